@@ -1,0 +1,49 @@
+"""Honest error bars for any stream of forecasts, and an alarm when a series goes wrong."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ocp_stream.learners import ConformalForecaster, ConformalRegressor
+    from ocp_stream.methods import (
+        ACI,
+        KT,
+        OSD,
+        SFOGD,
+        UPOCP,
+        AdaptiveUP,
+        Bands,
+        DtACI,
+        PControl,
+        PIControl,
+        Trivial,
+    )
+
+__version__ = "0.1.0"
+__all__ = [
+    "ACI",
+    "KT",
+    "OSD",
+    "SFOGD",
+    "UPOCP",
+    "AdaptiveUP",
+    "Bands",
+    "ConformalForecaster",
+    "ConformalRegressor",
+    "DtACI",
+    "PControl",
+    "PIControl",
+    "Trivial",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Numba takes half a second to import, which `ocp-stream --help` must not pay.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = "learners" if name.startswith("Conformal") else "methods"
+    return getattr(import_module(f"{__name__}.{home}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*globals(), *__all__])

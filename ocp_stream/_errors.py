@@ -1,0 +1,5 @@
+"""The error that users can act on."""
+
+
+class StreamError(RuntimeError):
+    """An input, an output or stored state cannot be used. The message is one whole line."""

@@ -1,0 +1,83 @@
+"""How kernels are compiled, and where they are cached."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Array: TypeAlias = NDArray[Any]
+Struct: TypeAlias = Any  # One element of a structured array; kernels reach its fields by name.
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Without Numba's runtime a kernel cannot allocate, and a slice costs no reference counting.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+# The packages that hold kernels, each calling only those before it.
+_LAYERS = ("methods", "alarms", "engine")
+
+
+def kernel(function: F) -> F:
+    """Mark a function that compiled code calls."""
+    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: F) -> F:
+    """Mark a kernel that is cheaper to copy into its callers than to call."""
+    return register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def view(function: F) -> F:
+    """Mark a kernel that returns part of an array. Numba allows that only with its runtime on."""
+    return register_jitable(no_cfunc_wrapper=True, forceinline=True, _nrt=True)(function)
+
+
+def compiled(function: F) -> F:
+    """Compile, on its first call, a kernel that Python calls."""
+    with _caching(function) as cache:
+        return numba.njit(cache=cache, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def callback(signature: Any, function: Callable[..., Any]) -> Any:
+    """Compile a kernel that other kernels call through its address."""
+    with _caching(function) as cache:
+        return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
+
+
+@contextlib.contextmanager
+def _caching(function: Callable[..., Any]) -> Iterator[bool]:
+    folder = _cache_folder(function.__module__.split(".")[1])
+    config: Any = numba.config
+    before, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
+    try:
+        yield folder is not None
+    finally:
+        config.CACHE_DIR = before
+
+
+@functools.cache
+def _cache_folder(layer: str) -> Path | None:
+    """A folder named after the source, since Numba misses changes to the kernels a kernel calls."""
+    digest = hashlib.sha256(Path(__file__).read_bytes())
+    for package in _LAYERS[: _LAYERS.index(layer) + 1]:
+        for source in sorted((Path(__file__).parent / package).glob("*.py")):
+            digest.update(source.read_bytes())
+    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    for root in (
+        Path(chosen or os.path.expanduser("~/.cache"), "ocp-stream"),
+        Path(tempfile.gettempdir(), f"ocp-stream-{os.getuid()}"),
+    ):
+        with contextlib.suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache holds code, so another user's folder will not do.
+            if root.stat().st_uid == os.getuid() and os.access(root, os.W_OK):
+                return root / f"{layer}-{digest.hexdigest()[:16]}"
+    return None

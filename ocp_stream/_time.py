@@ -1,0 +1,122 @@
+"""Timestamps and durations as seconds, however they are spelled."""
+
+import contextlib
+import math
+import numbers
+import re
+import warnings
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+# How a time was written, so that one which we work out can be written alike.
+NUMBER, MILLISECONDS, MICROSECONDS, NANOSECONDS, DATE = range(5)
+UNKNOWN = (math.nan, NUMBER)
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_NAIVE_EPOCH = datetime(1970, 1, 1)
+_LONGEST_STAMP = 80
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_DURATION = re.compile(r"(\d+(?:\.\d+)?(?:e\d+)?)\s*(s|m|min|h|d|w|)")
+_DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
+_HAS_YEAR = re.compile(r"\d{4}|^\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2}\b|^[A-Za-z]{3}-\d{2}$")
+_RANGE = re.compile(r"(.{8,}?) - \d.{7,}")
+_QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])")
+_ZONE_HOURS = {
+    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9},
+}
+_ZONES = {name: hours * 3600 for name, hours in _ZONE_HOURS.items()}
+
+
+def parse_duration(duration: str | float | timedelta, name: str) -> float:
+    """Seconds in `90s`, `15m`, `1h`, `1d`, `1w`, a timedelta or a plain number."""
+    seconds = math.nan
+    if isinstance(duration, timedelta):
+        seconds = duration.total_seconds()
+    elif isinstance(duration, numbers.Real):
+        seconds = float(duration)
+    elif match := _DURATION.fullmatch(str(duration).strip()):
+        seconds = float(match[1]) * _SECONDS[match[2]]
+    if not 0 < seconds < math.inf:
+        raise ValueError(f"{name} must be a duration such as 90s, 15m, 1h or 1d, not {duration!r}")
+    return seconds
+
+
+def parse_time(stamp: Any, date_order: str | None = None) -> tuple[float, int]:
+    """Seconds since 1970 and the form of the stamp, or UNKNOWN. Without a zone it is UTC."""
+    if isinstance(stamp, str):
+        return _parse_text(stamp.strip(), date_order)
+    if isinstance(stamp, datetime):
+        return (stamp - (_EPOCH if stamp.tzinfo else _NAIVE_EPOCH)).total_seconds(), DATE
+    if isinstance(stamp, date):
+        return parse_time(datetime(stamp.year, stamp.month, stamp.day))
+    if isinstance(stamp, numbers.Real):
+        number: Any = stamp
+        if not abs(number) < 1e20:
+            return UNKNOWN
+        # As seconds, 1e11 would be past the year 5000.
+        form = sum(abs(number) >= limit for limit in (1e11, 1e14, 1e17))
+        return float(number) / 1000.0**form, int(form)
+    return UNKNOWN if stamp is None else _parse_text(str(stamp), date_order)
+
+
+def format_time(seconds: float, form: int) -> str | float | None:
+    """The inverse of `parse_time`, with dates in ISO 8601."""
+    if math.isnan(seconds):
+        return None
+    if form == DATE:
+        with contextlib.suppress(OverflowError):
+            return (_NAIVE_EPOCH + timedelta(seconds=seconds)).isoformat() + "Z"
+        return seconds
+    number = seconds * 1000.0**form
+    return round(number) if form != NUMBER or number.is_integer() else number
+
+
+def date_orders(stamp: Any) -> set[str] | None:
+    """Which of `dmy` and `mdy` can read the stamp; None if the order does not matter to it."""
+    match = _DAY_AND_MONTH.match(stamp.strip()) if isinstance(stamp, str) else None
+    if match is None or int(match[1]) == int(match[3]):
+        return None
+    if int(match[3]) > 12:
+        return {"mdy"}
+    # Those who write dates with dots put the day first.
+    return {"dmy"} if int(match[1]) > 12 or match[2] == "." else {"dmy", "mdy"}
+
+
+def _parse_text(text: str, date_order: str | None) -> tuple[float, int]:
+    if len(text) > _LONGEST_STAMP:
+        return UNKNOWN
+    with contextlib.suppress(ValueError):
+        return parse_time(datetime.fromisoformat(text) if text[4:5] == "-" else float(text))
+    if span := _RANGE.fullmatch(text):
+        return _parse_text(span[1], date_order)
+    if quarter := _QUARTER.fullmatch(text):
+        text = f"{quarter[1]}-{int(quarter[2]) * 3 - 2:02}-01"
+    elif written := _DAY_AND_MONTH.match(text):
+        orders = {date_order} if date_order else date_orders(text) or {"dmy"}
+        if len(orders) > 1:
+            return UNKNOWN
+        day, month = (written[1], written[3]) if orders == {"dmy"} else (written[3], written[1])
+        year = int(written[4])
+        if len(written[4]) == 2:
+            year += 1900 if year >= 69 else 2000
+        text = f"{year:04}-{int(month):02}-{int(day):02}{text[written.end() :]}"
+        if int(month) > 12:
+            return UNKNOWN
+    elif not _HAS_YEAR.search(text):
+        return UNKNOWN
+    return _parse_loosely(text)
+
+
+def _parse_loosely(text: str) -> tuple[float, int]:
+    with contextlib.suppress(ValueError):
+        return parse_time(datetime.fromisoformat(text))
+    with contextlib.suppress(ValueError):
+        return parse_time(datetime.strptime(text, "%b-%y"))
+    from dateutil import parser
+
+    text = re.sub(r"(?i)\b([ap])\.m\.", r"\1m", text)
+    with contextlib.suppress(ValueError, ArithmeticError, Warning), warnings.catch_warnings():
+        warnings.simplefilter("error")  # An unknown zone is only a warning to dateutil.
+        return parse_time(parser.parse(text, default=datetime(2000, 1, 1), tzinfos=_ZONES))
+    return UNKNOWN

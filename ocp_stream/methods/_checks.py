@@ -1,0 +1,55 @@
+"""Checks of settings and values, with the words that users see."""
+
+import math
+import numbers
+from typing import Any
+
+# Leaves room to multiply an error by a level without overflow.
+LARGEST = 1e300
+
+
+def check_alpha(alpha: Any) -> float:
+    if not _is_number(alpha) or not 0 < alpha < 1:
+        hint = ""
+        if _is_number(alpha) and 1 < alpha < 100:
+            coverage = max(alpha, 100 - alpha)
+            hint = f": for {coverage:g}% coverage use alpha={(100 - coverage) / 100:g}"
+        raise ValueError(
+            f"alpha is the share of outcomes that may be missed, between 0 and 1, "
+            f"not {alpha!r}{hint}"
+        )
+    return float(alpha)
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if not _is_number(value) or not (0 < value < math.inf or (or_zero and value == 0)):
+        least = "0 or more" if or_zero else "above 0"
+        raise ValueError(f"{name} must be a finite number, {least}, not {value!r}")
+    return float(value)
+
+
+def check_count(name: str, value: Any, least: int = 1, most: float = 1_000_000) -> int:
+    if not _is_number(value) or not least <= value <= most or value != int(value):
+        raise ValueError(
+            f"{name} must be a whole number from {least} to {most:,.0f}, not {value!r}"
+        )
+    return int(value)
+
+
+def check_value(name: str, value: Any) -> float:
+    if isinstance(value, bool | str | bytes) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not abs(value) <= LARGEST:
+        raise ValueError(f"{name} must be finite and within ±{LARGEST:g}, not {value!r}")
+    return float(value)
+
+
+def check_bounds(lower: float, upper: float) -> None:
+    if math.isnan(lower) != math.isnan(upper):
+        raise ValueError("lower and upper must be given together")
+    if lower > upper:
+        raise ValueError(f"lower ({lower:g}) is above upper ({upper:g})")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
