@@ -8,12 +8,15 @@ import warnings
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
+import numpy as np
+
 # How a time was written, so that one which we work out can be written alike.
 NUMBER, MILLISECONDS, MICROSECONDS, NANOSECONDS, DATE = range(5)
 UNKNOWN = (math.nan, NUMBER)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NAIVE_EPOCH = datetime(1970, 1, 1)
+_FORM_LIMITS = (1e11, 1e14, 1e17)  # As seconds, 1e11 would be past the year 5000.
 _LONGEST_STAMP = 80
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _DURATION = re.compile(r"(\d+(?:\.\d+)?(?:e\d+)?)\s*(s|m|min|h|d|w|)")
@@ -54,8 +57,7 @@ def parse_time(stamp: Any, date_order: str | None = None) -> tuple[float, int]:
         number: Any = stamp
         if not abs(number) < 1e20:
             return UNKNOWN
-        # As seconds, 1e11 would be past the year 5000.
-        form = sum(abs(number) >= limit for limit in (1e11, 1e14, 1e17))
+        form = sum(abs(number) >= limit for limit in _FORM_LIMITS)
         return float(number) / 1000.0**form, int(form)
     return UNKNOWN if stamp is None else _parse_text(str(stamp), date_order)
 
@@ -120,3 +122,30 @@ def _parse_loosely(text: str) -> tuple[float, int]:
         warnings.simplefilter("error")  # An unknown zone is only a warning to dateutil.
         return parse_time(parser.parse(text, default=datetime(2000, 1, 1), tzinfos=_ZONES))
     return UNKNOWN
+
+
+def parse_times(stamps: list[Any], date_order: str | None = None) -> tuple[Any, Any]:
+    """`parse_time` of many stamps, as two arrays. Each distinct one is read once."""
+    distinct = list(dict.fromkeys(stamps))
+    parsed = np.empty((2, len(distinct)))
+    try:
+        parsed[0], parsed[1] = _parse_alike(distinct)
+    except (ValueError, TypeError, OverflowError):
+        parsed.T[:] = [parse_time(stamp, date_order) for stamp in distinct]
+    if 1 < len(distinct) < len(stamps):
+        place = dict(zip(distinct, range(len(distinct)), strict=True))
+        parsed = parsed[:, np.fromiter(map(place.__getitem__, stamps), np.intp, len(stamps))]
+    seconds, forms = np.broadcast_to(parsed, (2, len(stamps)))
+    return seconds, forms
+
+
+def _parse_alike(stamps: list[Any]) -> tuple[Any, int]:
+    """The quick way, for stamps that are all ISO dates or all plain numbers."""
+    if stamps and isinstance(stamps[0], str) and {stamp[4:5] for stamp in stamps} == {"-"}:
+        moments = list(map(datetime.fromisoformat, stamps))
+        since = (_EPOCH if moments[0].tzinfo else _NAIVE_EPOCH).__rsub__
+        return list(map(timedelta.total_seconds, map(since, moments))), DATE
+    seconds = np.fromiter(map(float, stamps), np.float64, len(stamps))
+    if not (np.abs(seconds) < _FORM_LIMITS[0]).all():
+        raise ValueError
+    return seconds, NUMBER

@@ -215,6 +215,12 @@ class AdaptiveUP(Method, name="adaptive-up", rule=_RULE):
             period, self._step_seconds = _phases_of(parse_duration(season, "season"))
         elif season is not None:
             period = check_count("season", int(season) if isinstance(season, str) else season, 2)
+        # One spelling for each season, by which stored settings are compared.
+        self._season_name = (
+            f"{round(period * self._step_seconds, 6):.15g}s"
+            if self._step_seconds
+            else period or None
+        )
         words = math.ceil(period / 8) or _season.SEARCH_WORDS
         row = np.zeros(SEASON + _season.MEMORY + words)
         row[LEVEL] = FIRST_LEVEL

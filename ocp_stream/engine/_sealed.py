@@ -1,0 +1,33 @@
+"""Plain values with a format version and a checksum: the form of everything that is stored."""
+
+from typing import Any
+
+import crc32c
+import msgspec
+
+from ocp_stream._errors import StreamError
+
+FORMAT = 1
+
+
+def seal(values: Any) -> dict[str, Any]:
+    body = msgspec.msgpack.encode(values)
+    return {"format": FORMAT, "crc32c": crc32c.crc32c(body), "msgpack": body}
+
+
+def unseal(sealed: Any, holder: str = "the stored state") -> Any:
+    try:
+        check_version(sealed["format"], holder)
+        if crc32c.crc32c(sealed["msgpack"]) == sealed["crc32c"]:
+            return msgspec.msgpack.decode(sealed["msgpack"])
+    except (KeyError, TypeError):
+        pass
+    raise StreamError(f"{holder} is damaged: a snapshot does not match its checksum")
+
+
+def check_version(version: int, holder: str) -> None:
+    if version > FORMAT:
+        raise StreamError(
+            f"{holder} is in format {version}, from a newer ocp-stream; this one reads up to "
+            f"{FORMAT}. Upgrade, or start with new state"
+        )

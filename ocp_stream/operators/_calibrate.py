@@ -1,0 +1,122 @@
+"""The two public operators, which share every step after the first."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import bytewax.operators as op
+from bytewax.dataflow import Stream, operator
+
+from ocp_stream.engine._results import Result
+from ocp_stream.engine._settings import Settings
+from ocp_stream.methods import Bands, Method
+from ocp_stream.operators._shards import run_shards
+from ocp_stream.records._batch import Batch, Origin
+from ocp_stream.records._decode import Decoder
+from ocp_stream.records._fields import Layout
+from ocp_stream.records._outputs import Records
+
+
+@dataclasses.dataclass(frozen=True)
+class CalibrateOut:
+    """The streams that `calibrate` and `calibrate_batches` return.
+
+    docs/records.md describes their records.
+
+    >>> [field.name for field in dataclasses.fields(CalibrateOut)]
+    ['intervals', 'alarms', 'errors', 'expired']
+    """
+
+    intervals: Stream[tuple[str, Any]]
+    alarms: Stream[tuple[str, Any]]
+    errors: Stream[tuple[str, Any]]
+    expired: Stream[tuple[str, Any]]
+
+
+def calibrate(
+    step_id: str, up: Stream[tuple[str, Any]], method: Method | Bands | None = None, **options: Any
+) -> CalibrateOut:
+    """Put intervals on the forecasts of many series, and raise alarms about them.
+
+    Parameters
+    ----------
+    step_id
+        Names the stored state, so keep it the same from one run to the next.
+    up
+        `(key, mapping)` items; see docs/records.md for the fields.
+    method
+        A method or `Bands`, `AdaptiveUP()` by default. Only its settings are used.
+    options
+        `false_alarm_every`, `stale_after`, `expire_after`, `max_pending`, `max_age` and
+        `max_series`, as for the command; and `shards`, the most workers that can share the work.
+
+    Returns
+    -------
+    Streams of `(key, dict)` items.
+
+    Examples
+    --------
+    >>> import bytewax.operators as op
+    >>> from bytewax.dataflow import Dataflow
+    >>> from bytewax.testing import TestingSink, TestingSource, run_main
+    >>> flow, intervals = Dataflow("example"), []
+    >>> items = [("a", {"y": 11.0, "y_pred": 10.0}), ("a", {"y": 12.0, "y_pred": 11.5})]
+    >>> out = calibrate("ocp", op.input("in", flow, TestingSource(items)))
+    >>> op.output("out", out.intervals, TestingSink(intervals))
+    >>> run_main(flow)
+    >>> [(record["lower"], record["upper"], record["covered"]) for _, record in intervals]
+    [(10.0, 10.0, False), (9.5, 13.5, True)]
+    """
+    return _calibrate(step_id, up, Settings(method, **options), single=True)
+
+
+def calibrate_batches(
+    step_id: str, up: Stream[Any], method: Method | Bands | None = None, **options: Any
+) -> CalibrateOut:
+    """`calibrate` for the batches of `ocp_stream.connectors.RecordSource`, several times as fast.
+
+    Each item of the returned streams is `(stream name, records)`. `FileSink` and `KafkaSink` take
+    those as they are, and iterating over `records` gives dicts. See flows/file_to_file.py.
+    """
+    return _calibrate(step_id, up, Settings(method, **options), single=False)
+
+
+@operator
+def _calibrate(step_id: str, up: Stream[Any], settings: Settings, single: bool) -> CalibrateOut:
+    if single:
+        decode = functools.partial(_decode, Decoder(Layout()), Origin({"step": step_id}))
+        up = op.flat_map_batch("decode", up, decode)
+    results = run_shards(up, settings, stored=True)
+    return CalibrateOut(
+        **{name: records_of(results, name, settings, single) for name in _READERS},
+    )
+
+
+def _decode(decoder: Decoder, origin: Origin, items: list[Any]) -> list[Batch]:
+    return [decoder.from_items(items, origin)] if items else []
+
+
+_READERS: dict[str, Callable[[Result, list[float]], list[Any]]] = {
+    "intervals": lambda result, alphas: result.interval_records(alphas),
+    "alarms": lambda result, alphas: result.alarm_records(alphas[0]),
+    "errors": lambda result, _: result.error_records(),
+    "expired": lambda result, _: result.expired_records(),
+}
+
+
+def records_of(
+    results: Stream[Result], name: str, settings: Settings, single: bool = False
+) -> Stream[tuple[str, Any]]:
+    """Add the step that makes one kind of output record."""
+    read, alphas = _READERS[name], settings.bands._alphas
+
+    def items(batch: list[Result]) -> Iterable[tuple[str, Any]]:
+        for result in batch:
+            if structs := read(result, alphas):
+                if single:
+                    yield from [(record["key"], record) for record in Records(structs)]
+                else:
+                    yield name, Records(structs)
+
+    return op.flat_map_batch(name, results, items)

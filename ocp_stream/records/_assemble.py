@@ -1,0 +1,137 @@
+"""From columns of single values to a checked batch. Every reader ends here."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ocp_stream._jit import Array
+from ocp_stream._time import date_orders, parse_times
+from ocp_stream.methods._checks import LARGEST, check_bounds
+from ocp_stream.records._batch import EMPTY, NO_HORIZON, USABLE, VALUES, Batch, Origin
+from ocp_stream.records._fields import NUMBERS, brief, is_missing, read_number
+from ocp_stream.records._limits import MAX_HORIZON, MAX_KEY_BYTES, MAX_STAMP_CHARS
+
+
+def assemble(
+    columns: Mapping[str, Any],
+    payloads: list[Any],
+    origins: list[Origin],
+    numbers: Any,
+    faults: Mapping[int, str],
+    date_order: str | None = None,
+    gaps_allowed: bool = False,
+) -> Batch:
+    """Make a batch, and reject the records in `faults` and those whose fields do not fit together.
+
+    `columns` has lists for key, ts and cutoff, and float arrays for the rest; all but the first
+    two may be left out. With `gaps_allowed`, a row of missing values is empty rather than bad.
+    """
+    values = np.zeros(len(payloads), VALUES)
+    batch = Batch(columns["key"], columns["ts"], list(payloads), origins, values)
+    for index, reason in faults.items():
+        batch.reject(index, reason)
+    values["number"] = numbers
+    _check_keys(batch)
+    _set_numbers(batch, columns)
+    _set_times(batch, columns.get("cutoff"), date_order)
+    lacks_forecast = np.isnan(values["y_pred"])
+    if lacks_forecast.any():
+        _check_outcomes(batch, lacks_forecast, date_order, gaps_allowed)
+    return batch
+
+
+def _check_keys(batch: Batch) -> None:
+    keys = batch.keys
+    if "".join(keys).isascii() and max(map(len, keys), default=0) <= MAX_KEY_BYTES:
+        return
+    for index, key in enumerate(keys):
+        try:
+            if len(key.encode()) <= MAX_KEY_BYTES:
+                continue
+            batch.reject(index, f"the key is longer than {MAX_KEY_BYTES} bytes")
+        except UnicodeEncodeError:
+            batch.reject(index, "the key is not valid Unicode")
+        keys[index] = ""
+
+
+def _set_numbers(batch: Batch, columns: Mapping[str, Any]) -> None:
+    values = batch.values
+    given = {name: columns[name] for name in NUMBERS if name in columns}
+    for name, column in given.items():
+        for index in np.flatnonzero(np.abs(column) > LARGEST).tolist():
+            _reject_unless(batch, index, read_number, name, float(column[index]))
+            column[index] = np.nan
+    for name in ("y", "y_pred", "lower", "upper"):
+        values[name] = given.get(name, np.nan)
+    y, y_pred, lower, upper = values["y"], values["y_pred"], values["lower"], values["upper"]
+    if "lower" in given or "upper" in given:
+        unordered = ~(lower <= upper) & ~(np.isnan(lower) & np.isnan(upper))
+        for index in np.flatnonzero(unordered).tolist():
+            _reject_unless(batch, index, check_bounds, lower[index], upper[index])
+        np.copyto(y_pred, (lower + upper) / 2, where=np.isnan(y_pred))
+    if "residual" in given:
+        alone = ~np.isnan(given["residual"]) & np.isnan(y + y_pred)
+        y[alone], y_pred[alone] = given["residual"][alone], 0
+    values["horizon"] = NO_HORIZON
+    if "horizon" in given:
+        horizon = given["horizon"]
+        valid = (horizon >= 0) & (horizon <= MAX_HORIZON) & (horizon == np.floor(horizon))
+        values["horizon"][valid] = horizon[valid]
+        for index in np.flatnonzero(~valid & ~np.isnan(horizon)).tolist():
+            reason = f"horizon must be a whole number of steps from 0 to {MAX_HORIZON:,}"
+            batch.reject(index, f"{reason}, not {horizon[index]:g}")
+
+
+def _reject_unless(batch: Batch, index: int, check: Any, *arguments: Any) -> None:
+    try:
+        check(*arguments)
+    except ValueError as error:
+        batch.reject(index, str(error))
+
+
+def _set_times(batch: Batch, cutoffs: list[Any] | None, date_order: str | None) -> None:
+    values, stamps = batch.values, batch.stamps
+    values["time"], values["form"] = parse_times(stamps, date_order)
+    untimed = np.isnan(values["time"])
+    if untimed.any() and any(stamps):
+        for index in np.flatnonzero(untimed).tolist():
+            if isinstance(stamps[index], str) and len(stamps[index]) > MAX_STAMP_CHARS:
+                batch.reject(index, f"ts is longer than {MAX_STAMP_CHARS} characters")
+    values["cutoff"] = np.nan
+    if cutoffs is None:
+        return
+    values["cutoff"] = parse_times(cutoffs, date_order)[0]
+    for index in np.flatnonzero(~(values["cutoff"] < values["time"])).tolist():
+        cutoff = cutoffs[index]
+        if cutoff is None or (isinstance(cutoff, str) and is_missing(cutoff)):
+            continue
+        if np.isnan(values["cutoff"][index]):
+            batch.reject(index, _unreadable("cutoff", cutoff, date_order))
+        elif untimed[index]:
+            batch.reject(index, _unreadable("ts", stamps[index], date_order))
+        else:
+            batch.reject(index, f"cutoff {brief(cutoff)} is not before ts {brief(stamps[index])}")
+
+
+def _check_outcomes(
+    batch: Batch, lacks_forecast: Array, date_order: str | None, gaps_allowed: bool
+) -> None:
+    values = batch.values
+    useless = np.isnan(values["y"] + values["time"]) & np.isnan(values["cutoff"])
+    for index in np.flatnonzero(lacks_forecast & useless & (values["status"] == USABLE)).tolist():
+        if gaps_allowed:
+            values["status"][index] = EMPTY
+        elif np.isnan(values["y"][index]):
+            batch.reject(index, "the record has none of y, y_pred and residual")
+        else:
+            problem = _unreadable("ts", batch.stamps[index], date_order)
+            batch.reject(index, f"y without y_pred is an outcome, matched by its time; {problem}")
+
+
+def _unreadable(name: str, stamp: Any, date_order: str | None) -> str:
+    if stamp is None:
+        return f"{name} is missing"
+    if date_order is None and len(date_orders(stamp) or ()) > 1:
+        return f"{name} {brief(stamp)} could be day or month first: pass --date-order dmy or mdy"
+    return f"{name} {brief(stamp)} is neither a date nor a number"

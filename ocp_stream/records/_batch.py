@@ -1,0 +1,97 @@
+"""Many input records, in columns."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ocp_stream._jit import Array
+
+USABLE, REJECTED, EMPTY = range(3)
+NO_HORIZON = -1
+# NaN stands for a value that is absent. Records that held a NaN are rejected before they get here.
+VALUES = np.dtype(
+    [
+        *((name, "f8") for name in ("y", "y_pred", "lower", "upper", "time", "cutoff")),
+        ("number", "i8"),  # The line or the offset.
+        ("horizon", "i4"),
+        ("form", "u1"),
+        ("status", "u1"),
+    ],
+    align=True,
+)
+_LISTS = ("keys", "stamps", "payloads", "origins")
+
+
+class Rejection(NamedTuple):
+    reason: str
+    payload: Any
+
+
+class Origin(NamedTuple):
+    """Where records come from, and what their numbers are called there."""
+
+    place: dict[str, Any]
+    counted_in: str | None = None
+
+    def position(self, number: int) -> dict[str, Any]:
+        return {**self.place, self.counted_in: number} if self.counted_in else dict(self.place)
+
+
+@dataclasses.dataclass(eq=False)
+class Batch:
+    """Records in order of arrival. Bad ones keep their place, with a `Rejection` as payload."""
+
+    keys: list[str]
+    stamps: list[Any]
+    payloads: list[Any]
+    origins: list[Origin]
+    values: Array
+    # Set when a batch is split among the shards, to put their results back in order.
+    serial: float = 0
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def reject(self, index: int, reason: str) -> None:
+        if self.values["status"][index] != REJECTED:
+            self.values["status"][index] = REJECTED
+            self.payloads[index] = Rejection(reason, self.payloads[index])
+
+    def take(self, indices: Array) -> "Batch":
+        chosen = indices.tolist()
+        keys, stamps, payloads, origins = (
+            list(map(getattr(self, name).__getitem__, chosen)) for name in _LISTS
+        )
+        return Batch(keys, stamps, payloads, origins, self.values.take(indices))
+
+    def __getitem__(self, part: slice) -> "Batch":
+        keys, stamps, payloads, origins = (getattr(self, name)[part] for name in _LISTS)
+        return Batch(keys, stamps, payloads, origins, self.values[part])
+
+    @classmethod
+    def join(cls, batches: Sequence["Batch"]) -> "Batch":
+        if len(batches) == 1:
+            return batches[0]
+        keys, stamps, payloads, origins = (
+            list(itertools.chain.from_iterable(getattr(batch, name) for batch in batches))
+            for name in _LISTS
+        )
+        return cls(
+            keys, stamps, payloads, origins, join_arrays([b.values for b in batches], VALUES)
+        )
+
+
+class Status(NamedTuple):
+    """What a source says about itself, between batches."""
+
+    listening: bool  # Connected and caught up, so that silence means something.
+    ended_at: float = math.nan  # The newest time in the input, once all of it is read.
+
+
+def join_arrays(arrays: Sequence[Array], dtype: np.dtype) -> Array:
+    """`np.concatenate`, which is slow on structured arrays, for contiguous ones."""
+    return np.frombuffer(bytearray().join([array.view(np.uint8).data for array in arrays]), dtype)

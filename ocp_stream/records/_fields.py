@@ -1,0 +1,111 @@
+"""One field of a record: what it is called, and what it may hold."""
+
+import dataclasses
+import datetime
+import decimal
+import math
+import numbers
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from ocp_stream.methods._checks import check_value
+
+NUMBERS = ("y", "y_pred", "residual", "lower", "upper", "horizon")
+FIELDS = ("key", "ts", *NUMBERS, "cutoff")
+_MISSING = {"", "-", "--", "–", "—", ".", "?", "n/a", "#n/a", "#na", "na", "n.a.", "<na>", "\\n"}  # noqa: RUF001
+_MISSING |= {"n/e", "nd", "n/d", "null", "(null)", "none", "nil", "missing", "(blank)"}
+
+_short = reprlib.Repr()
+_short.maxstring = _short.maxother = 60
+brief = _short.repr
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How to read an input, where that cannot be told from the input itself.
+
+    Parameters
+    ----------
+    columns
+        The name in the input of each field that is not called by a usual name, such as
+        `{"y": "Load (MW)"}`. In a table, `y_pred` can be a list of several models' columns, and
+        `key` and `ts` a list of columns to join.
+    date_order
+        `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
+    decimal
+        `"."` or `","`, for numbers such as 1,234.
+    encoding
+        The code page of a file that is neither UTF-8 nor UTF-16.
+    sheet
+        The sheet of a workbook.
+
+    Examples
+    --------
+    >>> Layout({"y": "Load (MW)"}, date_order="dmy").names("y")
+    ['Load (MW)']
+    """
+
+    columns: dict[str, str | list[str]] = dataclasses.field(default_factory=dict)
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if unknown := set(self.columns) - set(FIELDS):
+            raise ValueError(f"columns can name {', '.join(FIELDS)}, not {sorted(unknown)}")
+        if self.date_order not in (None, "dmy", "mdy"):
+            raise ValueError(f"date_order must be dmy or mdy, not {self.date_order!r}")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"there is no encoding called {self.encoding!r}") from None
+
+    def names(self, field: str) -> list[str]:
+        """The columns that were given for a field."""
+        given = self.columns.get(field, [])
+        return [given] if isinstance(given, str) else list(given)
+
+
+def is_missing(text: str) -> bool:
+    return text.strip().lower() in _MISSING
+
+
+def read_number(name: str, value: Any) -> float | None:
+    """A finite number, or None if it is missing."""
+    if value is None or (isinstance(value, str) and is_missing(value)):
+        return None
+    try:
+        if isinstance(value, str) and "_" not in value:
+            number = float(value)
+        elif isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool):
+            number = float(value)
+        else:
+            raise ValueError
+    except ValueError:
+        raise ValueError(f"{name} must be a number, not {brief(value)}") from None
+    except OverflowError:
+        number = math.inf
+    return check_value(name, number)
+
+
+def read_key(value: Any) -> str | None:
+    if value is None or isinstance(value, str):
+        return value and str(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value != value:
+        raise ValueError(f"key must be text or a number, not {brief(value)}")
+    return str(value).removesuffix(".0")
+
+
+def read_stamp(name: str, value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = str(value) if isinstance(value, np.datetime64) else value.item()
+    if value is None or type(value) in (str, int, float):
+        return value
+    if isinstance(value, datetime.date):
+        return value if value == value else None
+    raise ValueError(f"{name} must be text, a number or a date, not {brief(value)}")

@@ -1,0 +1,85 @@
+"""The records that go out."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from ocp_stream.records._limits import MAX_PAYLOAD_CHARS
+
+
+class IntervalRecord(msgspec.Struct, gc=False, omit_defaults=True):
+    key: str
+    ts: Any
+    seq: int
+    alpha: float
+    y_pred: float
+    lower: float | None
+    upper: float | None
+    y: float | None
+    covered: bool | None
+    next_radius: float | None
+    warm: bool
+    horizon: int | None = None
+
+
+class AlarmRecord(msgspec.Struct, gc=False):
+    key: str
+    ts: Any
+    seq: int
+    kind: str
+    state: str
+    alpha: float
+    horizon: int | None
+    since: Any
+    events: int
+    observed: float | None
+    expected: float | None
+    message: str
+
+
+class ErrorRecord(msgspec.Struct):
+    key: str
+    reason: str
+    position: dict[str, Any]
+    payload: Any
+
+
+class ExpiredRecord(msgspec.Struct, gc=False):
+    key: str
+    ts: Any
+    horizon: int | None
+    y_pred: float | None
+    y: float | None
+    reason: str
+
+
+class Records:
+    """Output records of one kind, in order. Iterating gives each as a dict."""
+
+    def __init__(self, structs: list[Any]) -> None:
+        self._structs = structs
+
+    def __len__(self) -> int:
+        return len(self._structs)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        for struct in self._structs:
+            record = msgspec.structs.asdict(struct)
+            if type(struct) is IntervalRecord and struct.horizon is None:
+                del record["horizon"]
+            yield record
+
+
+def show_payload(payload: Any) -> Any:
+    """The original of a bad record: as it came if that is short, and always valid in JSON."""
+    if isinstance(payload, bytes):
+        text = payload[: 4 * MAX_PAYLOAD_CHARS + 1].decode(errors="backslashreplace")
+    elif isinstance(payload, str):
+        text = payload[: MAX_PAYLOAD_CHARS + 1].encode(errors="backslashreplace").decode()
+    else:
+        try:
+            return show_payload(repr(payload))
+        except (RecursionError, ValueError):
+            return f"a {type(payload).__name__} too large to show"
+    return text if len(text) <= MAX_PAYLOAD_CHARS else text[:MAX_PAYLOAD_CHARS] + "... (cut)"
