@@ -11,6 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -50,6 +51,21 @@ def callback(signature: Any, function: Callable[..., Any]) -> Any:
     """Compile a kernel that other kernels call through its address."""
     with _caching(function) as cache:
         return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
+
+
+def on_first_compile(notify: Callable[[], None]) -> None:
+    """Call `notify` once, when a kernel turns out not to be cached."""
+    waiting = [notify]
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            if waiting:
+                waiting.pop()()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    event.register("numba:run_pass", Listener())
 
 
 @contextlib.contextmanager

@@ -77,6 +77,10 @@ class Engine:
             result.census[self.index]["series"] -= count
         return result
 
+    def census(self) -> dict[str, int]:
+        """Count without judging: at the beginning of time, no series is silent or idle."""
+        return self.sweep(-math.inf).census[self.index]
+
     def series(self) -> Array:
         """The row of each series."""
         return np.flatnonzero(self.table.tracks["horizon"][: self.rows] == NO_HORIZON)

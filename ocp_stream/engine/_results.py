@@ -74,9 +74,9 @@ class Result:
         )
         return list(map(IntervalRecord, *columns))
 
-    def alarm_records(self, alpha: float) -> list[AlarmRecord]:
+    def alarm_records(self, alpha: float, most: int | None = None) -> list[AlarmRecord]:
         records = []
-        for note, key, ts in self._notes(ALARMS):
+        for note, key, ts in itertools.islice(self._notes(ALARMS), most):
             kind, describe = ALARMS[note.kind]
             observed, expected = note.observed, note.expected
             if note.kind == _events.ERROR_GROWTH:

@@ -68,6 +68,9 @@ class Snapshots:
             _pieces.load(engine.table, piece, slot)
         engine.clock, self._serial = header["clock"], header["serial"]
         self._stack = [(serial, size) for serial, size in header["stack"]]
+        # Bytewax keeps the pieces of an epoch that crashed, and they may later shadow ours.
+        # Starting again from one whole piece makes them harmless.
+        self._rebuilds = -1
 
 
 def is_complete(sealed_header: Sealed, pieces: Mapping[int, Sealed]) -> bool:

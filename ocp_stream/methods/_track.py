@@ -119,16 +119,18 @@ def issue(
     plan: Plan, row: Floats, receipt: Floats, y_pred: float, lower: float, upper: float, step: float
 ) -> None:
     """Write the intervals for a forecast on a receipt. `lower` and `upper` may be NaN."""
-    anchor, unit = y_pred, row[HALF_WIDTH] or 1.0
+    anchor, unit, least = y_pred, row[HALF_WIDTH] or 1.0, 0.0
     if plan.model_bounds != IGNORE and not math.isnan(lower):
         anchor = (lower + upper) / 2
         unit = max((upper - lower) / 2, _NARROWEST_UNIT * row[HALF_WIDTH]) or 1.0
+        if learned(plan, row) == 0:
+            least = (upper - lower) / 2 / unit  # With nothing to go by, trust the model.
     bias = 0.0 if plan.sides == SYMMETRIC else row[BIAS]
     receipt[Y_PRED], receipt[ANCHOR], receipt[UNIT] = y_pred, anchor, unit
     receipt[ISSUED_BIAS] = bias
     # Each level reaches at least as far as the narrower ones, so the intervals are nested.
-    below = math.inf if plan.sides == UPPER_ONLY else 0.0
-    above = math.inf if plan.sides == LOWER_ONLY else 0.0
+    below = math.inf if plan.sides == UPPER_ONLY else least
+    above = math.inf if plan.sides == LOWER_ONLY else least
     for level in plan.narrowest_first:
         radius = _run(plan, plan.issue, row, receipt, level, 0, step)
         below = max(below, radius)

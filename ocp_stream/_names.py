@@ -1,0 +1,3 @@
+"""The methods' names, in a module that `--help` can import without Numba."""
+
+METHOD_NAMES = ("adaptive-up", "up", "kt", "osd", "sf-ogd", "aci", "dtaci", "p", "pi", "trivial")

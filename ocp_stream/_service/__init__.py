@@ -1,0 +1,1 @@
+"""What the commands do: a whole run with its state folder, tally and metrics, and the demo."""

@@ -1,0 +1,135 @@
+"""Prometheus metrics and a health check. No label ever holds a series' key."""
+
+import contextlib
+import socket
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from ocp_stream._errors import StreamError
+from ocp_stream._service.tally import Tally
+from ocp_stream.connectors._source import Reader
+from ocp_stream.engine._results import ALARMS
+
+_STALLED_SECONDS = 60
+_KINDS = list(dict.fromkeys(kind for kind, _ in ALARMS.values()))
+_COUNTERS = {
+    "records": "Input records read.",
+    "rejected": "Input records rejected.",
+    "intervals": "Interval records published.",
+    "duplicates": "Duplicate forecasts and outcomes dropped.",
+    "out_of_order": "Records that went back in time.",
+    "expired_forecasts": "Forecasts that got no outcome.",
+    "expired_outcomes": "Outcomes that matched no forecast.",
+}
+_BY_ALPHA = {
+    "outcomes": "Outcomes judged.",
+    "covered": "Outcomes inside their interval.",
+    "bounded": "Outcomes whose interval had a finite width.",
+    "width": "The sum of those widths.",
+}
+
+
+class Service:
+    """What one process can say about a run. Only the one with the reader has figures."""
+
+    def __init__(self, tally: Tally, reader: Reader | None, stored: bool) -> None:
+        self._tally, self._reader, self._stored = tally, reader, stored
+
+    def trouble(self) -> str | None:
+        if self._reader is None:
+            return None
+        if time.monotonic() - self._reader.polled_at > _STALLED_SECONDS:
+            return f"the dataflow has not moved for {_STALLED_SECONDS} s"
+        if not all(topic.reachable for topic in self._reader.topics):
+            return "Kafka cannot be reached"
+        return None
+
+    def collect(self) -> Iterator[Any]:
+        tally, reader = self._tally, self._reader
+        if reader is None:
+            return
+        totals, alphas = tally.totals, tally.alphas
+        for name, text in _COUNTERS.items():
+            yield CounterMetricFamily(f"ocp_stream_{name}", text, totals[name])
+        for name, text in _BY_ALPHA.items():
+            values = [(alpha, totals[name, alpha]) for alpha in alphas]
+            yield _labelled(CounterMetricFamily, name, text, "alpha", values)
+        for name, text, top, bottom in (
+            ("coverage", "Coverage since the start.", "covered", "outcomes"),
+            ("mean_width", "Mean width since the start.", "width", "bounded"),
+        ):
+            values = [(a, totals[top, a] / totals[bottom, a]) for a in alphas if totals[bottom, a]]
+            yield _labelled(GaugeMetricFamily, name, text, "alpha", values)
+        targets = [(alpha, 1 - alpha) for alpha in alphas]
+        yield _labelled(GaugeMetricFamily, "target_coverage", "1 - alpha.", "alpha", targets)
+        raised = [(kind, totals["alarms", kind]) for kind in _KINDS]
+        yield _labelled(CounterMetricFamily, "alarms_raised", "Alarms raised.", "kind", raised)
+        still_open = [(kind, tally.gauge(kind)) for kind in _KINDS]
+        yield _labelled(GaugeMetricFamily, "open_alarms", "Alarms not cleared.", "kind", still_open)
+        lags = [(topic.address.topic, topic.lag()) for topic in reader.topics]
+        yield _labelled(GaugeMetricFamily, "consumer_lag", "Records not read yet.", "topic", lags)
+        gauges = {
+            "series": ("Series in state.", tally.gauge("series")),
+            "pending_forecasts": ("Forecasts that wait for an outcome.", tally.gauge("pending")),
+            "healthy": ("1 if the health check passes.", int(self.trouble() is None)),
+        }
+        if self._stored:
+            age: Any = time.monotonic() - reader.stored_at
+            gauges["snapshot_age_seconds"] = "Time since the last snapshot was stored.", age
+        for name, (text, value) in gauges.items():
+            yield GaugeMetricFamily(f"ocp_stream_{name}", text, value)
+
+
+def _labelled(kind: Any, name: str, text: str, label: str, values: Iterable[Any]) -> Any:
+    family = kind(f"ocp_stream_{name}", text, labels=[label])
+    for item, value in values:
+        family.add_metric([str(item)], value)
+    return family
+
+
+@contextlib.contextmanager
+def serving(service: Service, host: str, port: int) -> Iterator[None]:
+    registry = CollectorRegistry()
+    registry.register(service)
+    ProcessCollector(registry=registry)
+
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            path, status, body = self.path.partition("?")[0], 404, b"try /metrics or /healthz\n"
+            if path == "/metrics":
+                status, body = 200, generate_latest(registry)
+            elif path == "/healthz":
+                trouble = service.trouble()
+                status, body = 503 if trouble else 200, f"{trouble or 'ok'}\n".encode()
+            self.send_response(status)
+            self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, *_: Any) -> None:
+            """Scrapes are not news."""
+
+    class Server(ThreadingHTTPServer):
+        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+
+        def handle_error(self, *_: Any) -> None:
+            """A client that hangs up is not news either."""
+
+    try:
+        server = Server((host, port), Handler)
+    except OSError as error:
+        raise StreamError(f"cannot serve metrics on {host}:{port}: {error.strerror}") from None
+    threading.Thread(target=server.serve_forever, name="metrics", daemon=True).start()
+    try:
+        yield
+    finally:
+        server.shutdown()
+        server.server_close()

@@ -1,0 +1,85 @@
+"""Bytewax's recovery database, read and edited while no dataflow is running."""
+
+import contextlib
+import io
+import pickle
+import sqlite3
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ocp_stream._errors import StreamError
+
+FILE = "part-0.sqlite3"
+_RESUME_EPOCH = """
+    SELECT CASE WHEN COUNT(worker_frontier) < worker_count THEN resume_epoch
+           ELSE MAX(resume_epoch, MIN(worker_frontier)) END
+    FROM exs LEFT JOIN fronts USING (ex_num) WHERE ex_num = (SELECT MAX(ex_num) FROM exs)
+"""
+_LATEST = """
+    SELECT ser_change FROM snaps WHERE step_id = ? AND state_key = ? AND snap_epoch < ?
+    ORDER BY snap_epoch DESC LIMIT 1
+"""
+
+
+class _PlainUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        raise pickle.UnpicklingError("a snapshot holds something other than plain values")
+
+
+class Recovery:
+    """The snapshots that the next run would resume from."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+        self.epoch = database.execute(_RESUME_EPOCH).fetchone()[0] or 0
+
+    def check(self) -> None:
+        (verdict,) = self._database.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok" or not self._database.execute("SELECT * FROM parts").fetchall():
+            raise sqlite3.DatabaseError("its database is inconsistent")
+
+    def get(self, step: str, key: str) -> Any:
+        row = self._database.execute(_LATEST, (step, key, self.epoch)).fetchone()
+        try:
+            return _PlainUnpickler(io.BytesIO(row[0])).load() if row and row[0] else None
+        except Exception as error:  # Damaged bytes can make pickle raise almost anything.
+            raise sqlite3.DatabaseError(f"a snapshot cannot be read ({error})") from None
+
+    def replace(self, snapshots: Mapping[tuple[str, str], Any]) -> None:
+        for (step, key), value in snapshots.items():
+            self._database.execute(
+                "DELETE FROM snaps WHERE step_id = ? AND state_key = ?", (step, key)
+            )
+            self._database.execute(
+                "INSERT INTO snaps (step_id, state_key, snap_epoch, ser_change) VALUES (?, ?, ?, ?)",
+                (step, key, self.epoch - 1, pickle.dumps(value)),
+            )
+
+    def drop_unfinished(self) -> None:
+        """Bytewax keeps the snapshots of an epoch that crashed, and would later resume from them."""
+        self._database.execute("DELETE FROM snaps WHERE snap_epoch >= ?", (self.epoch,))
+
+
+@contextlib.contextmanager
+def opened(folder: Path, write: bool = False, running: bool = False) -> Iterator[Recovery]:
+    """One transaction. Reading leaves every file as it is, unless a dataflow is `running`."""
+    path = folder / FILE
+    if write:
+        mode = "mode=rw"
+    elif running:
+        mode = "mode=ro"
+    elif Path(f"{path}-wal").exists():
+        mode = "mode=ro&readonly_shm=1" if Path(f"{path}-shm").exists() else "mode=ro"
+    else:
+        mode = "immutable=1"
+    try:
+        if not path.is_file():
+            raise sqlite3.DatabaseError(f"{FILE} is missing")
+        uri = f"{path.resolve().as_uri()}?{mode}"
+        with contextlib.closing(sqlite3.connect(uri, uri=True)) as database, database:
+            database.execute("BEGIN")
+            yield Recovery(database)
+    except sqlite3.Error as error:
+        problem = "cannot be written" if write else "is damaged"
+        raise StreamError(f"the state folder {folder} {problem}: {error}") from None

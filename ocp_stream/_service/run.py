@@ -1,0 +1,229 @@
+"""One run of the main dataflow, from checking its inputs to its closing summary."""
+
+import contextlib
+import dataclasses
+import functools
+import gc
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import bytewax.operators as op
+from bytewax.dataflow import Dataflow
+from bytewax.recovery import RecoveryConfig
+from bytewax.run import cli_main
+
+from ocp_stream._service.process import quiet_runtime, stopping_on_signals
+from ocp_stream._service.state_folder import FLOW, INPUT_STEP, OUTPUT_STEP, StateFolder
+from ocp_stream._service.tally import Tally, count
+from ocp_stream.connectors import FileSink, KafkaOptions, KafkaSink, RecordSource
+from ocp_stream.connectors._kafka.options import SCHEME
+from ocp_stream.connectors._source import Reader
+from ocp_stream.engine._settings import Settings
+from ocp_stream.operators._calibrate import records_of
+from ocp_stream.operators._shards import run_shards
+from ocp_stream.records import _outputs
+
+_log = logging.getLogger("ocp_stream")
+STREAMS: dict[str, Any] = {
+    "intervals": _outputs.IntervalRecord,
+    "alarms": _outputs.AlarmRecord,
+    "errors": _outputs.ErrorRecord,
+    "expired": _outputs.ExpiredRecord,
+}
+
+
+@dataclasses.dataclass
+class Run:
+    """Making one checks how it was asked for (ValueError); `execute` checks the world."""
+
+    source: RecordSource
+    outputs: dict[str, str]  # By the name of a stream.
+    settings: Settings
+    kafka: KafkaOptions = dataclasses.field(default_factory=KafkaOptions)
+    state: str | None = None
+    overwrite: bool = False
+    csv_stdout: bool = False
+    snapshot_seconds: float | None = None
+    metrics: tuple[str, int] | None = None
+    addresses: list[str] | None = None
+    process_id: int = 0
+
+    def __post_init__(self) -> None:
+        #: Process 0 of a cluster reads, writes files and keeps the state; the others only compute.
+        self.leads = self.source._reads_here = self.process_id == 0
+        self.resumed = self.stopped = False
+        self.tally = Tally(self.settings.bands._alphas, self.leads)
+        self._sinks = {name: self._sink(name, target) for name, target in self.outputs.items()}
+        self._files = {n: sink for n, sink in self._sinks.items() if isinstance(sink, FileSink)}
+        self._reader: Reader | None = None
+        self._refuse_overlaps()
+        if self.addresses:
+            self.source._wait_seconds = 0.005  # The worker also has the others' results to handle.
+
+    def execute(self) -> None:
+        # Any value of this, even "false", makes Bytewax open a port to the world.
+        os.environ.pop("BYTEWAX_DATAFLOW_API_ENABLED", None)
+        with contextlib.ExitStack() as stack:
+            folder = StateFolder(self.state) if self.state and self.leads else None
+            if self.leads:
+                self._check_everything(folder, stack)
+            for sink in self._sinks.values():
+                if isinstance(sink, KafkaSink):
+                    sink._connect()
+            if self.metrics:
+                from ocp_stream._service.metrics import Service, serving
+
+                service = Service(self.tally, self._reader, folder is not None)
+                stack.enter_context(serving(service, *self.metrics))
+            stack.enter_context(stopping_on_signals(self._stop))
+            stdout = stack.enter_context(quiet_runtime())
+            for sink in self._files.values():
+                sink._stdout = stdout
+            recovery = self._begin(folder, stack)
+            stack.enter_context(self._progress())
+            stack.enter_context(_rare_collections())
+            streaming = self.source._addresses or "-" in self.source._paths
+            cli_main(
+                self._flow(),
+                process_id=self.process_id if self.addresses else None,
+                addresses=self.addresses,
+                epoch_interval=timedelta(seconds=self.snapshot_seconds or (1 if streaming else 5)),
+                recovery_config=recovery,
+            )
+            if self._reader:
+                self._reader.acknowledge()
+
+    def why_nothing_was_usable(self) -> str | None:
+        """None if something was, or if having nothing to do is normal."""
+        totals = self.tally.totals
+        if totals["intervals"] or self.stopped:
+            return None
+        if not totals["records"]:
+            return None if self.resumed or self.source._addresses else "the input is empty"
+        if totals["records"] == totals["rejected"] + totals["empty"]:
+            return "all were rejected or empty" if totals["rejected"] or not self.resumed else None
+        return None if self.state else "there are outcomes, but no forecast (--pred-col)"
+
+    def _sink(self, name: str, target: str) -> FileSink | KafkaSink:
+        if target.startswith(SCHEME):
+            return KafkaSink(target, self.kafka)
+        sink = FileSink(target, self.overwrite)
+        sink._fields, sink._writes_here = STREAMS[name].__struct_fields__, self.process_id == 0
+        sink._csv = self.csv_stdout if target == "-" else sink._csv
+        return sink
+
+    def _refuse_overlaps(self) -> None:
+        used = {_identity(path, 0): "an input" for path in self.source._paths}
+        topics = {(a.topic, b) for a in self.source._addresses for b in _brokers(a.brokers)}
+        for name, sink in self._sinks.items():
+            target = self.outputs[name]
+            if isinstance(sink, KafkaSink):
+                if {(sink._address.topic, b) for b in _brokers(sink._address.brokers)} & topics:
+                    raise ValueError(f"the {name} output {target} is also an input")
+            elif identity := _identity(target, 1):
+                if identity in used:
+                    raise ValueError(f"the {name} output {target} is also {used[identity]}")
+                if self.state and Path(self.state).resolve() in Path(target).resolve().parents:
+                    raise ValueError(f"the {name} output {target} is inside the state folder")
+                used[identity] = f"the {name} output"
+
+    def _check_everything(self, folder: StateFolder | None, stack: contextlib.ExitStack) -> None:
+        """Find every reason to refuse the run before anything is written."""
+        positions, written = None, {}
+        if folder:
+            stack.callback(folder.unlock)
+            folder.require_lock()
+            folder.read_manifest()
+            positions, written = folder.verify(self.settings, list(self._files))
+        self.resumed = positions is not None
+        for name, sink in self._files.items():
+            sink._length_to_keep(written.get(name), bool(folder and folder.claims(sink._path)))
+            sink._overwrite = True  # Whatever it would now replace has been allowed.
+        self._reader = self.source._opened = Reader(self.source, positions)
+        self._reader.outlives_dataflow = True
+        stack.callback(self._reader.finish)
+
+    def _begin(self, folder: StateFolder | None, stack: contextlib.ExitStack) -> Any:
+        if folder:
+            folder.begin(self.settings, [sink._path for sink in self._files.values()])
+            return RecoveryConfig(folder.path, timedelta(0))
+        if self.state:
+            # A process that sees no database sends its snapshots to the one that does.
+            empty = stack.enter_context(tempfile.TemporaryDirectory(prefix="ocp-stream-"))
+            return RecoveryConfig(Path(empty), timedelta(0))
+        return None
+
+    def _flow(self) -> Dataflow:
+        flow, settings = Dataflow(FLOW), self.settings
+        results = run_shards(op.input(INPUT_STEP, flow, self.source), settings, bool(self.state))
+        for name, sink in self._sinks.items():
+            records = records_of(results, name, settings)
+            if isinstance(sink, FileSink) and self.addresses:
+                # Each process encodes its own share, before that travels to the one that writes.
+                records = op.map_value(f"encode_{name}", records, sink._encode)
+            op.output(OUTPUT_STEP.format(name), records, sink)
+        counted = functools.partial(
+            count, alphas=self.tally.alphas, logged={"errors", "alarms"} - set(self.outputs)
+        )
+        op.output("tally", op.map("count", results, lambda r: ("", counted(r))), self.tally)
+        return flow
+
+    def _stop(self) -> None:
+        self.stopped = True
+        if self._reader:
+            self._reader.stopping = True
+        else:
+            _log.warning("a cluster stops cleanly through process 0; signal again to end this one")
+
+    @contextlib.contextmanager
+    def _progress(self) -> Iterator[None]:
+        reader = self._reader
+        # Records that scroll past on the terminal would tear the bar apart.
+        on_screen = any(s._path == "-" and os.isatty(s._stdout) for s in self._files.values())
+        if reader is None or on_screen or not sys.stderr.isatty():
+            yield
+            return
+        from tqdm import tqdm
+
+        with tqdm(unit=" records", unit_scale=True, leave=False, file=sys.stderr) as bar:
+
+            def update() -> None:
+                records, share = self.tally.totals["records"], reader.progress()
+                bar.total = max(records, round(records / share)) if share else None
+                bar.update(records - bar.n)
+
+            self.tally.on_change = update
+            yield
+
+
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Batches hold many short-lived objects and no cycles, so looking for cycles is wasted."""
+    before = gc.get_threshold()
+    gc.freeze()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
+def _identity(path: str, standard: int) -> Any:
+    """What makes two names the same file. None for a device, which anything may share."""
+    try:
+        status = os.fstat(standard) if path == "-" else os.stat(path)
+    except OSError:
+        return os.path.realpath(path)
+    if Path(path).is_file() or (path == "-" and status.st_size):
+        return status.st_dev, status.st_ino
+    return "standard output" if path == "-" and standard == 1 else None
+
+
+def _brokers(brokers: str) -> list[str]:
+    return brokers.replace("localhost:", "127.0.0.1:").split(",")

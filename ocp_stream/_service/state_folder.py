@@ -1,0 +1,149 @@
+"""A state folder: a manifest of ours beside Bytewax's recovery database."""
+
+import contextlib
+import fcntl
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from bytewax.recovery import init_db_dir
+
+from ocp_stream._errors import StreamError
+from ocp_stream._service import recovery_db
+from ocp_stream._service.recovery_db import Recovery
+from ocp_stream.connectors import _source
+from ocp_stream.connectors._files import sink
+from ocp_stream.engine._sealed import FORMAT, check_version, unseal
+from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._snapshots import SLOTS, Sealed, live_pieces
+from ocp_stream.operators._shards import SHARD_STEP, SLOT_STEP
+
+MANIFEST = "ocp-stream.json"
+# Step names are part of the stored format: renaming one would silently drop its state.
+FLOW, INPUT_STEP, OUTPUT_STEP = "ocp_stream", "input", "write_{}"
+_SETUP = ".setup"
+
+
+class StateFolder:
+    """Nothing in the folder changes before `begin`, so a refused run leaves it untouched."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.holder = f"the state folder {self.path}"
+        self.manifest: dict[str, Any] | None = None
+        self._lock: int | None = None
+
+    def lock(self) -> bool:
+        """Keep other processes out until this one ends. False if another one is in."""
+        if self._lock is None and self.path.exists():
+            with self._reporting():
+                handle = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+                try:
+                    fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    os.close(handle)
+                    return False
+                self._lock = handle
+        return True
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def require_lock(self) -> None:
+        if not self.lock():
+            raise StreamError(f"{self.holder} is in use by another process; stop that one first")
+
+    def read_manifest(self) -> None:
+        with self._reporting():
+            names = set(os.listdir(self.path)) - {"lost+found"} if self.path.exists() else set()
+            if MANIFEST not in names:
+                if names and _SETUP not in names:
+                    raise StreamError(
+                        f"{self.holder} is damaged, or is not one: it has files but no {MANIFEST}"
+                    )
+                return
+            text = (self.path / MANIFEST).read_bytes()
+        try:
+            manifest = json.loads(text)
+            check_version(manifest["format"], self.holder)
+            Settings.from_identity(manifest["settings"])
+            self.manifest = {**manifest, "outputs": list(manifest["outputs"])}
+        except (ValueError, KeyError, TypeError):
+            raise StreamError(f"{self.holder} is damaged: {MANIFEST} cannot be read") from None
+
+    def verify(self, settings: Settings, outputs: list[str]) -> tuple[Any, dict[str, Any]]:
+        """Check all that is stored, and return the positions of the input and of each output."""
+        if self.manifest is None:
+            return None, {}
+        settings.require(self.manifest["settings"], self.holder)
+        with recovery_db.opened(self.path) as recovery:
+            recovery.check()
+            for shard in range(settings.shards):
+                header, pieces = self.shard(recovery, shard)
+                if header:
+                    for _ in live_pieces(unseal(header, self.holder), pieces, self.holder):
+                        pass
+            return self.positions(recovery), {
+                name: self._unsealed(recovery, OUTPUT_STEP.format(name), sink.PART)
+                for name in outputs
+            }
+
+    def positions(self, recovery: Recovery) -> Any:
+        return self._unsealed(recovery, INPUT_STEP, _source.PART)
+
+    def shard(self, recovery: Recovery, shard: int) -> tuple[Sealed | None, dict[int, Sealed]]:
+        """A shard's header and the pieces in its slots."""
+        header, *slots = (recovery.get(*place) or (shard, None) for place in shard_places(shard))
+        return header[1], {slot: piece for slot, (_, piece) in enumerate(slots) if piece}
+
+    def claims(self, output: str) -> bool:
+        """Whether a run began this output, and may have died before its first snapshot."""
+        return self.manifest is not None and os.path.normpath(output) in self.manifest["outputs"]
+
+    def begin(self, settings: Settings, outputs: list[str]) -> None:
+        manifest = {
+            "format": FORMAT,
+            "settings": settings.identity,
+            "outputs": [os.path.normpath(path) for path in outputs],
+        }
+        setup = self.path / _SETUP
+        with self._reporting():
+            self.path.mkdir(parents=True, exist_ok=True)
+            self.require_lock()
+            if self.manifest is None and (self.path / MANIFEST).exists():
+                raise StreamError(f"{self.holder} was just set up by another process")
+            shutil.rmtree(setup, ignore_errors=True)
+            setup.mkdir()
+            # The manifest comes last and by renaming, so a folder that has one is complete.
+            with open(setup / MANIFEST, "w") as file:
+                print(json.dumps(manifest, indent=2), file=file, flush=True)
+                os.fsync(file.fileno())
+            if self.manifest is None:
+                init_db_dir(setup, 1)
+                os.replace(setup / recovery_db.FILE, self.path / recovery_db.FILE)
+            os.replace(setup / MANIFEST, self.path / MANIFEST)
+            shutil.rmtree(setup)
+        with recovery_db.opened(self.path, write=True) as recovery:
+            recovery.drop_unfinished()
+
+    def _unsealed(self, recovery: Recovery, step: str, key: str) -> Any:
+        sealed = recovery.get(f"{FLOW}.{step}", key)
+        return sealed and unseal(sealed, self.holder)
+
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StreamError(f"cannot use {self.holder}: {error.strerror}") from None
+
+
+def shard_places(shard: int) -> list[tuple[str, str]]:
+    """The step and key of a shard's header, and then of each of its slots."""
+    steps = [SHARD_STEP, *map(SLOT_STEP.format, range(SLOTS))]
+    return [(f"{FLOW}.{step}", str(shard)) for step in steps]

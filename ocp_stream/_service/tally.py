@@ -1,0 +1,156 @@
+"""Counts of all that a run has done, gathered in the process that reads the input."""
+
+import collections
+import dataclasses
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
+
+from ocp_stream.engine import _events
+from ocp_stream.engine._results import ALARMS, Result
+from ocp_stream.evaluation._text import number, printable
+
+_log = logging.getLogger("ocp_stream")
+_LINES_A_MINUTE = 5
+
+
+@dataclasses.dataclass
+class Counts:
+    """`counts` is keyed by a name, or by a name and an alpha or a kind of alarm."""
+
+    counts: dict[Any, float]
+    census: dict[int, dict[str, int]]
+    lines: dict[str, list[str]]  # For the log, from the streams that have no output.
+
+
+def count(result: Result, alphas: list[float], logged: set[str]) -> Counts:
+    counts: dict[Any, float] = dict(zip(_events.COUNTED, result.counts, strict=True))
+    intervals, notes, lines = result.intervals, result.notes, {}
+    if len(intervals):
+        counts["intervals"] = len(intervals)
+        judged, widths = ~np.isnan(intervals["y"]), intervals["upper"] - intervals["lower"]
+        for level, alpha in enumerate(alphas):
+            own = judged & (intervals["level"] == level)
+            bounded = own & np.isfinite(widths)
+            counts["outcomes", alpha] = np.count_nonzero(own)
+            counts["covered", alpha] = np.count_nonzero(own & intervals["covered"])
+            counts["bounded", alpha] = np.count_nonzero(bounded)
+            counts["width", alpha] = float(widths[bounded].sum())
+    if len(notes):
+        kinds = notes["kind"]
+        counts["rejected"] = np.count_nonzero(kinds >= _events.BAD_RECORD)
+        expired = (kinds >= _events.TOO_OLD) & (kinds < _events.BAD_RECORD)
+        counts["expired_outcomes"] = np.count_nonzero(expired & np.isnan(notes["expected"]))
+        counts["expired_forecasts"] = np.count_nonzero(expired) - counts["expired_outcomes"]
+        for kind in kinds[notes["raised"]].tolist():
+            name = "alarms", ALARMS[kind][0]
+            counts[name] = counts.get(name, 0) + 1
+        if "errors" in logged and counts["rejected"]:
+            lines["errors"] = [
+                f"rejected {_where(error.position)}: {error.reason}"
+                for error in result.error_records(_LINES_A_MINUTE + 1)
+            ]
+        if "alarms" in logged:
+            lines["alarms"] = [
+                f"{alarm.kind} {alarm.state} for {alarm.key!r}"
+                f"{'' if alarm.ts is None else f' at {alarm.ts}'}: {alarm.message}"
+                for alarm in result.alarm_records(alphas[0], _LINES_A_MINUTE + 1)
+            ]
+    return Counts(counts, result.census, lines)
+
+
+def _where(position: dict[str, Any]) -> str:
+    return ", ".join(str(v) if name == "file" else f"{name} {v}" for name, v in position.items())
+
+
+class Tally(FixedPartitionedSink[Any, None], StatefulSinkPartition[Counts, None]):
+    def __init__(self, alphas: list[float], gathers_here: bool) -> None:
+        self.alphas, self._gathers_here = alphas, gathers_here
+        self.totals: collections.Counter[Any] = collections.Counter()
+        self.on_change: Callable[[], None] = lambda: None
+        self._census: dict[int, dict[str, int]] = {}
+        self._logged: collections.Counter[str] = collections.Counter()
+        self._minute = time.monotonic()
+
+    def list_parts(self) -> list[str]:
+        return ["tally"] if self._gathers_here else []
+
+    def build_part(self, step_id: str, for_part: str, resume_state: None) -> "Tally":
+        return self
+
+    def snapshot(self) -> None:
+        return None
+
+    def write_batch(self, values: list[Counts]) -> None:
+        for value in values:
+            self.totals.update(value.counts)
+            self._census |= value.census
+            for stream, lines in value.lines.items():
+                self._log_some(stream, lines)
+        self.on_change()
+
+    def gauge(self, name: str) -> int:
+        return sum(census[name] for census in list(self._census.values()))
+
+    def summary(self) -> str:
+        totals = self.totals
+        lines = {
+            "records": f"{totals['records']:,}",
+            "rejected": f"{totals['rejected']:,}",
+            "series": f"{self.gauge('series'):,}",
+            "intervals": f"{totals['intervals']:,}",
+            "coverage": "; ".join(map(self._coverage, self.alphas)),
+            "mean width": "; ".join(map(self._mean_width, self.alphas)),
+            "alarms": self._alarms(),
+        }
+        for name, (amount, meaning) in {
+            "empty": (totals["empty"], "rows with nothing to calibrate, or tombstones"),
+            "pending": (self.gauge("pending"), "forecasts wait for their outcome"),
+            "expired": (totals["expired_forecasts"], "forecasts got no outcome (see --expired)"),
+            "unmatched": (totals["expired_outcomes"], "outcomes expired without a forecast"),
+            "duplicates": (totals["duplicates"], "were dropped"),
+            "revised": (totals["revised"], "forecasts replaced an earlier one"),
+            "forgotten": (totals["forgotten"], "idle series"),
+            "out of order": (
+                totals["out_of_order"],
+                "records went back in time, and were taken as they came (--sort always sorts files)",
+            ),
+        }.items():
+            if amount:
+                lines[name] = f"{amount:,} {meaning}"
+        return "\n".join(f"{name:<13}{text}" for name, text in lines.items())
+
+    def _coverage(self, alpha: float) -> str:
+        outcomes = self.totals["outcomes", alpha]
+        achieved = f"{self.totals['covered', alpha] / outcomes:.2%}" if outcomes else "no outcomes"
+        return f"{achieved} (target {(1 - alpha) * 100:g}%)"
+
+    def _mean_width(self, alpha: float) -> str:
+        bounded, outcomes = self.totals["bounded", alpha], self.totals["outcomes", alpha]
+        width = number(self.totals["width", alpha] / bounded) if bounded else "-"
+        return width + (
+            f" ({outcomes - bounded:,} unbounded left out)" if outcomes > bounded else ""
+        )
+
+    def _alarms(self) -> str:
+        raised = {kind: self.totals["alarms", kind] for kind, _ in ALARMS.values()}
+        kinds = ", ".join(f"{count:,} {kind}" for kind, count in raised.items() if count)
+        still_open = sum(map(self.gauge, raised))
+        return (
+            f"{sum(raised.values()):,} raised{f' ({kinds})' if kinds else ''}, {still_open:,} open"
+        )
+
+    def _log_some(self, stream: str, lines: list[str]) -> None:
+        if time.monotonic() > self._minute + 60:
+            self._minute = time.monotonic()
+            self._logged.clear()
+        for line in lines:
+            self._logged[stream] += 1
+            if self._logged[stream] <= _LINES_A_MINUTE:
+                _log.warning("%s", printable(line))
+            elif self._logged[stream] == _LINES_A_MINUTE + 1:
+                _log.warning("there are more %s; --%s FILE gets them all", stream, stream)

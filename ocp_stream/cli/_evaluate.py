@@ -1,0 +1,61 @@
+"""Run the methods side by side on your own series."""
+
+import argparse
+from pathlib import Path
+
+from ocp_stream._errors import StreamError
+from ocp_stream.cli import _flags
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="forecasts with their outcomes, or residuals")
+    add("--alpha", type=float, default=0.05, metavar="A", help="default: 0.05")
+    add("--method", action="append", metavar="NAME[:P=V,...]", help=_METHOD)
+    add("--key", action="append", help="only this series; repeat for more")
+    add("--skip", type=int, default=50, metavar="N", help="first points left out (default: 50)")
+    add(
+        "--correction", type=float, default=0.0, metavar="K", help="run at alpha - K / sqrt(length)"
+    )
+    add("--out", metavar="FILE", help="write the figures of each series as .csv or .json")
+    add("--plots", metavar="DIR", help="save rolling.png, pareto.png and calibration.png here")
+    add("--overwrite", action="store_true", help="replace outputs that exist")
+    _flags.add_layout_flags(parser)
+
+
+_METHOD = "such as up or p:lr=0.5,window=200; repeat for more (default: all)"
+
+
+def execute(args: argparse.Namespace) -> int:
+    _flags.announce_compiling()
+    from ocp_stream.evaluation import evaluate
+    from ocp_stream.evaluation._compare import PLOTS
+    from ocp_stream.evaluation._files import read_pairs
+    from ocp_stream.methods._checks import check_alpha
+
+    with _flags.checking_usage():
+        layout, alpha = _flags.layout_from(args), check_alpha(args.alpha)
+        methods = [_method(text) for text in args.method or []]
+        if args.out and Path(args.out).suffix.lower() not in (".csv", ".json"):
+            raise ValueError("--out must end in .csv or .json")
+    plots = [Path(args.plots, name) for name in PLOTS] if args.plots else []
+    _flags.refuse_to_replace([args.out or "", *plots], args.overwrite, [args.file])
+    pairs = read_pairs(args.file, layout, args.sort, args.key)
+    try:
+        result = evaluate(
+            *pairs, methods=methods, alpha=alpha, skip=args.skip, correction=args.correction
+        )
+        print(result)
+        if args.out:
+            result.save(args.out)
+        if args.plots:
+            print("Plots:", *result.plot(args.plots))
+    except ValueError as error:
+        raise StreamError(f"{args.file}: {error}") from None
+    return 0
+
+
+def _method(text: str) -> object:
+    name, _, params = text.partition(":")
+    method = _flags.method_from(name, params.split(",") if params else [])
+    return method if params else name

@@ -1,0 +1,98 @@
+"""Parsing, logging and exit statuses."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from ocp_stream import __version__
+from ocp_stream._errors import StreamError
+from ocp_stream.cli import _demo, _evaluate, _paper, _report, _run, _state
+from ocp_stream.cli._environment import apply_environment
+from ocp_stream.cli._flags import UsageError
+
+_log = logging.getLogger("ocp_stream")
+_COMMANDS: dict[str, Any] = {
+    "run": _run,
+    "demo": _demo,
+    "evaluate": _evaluate,
+    "report": _report,
+    "state": _state,
+    "paper": _paper,
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+class _ToStderr(logging.Handler):
+    """Looks `sys.stderr` up each time, because a run replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # On a terminal, write over the progress bar, which then draws itself again.
+        print("\r\033[K" * sys.stderr.isatty() + self.format(record), file=sys.stderr)
+
+
+def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = _Parser(
+        prog="ocp-stream",
+        description="Error bars for any stream of forecasts, and alarms when a series goes wrong.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"ocp-stream {__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands = {}
+    for name, module in _COMMANDS.items():
+        summary = module.__doc__.splitlines()[0]
+        commands[name] = command = subparsers.add_parser(
+            name, help=summary, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.add_argument(
+            "--log-level",
+            choices=["debug", "info", "warning", "error"],
+            default="info",
+            help="debug adds the Kafka clients' own logs (default: info)",
+        )
+    return parser, commands
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0 done, 1 failed, 2 wrong usage."""
+    # No linear algebra is done here, and idle BLAS threads spin for a while after import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser, commands = build_parser()
+    args = parser.parse_args(argv)
+    command = commands[args.command]
+    try:
+        apply_environment(command, args, argv)
+        _set_up_logging(args.log_level)
+        return _COMMANDS[args.command].execute(args)
+    except UsageError as error:
+        command.error(str(error))
+    except StreamError as error:
+        _log.error("error: %s", error)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python complains again as it exits.
+        _log.error("error: cannot write standard output: its reader closed the pipe")
+    except OSError as error:
+        _log.error("error: %s", f"{error.filename}: {error.strerror}" if error.filename else error)
+    except KeyboardInterrupt:
+        _log.error("interrupted")
+    return 1
+
+
+def _set_up_logging(level: str) -> None:
+    handler = _ToStderr()
+    stamp = "" if sys.stderr.isatty() else "%(asctime)s "
+    handler.setFormatter(logging.Formatter(f"{stamp}ocp-stream: %(message)s", "%Y-%m-%dT%H:%M:%S"))
+    # At their own debug level, clients log the very bytes that they send, passwords too.
+    client_level = logging.INFO if level == "debug" else logging.CRITICAL + 1
+    for logger, own_level in ((_log, level.upper()), (logging.getLogger("kafka"), client_level)):
+        logger.handlers, logger.propagate = [handler], False
+        logger.setLevel(own_level)

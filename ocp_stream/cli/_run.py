@@ -1,0 +1,147 @@
+"""Put intervals on forecasts from files or Kafka, and raise alarms.
+
+INPUT and OUT are a path, - or kafka://host:port/topic. Every flag can also be set by a variable,
+such as OCP_STREAM_STATE for --state, and the inputs by OCP_STREAM_INPUTS.
+"""
+
+import argparse
+import re
+import sys
+from typing import Any
+
+from ocp_stream._errors import StreamError
+from ocp_stream._names import METHOD_NAMES
+from ocp_stream.cli import _flags
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="*", metavar="INPUT", help="forecasts, outcomes, or both")
+    add = parser.add_argument_group("outputs").add_argument
+    add("--intervals", default="-", metavar="OUT", help="default: standard output")
+    add("--alarms", metavar="OUT", help="default: the first few go to the log")
+    add("--errors", metavar="OUT", help="rejected records; default: the first few go to the log")
+    add("--expired", metavar="OUT", help="forecasts and outcomes that never met; default: counted")
+    add("--format", choices=["jsonl", "csv"], default="jsonl", help="of standard output")
+    add("--overwrite", action="store_true", help="replace output files that exist")
+
+    add = parser.add_argument_group("intervals").add_argument
+    add("--alpha", type=float, action="append", metavar="A", help=_ALPHA)
+    add("--method", choices=METHOD_NAMES, default="adaptive-up", metavar="NAME", help=_METHOD)
+    add("--param", action="append", metavar="NAME=VALUE", help="of the method, such as lr=0.5")
+    add("--season", metavar="N", help="in steps, or a duration such as 1d; default: looked for")
+    add("--sides", choices=["symmetric", "asymmetric", "lower", "upper"], default="symmetric")
+    add("--floor", type=float, metavar="X", help="no bound goes below this")
+    add("--ceiling", type=float, metavar="X", help="no bound goes above this")
+    add("--model-bounds", choices=["correct", "watch", "ignore"], default="correct", help=_BOUNDS)
+    add("--correction", type=float, default=0.0, metavar="K", help="run at alpha - K / sqrt(T)")
+    add("--correction-steps", type=int, metavar="T", help="the expected length of a series")
+
+    add = parser.add_argument_group("alarms and limits").add_argument
+    add("--false-alarm-every", type=float, metavar="EVENTS", help="of one series (default: 1e6)")
+    add("--stale-after", metavar="DURATION", help="default: learned for each series")
+    add("--expire-after", metavar="DURATION", help="drop series idle for this long")
+    add("--max-pending", type=int, metavar="N", help="for each series and horizon (default: 4096)")
+    add("--max-age", metavar="DURATION", help="of a pending record (default: 10,000 steps)")
+    add("--max-series", type=int, metavar="N", help="each horizon counts (default: 10 million)")
+
+    add = parser.add_argument_group("running").add_argument
+    add("--state", metavar="DIR", help="keep state here, and resume from it")
+    add("--snapshot-every", metavar="DURATION", help="default: 1s, or 5s for files")
+    add("--metrics-port", type=int, metavar="PORT", help="serve /metrics and /healthz")
+    add("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: 127.0.0.1")
+    add("--addresses", metavar="HOST:PORT,...", help="of all the processes of a cluster")
+    add("--process-id", type=int, metavar="I", help="this one's place among those, from 0")
+
+    add = parser.add_argument_group("Kafka").add_argument
+    add("--until-end", action="store_true", help="stop at the offsets found at the start")
+    add("--kafka-client", metavar="NAME", help="kafka-python, or confluent (default if installed)")
+    add("--kafka-config", metavar="FILE", help="client properties, for SASL and TLS")
+    add("--kafka-timeout", default="120s", metavar="DURATION", help="for an outage (default: 120s)")
+    add("--group", default="ocp-stream", help="for lag tools (default: ocp-stream)")
+    add("--accept-gaps", action="store_true", help="go on when records expired unread")
+    _flags.add_layout_flags(parser)
+
+
+_ALPHA = "the share of outcomes that may be missed (default: 0.05); repeat for nested levels"
+_METHOD = f"{', '.join(METHOD_NAMES)} (default: the first)"
+_BOUNDS = "what to do with a forecast's own lower and upper (default: correct)"
+
+
+def execute(args: argparse.Namespace) -> int:
+    if not args.inputs:
+        raise _flags.UsageError("give an INPUT: a path, - or kafka://host:port/topic")
+    _flags.announce_compiling()
+    with _flags.checking_usage():
+        run = _run_from(args)
+    run.execute()
+    if run.leads:
+        print(run.tally.summary(), file=sys.stderr)
+        if problem := run.why_nothing_was_usable():
+            raise StreamError(f"no record was usable: {problem}")
+    return 0
+
+
+def _run_from(args: argparse.Namespace) -> Any:
+    from ocp_stream._service.run import STREAMS, Run
+    from ocp_stream._time import parse_duration
+    from ocp_stream.connectors import KafkaOptions, RecordSource
+
+    timeout = parse_duration(args.kafka_timeout, "--kafka-timeout")
+    kafka = KafkaOptions(
+        args.kafka_client, args.kafka_config, args.group, timeout, args.accept_gaps
+    )
+    layout = _flags.layout_from(args)
+    if args.metrics_port is not None and not 0 < args.metrics_port < 65_536:
+        raise ValueError(f"--metrics-port must be from 1 to 65535, not {args.metrics_port}")
+    return Run(
+        RecordSource(
+            *args.inputs, layout=layout, until_end=args.until_end, sort=args.sort, kafka=kafka
+        ),
+        {name: getattr(args, name) for name in STREAMS if getattr(args, name)},
+        _settings_from(args),
+        kafka,
+        state=args.state,
+        overwrite=args.overwrite,
+        csv_stdout=args.format == "csv",
+        snapshot_seconds=args.snapshot_every
+        and parse_duration(args.snapshot_every, "--snapshot-every"),
+        metrics=(args.metrics_host, args.metrics_port) if args.metrics_port else None,
+        addresses=_addresses_from(args),
+        process_id=args.process_id or 0,
+    )
+
+
+def _settings_from(args: argparse.Namespace) -> Any:
+    from ocp_stream.engine._settings import Settings
+    from ocp_stream.methods import Bands
+
+    params = [*(args.param or []), *([f"season={args.season}"] if args.season else [])]
+    bands = Bands(
+        _flags.method_from(args.method, params),
+        args.alpha,
+        args.sides,
+        args.floor,
+        args.ceiling,
+        args.model_bounds,
+        args.correction,
+        args.correction_steps,
+    )
+    names = (
+        "false_alarm_every",
+        "stale_after",
+        "expire_after",
+        "max_pending",
+        "max_age",
+        "max_series",
+    )
+    return Settings(bands, **{n: getattr(args, n) for n in names if getattr(args, n) is not None})
+
+
+def _addresses_from(args: argparse.Namespace) -> list[str] | None:
+    if args.addresses is None and args.process_id is None:
+        return None
+    addresses = re.split("[,;]", args.addresses or "")
+    valid = all(re.fullmatch(r".+:\d+", address) for address in addresses)
+    if not valid or args.process_id not in range(len(addresses)):
+        raise ValueError("a cluster needs --addresses HOST:PORT,... and a --process-id among them")
+    return addresses if len(addresses) > 1 else None

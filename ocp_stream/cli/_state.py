@@ -1,0 +1,28 @@
+"""Show what a state folder holds, as JSON, or make it forget one series."""
+
+import argparse
+import json
+
+from ocp_stream.cli import _flags
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--key", help="show this series' radius, coverage and open alarms")
+    add("--forget", metavar="KEY", help="start this series afresh; stop the service first")
+    add("--list", type=int, default=20, metavar="N", help="how many keys to show (default: 20)")
+
+
+def execute(args: argparse.Namespace) -> int:
+    _flags.announce_compiling()
+    from ocp_stream._service.inspection import Inspection
+
+    state = Inspection(args.folder)
+    if args.forget is not None:
+        state.forget(args.forget)
+        print(f"Forgot {args.forget!r}. It starts afresh with its next record.")
+    else:
+        shown = state.overview(max(args.list, 0)) if args.key is None else state.series(args.key)
+        print(json.dumps(shown, indent=2))
+    return 0

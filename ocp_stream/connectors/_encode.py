@@ -1,0 +1,57 @@
+"""Output records as bytes."""
+
+import csv
+import datetime
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import msgspec
+
+from ocp_stream.records._outputs import Records
+
+# A spreadsheet runs a cell that begins like this as a formula.
+_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
+_json = msgspec.json.Encoder(enc_hook=str)
+
+
+def structs_of(value: Any) -> Sequence[Any]:
+    """The records in one stream item: a batch of them, or a single mapping."""
+    return value._structs if isinstance(value, Records) else [value]
+
+
+def json_lines(records: Sequence[Any]) -> bytes:
+    return _json.encode_lines(records)
+
+
+def csv_rows(records: Iterable[Any], fields: Sequence[str]) -> bytes:
+    def values(record: Any) -> Iterable[Any]:
+        if isinstance(record, msgspec.Struct):
+            return msgspec.structs.astuple(record)
+        return map(record.get, fields)
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(_cell, values(r)) for r in records])
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+def _cell(value: Any) -> Any:
+    kind = type(value)
+    if kind is str:
+        # Python's writer quotes a line feed, but not a lone carriage return.
+        value = value.replace("\r", "\\r")
+        return f"'{value}" if _needs_guard(value) else value
+    if kind is bool:
+        return "true" if value else "false"
+    if kind is float or kind is int or value is None:
+        return value
+    return value.isoformat() if isinstance(value, datetime.date) else _json.encode(value).decode()
+
+
+def _needs_guard(text: str) -> bool:
+    return text.lstrip("' ").startswith(_FORMULA)
+
+
+def unguarded(cell: str) -> str:
+    """The text that a CSV cell of ours stood for."""
+    return cell.removeprefix("'") if _needs_guard(cell) else cell

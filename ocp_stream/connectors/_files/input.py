@@ -1,0 +1,147 @@
+"""All the input files of a run, as one input that can be resumed."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Hashable, Iterator, Mapping, Sequence, Set
+from typing import Any
+
+from ocp_stream._errors import StreamError
+from ocp_stream.connectors._files.lines import RawFile
+from ocp_stream.connectors._files.reader import FileReader
+from ocp_stream.connectors._files.sorter import Sorter
+from ocp_stream.connectors._input import Positions
+from ocp_stream.connectors._order import needs_sorting, outcome_step
+from ocp_stream.records._batch import Batch
+from ocp_stream.records._fields import Layout
+
+_log = logging.getLogger("ocp_stream")
+_LANE = "files"
+
+
+class Files:
+    """One file is read as it stands, unless it needs sorting. Several are sorted together."""
+
+    def __init__(
+        self, paths: Sequence[str], layout: Layout, sort: str, stored: Positions, alone: bool
+    ) -> None:
+        self._readers = [FileReader(path, layout, alone and len(paths) == 1) for path in paths]
+        self._moved: list[str] = []
+        self._unknown = False
+        for reader in self._readers:
+            reader.line = self._resumed_line(reader.raw, stored["files"])
+        self._first_lines = [reader.line for reader in self._readers]
+        self._held = self._sorted_ended = False
+        self._done = self._resumed_count(stored["sorting"])
+        self._sorted: Iterator[Batch | None] | None = None
+        if len(paths) > 1 or not alone or stored["sorting"] or self._wants_sorting(sort):
+            self._sorted = self._sort()
+
+    @property
+    def ended(self) -> bool:
+        return self._sorted_ended if self._sorted else self._readers[0].ended
+
+    @property
+    def listening(self) -> bool:
+        return self.ended or (self._sorted is None and self._readers[0].raw.size is None)
+
+    def progress(self) -> float | None:
+        if any(reader.raw.size is None for reader in self._readers):
+            return None
+        size = sum(reader.raw.size or 0 for reader in self._readers)
+        return sum(reader.raw.bytes_read for reader in self._readers) / size if size else 1.0
+
+    def poll(self, timeout: float) -> Batch | None:
+        if self._held or self.ended:
+            return None
+        return next(self._sorted, None) if self._sorted else self._readers[0].read(timeout)
+
+    def lanes(self, batch: Batch) -> Mapping[Hashable, Batch]:
+        return {_LANE: batch}
+
+    def behind(self) -> Set[Hashable]:
+        return set() if self.ended else {_LANE}
+
+    def hold(self, lanes: Set[Hashable]) -> None:
+        self._held = _LANE in lanes
+
+    def note_position(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
+        done = self._done - len(unread.get(_LANE, ()))
+        midway = self._sorted is not None and (not self._sorted_ended or done < self._done)
+        if midway and not all(reader.ended for reader in self._readers):
+            return  # Still reading, before the first sorted record: the stored position stands.
+        for path in self._moved:
+            positions["files"].pop(path, None)
+        for reader, first_line in zip(self._readers, self._first_lines, strict=True):
+            raw = reader.raw
+            if raw.size is not None:
+                line = first_line if midway else reader.line
+                place = {"line": line, "bytes": raw.bytes_read, "crc32c": raw.checksum}
+                positions["files"][os.path.normpath(raw.path)] = place
+        resumable = midway and done and None not in self._sizes()
+        positions["sorting"] = {"sizes": self._sizes(), "done": done} if resumable else None
+
+    def close(self) -> None:
+        for reader in self._readers:
+            reader.raw.close()
+
+    def _sizes(self) -> list[int | None]:
+        return [reader.raw.size for reader in self._readers]
+
+    def _wants_sorting(self, sort: str) -> bool:
+        reader = self._readers[0]
+        if sort != "auto":
+            return sort == "always"
+        # A pipe that has not ended yet may never end.
+        if (reader.raw.size is None and not reader.is_all_sample) or not needs_sorting(
+            reader.sample
+        ):
+            return False
+        _log.info("%s: sorting by time (--sort never keeps the file's order)", reader.raw.name)
+        return True
+
+    def _sort(self) -> Iterator[Batch | None]:
+        """Yields None while it reads, so that the dataflow stays responsive."""
+        sorter = Sorter(outcome_step(reader.sample for reader in self._readers))
+        for reader in self._readers:
+            while not reader.ended:
+                sorter.add(reader.read(0.1))
+                yield None
+        for batch in sorter.batches(skip=self._done):
+            self._done += len(batch)
+            yield batch
+        self._sorted_ended = True
+
+    def _resumed_count(self, sorting: dict[str, Any] | None) -> int:
+        if sorting and (sorting["sizes"] != self._sizes() or self._unknown):
+            raise StreamError(
+                "the stored state is partway through sorting other input files, or these before "
+                "they grew; finish that run first, with the same files in the same order"
+            )
+        return sorting["done"] if sorting else 0
+
+    def _resumed_line(self, raw: RawFile, stored: dict[str, Any]) -> int:
+        if raw.size is None:
+            return 0
+        path = os.path.normpath(raw.path)
+        if path in stored:
+            if not _begins_with(path, stored[path]):
+                raise StreamError(
+                    f"{raw.name} was changed or replaced since the stored state read it up to line "
+                    f"{stored[path]['line']}. Only appending is safe; give new data a new file name"
+                )
+            return stored[path]["line"]
+        others = {os.path.normpath(reader.raw.path) for reader in self._readers}
+        for old, place in reversed(stored.items()):
+            if old not in others and 0 < place["bytes"] <= raw.size and _begins_with(path, place):
+                _log.info("%s continues %s, which was read up to line %d", path, old, place["line"])
+                self._moved.append(old)
+                return place["line"]
+        self._unknown = True
+        return 0
+
+
+def _begins_with(path: str, place: dict[str, Any]) -> bool:
+    with contextlib.closing(RawFile(path)) as raw:
+        raw.skip_to(place["bytes"])
+        return (raw.bytes_read, raw.checksum) == (place["bytes"], place["crc32c"])

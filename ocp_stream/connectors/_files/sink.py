@@ -1,0 +1,157 @@
+"""File output that, with recovery, ends up exactly as in an unbroken run."""
+
+import contextlib
+import gzip
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import crc32c
+from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
+
+from ocp_stream._errors import StreamError
+from ocp_stream.connectors._encode import csv_rows, json_lines, structs_of
+from ocp_stream.engine._sealed import seal, unseal
+from ocp_stream.records._outputs import IntervalRecord
+
+_TAIL_BYTES = 4096
+PART = "file"
+
+
+class FileSink(FixedPartitionedSink[Any, Any]):
+    """Writes an output stream of `calibrate` or `calibrate_batches` to one file.
+
+    On resuming, it cuts the file back to its length at the last snapshot.
+
+    Parameters
+    ----------
+    path
+        `-` for standard output. A name that ends in `.csv` gets CSV and any other JSON Lines;
+        either may be followed by `.gz`.
+    overwrite
+        Whether to replace a file that this dataflow did not write.
+
+    Examples
+    --------
+    >>> sink = FileSink("intervals.csv.gz")
+    """
+
+    def __init__(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        self._path, self._overwrite = os.fspath(path), overwrite
+        name = self._path.lower()
+        self._zipped, self._csv = name.endswith(".gz"), name.removesuffix(".gz").endswith(".csv")
+        if name.endswith((".parquet", ".xlsx", ".xls")):
+            raise ValueError(f"{self._path}: output is CSV or JSON Lines, plain or with .gz")
+        # The command sets these: the columns, so that a file with no records has its header;
+        # whether this process is the one to write; and where standard output really is.
+        self._fields: Sequence[str] | None = None
+        self._writes_here = True
+        self._stdout = 1
+
+    def list_parts(self) -> list[str]:
+        return [PART] if self._writes_here else []
+
+    def part_fn(self, item_key: str) -> int:
+        return 0
+
+    def build_part(self, step_id: str, for_part: str, resume_state: Any) -> "_FilePart":
+        stored = unseal(resume_state) if resume_state else None
+        return _FilePart(self, self._length_to_keep(stored))
+
+    def _length_to_keep(self, stored: dict[str, Any] | None, claimed: bool = False) -> int:
+        """Where to go on writing. Changes nothing, and refuses a file that is not ours."""
+        path = self._path
+        if path == "-" or (os.path.exists(path) and not os.path.isfile(path)):
+            if os.path.isdir(path):
+                raise StreamError(f"cannot write {path}: it is a folder")
+            return 0
+        if not os.path.isdir(os.path.dirname(path) or "."):
+            raise StreamError(f"cannot write {path}: there is no such folder")
+        size = os.path.getsize(path) if os.path.exists(path) else 0
+        length = stored["length"] if stored else 0
+        same_path = stored is not None and stored["path"] == os.path.normpath(path)
+        if stored and 0 < length <= size and _tail_checksum(path, length) == stored["crc32c"]:
+            return length
+        if size and same_path and length and not self._overwrite:
+            raise StreamError(
+                f"{path} was changed since the stored state wrote to it; move it away, or pass "
+                "--overwrite"
+            )
+        if size and not (self._overwrite or same_path or claimed):
+            raise StreamError(f"{path} exists already; pass --overwrite to replace it")
+        return 0
+
+    def _encode(self, value: Any) -> bytes:
+        if isinstance(value, bytes):
+            return value
+        records = structs_of(value)
+        if not self._csv:
+            return json_lines(records)
+        self._fields = self._fields or _fields_of(records[0])
+        return csv_rows(records, self._fields)
+
+
+class _FilePart(StatefulSinkPartition[Any, Any]):
+    def __init__(self, sink: FileSink, length: int) -> None:
+        self._sink, self._length = sink, length
+        with self._reporting():
+            if sink._path == "-":
+                self._file = os.dup(sink._stdout)
+            else:
+                self._file = os.open(sink._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+            self._resumable = sink._path != "-" and stat.S_ISREG(os.fstat(self._file).st_mode)
+            if self._resumable:
+                os.ftruncate(self._file, length)
+        self._write(b"")
+
+    def write_batch(self, values: list[Any]) -> None:
+        self._write(b"".join(map(self._sink._encode, values)))
+
+    def snapshot(self) -> Any:
+        if not self._resumable:
+            return None
+        path = self._sink._path
+        with self._reporting():
+            os.fsync(self._file)
+            checksum = _tail_checksum(path, self._length) if os.path.exists(path) else 0
+        return seal({"path": os.path.normpath(path), "length": self._length, "crc32c": checksum})
+
+    def close(self) -> None:
+        os.close(self._file)
+
+    def _write(self, data: bytes) -> None:
+        sink = self._sink
+        if sink._csv and sink._fields and not self._length:
+            data = f"{','.join(sink._fields)}\n".encode() + data
+        if data and sink._zipped:
+            # Each write is a whole gzip member, so the file can be cut after any of them.
+            data = gzip.compress(data, compresslevel=3, mtime=0)
+        self._length += len(data)
+        rest = memoryview(data)
+        with self._reporting():
+            while rest:
+                rest = rest[os.write(self._file, rest) :]
+
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            name = "standard output" if self._sink._path == "-" else self._sink._path
+            closed = isinstance(error, BrokenPipeError)
+            cause = "its reader closed the pipe" if closed else error.strerror
+            raise StreamError(f"cannot write {name}: {cause}") from None
+
+
+def _fields_of(record: Any) -> Sequence[str]:
+    if hasattr(record, "__struct_fields__"):
+        return record.__struct_fields__
+    interval = IntervalRecord.__struct_fields__
+    return interval if tuple(record) == interval[:-1] else list(record)
+
+
+def _tail_checksum(path: str, length: int) -> int:
+    with open(path, "rb") as file:
+        start = file.seek(max(0, length - _TAIL_BYTES))
+        return crc32c.crc32c(file.read(length - start))

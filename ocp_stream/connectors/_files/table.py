@@ -1,0 +1,156 @@
+"""The rows of a table, as batches of records."""
+
+import itertools
+import logging
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ocp_stream._errors import StreamError
+from ocp_stream.connectors._files.columns import Columns, flag_of
+from ocp_stream.connectors._files.rows import Row, Rows, RowSource
+from ocp_stream.connectors._files.spelling import find_date_order, find_decimal, read_numbers
+from ocp_stream.records._assemble import assemble
+from ocp_stream.records._batch import Batch, Origin
+from ocp_stream.records._fields import NUMBERS, Layout, is_missing
+
+_log = logging.getLogger("ocp_stream")
+_REPEATED_TIMES = 0.3
+
+
+class Table:
+    """Settles from the first rows how the table is written, and then reads all rows that way."""
+
+    def __init__(self, source: RowSource, origin: Origin, layout: Layout, alone: bool) -> None:
+        self._origin, self._header, name = origin, source.header, origin.place["file"]
+        self.sample = source.read(None)
+        self._columns = columns = Columns(name, source.header, self.sample.cells, layout)
+        self._used = sorted({i for found in columns.found.values() for i in found})
+        self._values = [i for field in NUMBERS for i in columns.found.get(field, ())]
+        self.sample = self._tidied(self.sample)
+        self._decimal = layout.decimal or find_decimal(
+            name, self._sampled(NUMBERS), source.continental
+        )
+        self._date_order = layout.date_order or find_date_order(
+            name, self._sampled(("ts", "cutoff"))
+        )
+        if alone:
+            self._require_both_values(layout)
+        self._require_one_series(name, layout)
+        if columns.guessed:
+            guesses = (
+                f"{', '.join(map(repr, columns.names(field)))} as {field} ({flag_of(field)})"
+                for field in columns.guessed
+            )
+            _log.info("%s: reading %s", name, "; ".join(guesses))
+
+    def batch(self, rows: Rows) -> Batch:
+        rows, found = self._tidied(rows), self._columns.found
+        models = found.get("y_pred", [])
+        if len(models) < 2:
+            return self._batch_of(rows, found, None)
+        batches = [
+            self._batch_of(rows, found | {"y_pred": [i]}, self._header[i].strip()) for i in models
+        ]
+        by_row = np.arange(len(models) * len(rows.cells)).reshape(len(models), -1).T.ravel()
+        return Batch.join(batches).take(by_row)
+
+    def _batch_of(self, rows: Rows, found: dict[str, list[int]], model: str | None) -> Batch:
+        count = len(rows.cells)
+        faults = {i: fault for i, fault in enumerate(rows.faults) if fault}
+        columns: dict[str, Any] = {"key": [""] * count, "ts": [None] * count}
+        for field, places in found.items():
+            cells = [list(map(operator.itemgetter(i), rows.cells)) for i in places]
+            if field in NUMBERS:
+                label = self._header[places[0]].strip()
+                columns[field] = read_numbers(label, cells[0], self._decimal, faults)
+            elif field == "key":
+                columns[field] = _joined(cells, "/")
+            else:
+                columns[field] = _stamps(cells[0] if len(cells) == 1 else _joined(cells, " "))
+        if model:
+            columns["key"] = [f"{key}/{model}" if key else model for key in columns["key"]]
+        origins = [self._origin] * count
+        payloads = list(rows.payloads)
+        return assemble(columns, payloads, origins, rows.numbers, faults, self._date_order, True)
+
+    def _tidied(self, rows: Rows) -> Rows:
+        """Without blank rows and repeated headers, and with every row as wide as the header."""
+        if set(map(len, rows.cells)) == {len(self._header)}:
+            firsts = set(map(operator.itemgetter(self._values[0]), rows.cells))
+            if not any(isinstance(c, str) and self._may_be_filler(c) for c in firsts):
+                return rows
+        return Rows.of(filter(None, map(self._tidied_row, *rows)))
+
+    def _may_be_filler(self, cell: str) -> bool:
+        return not cell or not cell[-1].isdigit() or cell == self._header[self._values[0]]
+
+    def _tidied_row(self, number: int, cells: Any, payload: Any, fault: str | None) -> Row | None:
+        width, header = len(self._header), self._header
+        if fault is None:
+            if not any(str(cell).strip() for cell in cells):
+                return None
+            if len(cells) <= self._used[-1] or any(str(cell).strip() for cell in cells[width:]):
+                if str(cells[0]).startswith("#"):
+                    return None
+                fault = f"the row has {len(cells)} cells, but the header has {width}"
+            elif all(_plain(cells[i]) == _plain(header[i]) for i in self._values):
+                return None
+        cells = [] if fault else cells[:width]
+        return Row(number, [*cells, *[""] * (width - len(cells))], payload, fault)
+
+    def _sampled(self, fields: Sequence[str]) -> Any:
+        places = [i for field in fields for i in self._columns.found.get(field, ())[:20]]
+        rows = zip(self.sample.numbers, self.sample.cells, strict=True)
+        return ((number, cells[i]) for number, cells in rows for i in places)
+
+    def _require_both_values(self, layout: Layout) -> None:
+        """One of the two is fine, unless the other is likely there under a name that we missed."""
+        columns = self._columns
+        if "residual" in columns.found or not columns.spare_numbers():
+            return
+        if "y_pred" not in columns.found and "lower" not in columns.found:
+            if not layout.names("y"):
+                raise columns.lacking("y_pred")
+        elif "y" not in columns.found:
+            _log.warning("%s", columns.lacking("y"))
+
+    def _require_one_series(self, name: str, layout: Layout) -> None:
+        found = self._columns.found
+        if {"key", "cutoff", "horizon"} & set(found) or not {"ts", "y", "y_pred"} <= set(found):
+            return
+        values = operator.itemgetter(found["y"][0], found["y_pred"][0])
+        paired = [row for row in self.sample.cells if "" not in values(row)]
+        stamps = list(map(operator.itemgetter(*found["ts"]), paired))
+        repeats = len(stamps) - len(set(stamps))
+        if repeats > _REPEATED_TIMES * len(stamps) and any(stamps) and self._columns.spare():
+            problem = (
+                f"{name}: {repeats} of the first {len(stamps)} rows repeat a time. Name the series'"
+                " column with --key-col, or a finer time with --time-col"
+            )
+            if not layout.names("ts"):
+                raise StreamError(problem)
+            _log.warning("%s", problem)
+
+
+def _plain(cell: Any) -> str:
+    return str(cell).strip().lstrip("\ufeff").strip('"').casefold()
+
+
+def _joined(columns: list[list[Any]], glue: str) -> list[str]:
+    texts = [map(str.strip, map(str, column)) for column in columns]
+    return list(texts[0] if len(texts) == 1 else map(glue.join, zip(*texts, strict=True)))
+
+
+def _stamps(cells: list[Any]) -> list[Any]:
+    cleaned = {
+        cell: (None if is_missing(cell) else cell.strip()) if isinstance(cell, str) else cell
+        for cell in itertools.filterfalse(_is_clean, set(cells))
+    }
+    return list(map(cleaned.get, cells, cells)) if cleaned else cells
+
+
+def _is_clean(cell: Any) -> bool:
+    return isinstance(cell, str) and cell[:1].isdigit() and not cell[-1].isspace()

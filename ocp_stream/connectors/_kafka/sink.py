@@ -1,0 +1,59 @@
+"""Kafka output in which a failed delivery stops the dataflow."""
+
+from typing import Any
+
+from bytewax.outputs import DynamicSink, StatelessSinkPartition
+
+from ocp_stream.connectors._encode import json_lines, structs_of
+from ocp_stream.connectors._kafka.client import ClientError, Producer
+from ocp_stream.connectors._kafka.options import Address, KafkaOptions
+
+
+class KafkaSink(DynamicSink[Any]):
+    """Writes an output stream of `calibrate` or `calibrate_batches` to a topic, keyed by series.
+
+    Each batch is acknowledged before the dataflow goes on. A slow broker thus holds the source
+    back, and no snapshot can pass a record that is unwritten.
+
+    Examples
+    --------
+    >>> sink = KafkaSink("kafka://localhost:9092/intervals", KafkaOptions(timeout=30))
+    """
+
+    def __init__(self, url: str, kafka: KafkaOptions | None = None) -> None:
+        self._address, self._options = Address.parse(url), kafka or KafkaOptions()
+        self._connected: list[_KafkaPart] = []
+
+    def build(self, step_id: str, worker_index: int, worker_count: int) -> "_KafkaPart":
+        return (
+            self._connected.pop() if self._connected else _KafkaPart(self._address, self._options)
+        )
+
+    def _connect(self) -> None:
+        """Find out before the dataflow starts whether the topic can be reached."""
+        self._connected.append(_KafkaPart(self._address, self._options))
+
+
+class _KafkaPart(StatelessSinkPartition[Any]):
+    def __init__(self, address: Address, options: KafkaOptions) -> None:
+        self._what, self._options = f"cannot write {address}", options
+        try:
+            self._producer: Producer = options._module.Producer(address, options)
+        except ClientError as error:
+            raise options._failure(self._what, error) from None
+
+    def write_batch(self, items: list[tuple[str, Any]]) -> None:
+        keys: list[bytes] = []
+        values: list[bytes] = []
+        for key, value in items:
+            records = structs_of(value)
+            single = records[0] is value
+            keys += [key.encode()] if single else [record.key.encode() for record in records]
+            values += json_lines(records)[:-1].split(b"\n")
+        try:
+            self._producer.deliver(keys, values)
+        except ClientError as error:
+            raise self._options._failure(self._what, error) from None
+
+    def close(self) -> None:
+        self._producer.close()

@@ -1,0 +1,78 @@
+"""Read back the interval and alarm files that a run wrote."""
+
+import contextlib
+import csv
+from collections.abc import Iterator, Sequence
+
+import msgspec
+
+from ocp_stream._errors import StreamError
+from ocp_stream.connectors._encode import unguarded
+from ocp_stream.connectors._files.lines import Lines, RawFile
+
+
+class Judged(msgspec.Struct, gc=False):
+    key: str
+    seq: int
+    alpha: float
+    lower: float | None
+    upper: float | None
+    y: float | None
+    covered: bool | None
+    ts: str | float | None = None
+    horizon: int | None = None
+
+
+class Alarm(msgspec.Struct, gc=False):
+    key: str
+    seq: int
+    kind: str
+    state: str
+    message: str = ""
+    ts: str | int | float | None = None
+    horizon: int | None = None
+
+
+_DECODERS = [msgspec.json.Decoder(kind).decode for kind in (Judged, Alarm)]
+_FAILURES = (msgspec.MsgspecError, ValueError, RecursionError)
+
+
+def read_outputs(paths: Sequence[str]) -> Iterator[Judged | Alarm | None]:
+    """Each record of these files, or None for a line that is not one."""
+    for path in paths:
+        with contextlib.closing(RawFile(path)) as raw:
+            if raw.size is None:
+                raise StreamError(f"{raw.name} cannot be read twice; save it to a file first")
+            is_csv = path.lower().removesuffix(".gz").endswith(".csv")
+            yield from (
+                _from_csv(_lines(raw)) if is_csv else map(_from_json, filter(None, _lines(raw)))
+            )
+
+
+def _lines(raw: RawFile) -> Iterator[bytes]:
+    lines = Lines(raw, None)
+    while not lines.ended:
+        yield from lines.read(None).lines
+
+
+def _from_json(line: bytes) -> Judged | Alarm | None:
+    for decode in _DECODERS:
+        try:
+            return decode(line)
+        except _FAILURES:
+            continue
+    return None
+
+
+def _from_csv(lines: Iterator[bytes]) -> Iterator[Judged | Alarm | None]:
+    rows = csv.DictReader(line.decode(errors="replace") + "\n" for line in lines)
+    try:
+        for row in rows:
+            values = {name: cell or None for name, cell in row.items() if name}
+            values["key"] = unguarded(row.get("key") or "")
+            try:
+                yield msgspec.convert(values, Alarm if "kind" in row else Judged, strict=False)
+            except _FAILURES:
+                yield None
+    except csv.Error:
+        yield None

@@ -1,0 +1,19 @@
+"""River wrappers. The metrics for intervals are in `ocp_stream.learners.metrics`."""
+
+from typing import TYPE_CHECKING, Any
+
+from ocp_stream.learners._regressor import ConformalRegressor
+
+if TYPE_CHECKING:
+    from ocp_stream.learners._forecaster import ConformalForecaster
+
+__all__ = ["ConformalForecaster", "ConformalRegressor"]
+
+
+def __getattr__(name: str) -> Any:
+    # river.time_series takes seconds to import, so only those who use it wait for it.
+    if name != "ConformalForecaster":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from ocp_stream.learners._forecaster import ConformalForecaster
+
+    return ConformalForecaster

@@ -1,0 +1,183 @@
+"""River metrics for intervals, and a progressive validation that uses them.
+
+Each takes `update(y_true, interval)`, and can be wrapped in `river.utils.Rolling`.
+"""
+
+import abc
+import collections
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from river import stream
+from river.conf import Interval
+from river.metrics.base import Metric
+
+from ocp_stream.methods._calibrator import Versioned
+from ocp_stream.methods._checks import check_alpha
+
+__all__ = ["Coverage", "IntervalScore", "LongestMissRun", "MeanWidth", "progressive_val_intervals"]
+
+
+class _IntervalMetric(Versioned, Metric):
+    _fmt = ",.6f"
+
+    @property
+    def bigger_is_better(self) -> bool:
+        return False
+
+    @property
+    def works_with_weights(self) -> bool:
+        return False
+
+    def works_with(self, model: Any) -> bool:
+        # River's own validation passes plain forecasts, which these cannot score.
+        return False
+
+
+class _Mean(_IntervalMetric):
+    def __init__(self) -> None:
+        self._total, self._count, self._infinite = 0.0, 0, 0
+
+    @abc.abstractmethod
+    def _value(self, y_true: float, interval: Interval) -> float: ...
+
+    def update(self, y_true: float, y_pred: Interval) -> None:
+        self._add(self._value(y_true, y_pred), 1)
+
+    def revert(self, y_true: float, y_pred: Interval) -> None:
+        self._add(self._value(y_true, y_pred), -1)
+
+    def get(self) -> float:
+        return math.inf if self._infinite else self._total / max(self._count, 1)
+
+    def _add(self, value: float, sign: int) -> None:
+        self._count += sign
+        # Counted apart, since infinity could not be taken off the total again.
+        if math.isinf(value):
+            self._infinite += sign
+        else:
+            self._total += sign * value
+
+
+class Coverage(_Mean):
+    """The share of outcomes inside their intervals.
+
+    >>> metric = Coverage()
+    >>> for y in (1, 2, 3, 9):
+    ...     metric.update(y, Interval(0, 5))
+    >>> metric
+    Coverage: 75.00%
+    """
+
+    _fmt = ".2%"
+
+    @property
+    def bigger_is_better(self) -> bool:
+        return True
+
+    def _value(self, y_true: float, interval: Interval) -> float:
+        return float(y_true in interval)
+
+
+class MeanWidth(_Mean):
+    """The mean of `upper - lower`.
+
+    >>> from river import utils
+    >>> metric = utils.Rolling(MeanWidth, window_size=2)
+    >>> for upper in (100, 2, 4):
+    ...     metric.update(1, Interval(0, upper))
+    >>> metric.get()
+    3.0
+    """
+
+    def _value(self, y_true: float, interval: Interval) -> float:
+        return interval.width
+
+
+class IntervalScore(_Mean):
+    """The width, plus `2 / alpha` times the distance by which the outcome is outside.
+
+    >>> metric = IntervalScore(alpha=0.1)
+    >>> metric.update(6, Interval(0, 5))
+    >>> metric.get()
+    25.0
+    """
+
+    def __init__(self, alpha: float = 0.05) -> None:
+        super().__init__()
+        self.alpha = check_alpha(alpha)
+
+    def _value(self, y_true: float, interval: Interval) -> float:
+        outside = max(interval.lower - y_true, y_true - interval.upper, 0)
+        return interval.width + 2 / self.alpha * outside
+
+
+class LongestMissRun(_IntervalMetric):
+    """The most misses in a row. `revert` takes back the oldest event, as `Rolling` needs.
+
+    >>> metric = LongestMissRun()
+    >>> for y in (9, 9, 1, 9):
+    ...     metric.update(y, Interval(0, 5))
+    >>> metric.get()
+    2
+    """
+
+    def __init__(self) -> None:
+        self._oldest = self._next = 0
+        # The start and end of each run that is longer than all later ones.
+        self._runs: collections.deque[tuple[int, int]] = collections.deque()
+
+    def update(self, y_true: float, y_pred: Interval) -> None:
+        runs, now = self._runs, self._next
+        self._next += 1
+        if y_true in y_pred:
+            return
+        start = runs.pop()[0] if runs and runs[-1][1] == now else now
+        while runs and runs[-1][1] - runs[-1][0] <= self._next - start:
+            runs.pop()
+        runs.append((start, self._next))
+
+    def revert(self, y_true: float, y_pred: Interval) -> None:
+        self._oldest += 1
+        if self._runs and self._runs[0][1] <= self._oldest:
+            self._runs.popleft()
+
+    def get(self) -> int:
+        return max((end - max(start, self._oldest) for start, end in self._runs), default=0)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}: {self.get()}"
+
+
+def progressive_val_intervals(
+    dataset: Iterable[Any],
+    model: Any,
+    metrics: Sequence[Any],
+    moment: Any = None,
+    delay: Any = None,
+) -> Sequence[Any]:
+    """Score each interval of a `ConformalRegressor` before it learns the label.
+
+    `moment` and `delay` hold labels back as in `river.evaluate.progressive_val_score`; each is
+    then judged against the interval that was issued. Returns `metrics`, updated.
+
+    >>> from river import datasets, dummy, stats
+    >>> from ocp_stream import ConformalRegressor
+    >>> model = ConformalRegressor(dummy.StatisticRegressor(stats.EWMean(0.5)))
+    >>> (coverage,) = progressive_val_intervals(datasets.TrumpApproval(), model, [Coverage()])
+    >>> 0.94 < coverage.get() < 0.97
+    True
+    """
+    issued = {}
+    for i, x, y, *extra in stream.simulate_qa(dataset, moment, delay):
+        options = {"id": i, **(extra[0] if extra else {})}
+        if y is None:
+            options.pop("w", None)
+            issued[i] = model.predict_one(x, with_interval=True, **options)
+            continue
+        interval = issued.pop(i)
+        for metric in metrics:
+            metric.update(y, interval)
+        model.learn_one(x, y, **options)
+    return metrics
