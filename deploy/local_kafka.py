@@ -35,7 +35,9 @@ POM = f"""<project>
   </dependencies>
 </project>
 """
-JARS = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", f"ocp-stream-kafka-{VERSION}")
+JARS = Path(
+    os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", f"ocp-stream-kafka-{VERSION}"
+)
 
 
 class BrokerError(RuntimeError):
@@ -54,7 +56,9 @@ def fetch() -> Path:
         JARS.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=JARS.parent) as work:
             Path(work, "pom.xml").write_text(POM)
-            _call(["mvn", "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=jars"], work)
+            _call(
+                ["mvn", "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=jars"], work
+            )
             if not JARS.exists():  # Another process may have been quicker.
                 Path(work, "jars").rename(JARS)
     return JARS
@@ -121,7 +125,9 @@ class Broker:
             if self._process.poll() is not None or time.monotonic() > deadline:
                 self.kill()
                 causes = [line for line in log.read_text().splitlines() if "Exception" in line]
-                raise BrokerError(f"the broker did not start: {causes[-1] if causes else 'timeout'}")
+                raise BrokerError(
+                    f"the broker did not start: {causes[-1] if causes else 'timeout'}"
+                )
             time.sleep(0.1)
 
     def kill(self) -> None:

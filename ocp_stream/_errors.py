@@ -2,4 +2,8 @@
 
 
 class StreamError(RuntimeError):
-    """An input, an output or stored state cannot be used. The message is one whole line."""
+    """An input, an output or stored state cannot be used. The message is one whole line.
+
+    >>> issubclass(StreamError, RuntimeError)
+    True
+    """

@@ -1,0 +1,43 @@
+"""Coverage and width when outcomes come late, and when errors are biased."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.common import Context
+from ocp_stream import UPOCP, AdaptiveUP, Bands
+from ocp_stream.evaluation._figures import SKIP
+from ocp_stream.methods import Method
+
+
+def delayed_radii(method: Method, scores: np.ndarray, delay: int) -> np.ndarray:
+    """Each score is learned after `delay` more forecasts have been issued."""
+    radii = np.empty(len(scores))
+    for step in range(len(scores)):
+        radii[step] = method.predict_one(0.0, id=step).upper
+        if step >= delay:
+            method.learn_one(0.0, scores[step - delay], id=step - delay)
+    return radii
+
+
+def run(context: Context) -> Iterator[str]:
+    rng, steps = np.random.default_rng(0), context.size(20_000, 1000)
+    walks = rng.normal(size=(context.size(10, 1), steps + 24)).cumsum(axis=1)
+    errors = np.abs(walks[:, 24:] - walks[:, :-24])
+    for kind in (AdaptiveUP, UPOCP):
+        radii = np.array([delayed_radii(kind(), scores, 23) for scores in errors])[:, SKIP:]
+        coverage, width = np.mean(errors[:, SKIP:] <= radii), radii.mean() / (1.96 * 24**0.5)
+        yield f"random walk, 24 steps ahead, {kind.__name__}: {coverage:.1%}, {width:.2f}x ideal width"
+    biased = rng.normal(2, 1, steps).tolist()
+    for sides in ("symmetric", "asymmetric"):
+        bands, found = Bands(sides=sides), []
+        for y in biased:
+            interval = bands.predict_one(0.0)
+            found.append((y in interval, interval.width))
+            bands.learn_one(0.0, y)
+        coverage, width = np.mean(found[SKIP:], axis=0)
+        yield f"errors biased by 2 deviations, {sides}: {coverage:.1%}, width {width:.2f}"
+    for name, series in context.collections() if context.data else ():
+        long = [scores for scores in series.values() if len(scores) >= 300]
+        covered = [np.mean((s <= delayed_radii(AdaptiveUP(), s, 23))[SKIP:]) for s in long]
+        yield f"{name}, outcomes 23 steps late: {np.mean(covered):.1%}"

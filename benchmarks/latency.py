@@ -1,0 +1,76 @@
+"""From producing a record to consuming its interval, with a million series and snapshots on."""
+
+import contextlib
+import random
+import subprocess
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import confluent_kafka as ck
+import msgspec
+import numpy as np
+
+from benchmarks.common import COMMAND, Context, cpu_of, records, usage_of, write_jsonl
+from benchmarks.topics import broker_for, new_topic, reader_of, url
+
+SECONDS_AT_RATE = {10: 60, 1000: 120, 20_000: 30}
+
+
+class Stamp(msgspec.Struct):
+    ts: float
+
+
+def run(context: Context) -> Iterator[str]:
+    keys, state = context.size(1_000_000), context.folder / "state"
+    history = write_jsonl(context.folder / "history.jsonl", records(keys, keys))
+    usage_of(*COMMAND, "run", history, "--state", state)
+    with broker_for(context) as broker:
+        for client in ("confluent", "kafka-python"):
+            source, target = new_topic(broker), new_topic(broker)
+            flags = ["--intervals", url(broker, target), "--state", state, "--kafka-client", client]
+            producer = ck.Producer({"bootstrap.servers": broker.address, "linger.ms": 0})
+            consumer = reader_of(broker, target)
+            with service(url(broker, source), *flags) as pid:
+                # The first records wait for the state to load, and for its first whole snapshot.
+                delays(producer, consumer, source, keys, 100, context.size(20, 1))
+                before, seconds = cpu_of(pid), context.size(30, 1)
+                time.sleep(seconds)
+                yield f"{client}, idle: {(cpu_of(pid) - before) / seconds:.1%} of a core"
+                for rate, seconds in SECONDS_AT_RATE.items():
+                    if client == "confluent" or rate < 20_000:
+                        found = delays(
+                            producer, consumer, source, keys, rate, context.size(seconds, 1)
+                        )
+                        p50, p99 = np.percentile(found, [50, 99]) * 1000
+                        yield f"{client}, {rate:,} a second: p50 {p50:.1f} ms, p99 {p99:.1f} ms"
+            consumer.close()
+
+
+@contextlib.contextmanager
+def service(*arguments: Any) -> Iterator[int]:
+    with subprocess.Popen([*COMMAND, "run", *arguments], stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process.pid
+        finally:
+            process.terminate()
+
+
+def delays(
+    producer: Any, consumer: Any, topic: str, keys: int, rate: int, seconds: int
+) -> list[float]:
+    """Each record carries the time at which it was due, so a late sender counts against us."""
+    start, total, sent, found = time.time(), rate * seconds, 0, []
+    decode = msgspec.json.Decoder(Stamp).decode
+    while len(found) < total:
+        if time.time() > start + seconds + 180:
+            raise RuntimeError(f"only {len(found)} of {total} intervals came")
+        while sent < total and (due := start + sent / rate) <= time.time():
+            value = f'{{"ts":{due},"y":{random.gauss(100, 1)},"y_pred":100}}'
+            producer.produce(topic, value, f"series-{random.randrange(keys)}")
+            sent += 1
+        producer.poll(0)
+        messages = consumer.consume(10_000, 0.001)
+        now = time.time()
+        found += [now - decode(message.value()).ts for message in messages]
+    return found

@@ -1,0 +1,46 @@
+"""A real broker on loopback, and messages into and out of it."""
+
+import contextlib
+import json
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import confluent_kafka as ck
+from confluent_kafka.admin import AdminClient, NewTopic
+
+from benchmarks.common import Context
+from deploy.local_kafka import Broker
+
+
+@contextlib.contextmanager
+def broker_for(context: Context) -> Iterator[Broker]:
+    with Broker(context.fresh()) as broker:
+        yield broker
+
+
+def new_topic(broker: Broker) -> str:
+    name, admin = uuid.uuid4().hex, AdminClient({"bootstrap.servers": broker.address})
+    admin.create_topics([NewTopic(name, 3)])[name].result(30)
+    return name
+
+
+def url(broker: Broker, topic: str) -> str:
+    return f"kafka://{broker.address}/{topic}"
+
+
+def filled_topic(broker: Broker, records: Iterable[dict[str, Any]]) -> str:
+    topic = new_topic(broker)
+    producer = ck.Producer({"bootstrap.servers": broker.address, "enable.idempotence": True})
+    for i, record in enumerate(records):
+        producer.produce(topic, json.dumps(record), record["key"])
+        if i % 50_000 == 0:
+            producer.flush()
+    producer.flush()
+    return topic
+
+
+def reader_of(broker: Broker, topic: str, **config: Any) -> ck.Consumer:
+    consumer = ck.Consumer({"bootstrap.servers": broker.address, "group.id": topic, **config})
+    consumer.assign([ck.TopicPartition(topic, partition, 0) for partition in range(3)])
+    return consumer

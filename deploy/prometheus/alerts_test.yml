@@ -1,0 +1,27 @@
+# promtool test rules alerts_test.yml
+rule_files:
+  - alerts.yml
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'ocp_stream_series', values: 1000x90}
+      - {series: 'ocp_stream_open_alarms{kind="stale"}', values: 50x90}
+      - {series: 'ocp_stream_open_alarms{kind="error_growth"}', values: 5x90}
+      - {series: 'ocp_stream_target_coverage{alpha="0.05"}', values: 0.95x90}
+      - {series: 'ocp_stream_outcomes_total{alpha="0.05"}', values: 0+100x90}
+      - {series: 'ocp_stream_covered_total{alpha="0.05"}', values: 0+85x90}
+      - {series: 'ocp_stream_consumer_lag{topic="replay"}', values: 900000-1000x90}
+    alert_rule_test:
+      - {eval_time: 80m, alertname: OcpStreamLagging, exp_alerts: []}
+      - eval_time: 80m
+        alertname: OcpStreamManyAlarms
+        exp_alerts:
+          - exp_labels: {kind: stale, severity: ticket}
+            exp_annotations:
+              summary: More than 2% of the series have an open stale alarm.
+      - eval_time: 80m
+        alertname: OcpStreamFleetUndercovers
+        exp_alerts:
+          - exp_labels: {alpha: "0.05", severity: ticket}
+            exp_annotations:
+              summary: Coverage over all series is more than 3 points under its target.

@@ -1,0 +1,135 @@
+"""Apache Kafka for the tests, with SASL, TLS and ACLs; without Java, librdkafka's mock."""
+
+import json
+import os
+import subprocess
+import uuid
+import warnings
+from pathlib import Path
+
+import confluent_kafka as ck
+import pytest
+from confluent_kafka import admin
+
+from deploy.local_kafka import Broker, free_port, missing_tools
+
+PASSWORD = "correct-horse-battery"
+
+
+class Kafka:
+    def __init__(self, address, broker=None):
+        self.address, self.broker = address, broker
+        self.config = {"bootstrap.servers": address, "log_level": 0}
+        self.admin = admin.AdminClient(self.config)
+
+    def url(self, topic):
+        return f"kafka://{self.address}/{topic}"
+
+    def topic(self, partitions=3, name=None, **config):
+        name = name or uuid.uuid4().hex
+        if self.broker:
+            config = {key.replace("_", "."): str(value) for key, value in config.items()}
+            self.admin.create_topics([admin.NewTopic(name, partitions, config=config)])[
+                name
+            ].result(30)
+        else:
+            ck.Producer(self.config).list_topics(name, 10)
+        return name
+
+    def produce(self, topic, records, partition=-1, **config):
+        """Records are dicts, whose key becomes the message's, or pairs of bytes."""
+        producer = ck.Producer(self.config | {"enable.idempotence": True} | config)
+        for record in records:
+            if isinstance(record, dict):
+                value = {name: field for name, field in record.items() if name != "key"}
+                record = record["key"], json.dumps(value)
+            producer.produce(topic, record[1], record[0], partition)
+        assert producer.flush(60) == 0
+        return topic
+
+    def messages(self, topic):
+        consumer = ck.Consumer(self.config | {"group.id": "tests", "enable.partition.eof": True})
+        partitions = set(consumer.list_topics(topic, 30).topics[topic].partitions)
+        consumer.assign([ck.TopicPartition(topic, p, ck.OFFSET_BEGINNING) for p in partitions])
+        found = []
+        while partitions:
+            message = consumer.poll(60)
+            if not message.error():
+                found.append(message)
+            elif message.error().code() == ck.KafkaError._PARTITION_EOF:
+                partitions.discard(message.partition())
+        consumer.close()
+        return found
+
+    def records(self, topic):
+        return [json.loads(message.value()) for message in self.messages(topic)]
+
+    def committed(self, topic, group):
+        request = ck.ConsumerGroupTopicPartitions(group)
+        found = self.admin.list_consumer_group_offsets([request])[group].result(30)
+        return sum(p.offset for p in found.topic_partitions if p.topic == topic)
+
+
+def secured_broker(folder):
+    key, certificate = folder / "key.pem", folder / "certificate.pem"
+    subprocess.run(
+        [
+            *("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=tests"),
+            *(
+                "-addext",
+                "subjectAltName=IP:127.0.0.1,DNS:localhost",
+                "-keyout",
+                key,
+                "-out",
+                certificate,
+            ),
+        ],
+        check=True,
+        capture_output=True,
+    )
+    (folder / "store.pem").write_text(key.read_text() + certificate.read_text())
+    modules, listener = "org.apache.kafka.common.security", "listener.name.sasl_ssl"
+    settings = {
+        "auto.create.topics.enable": "false",
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "allow.everyone.if.no.acl.found": "true",
+        "log.cleaner.backoff.ms": 200,
+        "ssl.keystore.type": "PEM",
+        "ssl.keystore.location": folder / "store.pem",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256",
+        f"{listener}.plain.sasl.jaas.config": f'{modules}.plain.PlainLoginModule required user_app="{PASSWORD}";',
+        f"{listener}.scram-sha-256.sasl.jaas.config": f"{modules}.scram.ScramLoginModule required;",
+    }
+    port, scram = free_port(), f"SCRAM-SHA-256=[name=app,password={PASSWORD}]"
+    broker = Broker(folder, None, settings, {"SASL_SSL": port}, ["--add-scram", scram])
+    broker.secure_address, broker.certificate = f"127.0.0.1:{port}", certificate
+    return broker
+
+
+@pytest.fixture(scope="session")
+def kafka(tmp_path_factory):
+    if missing_tools() and os.environ.get("CI") != "true":
+        warnings.warn("no Java or Maven: testing against librdkafka's mock cluster", stacklevel=1)
+        host = ck.Producer({"test.mock.num.brokers": 1, "log_level": 0})
+        (mock,) = host.list_topics(timeout=10).brokers.values()
+        yield Kafka(f"{mock.host}:{mock.port}")
+        return
+    with secured_broker(tmp_path_factory.mktemp("kafka")) as broker:
+        yield Kafka(broker.address, broker)
+
+
+@pytest.fixture
+def real_kafka(kafka):
+    if not kafka.broker:
+        pytest.skip("needs Apache Kafka, and so Java and Maven")
+    return kafka
+
+
+@pytest.fixture(params=["kafka-python", "confluent"])
+def client(request, kafka):
+    """The flags that pick each client in turn."""
+    flags = ["--kafka-client", request.param]
+    if not kafka.broker and request.param == "kafka-python":
+        Path("mock.properties").write_text("api.version=2.3\n")
+        flags += ["--kafka-config", "mock.properties"]
+    return flags

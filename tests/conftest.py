@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from ocp_stream.cli import main
+from tests.brokers import client, kafka, real_kafka  # noqa: F401
+from tests.helpers import ROOT, Outcome, unavailable
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Real series and published files that the repository may not include."""
+    folder = Path(os.environ.get("OCP_TEST_DATA", ROOT.parent / "shared"))
+    if not (folder / "data").is_dir():
+        unavailable("the reference data is absent; OCP_TEST_DATA names its folder")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capfd):
+    """Run the command in this process."""
+
+    def call(*arguments):
+        capfd.readouterr()
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return Outcome(status, *capfd.readouterr())
+
+    return call

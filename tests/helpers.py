@@ -1,0 +1,184 @@
+import contextlib
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import time
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._results import merge
+from ocp_stream.engine._routing import split
+from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._snapshots import Snapshots
+from ocp_stream.records._batch import Origin
+from ocp_stream.records._decode import Decoder
+from ocp_stream.records._fields import Layout
+from ocp_stream.records._outputs import Records
+
+ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "ocp_stream"]
+
+
+def unavailable(reason):
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def records(self):
+        assert self.status == 0, self.err
+        return [json.loads(line) for line in self.out.splitlines()]
+
+    def refusal(self, status=1):
+        """The one line that says why the command failed."""
+        assert self.status == status, self.err
+        assert "Traceback" not in self.err and "panicked" not in self.err, self.err
+        (line,) = [line for line in self.err.splitlines() if " error: " in line]
+        return line
+
+    def summary(self, name):
+        (line,) = [line for line in self.err.splitlines() if line.startswith(f"{name}  ")]
+        return line.removeprefix(name).strip()
+
+
+def command(*arguments, **options):
+    """Run the command in a process of its own."""
+    words = [*COMMAND, *map(str, arguments)]
+    done = subprocess.run(words, capture_output=True, timeout=180, **options)
+    return Outcome(done.returncode, done.stdout.decode(), done.stderr.decode())
+
+
+@contextlib.contextmanager
+def started(*arguments, **options):
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True} | options
+    with subprocess.Popen([*COMMAND, *map(str, arguments)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def finished(process):
+    err = process.stderr.read() if process.wait(120) is not None else ""
+    return Outcome(process.returncode, "", err)
+
+
+def eventually(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+    return value
+
+
+def noisy(count, keys=3, seed=0):
+    """Paired records, each key once an hour."""
+    rng, start = np.random.default_rng(seed), datetime(2024, 1, 13)
+    return [
+        {
+            "key": f"k{i % keys}",
+            "ts": (start + timedelta(hours=i // keys)).isoformat(),
+            "y": round(1500 + 20 * rng.normal(), 2),
+            "y_pred": round(1500 + rng.normal(), 2),
+        }
+        for i in range(count)
+    ]
+
+
+def jsonl(path, records):
+    Path(path).write_text("".join(json.dumps(record) + "\n" for record in records))
+    return path
+
+
+def read_jsonl(path):
+    return [json.loads(line) for line in Path(path).read_text().splitlines()]
+
+
+def line_count(path):
+    return Path(path).read_bytes().count(b"\n") if Path(path).exists() else 0
+
+
+def by_key(records):
+    return sorted(records, key=lambda record: (record["key"], record["seq"]))
+
+
+def fingerprint(folder):
+    return {path: hashlib.sha256(path.read_bytes()).digest() for path in Path(folder).iterdir()}
+
+
+class Fleet:
+    """The engine as the operator drives it, without Bytewax."""
+
+    def __init__(self, method=None, shards=1, **options):
+        self.settings = Settings(method, shards=shards, **options)
+        self.engines = [Engine(self.settings, shard) for shard in range(shards)]
+        self._snapshots = [Snapshots(engine) for engine in self.engines]
+        self.stored = [[None, {}] for _ in self.engines]
+        self.intervals, self.alarms, self.errors, self.expired = [], [], [], []
+        self.counts = np.zeros(6, int)
+
+    def feed(self, records):
+        items = [(record.get("key", ""), record) for record in records]
+        parts = split(Decoder(Layout()).from_items(items, Origin({})), len(self.engines))
+        return self._collect(merge(self.engines[shard].process(part) for shard, part in parts))
+
+    def wait(self, seconds):
+        for engine in self.engines:
+            engine.clock += seconds
+        return self._collect([engine.sweep() for engine in self.engines])
+
+    def snapshot(self):
+        """Returns the bytes written."""
+        written = 0
+        for snapshots, stored in zip(self._snapshots, self.stored, strict=True):
+            slot = snapshots.next_slot()
+            stored[0], piece = snapshots.take(slot)
+            if piece:
+                stored[1][slot] = piece
+                written += len(piece["msgpack"])
+        return written
+
+    def restart(self):
+        self.snapshot()
+        self.engines = [Engine(self.settings, engine.index) for engine in self.engines]
+        self._snapshots = [Snapshots(engine) for engine in self.engines]
+        for snapshots, stored in zip(self._snapshots, self.stored, strict=True):
+            snapshots.restore(*stored)
+        return self
+
+    @property
+    def settled(self):
+        return [record for record in self.intervals if record["y"] is not None]
+
+    def _collect(self, results):
+        alphas = self.settings.bands._alphas
+        for result in results:
+            self.intervals += Records(result.interval_records(alphas))
+            self.alarms += Records(result.alarm_records(alphas[0]))
+            self.errors += Records(result.error_records())
+            self.expired += Records(result.expired_records())
+            self.counts += result.counts
+        return self
+
+
+def residuals(values, **fields):
+    return [{"residual": value, "ts": i, **fields} for i, value in enumerate(map(float, values))]
+
+
+def coverage(records):
+    return np.mean([record["covered"] for record in records])
+
+
+def mean_width(records):
+    return np.mean([record["upper"] - record["lower"] for record in records])

@@ -1,0 +1,101 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from ocp_stream import UPOCP, PControl
+from ocp_stream._names import METHOD_NAMES
+from ocp_stream.evaluation import _paper, evaluate
+from tests.helpers import jsonl, noisy
+
+RECORDS = noisy(1200, keys=2)
+
+
+def test_figures_match_a_plain_count():
+    errors = np.random.default_rng(0).normal(size=500)
+    scores, radii = np.abs(errors)[50:], UPOCP(0.1).update_many(np.abs(errors))[50:]
+    (row,) = evaluate(errors + 3, np.full(500, 3), methods=[UPOCP()], alpha=0.1).rows
+    runs = "".join("x" if miss else " " for miss in scores > radii).split()
+    assert row["coverage"] == np.mean(scores <= radii) and row["longest_miss_run"] == max(
+        map(len, runs)
+    )
+    assert row["mean_size"] == pytest.approx(2 * radii.mean())
+    assert row["q90_size"] == pytest.approx(2 * np.sort(radii)[404])
+    assert row["interval_score"] == pytest.approx(
+        np.mean(2 * radii + 20 * np.maximum(scores - radii, 0))
+    )
+
+
+def test_arrays_frames_and_files_agree(cli):
+    columns = [[record[name] for record in RECORDS] for name in ("y", "y_pred", "key")]
+    methods = ["up", PControl(lr=0.5)]
+    result = evaluate(*columns, methods=methods)
+    for frame in (pd.DataFrame(RECORDS), pl.DataFrame(RECORDS)):
+        assert evaluate(frame, methods=methods).series_rows == result.series_rows
+    flags = ["--method", "up", "--method", "p:lr=0.5", "--out", "out.json"]
+    assert cli("evaluate", jsonl("in.jsonl", RECORDS), *flags).out == f"{result}\n"
+    assert json.loads(Path("out.json").read_text())[2:] == result.series_rows
+
+
+def test_all_methods_with_plots(cli):
+    outcome = cli(
+        "evaluate",
+        jsonl("in.jsonl", RECORDS),
+        "--key",
+        "k1",
+        "--out",
+        "out.csv",
+        "--plots",
+        "plots",
+    )
+    assert [line.split()[0] for line in outcome.out.splitlines()[1:11]] == list(METHOD_NAMES)
+    with open("out.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert {row["key"] for row in rows} == {"", "k1"} and rows[9]["mean_size"] == "inf"
+    assert [path.read_bytes()[:4] for path in Path("plots").iterdir()] == [b"\x89PNG"] * 3
+    assert "--overwrite" in cli("evaluate", "in.jsonl", "--out", "out.csv").refusal()
+
+
+@pytest.mark.parametrize(
+    ("records", "flags", "status", "cause"),
+    [
+        (RECORDS[:40], [], 1, "no series has more than the 50"),
+        (RECORDS, ["--key", "other"], 1, "no record of the series other"),
+        (RECORDS, ["--method", "best"], 2, "no method 'best'"),
+        ([{"ts": 3, "cutoff": 1, "y": 1, "y_pred": 1}], [], 1, "horizons or cutoffs"),
+    ],
+)
+def test_refusals(cli, records, flags, status, cause):
+    assert cause in cli("evaluate", jsonl("in.jsonl", records), *flags).refusal(status)
+
+
+def assert_like_the_paper(experiment, result, coverage_tolerance):
+    for i in (0, 1, 3, 4):  # UP-OCP, KT, SF-OGD and P.
+        assert result.rows[i]["coverage"] == pytest.approx(
+            experiment.coverages[i], abs=coverage_tolerance
+        )
+        assert result.rows[i]["mean_size"] == pytest.approx(experiment.sizes[i], rel=0.03)
+
+
+def test_the_papers_sinusoid():
+    experiment, result = next(_paper.run_experiments(None, seeds=10))
+    assert experiment.name == "sinusoid"
+    assert_like_the_paper(experiment, result, 0.005)
+
+
+def test_the_papers_stocks(reference):
+    found = {
+        each.name: (each, result) for each, result in _paper.run_experiments(reference / "data", 1)
+    }
+    for name in ("AMZN", "GOOGL"):
+        assert_like_the_paper(*found[name], 0.004)
+
+
+def test_the_paper_command_says_what_it_lacks(cli):
+    outcome = cli("paper", "--seeds", 2)
+    assert outcome.out.count("paper coverage") == 3 and "±" in outcome.out
+    assert "AMZN is left out" in outcome.err

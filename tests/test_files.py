@@ -1,0 +1,304 @@
+"""Files as people save them give what a clean file gives, or a message that names the cure."""
+
+import contextlib
+import gzip
+import resource
+from datetime import datetime
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ocp_stream._errors import StreamError
+from ocp_stream._time import parse_time
+from ocp_stream.connectors import Layout
+from ocp_stream.connectors._files import lines as lines_module
+from ocp_stream.connectors._files.reader import FileReader
+from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._routing import Part
+from ocp_stream.engine._settings import Settings
+from tests.helpers import Fleet, by_key, command, jsonl, noisy, read_jsonl
+
+RECORDS = [{**record, "key": record["key"].replace("k", "Zürich €")} for record in noisy(90)]
+HEADER = "key,ts,y,y_pred"
+
+
+def text(header=HEADER, sep=",", number=str, time=str, records=RECORDS):
+    rows = [[r["key"], time(r["ts"]), number(r["y"]), number(r["y_pred"])] for r in records]
+    cells = [[f'"{cell}"' if sep in cell else cell for cell in row] for row in rows]
+    return "".join(sep.join(row) + "\n" for row in [header.split(","), *cells])
+
+
+def dated(style):
+    return text(time=lambda ts: datetime.fromisoformat(ts).strftime(style))
+
+
+def continental(value):
+    return f"{value:,}".translate(str.maketrans(",.", ".,"))
+
+
+CLEAN = text()
+SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": text(sep="\t").encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "Windows-1252": CLEAN.encode("cp1252"),
+    "gzip under a plain name": gzip.compress(CLEAN.encode()),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "no last line end": CLEAN.rstrip(),
+    "bars": text(sep="|"),
+    "decimal commas": text(sep=";", number=lambda value: str(value).replace(".", ",")),
+    "thousands": text(number=lambda value: f"{value:,}"),
+    "continental thousands": text(sep=";", number=continental),
+    "spaced thousands": text(
+        sep=";", number=lambda value: continental(value).replace(".", "\u202f")
+    ),
+    "currency": text(number=lambda value: f"${value:,}"),
+    "sep= line": "sep=;\n" + text(sep=";"),
+    "titles": 'Forecast, March\n"Exported on 1.2.2024",,,\n\n' + CLEAN,
+    "blank and repeated headers": CLEAN.replace(
+        "\nZürich €1", f"\n\n,,,\n\ufeff{HEADER}\nZürich €1"
+    ),
+    "padded": text(" Key , TS ,Y,  Y_Pred").replace(",", " , "),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "usual names": text("unique_id,Timestamp,Actual,Forecast (MW)"),
+    "other usual names": text("series,date,observed,yhat"),
+    "notes over two lines": CLEAN.replace("\n", ',"a\nb"\n'),
+    "day first": dated("%d/%m/%Y %H:%M"),
+    "month first": dated("%m/%d/%y %I:%M %p"),
+    "dots": dated("%d.%m.%Y %H:%M"),
+    "month names": dated("%d-%b-%Y %H:%M"),
+    "slashes": dated("%Y/%m/%d %H:%M:%S"),
+}
+
+
+def meaning(records):
+    return by_key([{**record, "ts": parse_time(record["ts"])[0]} for record in records])
+
+
+EXPECTED = meaning(Fleet().feed(RECORDS).intervals)
+
+
+def save(content, name="in.csv"):
+    Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return name
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_gives_what_a_clean_file_gives(cli, name):
+    outcome = cli("run", save(SAVED[name]))
+    assert meaning(outcome.records) == EXPECTED and outcome.summary("rejected") == "0"
+
+
+@pytest.mark.parametrize("name", ["in.xls", "in.txt", "in.jsonl", "in"])
+def test_a_table_under_any_extension(cli, name):
+    assert meaning(cli("run", save(text(sep="\t"), name)).records) == EXPECTED
+
+
+def test_json_lines_with_a_mark_and_other_names(cli):
+    renamed = [
+        {"unique_id": r["key"], "ds": r["ts"], "y": r["y"], "yhat": r["y_pred"]} for r in RECORDS
+    ]
+    save(
+        Path(jsonl("in.txt", renamed)).read_text().replace("\n", "\r\n").encode("utf-16"), "in.txt"
+    )
+    assert meaning(cli("run", "in.txt").records) == EXPECTED
+
+
+def test_parquet_and_xlsx(cli):
+    frame = pd.DataFrame(RECORDS).assign(ts=lambda frame: pd.to_datetime(frame["ts"]))
+    frame.to_parquet("in.parquet")
+    with pd.ExcelWriter("in.xlsx") as book:
+        pd.DataFrame({"About": ["a cover"]}).to_excel(book, sheet_name="cover")
+        frame.to_excel(book, sheet_name="data", startrow=3, index=False)
+    for name in ("in.parquet", "in.xlsx"):
+        assert meaning(cli("run", name).records) == EXPECTED
+        assert "cannot read cut" in cli("run", save(Path(name).read_bytes()[:900], "cut")).refusal()
+    with pd.ExcelWriter("in.xlsx", mode="a") as book:
+        frame[:3].to_excel(book, sheet_name="more")
+    assert "--sheet" in cli("run", "in.xlsx").refusal()
+    assert len(cli("run", "in.xlsx", "--sheet", "more").records) == 3
+
+
+@pytest.mark.parametrize("missing", ["", "N/A", "-", " #N/A ", "null"])
+def test_a_missing_value_is_not_a_bad_row(cli, missing):
+    outcome = cli(
+        "run", save(f"ts,y,y_pred\n1,{missing},1\n2,1,{missing}\n3,{missing},{missing}\n4,1,1\n")
+    )
+    assert [(record["ts"], record["y"]) for record in outcome.records] == [("1", None), ("4", 1)]
+    assert outcome.summary("rejected") == "0"
+
+
+def test_bad_rows_cost_one_line_each(cli):
+    rows = [
+        "a,1,2,1",
+        "a,2,NaN,1",
+        'a,3,"2,1',
+        "a,4,1,234.5,1",
+        "a,5",
+        "a,6,1_0,1",
+        "a,7,abc,1",
+        "a,8,2,1",
+    ]
+    outcome = cli("run", save("\n".join([HEADER, *rows])), "--errors", "errors.jsonl")
+    assert [record["ts"] for record in outcome.records] == ["1", "8"]
+    errors = read_jsonl("errors.jsonl")
+    assert [(e["position"]["line"], e["payload"]) for e in errors] == list(enumerate(rows[1:-1], 3))
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "field", "value"),
+    [
+        ('y,y_pred\n"1,234",1\n', ["--decimal", "."], "y", 1234),
+        ("y;y_pred\n1.234;1\n", ["--decimal", ","], "y", 1234),
+        ("ts,y,y_pred\n01/02/2024,1,1\n02/01/2024,5,1\n", ["--date-order", "dmy"], "y", 5),
+        ("y,forecast,prediction\n1,2,3\n", ["--pred-col", "prediction"], "y_pred", 3),
+        ("y,y,y_pred\n1,2,3\n", ["--y-col", "2"], "y", 2),
+        ("load,model\n1,2\n", ["--y-col", "LOAD", "--pred-col", "model"], "y", 1),
+        ("ts,y,arima\n1,1,2\n", ["--pred-col", "arima"], "y_pred", 2),
+        ("shop,ts,y,y_pred\na,1,1,1\nb,1,1,1\n", ["--key-col", "shop"], "key", "a"),
+    ],
+)
+def test_what_is_ambiguous_names_the_flag_that_settles_it(cli, content, flags, field, value):
+    assert flags[0] in cli("run", save(content)).refusal()
+    assert cli("run", "in.csv", *flags).records[0][field] == value
+
+
+def test_another_code_page_is_pointed_out(cli):
+    save("key,residual\nКиїв,1\n".encode("cp1251"))
+    assert "--encoding" in cli("run", "in.csv").err
+    assert cli("run", "in.csv", "--encoding", "cp1251").records[0]["key"] == "Київ"
+
+
+def test_a_file_out_of_time_order_is_sorted_or_reported(cli):
+    outcome = cli("run", save(text(records=RECORDS[::-1])))
+    assert meaning(outcome.records) == EXPECTED and "sorting by time" in outcome.err
+    assert cli("run", "in.csv", "--sort", "never").summary("out of order").startswith("87 records")
+    records = noisy(40_000)
+    late_disorder = save(text(records=records[:-3] + records[:3]))
+    assert cli("run", late_disorder).summary("out of order").startswith("3 records")
+    assert "out of order" not in cli("run", late_disorder, "--sort", "always").err
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "count"),
+    [
+        ("nixtla_cv_all_models", [], 299 * 9),
+        ("prophet_cv", [], 299),
+        ("entsoe_load_BG_2015", [], 5138),
+        ("eia930_SCL", ["--time-col", "Timestamp (Hour Ending)", "--y-col", "Demand (MWh)"], 297),
+        (
+            "rte_eco2mix_semicolon",
+            ["--time-col", "Date - Heure", "--y-col", "6", "--pred-col", "Prévision J (MW)"],
+            299,
+        ),
+    ],
+)
+def test_published_files(cli, reference, name, flags, count):
+    outcome = cli("run", reference / f"wild/{name}.csv", *flags)
+    assert len(outcome.records) == count and outcome.summary("rejected") == "0"
+    assert "out of order" not in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (gzip.compress(CLEAN.encode())[:-30], "cut off"),
+        (b'[\n  {"y": 1, "y_pred": 2}\n]', "one JSON document"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "save it as xlsx or CSV"),
+    ],
+    ids=["gzip", "json", "xls"],
+)
+def test_a_file_that_cannot_be_read_says_why(cli, content, cause):
+    assert cause in cli("run", save(content)).refusal()
+
+
+def capped():
+    resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
+    resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
+
+
+def test_a_gigabyte_line_is_refused_under_a_cap():
+    with open(save(CLEAN), "ab") as file:
+        file.truncate(1 << 30)
+    assert "line 92: no line end" in command("run", "in.csv", preexec_fn=capped).refusal()
+
+
+@pytest.mark.parametrize("byte", [b"\n", b"0"])
+def test_a_gzip_bomb_is_refused_under_a_cap(byte):
+    save(gzip.compress(CLEAN.encode()) + gzip.compress(byte * (1 << 24)) * 640)
+    assert "in.csv" in command("run", "in.csv", preexec_fn=capped).refusal()
+
+
+PIECES = [
+    b",",
+    b";",
+    b'"',
+    b"\n",
+    b"\r",
+    b"\0",
+    b"\xff",
+    b"1",
+    b".",
+    b"-",
+    b"e9",
+    b"/",
+    b":",
+    b" ",
+    b"{",
+    b"}",
+]
+PIECES += [
+    b"y",
+    b'"y":',
+    b'"y_pred":',
+    b'"ts":',
+    b'"key":',
+    b"2024",
+    b"nan",
+    b"a,1,2,3\n",
+    b"[",
+    b"\\ud800",
+]
+junk = st.lists(st.sampled_from(PIECES) | st.binary(max_size=4), max_size=60).map(b"".join)
+starts = st.sampled_from(
+    [b"", b"\x1f\x8b", b"\xff\xfe", b"PAR1", b"PK\x03\x04", b"ts;cutoff;y;a;b\n"]
+)
+
+
+def read_all(content):
+    results, engine = [], Engine(Settings())
+    for batch in FileReader(save(content), Layout({}, "dmy", ".")):
+        results.append(engine.process(Part(batch)))
+        results[-1].error_records()
+    return [number for result in results for number in result.batch.values["number"].tolist()]
+
+
+@given(starts, junk)
+def test_arbitrary_bytes_never_give_a_traceback(start, content):
+    with contextlib.suppress(StreamError):
+        numbers = read_all(start + content)
+        assert numbers == sorted(numbers)
+
+
+@given(
+    st.sampled_from([f"{HEADER}\na,1,2,3".encode(), b'{"residual": 1}']), st.lists(junk, max_size=8)
+)
+def test_every_row_comes_out_as_a_record_or_an_error(start, rows):
+    rows = [b"x" + b" ".join(row.replace(b'"', b"'").splitlines()) for row in rows]
+    first = start.count(b"\n") + 1
+    assert read_all(b"\n".join([start, *rows])) == list(range(first, first + len(rows) + 1))
+
+
+@pytest.mark.parametrize(
+    "name", ["notes over two lines", "CRLF", "CR", "UTF-16", "gzip under a plain name"]
+)
+def test_chunks_may_end_anywhere(name, monkeypatch):
+    expected = read_all(SAVED[name])
+    read = lines_module.RawFile.read
+    monkeypatch.setattr(lines_module.RawFile, "read", lambda self, timeout: read(self, timeout, 37))
+    monkeypatch.setattr("ocp_stream.connectors._files.reader.CHUNK_BYTES", 400)
+    assert read_all(SAVED[name]) == expected and len(expected) == len(RECORDS)

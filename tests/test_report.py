@@ -1,0 +1,103 @@
+"""The report, in a real browser, and the demo that ends with one."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+from ocp_stream._service import demo
+from tests.helpers import jsonl, read_jsonl, residuals, unavailable
+
+HOSTILE = "</script><img src=x onerror=\"document.title='run'\">"
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
+
+
+@pytest.fixture
+def browse():
+    path = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    if path is None:
+        unavailable("needs Chromium on the PATH")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=path, args=QUIET).new_page()
+        complaints, requests = [], []
+        page.on("console", lambda message: complaints.append(message.text))
+        page.on("pageerror", lambda error: complaints.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+
+        def visit(name):
+            page.goto(Path(name).resolve().as_uri())
+            return page
+
+        yield visit
+        assert complaints == [] and len(requests) == 1
+
+
+def names(page):
+    return page.locator("#rows td:first-child").all_inner_texts()
+
+
+@pytest.mark.parametrize("extension", ["jsonl", "csv.gz"])
+def test_sort_search_and_click(cli, browse, extension):
+    rng, records = np.random.default_rng(0), []
+    for key, growth in (("calm", 1), (HOSTILE, 30), ("=formula", 1)):
+        records += residuals(rng.normal(size=600) * np.repeat([1, growth], [560, 40]), key=key)
+    outputs = [f"intervals.{extension}", f"alarms.{extension}"]
+    cli("run", jsonl("in.jsonl", records), "--intervals", outputs[0], "--alarms", outputs[1])
+    assert cli("report", *outputs).status == 0
+    page = browse("report.html")
+    assert names(page)[0] == HOSTILE and "target 95%" in page.inner_text("#fleet")
+    page.click("th:has-text('Series')")
+    assert names(page) == [HOSTILE, "=formula", "calm"]
+    page.click("th:has-text('Series')")
+    assert names(page) == ["calm", "=formula", HOSTILE]
+    page.fill("#search", "IMG")
+    assert names(page) == [HOSTILE]
+    page.click("#rows tr")
+    assert page.inner_text("#name") == HOSTILE and page.locator("canvas").count() == 2
+    assert "error_growth raised" in page.inner_text("#alarms")
+    assert page.title() == "ocp-stream report" and page.locator("img").count() == 0
+
+
+def test_a_large_fleet_stays_small_and_says_what_it_left_out(cli, browse):
+    records = [
+        {"key": f"region/store/item-{i % 100_000}", "residual": i / 7} for i in range(300_000)
+    ]
+    cli("run", jsonl("in.jsonl", records), "--intervals", "out.jsonl")
+    cli("report", "out.jsonl")
+    assert os.path.getsize("report.html") < 10_000_000
+    page = browse("report.html")
+    assert "plots of all but" in page.inner_text("#left-out") and len(names(page)) == 100
+    page.fill("#search", "item-99999")
+    assert names(page) == ["region/store/item-99999"]
+
+
+def test_a_report_needs_a_runs_output(cli):
+    assert (
+        "found no alarm and no interval" in cli("report", jsonl("in.jsonl", [{"y": 1}])).refusal()
+    )
+    assert "is also an input" in cli("report", "in.jsonl", "--out", "in.jsonl").refusal(2)
+
+
+def test_the_demo_rings_for_its_fault(cli, browse):
+    outcome = cli("demo")
+    assert outcome.status == 0 and "Injected fault" in outcome.out
+    alarms = [
+        alarm for alarm in read_jsonl("ocp-stream-demo/alarms.jsonl") if alarm["key"] == demo.FAULTY
+    ]
+    assert any(demo.FAULT_AT <= alarm["seq"] < demo.FAULT_AT + 20 for alarm in alarms)
+    assert Path("ocp-stream-demo/demo.png").read_bytes().startswith(b"\x89PNG")
+    page = browse("ocp-stream-demo/report.html")
+    page.click("#rows tr")
+    assert len(names(page)) == 3

@@ -1,0 +1,244 @@
+"""State folders: crashes, refusals, clusters, and the `state` command."""
+
+import gzip
+import json
+import os
+import random
+import resource
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from deploy.local_kafka import free_port
+from tests.helpers import (
+    Fleet,
+    by_key,
+    command,
+    eventually,
+    fingerprint,
+    finished,
+    jsonl,
+    line_count,
+    noisy,
+    read_jsonl,
+    residuals,
+    started,
+)
+from tests.test_engine import mixed_stream
+
+OUTPUTS = {
+    "--intervals": "i.csv.gz",
+    "--alarms": "a.jsonl",
+    "--errors": "e.csv",
+    "--expired": "x.jsonl",
+}
+
+
+def size(path):
+    return os.path.getsize(path) if os.path.exists(path) else 0
+
+
+def outputs_in(folder):
+    os.makedirs(folder, exist_ok=True)
+    return [word for flag, name in OUTPUTS.items() for word in (flag, f"{folder}/{name}")]
+
+
+def contents(folder):
+    read = {name: Path(folder, name).read_bytes() for name in OUTPUTS.values()}
+    return {
+        name: gzip.decompress(data) if name.endswith(".gz") else data for name, data in read.items()
+    }
+
+
+@pytest.mark.parametrize("sort", ["never", "always"])
+def test_outputs_survive_kill_9_exactly(cli, sort):
+    records = [{**r, "key": f"{r['key']}{i % 7}"} for i, r in enumerate(mixed_stream(1, 150_000))]
+    arguments = ["run", jsonl("in.jsonl", records), "--max-pending", 9, "--sort", sort]
+    assert cli(*arguments, *outputs_in("unbroken")).status == 0
+    arguments += [*outputs_in("broken"), "--state", "state", "--snapshot-every", "0.05s"]
+    chance, whole = random.Random(0), size("unbroken/i.csv.gz")
+    for share in (0, 0.1, 0.3, 0.5, 0.7):
+        with started(*arguments) as process:
+            if share:
+                eventually(lambda share=share: size("broken/i.csv.gz") > share * whole)
+            else:
+                eventually(lambda: os.path.exists("state"))
+            time.sleep(chance.random() / 20)
+            assert process.poll() is None
+    resumed = cli(*arguments)
+    assert 0 < int(resumed.summary("records").replace(",", "")) < len(records)
+    assert contents("broken") == contents("unbroken")
+
+
+def test_sigterm_stops_a_file_run_without_repeats():
+    records = noisy(200_000, keys=500)
+    arguments = ["run", jsonl("in.jsonl", records), "--state", "state"]
+    with open("first", "w") as out, started(*arguments, stdout=out) as process:
+        eventually(lambda: size("first"))
+        process.send_signal(signal.SIGTERM)
+        assert finished(process).status == 0 and line_count("first") < len(records)
+    assert read_jsonl("first") + command(*arguments).records == Fleet().feed(records).intervals
+
+
+def test_appended_moved_and_new_files_go_on(cli):
+    records, flags = noisy(400), ["--state", "state", "--intervals", "out.jsonl"]
+    for name, part, count in (
+        ("a", records[:100], 100),
+        ("a", records[:200], 100),
+        ("b", records[:300], 100),
+        ("c", records[300:], 100),
+        ("c", records[300:], 0),
+    ):
+        assert cli("run", jsonl(name, part), *flags).summary("records") == str(count)
+    assert read_jsonl("out.jsonl") == Fleet().feed(records).intervals
+
+
+def edit(path, old, new):
+    data = Path(path).read_bytes()
+    assert old in data
+    Path(path).write_bytes(data.replace(old, new))
+
+
+DATABASE, MANIFEST = "state/part-0.sqlite3", "state/ocp-stream.json"
+HARMS = {
+    "alphas was [0.05] and is now [0.1]": lambda: ["--alpha", 0.1],
+    "season was None and is now 24": lambda: ["--season", 24],
+    "from a newer ocp-stream": lambda: edit(MANIFEST, b'"format": 1', b'"format": 2'),
+    "ocp-stream.json cannot be read": lambda: os.truncate(MANIFEST, 30),
+    "no ocp-stream.json": lambda: os.remove(MANIFEST),
+    "is missing": lambda: os.remove(DATABASE),
+    "is damaged: no such table": lambda: os.truncate(DATABASE, 0),
+    "is damaged": lambda: os.truncate(DATABASE, 9000),
+    "checksum": lambda: edit(DATABASE, b"receipts", b"receipTs"),
+    "in.jsonl was changed or replaced": lambda: edit("in.jsonl", b"k1", b"k9"),
+    "out.jsonl was changed": lambda: edit("out.jsonl", b"k1", b"k9"),
+}
+
+
+@pytest.mark.parametrize("cause", HARMS)
+def test_a_refusal_leaves_the_folder_untouched(cli, cause):
+    arguments = [
+        "run",
+        jsonl("in.jsonl", noisy(50)),
+        "--state",
+        "state",
+        "--intervals",
+        "out.jsonl",
+    ]
+    assert cli(*arguments).status == 0
+    flags = HARMS[cause]() or []
+    before = fingerprint("state"), Path("out.jsonl").read_bytes()
+    assert cause in cli(*arguments, *flags).refusal()
+    assert (fingerprint("state"), Path("out.jsonl").read_bytes()) == before
+
+
+def test_a_folder_in_use_can_be_shown_but_not_shared_and_does_not_grow(cli):
+    arguments, sizes = ["run", "-", "--state", "state", "--intervals", "out.jsonl"], []
+    with started(*arguments, "--snapshot-every", "0.01s", stdin=subprocess.PIPE) as process:
+        for turn in range(1, 61):
+            print(
+                *map(json.dumps, noisy(1000, keys=1000)), sep="\n", file=process.stdin, flush=True
+            )
+            eventually(lambda turn=turn: line_count("out.jsonl") == 1000 * turn)
+            sizes.append(sum(size(path) for path in Path("state").iterdir()))
+        assert "in use" in cli(*arguments).refusal()
+        assert "in use" in cli("state", "state", "--forget", "k1").refusal()
+        assert json.loads(cli("state", "state").out)["series"] == 1000
+    assert sizes[-1] < 1.2 * sizes[29]
+    before = fingerprint("state")
+    edit("out.jsonl", b"k", b"K")
+    assert "was changed" in cli(*arguments).refusal() and fingerprint("state") == before
+
+
+def test_a_state_folder_that_cannot_be_written_is_one_line(cli):
+    def small_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
+
+    records = noisy(5000, keys=5000)
+    assert cli("run", jsonl("warm.jsonl", records), "--state", "warm").status == 0
+    arguments = ["run", jsonl("in.jsonl", records), "--state", "state"]
+    assert "state folder" in command(*arguments, preexec_fn=small_files).refusal()
+    assert len(cli(*arguments).records) == 5000
+
+
+def test_the_state_command_shows_and_forgets_a_series(cli):
+    errors = [1.0, -2.0, 0.5] * 200 + [40.0] * 10
+    records = (
+        residuals(errors, key="=a")
+        + residuals(errors, key="b")
+        + [{"key": "b", "ts": 900, "y_pred": 0}]
+    )
+    last = cli("run", jsonl("in.jsonl", records), "--state", "state").records[609]
+    overview = json.loads(cli("state", "state").out)
+    assert (overview["series"], overview["pending_forecasts"], overview["first_keys"]) == (
+        2,
+        1,
+        ["=a", "b"],
+    )
+    assert (
+        overview["lines_read"] == {"in.jsonl": 1221}
+        and overview["settings"]["method"] == "adaptive-up"
+    )
+    (shown,) = json.loads(cli("state", "state", "--key", "=a").out)["horizons"]
+    assert shown["radius"] == last["next_radius"] and "error_growth" in shown["open_alarms"]
+    assert "no series 'c'" in cli("state", "state", "--forget", "c").refusal()
+
+    assert cli("state", "state", "--forget", "=a").status == 0
+    more = residuals([3.0, 4.0] * 40, key="=a") + residuals([3.0], key="b")
+    *fresh, kept = cli(
+        "run", jsonl("more.jsonl", more), "--state", "state", "--alarms", "a.jsonl"
+    ).records
+    assert [{**r, "seq": r["seq"] - 610} for r in fresh] == Fleet().feed(more[:-1]).intervals
+    assert kept == Fleet().feed(records + more).intervals[-1]
+    cleared = [alarm["kind"] for alarm in read_jsonl("a.jsonl") if alarm["key"] == "=a"]
+    assert sorted(cleared) == sorted(shown["open_alarms"])
+
+
+def test_a_cluster_rescales_and_survives_losing_a_process(cli):
+    records = noisy(240_000, keys=200)
+    arguments = [
+        "run",
+        "in.jsonl",
+        "--state",
+        "state",
+        "--intervals",
+        "out.jsonl",
+        "--snapshot-every",
+        "0.05s",
+    ]
+
+    def pair(*extra):
+        addresses = ["--addresses", f"127.0.0.1:{free_port()},127.0.0.1:{free_port()}"]
+        return [
+            started(*arguments, *addresses, "--process-id", i, *extra[: 2 * i]) for i in range(2)
+        ]
+
+    jsonl("in.jsonl", records[:20_000])
+    assert cli(*arguments).status == 0
+    jsonl("in.jsonl", records[:220_000])
+    leader, follower = pair("--alpha", 0.1)
+    with leader as first, follower as second:
+        assert "different settings" in finished(second).refusal() and finished(first).status == 1
+    leader, follower = pair()
+    with leader as first, follower as second:
+        eventually(lambda: size("out.jsonl") > 15_000_000)
+        second.kill()
+        assert "another process" in finished(first).refusal()
+    leader, follower = pair()
+    with leader as first, follower as second:
+        assert finished(first).summary("series") == "200" and finished(second).status == 0
+    jsonl("in.jsonl", records)
+    assert cli(*arguments).summary("records") == "20,000"
+    assert by_key(read_jsonl("out.jsonl")) == by_key(Fleet().feed(records).intervals)
+
+
+def test_a_folder_can_be_copied(cli):
+    cli("run", jsonl("in.jsonl", noisy(9)), "--state", "state")
+    shutil.move("state", "elsewhere")
+    assert [
+        r["seq"] for r in cli("run", jsonl("in.jsonl", noisy(12)), "--state", "elsewhere").records
+    ] == [3] * 3
