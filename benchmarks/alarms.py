@@ -70,7 +70,7 @@ def alarms_of(detector: Any, values: np.ndarray) -> list[int]:
 
 
 def beside_river(context: Context, rng: np.random.Generator) -> Iterator[str]:
-    """Each detector at the most sensitive of its settings that keeps to one budget of false alarms."""
+    """Each detector at its quickest setting within one budget of false alarms."""
     budget, series, steps = 2, context.size(100, 1), np.arange(CHANGE_AT + 1000)
     everies = np.geomspace(1e2, 1e8, context.size(19, 2))
     peers = {

@@ -1,4 +1,4 @@
-"""What ocp-stream is measured beside. Each runs alone: `python -m benchmarks.baselines NAME ...`."""
+"""The peers in the benchmarks. Each runs alone: `python -m benchmarks.baselines NAME ...`."""
 
 import json
 import sys

@@ -1,7 +1,9 @@
 """The command between two topics of a real broker, start-up included."""
 
 import sys
+import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks.common import Context, Ratio, records, run_usage, usage_of, warm_up
 from benchmarks.topics import broker_for, filled_topic, new_topic, url
@@ -9,7 +11,7 @@ from benchmarks.topics import broker_for, filled_topic, new_topic, url
 BASELINE = [sys.executable, "-m", "benchmarks.baselines"]
 
 
-def run(context: Context) -> Iterator[Ratio]:
+def run(context: Context) -> Iterator[Ratio | str]:
     warm_up(context)
     with broker_for(context) as broker:
 
@@ -34,3 +36,16 @@ def run(context: Context) -> Iterator[Ratio]:
         yield Ratio("run, Kafka, kafka-python", "bare copy loop", *rates, 0.8)
         rates = compare("confluent", count, "stock_bytewax")
         yield Ratio("run, Kafka, confluent-kafka", "Bytewax's connector + Jackknife", *rates, 5)
+
+        source = url(
+            broker, filled_topic(broker, records(context.size(1_000_000), context.size(100_000)))
+        )
+
+        def wall(*shares: str) -> float:
+            start, urls = time.monotonic(), [f"{source}?partitions={share}" for share in shares]
+            with ThreadPoolExecutor() as pool:
+                list(pool.map(lambda own: run_usage(context, own, "--until-end"), urls))
+            return time.monotonic() - start
+
+        one, two = context.medians(lambda: wall("0-3"), lambda: wall("0-1", "2-3"))
+        yield f"wall time, topic to file: {one:.1f} s in one run, {two:.1f} s in two that split it"

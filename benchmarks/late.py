@@ -27,7 +27,7 @@ def run(context: Context) -> Iterator[str]:
     for kind in (AdaptiveUP, UPOCP):
         radii = np.array([delayed_radii(kind(), scores, 23) for scores in errors])[:, SKIP:]
         coverage, width = np.mean(errors[:, SKIP:] <= radii), radii.mean() / (1.96 * 24**0.5)
-        yield f"random walk, 24 steps ahead, {kind.__name__}: {coverage:.1%}, {width:.2f}x ideal width"
+        yield f"random walk, 24 ahead, {kind.__name__}: {coverage:.1%}, {width:.2f}x ideal width"
     biased = rng.normal(2, 1, steps).tolist()
     for sides in ("symmetric", "asymmetric"):
         bands, found = Bands(sides=sides), []

@@ -19,9 +19,9 @@ def broker_for(context: Context) -> Iterator[Broker]:
         yield broker
 
 
-def new_topic(broker: Broker) -> str:
+def new_topic(broker: Broker, partitions: int = 3) -> str:
     name, admin = uuid.uuid4().hex, AdminClient({"bootstrap.servers": broker.address})
-    admin.create_topics([NewTopic(name, 3)])[name].result(30)
+    admin.create_topics([NewTopic(name, partitions)])[name].result(30)
     return name
 
 
@@ -30,7 +30,7 @@ def url(broker: Broker, topic: str) -> str:
 
 
 def filled_topic(broker: Broker, records: Iterable[dict[str, Any]]) -> str:
-    topic = new_topic(broker)
+    topic = new_topic(broker, 4)
     producer = ck.Producer({"bootstrap.servers": broker.address, "enable.idempotence": True})
     for i, record in enumerate(records):
         producer.produce(topic, json.dumps(record), record["key"])

@@ -7,7 +7,7 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
@@ -21,19 +21,19 @@ Struct: TypeAlias = Any  # One element of a structured array; kernels reach its 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Without Numba's runtime a kernel cannot allocate, and a slice costs no reference counting.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # The packages that hold kernels, each calling only those before it.
 _LAYERS = ("methods", "alarms", "engine")
 
 
 def kernel(function: F) -> F:
     """Mark a function that compiled code calls."""
-    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return register_jitable(**_OPTIONS)(function)
 
 
 def inlined(function: F) -> F:
     """Mark a kernel that is cheaper to copy into its callers than to call."""
-    return register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def view(function: F) -> F:
@@ -44,7 +44,7 @@ def view(function: F) -> F:
 def compiled(function: F) -> F:
     """Compile, on its first call, a kernel that Python calls."""
     with _caching(function) as cache:
-        return numba.njit(cache=cache, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return cast(F, numba.njit(cache=cache, **_OPTIONS)(function))
 
 
 def callback(signature: Any, function: Callable[..., Any]) -> Any:

@@ -143,8 +143,8 @@ def _parse_alike(stamps: list[Any]) -> tuple[Any, int]:
     """The quick way, for stamps that are all ISO dates or all plain numbers."""
     if stamps and isinstance(stamps[0], str) and {stamp[4:5] for stamp in stamps} == {"-"}:
         moments = list(map(datetime.fromisoformat, stamps))
-        since = (_EPOCH if moments[0].tzinfo else _NAIVE_EPOCH).__rsub__
-        return list(map(timedelta.total_seconds, map(since, moments))), DATE
+        epoch = _EPOCH if moments[0].tzinfo else _NAIVE_EPOCH
+        return [(moment - epoch).total_seconds() for moment in moments], DATE
     seconds = np.fromiter(map(float, stamps), np.float64, len(stamps))
     if not (np.abs(seconds) < _FORM_LIMITS[0]).all():
         raise ValueError

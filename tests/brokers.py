@@ -89,6 +89,7 @@ def secured_broker(folder):
     )
     (folder / "store.pem").write_text(key.read_text() + certificate.read_text())
     modules, listener = "org.apache.kafka.common.security", "listener.name.sasl_ssl"
+    plain = f'{modules}.plain.PlainLoginModule required user_app="{PASSWORD}";'
     settings = {
         "auto.create.topics.enable": "false",
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
@@ -97,7 +98,7 @@ def secured_broker(folder):
         "ssl.keystore.type": "PEM",
         "ssl.keystore.location": folder / "store.pem",
         "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256",
-        f"{listener}.plain.sasl.jaas.config": f'{modules}.plain.PlainLoginModule required user_app="{PASSWORD}";',
+        f"{listener}.plain.sasl.jaas.config": plain,
         f"{listener}.scram-sha-256.sasl.jaas.config": f"{modules}.scram.ScramLoginModule required;",
     }
     port, scram = free_port(), f"SCRAM-SHA-256=[name=app,password={PASSWORD}]"

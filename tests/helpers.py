@@ -2,6 +2,7 @@ import contextlib
 import hashlib
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -44,7 +45,9 @@ class Outcome(NamedTuple):
         """The one line that says why the command failed."""
         assert self.status == status, self.err
         assert "Traceback" not in self.err and "panicked" not in self.err, self.err
-        (line,) = [line for line in self.err.splitlines() if " error: " in line]
+        (line,) = [
+            line for line in self.err.splitlines() if re.search(r"ocp-stream( \w+)?: error: ", line)
+        ]
         return line
 
     def summary(self, name):

@@ -86,7 +86,8 @@ def test_a_season_read_from_timestamps_survives_gaps():
         {"ts": 3600 * int(h), "residual": s} for h, s in zip(hours, scores.tolist(), strict=True)
     ]
     timed, counted = (Fleet(AdaptiveUP(season=s)).feed(records).intervals for s in ("1d", 24))
-    assert mean_width(timed[500:]) < 0.6 * mean_width(counted[500:])
+    ideal = 2 * 1.96 * (4 * 6 + 20) / 24
+    assert mean_width(timed[500:]) < 1.1 * ideal < 0.75 * mean_width(counted[500:])
     method = AdaptiveUP(season="24h")
     for record, published in zip(records, timed, strict=True):
         assert method.predict_one(0.0, ts=record["ts"]).upper == published["upper"]

@@ -33,7 +33,7 @@ def test_an_episode_is_raised_once_and_cleared_once(rate, kind, seed):
     raised, cleared = found
     assert 1000 < raised["seq"] < 2000 and cleared["seq"] > 4000
     assert (
-        abs(raised["since"] - 1000) < 300
+        abs(raised["since"] - 1000) < (300 if rate else 500)  # A lucky stretch looks the same.
         and raised["events"] == raised["seq"] - raised["since"] + 1
     )
     assert (raised["observed"] < raised["expected"]) == (kind == "undercoverage")

@@ -112,6 +112,7 @@ def test_crossed_bounds_are_rejected():
 )
 @pytest.mark.parametrize("delay", [0, 3])
 def test_the_library_and_the_engine_agree(bands, delay):
+    bands = bands.clone()
     given, records, issued = with_bounds(0.7)[:400], [], []
     for t, record in enumerate(given):
         records.append({**record, "ts": t, "y": None})
@@ -121,7 +122,6 @@ def test_the_library_and_the_engine_agree(bands, delay):
         if t >= delay:
             records.append({"ts": t - delay, "y": given[t - delay]["y"]})
             bands.learn_one(0.0, given[t - delay]["y"], id=t - delay)
-    bands._pending.clear()
     published = Fleet(bands).feed(records).intervals
     assert [(r["lower"], r["upper"]) for r in published if r["y"] is None] == issued
 

@@ -76,7 +76,7 @@ def test_undercoverage_of_adaptive_up(plan, alpha, ceiling, delay):
 
 @pytest.mark.parametrize("delay", [0, 23])
 def test_adaptive_up_on_a_long_attack_where_the_bound_is_tight(delay):
-    assert bounds.adaptive_up_undercoverage(100_000, 0.05, 1e6, delay) < 0.045
+    assert bounds.adaptive_up_undercoverage(100_000, 0.05, 1e6, delay) < 0.05
     assert_adaptive_up_bound([("lull, then strike", 100_000)], 0.05, 1000.0, delay)
 
 

@@ -78,7 +78,7 @@ def service(kafka):
 
 @pytest.mark.xdist_group("kafka")
 def test_metrics_and_health(service):
-    eventually(lambda: samples(service)["ocp_stream_open_alarms", "error_growth"] == 1)
+    eventually(lambda: samples(service)["ocp_stream_alarms_raised_total", "error_growth"] == 1)
     found = samples(service)
     assert found["ocp_stream_rejected_total",] == found["ocp_stream_pending_forecasts",] == 1
     assert found["ocp_stream_coverage", "0.05"] == pytest.approx(0.95, abs=0.02)
@@ -103,7 +103,13 @@ def test_prometheus_scrapes_the_service_and_runs_every_query(service):
         return json.loads(answer)["data"]["result"] if answer else None
 
     with subprocess.Popen(
-        [tool("prometheus"), f"--web.listen-address=127.0.0.1:{port}"], stderr=subprocess.DEVNULL
+        [
+            tool("prometheus"),
+            "--config.file=prometheus.yml",
+            "--storage.tsdb.path=data",
+            f"--web.listen-address=127.0.0.1:{port}",
+        ],
+        stderr=subprocess.DEVNULL,
     ) as server:
         try:
             eventually(lambda: query("rate(ocp_stream_records_total[1m])"))
@@ -134,7 +140,7 @@ def test_compose_fits_its_schema_and_its_files_exist():
 
 def test_the_image_copies_what_exists_and_is_not_root():
     lines = [
-        shlex.split(line)
+        shlex.split(line, comments=True)
         for line in (DEPLOY / "Dockerfile").read_text().replace("\\\n", "").splitlines()
     ]
     assert all(

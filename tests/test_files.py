@@ -168,9 +168,9 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(cli, content, flags, f
 
 
 def test_another_code_page_is_pointed_out(cli):
-    save("key,residual\nКиїв,1\n".encode("cp1251"))
+    save(b"key,residual\n" + "Львів".encode("cp1251") + b",1\n")
     assert "--encoding" in cli("run", "in.csv").err
-    assert cli("run", "in.csv", "--encoding", "cp1251").records[0]["key"] == "Київ"
+    assert cli("run", "in.csv", "--encoding", "cp1251").records[0]["key"] == "Львів"
 
 
 def test_a_file_out_of_time_order_is_sorted_or_reported(cli):

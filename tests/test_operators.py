@@ -62,7 +62,9 @@ def test_gives_what_the_engine_gives_in_order(batch_size, shards):
 def test_resumes_through_bytewaxs_recovery(stop):
     records = mixed_stream(2, 300) + noisy(900, keys=300)
     items = keyed(records)
-    flow, outputs = flow_of([*items[:150], stop(), *items[150:1000], stop(), *items[1000:]], 10)
+    flow, outputs = flow_of(
+        [*items[:150], Source.EOF(), *items[150:1000], stop(), *items[1000:]], 10
+    )
     config = recovery()
     for _ in range(3):
         run_main(flow, **config)

@@ -8,6 +8,7 @@ import os
 import pty
 import subprocess
 import sys
+import termios
 from pathlib import Path
 
 import numpy as np
@@ -172,7 +173,7 @@ def test_flags_come_from_the_environment_unless_given(cli, monkeypatch):
 
 
 def test_help_imports_nothing_heavy():
-    probe = "import sys; from ocp_stream.cli._main import build_parser; build_parser(); print(*sys.modules)"
+    probe = "import sys, ocp_stream.cli._main as cli; cli.build_parser(); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", probe], text=True).split()
     assert not {"numpy", "numba", "river", "bytewax"} & set(modules)
 
@@ -203,8 +204,6 @@ def test_a_closed_pipe_and_a_full_disk_are_one_line():
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     arguments = ["run", jsonl("in.jsonl", noisy(500)), "--intervals", "out.jsonl"]
-    size = {"COLUMNS": "80", "LINES": "24"}
-    subprocess.run(
-        [*COMMAND, *arguments], stderr=theirs, check=True, env=os.environ | size, timeout=180
-    )
+    termios.tcsetwinsize(theirs, (24, 80))
+    subprocess.run([*COMMAND, *arguments], stderr=theirs, check=True, timeout=180)
     assert b"records/s" in os.read(ours, 65_536)

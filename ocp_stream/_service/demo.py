@@ -96,7 +96,8 @@ def _raised(alarms: dict[str, list[Any]], key: str) -> list[Any]:
 
 def _draw(intervals: dict[str, list[Any]], alarms: dict[str, list[Any]]) -> Figure:
     figure = Figure((10, 5.6), layout="constrained")
-    panels = figure.subplot_mosaic([[FAULTY, FAULTY], list(intervals)[1:]])
+    mosaic: Any = [[FAULTY, FAULTY], list(intervals)[1:]]
+    panels = figure.subplot_mosaic(mosaic)
     for key, records in intervals.items():
         axes = panels[key]
         times: Any = np.array([datetime.fromisoformat(r["ts"]) for r in records])

@@ -1,6 +1,7 @@
 """Look into a state folder, or make it forget one series."""
 
 import collections
+import contextlib
 from typing import Any
 
 from ocp_stream._errors import StreamError
@@ -55,13 +56,14 @@ class Inspection:
     def forget(self, key: str) -> None:
         self._folder.require_lock()
         shard = self._shard_of(key)
-        with recovery_db.opened(self._folder.path, write=True) as recovery:
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._folder.unlock)
+            recovery = stack.enter_context(recovery_db.opened(self._folder.path, write=True))
             engine, snapshots = self._restored(recovery, shard)
             _series.reset(engine, self._row_of(engine, key))
             header, piece = snapshots.take(0)
             header_place, slot_place, *_ = shard_places(shard)
             recovery.replace({header_place: (shard, header), slot_place: (shard, piece)})
-        self._folder.unlock()
 
     def _shard_of(self, key: str) -> int:
         return int(shards_of(encode_keys([key]), self._settings.shards)[0])

@@ -55,6 +55,7 @@ class Service:
         if reader is None:
             return
         totals, alphas = tally.totals, tally.alphas
+        values: list[tuple[float, float]]
         for name, text in _COUNTERS.items():
             yield CounterMetricFamily(f"ocp_stream_{name}", text, totals[name])
         for name, text in _BY_ALPHA.items():

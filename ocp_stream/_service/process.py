@@ -11,6 +11,8 @@ from typing import IO, Any
 
 from ocp_stream._errors import StreamError
 
+_consoles: list[IO[str]] = []
+
 
 @contextlib.contextmanager
 def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
@@ -30,30 +32,40 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+def console() -> IO[str]:
+    """Standard error, also while `quiet_runtime` has diverted it."""
+    return _consoles[-1] if _consoles else sys.stderr
+
+
 @contextlib.contextmanager
-def quiet_runtime() -> Iterator[int]:
-    """Keep the chatter and panics of Bytewax's Rust off our outputs; yields real standard output."""
+def quiet_runtime() -> Iterator[None]:
+    """Keep Bytewax's chatter and panics off our outputs, unless a failure has no other cause."""
     sys.stdout.flush()
     sys.stderr.flush()
-    real_stdout, real_stderr, python_stderr = os.dup(1), os.dup(2), sys.stderr
+    real_stdout = os.dup(1)
     with (
         _scratch_file() as chatter,
-        open(real_stderr, "w", buffering=1, errors="backslashreplace") as sys.stderr,
+        open(os.dup(2), "w", buffering=1, errors="backslashreplace") as real_stderr,
     ):
         os.dup2(chatter.fileno(), 1)
         os.dup2(chatter.fileno(), 2)
+        _consoles.append(real_stderr)
+        StreamError._latest = None
         try:
-            yield real_stdout
+            yield
         except BaseException as error:
+            sys.stderr.flush()
             chatter.seek(0)
-            if failure := _explained(error, chatter.read().decode(errors="replace")):
+            text = chatter.read().decode(errors="replace")
+            if failure := _explained(error, text):
                 raise failure from None
+            real_stderr.write(text)
             raise
         finally:
+            _consoles.pop()
             os.dup2(real_stdout, 1)
-            os.dup2(real_stderr, 2)
+            os.dup2(real_stderr.fileno(), 2)
             os.close(real_stdout)
-            sys.stderr = python_stderr
 
 
 def _scratch_file() -> IO[bytes]:
@@ -64,18 +76,13 @@ def _scratch_file() -> IO[bytes]:
 
 
 def _explained(error: BaseException, chatter: str) -> StreamError | None:
-    """Our own error inside Bytewax's wrapping, or what a panic of the runtime means."""
-    cause: BaseException | None = error
-    found = None
-    while cause is not None:
-        found = cause if isinstance(cause, StreamError) else found
-        cause = cause.__cause__
-    if found:
-        return found
+    """Our own error, or what a panic of the runtime means."""
+    if StreamError._latest:
+        return StreamError._latest
     text = f"{error} {error.__cause__} {chatter}"
     if stored := re.search(r'SqliteFailure\(.*?Some\("(.*?)"', text):
         return StreamError(f"cannot write to the state folder: {stored[1]}")
-    if re.search(r"timely communication error|timely:(recv|send)-\d|Buzzer|MergeQueue", text):
+    if re.search(r"timely communication error|(Send|Recv) thread panic|MergeQueue", text):
         return StreamError("another process of the cluster has stopped; restart them all")
     if network := re.search(r"error building timely communication pipeline:? *(.*)", text):
         return StreamError(f"cannot join the cluster: {network[1].strip()}")

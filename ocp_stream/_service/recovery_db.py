@@ -52,12 +52,12 @@ class Recovery:
                 "DELETE FROM snaps WHERE step_id = ? AND state_key = ?", (step, key)
             )
             self._database.execute(
-                "INSERT INTO snaps (step_id, state_key, snap_epoch, ser_change) VALUES (?, ?, ?, ?)",
+                "INSERT INTO snaps (step_id, state_key, snap_epoch, ser_change) VALUES (?,?,?,?)",
                 (step, key, self.epoch - 1, pickle.dumps(value)),
             )
 
     def drop_unfinished(self) -> None:
-        """Bytewax keeps the snapshots of an epoch that crashed, and would later resume from them."""
+        """Bytewax keeps the snapshots of a crashed epoch, and would later resume from them."""
         self._database.execute("DELETE FROM snaps WHERE snap_epoch >= ?", (self.epoch,))
 
 

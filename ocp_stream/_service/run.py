@@ -6,7 +6,6 @@ import functools
 import gc
 import logging
 import os
-import sys
 import tempfile
 from collections.abc import Iterator
 from datetime import timedelta
@@ -18,7 +17,7 @@ from bytewax.dataflow import Dataflow
 from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main
 
-from ocp_stream._service.process import quiet_runtime, stopping_on_signals
+from ocp_stream._service.process import console, quiet_runtime, stopping_on_signals
 from ocp_stream._service.state_folder import FLOW, INPUT_STEP, OUTPUT_STEP, StateFolder
 from ocp_stream._service.tally import Tally, count
 from ocp_stream.connectors import FileSink, KafkaOptions, KafkaSink, RecordSource
@@ -71,8 +70,7 @@ class Run:
         os.environ.pop("BYTEWAX_DATAFLOW_API_ENABLED", None)
         with contextlib.ExitStack() as stack:
             folder = StateFolder(self.state) if self.state and self.leads else None
-            if self.leads:
-                self._check_everything(folder, stack)
+            lengths = self._check_everything(folder, stack) if self.leads else {}
             for sink in self._sinks.values():
                 if isinstance(sink, KafkaSink):
                     sink._connect()
@@ -82,11 +80,14 @@ class Run:
                 service = Service(self.tally, self._reader, folder is not None)
                 stack.enter_context(serving(service, *self.metrics))
             stack.enter_context(stopping_on_signals(self._stop))
-            stdout = stack.enter_context(quiet_runtime())
-            for sink in self._files.values():
-                sink._stdout = stdout
             recovery = self._begin(folder, stack)
-            stack.enter_context(self._progress())
+            for name, length in lengths.items():
+                self._files[name]._open(length)
+            on_screen = "-" in self.outputs.values() and os.isatty(1)
+            stack.enter_context(quiet_runtime())
+            # Records that scroll past on the terminal would tear the bar apart.
+            if self._reader and console().isatty() and not on_screen:
+                stack.enter_context(self._progress(self._reader))
             stack.enter_context(_rare_collections())
             streaming = self.source._addresses or "-" in self.source._paths
             cli_main(
@@ -133,25 +134,32 @@ class Run:
                     raise ValueError(f"the {name} output {target} is inside the state folder")
                 used[identity] = f"the {name} output"
 
-    def _check_everything(self, folder: StateFolder | None, stack: contextlib.ExitStack) -> None:
-        """Find every reason to refuse the run before anything is written."""
-        positions, written = None, {}
+    def _check_everything(
+        self, folder: StateFolder | None, stack: contextlib.ExitStack
+    ) -> dict[str, int]:
+        """Refuse the run before anything is written, or return where each file output goes on."""
+        positions = None
+        written: dict[str, Any] = {}
         if folder:
             stack.callback(folder.unlock)
             folder.require_lock()
             folder.read_manifest()
             positions, written = folder.verify(self.settings, list(self._files))
         self.resumed = positions is not None
-        for name, sink in self._files.items():
-            sink._length_to_keep(written.get(name), bool(folder and folder.claims(sink._path)))
-            sink._overwrite = True  # Whatever it would now replace has been allowed.
+        lengths = {
+            name: sink._length_to_keep(
+                written.get(name), bool(folder and folder.claims(name, sink._path))
+            )
+            for name, sink in self._files.items()
+        }
         self._reader = self.source._opened = Reader(self.source, positions)
         self._reader.outlives_dataflow = True
         stack.callback(self._reader.finish)
+        return lengths
 
     def _begin(self, folder: StateFolder | None, stack: contextlib.ExitStack) -> Any:
         if folder:
-            folder.begin(self.settings, [sink._path for sink in self._files.values()])
+            folder.begin(self.settings, {name: self.outputs[name] for name in self._files})
             return RecoveryConfig(folder.path, timedelta(0))
         if self.state:
             # A process that sees no database sends its snapshots to the one that does.
@@ -182,16 +190,10 @@ class Run:
             _log.warning("a cluster stops cleanly through process 0; signal again to end this one")
 
     @contextlib.contextmanager
-    def _progress(self) -> Iterator[None]:
-        reader = self._reader
-        # Records that scroll past on the terminal would tear the bar apart.
-        on_screen = any(s._path == "-" and os.isatty(s._stdout) for s in self._files.values())
-        if reader is None or on_screen or not sys.stderr.isatty():
-            yield
-            return
+    def _progress(self, reader: Reader) -> Iterator[None]:
         from tqdm import tqdm
 
-        with tqdm(unit=" records", unit_scale=True, leave=False, file=sys.stderr) as bar:
+        with tqdm(unit=" records", unit_scale=True, leave=False, file=console()) as bar:
 
             def update() -> None:
                 records, share = self.tally.totals["records"], reader.progress()

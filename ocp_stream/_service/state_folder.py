@@ -72,7 +72,7 @@ class StateFolder:
             manifest = json.loads(text)
             check_version(manifest["format"], self.holder)
             Settings.from_identity(manifest["settings"])
-            self.manifest = {**manifest, "outputs": list(manifest["outputs"])}
+            self.manifest = {**manifest, "outputs": dict(manifest["outputs"])}
         except (ValueError, KeyError, TypeError):
             raise StreamError(f"{self.holder} is damaged: {MANIFEST} cannot be read") from None
 
@@ -101,15 +101,15 @@ class StateFolder:
         header, *slots = (recovery.get(*place) or (shard, None) for place in shard_places(shard))
         return header[1], {slot: piece for slot, (_, piece) in enumerate(slots) if piece}
 
-    def claims(self, output: str) -> bool:
+    def claims(self, stream: str, path: str) -> bool:
         """Whether a run began this output, and may have died before its first snapshot."""
-        return self.manifest is not None and os.path.normpath(output) in self.manifest["outputs"]
+        return (self.manifest or {"outputs": {}})["outputs"].get(stream) == os.path.normpath(path)
 
-    def begin(self, settings: Settings, outputs: list[str]) -> None:
+    def begin(self, settings: Settings, outputs: dict[str, str]) -> None:
         manifest = {
             "format": FORMAT,
             "settings": settings.identity,
-            "outputs": [os.path.normpath(path) for path in outputs],
+            "outputs": {stream: os.path.normpath(path) for stream, path in outputs.items()},
         }
         setup = self.path / _SETUP
         with self._reporting():

@@ -28,7 +28,7 @@ class Counts:
 
 
 def count(result: Result, alphas: list[float], logged: set[str]) -> Counts:
-    counts: dict[Any, float] = dict(zip(_events.COUNTED, result.counts, strict=True))
+    counts: dict[Any, Any] = dict(zip(_events.COUNTED, result.counts, strict=True))
     intervals, notes, lines = result.intervals, result.notes, {}
     if len(intervals):
         counts["intervals"] = len(intervals)
@@ -117,12 +117,12 @@ class Tally(FixedPartitionedSink[Any, None], StatefulSinkPartition[Counts, None]
             "forgotten": (totals["forgotten"], "idle series"),
             "out of order": (
                 totals["out_of_order"],
-                "records went back in time, and were taken as they came (--sort always sorts files)",
+                "records went back in time and were taken as they came (see --sort)",
             ),
         }.items():
             if amount:
                 lines[name] = f"{amount:,} {meaning}"
-        return "\n".join(f"{name:<13}{text}" for name, text in lines.items())
+        return "\n".join(f"{name:<14}{text}" for name, text in lines.items())
 
     def _coverage(self, alpha: float) -> str:
         outcomes = self.totals["outcomes", alpha]

@@ -108,7 +108,7 @@ class ErrorGrowthDetector(Detector, base.DriftDetector):
     ...     detector.update(error)
     ...     if detector.drift_detected:
     ...         print("raised at", i)
-    raised at 1047
+    raised at 1040
     """
 
     def __init__(self, false_alarm_every: float = FALSE_ALARM_EVERY) -> None:

@@ -33,7 +33,7 @@ def rate_test(alpha: float, rates: Sequence[float], threshold: float) -> RateTes
     others = np.array(rates)
     ratios = np.array([(1 - others) / (1 - alpha), others / alpha])
     # Between misses that come at the right rate, the evidence wanders around 1 / alpha.
-    rest_at = min(1.5 / alpha, threshold / 4)
+    rest_at = min((1.5 if rates[0] > alpha else 4) / alpha, threshold / 4)
     clear_at = max(math.sqrt(threshold), 2 * rest_at)
     return RateTest(ratios, np.log(ratios), bool(rates[0] > alpha), threshold, clear_at, rest_at)
 

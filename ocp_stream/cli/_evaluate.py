@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from ocp_stream._errors import StreamError
 from ocp_stream.cli import _flags
@@ -55,7 +56,7 @@ def execute(args: argparse.Namespace) -> int:
     return 0
 
 
-def _method(text: str) -> object:
+def _method(text: str) -> Any:
     name, _, params = text.partition(":")
     method = _flags.method_from(name, params.split(",") if params else [])
     return method if params else name

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from ocp_stream import __version__
 from ocp_stream._errors import StreamError
+from ocp_stream._service.process import console
 from ocp_stream.cli import _demo, _evaluate, _paper, _report, _run, _state
 from ocp_stream.cli._environment import apply_environment
 from ocp_stream.cli._flags import UsageError
@@ -30,11 +31,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _ToStderr(logging.Handler):
-    """Looks `sys.stderr` up each time, because a run replaces it."""
-
     def emit(self, record: logging.LogRecord) -> None:
         # On a terminal, write over the progress bar, which then draws itself again.
-        print("\r\033[K" * sys.stderr.isatty() + self.format(record), file=sys.stderr)
+        print("\r\033[K" * console().isatty() + self.format(record), file=console())
 
 
 def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -45,7 +44,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     )
     parser.add_argument("--version", action="version", version=f"ocp-stream {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    commands = {}
+    commands: dict[str, argparse.ArgumentParser] = {}
     for name, module in _COMMANDS.items():
         summary = module.__doc__.splitlines()[0]
         commands[name] = command = subparsers.add_parser(
@@ -88,11 +87,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _set_up_logging(level: str) -> None:
-    handler = _ToStderr()
     stamp = "" if sys.stderr.isatty() else "%(asctime)s "
-    handler.setFormatter(logging.Formatter(f"{stamp}ocp-stream: %(message)s", "%Y-%m-%dT%H:%M:%S"))
+    formatter = logging.Formatter(f"{stamp}ocp-stream: %(message)s", "%Y-%m-%dT%H:%M:%S")
     # At their own debug level, clients log the very bytes that they send, passwords too.
     client_level = logging.INFO if level == "debug" else logging.CRITICAL + 1
     for logger, own_level in ((_log, level.upper()), (logging.getLogger("kafka"), client_level)):
+        handler = _ToStderr(own_level)
+        handler.setFormatter(formatter)
         logger.handlers, logger.propagate = [handler], False
         logger.setLevel(own_level)

@@ -5,6 +5,8 @@ such as OCP_STREAM_STATE for --state, and the inputs by OCP_STREAM_INPUTS.
 """
 
 import argparse
+import logging
+import os
 import re
 import sys
 from typing import Any
@@ -73,7 +75,14 @@ def execute(args: argparse.Namespace) -> int:
     _flags.announce_compiling()
     with _flags.checking_usage():
         run = _run_from(args)
-    run.execute()
+    try:
+        run.execute()
+    except StreamError as error:
+        if not run.addresses:
+            raise
+        # The threads of a broken cluster never end, and would abort Python's own way out.
+        logging.getLogger("ocp_stream").error("error: %s", error)
+        os._exit(1)
     if run.leads:
         print(run.tally.summary(), file=sys.stderr)
         if problem := run.why_nothing_was_usable():

@@ -2,8 +2,8 @@
 
 import csv
 import datetime
-import io
 from collections.abc import Iterable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import msgspec
@@ -30,16 +30,15 @@ def csv_rows(records: Iterable[Any], fields: Sequence[str]) -> bytes:
             return msgspec.structs.astuple(record)
         return map(record.get, fields)
 
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([map(_cell, values(r)) for r in records])
-    return text.getvalue().encode(errors="backslashreplace")
+    # The writer quotes a carriage return only if its own line ending has one, so it keeps that.
+    rows: list[str] = []
+    csv.writer(SimpleNamespace(write=rows.append)).writerows(map(_cell, values(r)) for r in records)
+    return "".join([f"{row[:-2]}\n" for row in rows]).encode(errors="backslashreplace")
 
 
 def _cell(value: Any) -> Any:
     kind = type(value)
     if kind is str:
-        # Python's writer quotes a line feed, but not a lone carriage return.
-        value = value.replace("\r", "\\r")
         return f"'{value}" if _needs_guard(value) else value
     if kind is bool:
         return "true" if value else "false"

@@ -6,10 +6,11 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from ocp_stream.connectors._input import Input
-from ocp_stream.connectors._order import due_times, outcome_step
+from ocp_stream.connectors._order import due_times, usual_step
 from ocp_stream.records._batch import Batch
 
 _HOLD_ABOVE, _RESUME_BELOW = 30_000, 10_000
+_LONGEST_WAIT = 0.02  # On one input, while another may have something.
 
 
 class Merger:
@@ -26,7 +27,7 @@ class Merger:
 
     def poll(self, timeout: float) -> Batch | None:
         for source in self._inputs:
-            if not source.ended and (batch := source.poll(timeout / len(self._inputs))):
+            if not source.ended and (batch := source.poll(min(timeout, _LONGEST_WAIT))):
                 timeout = 0
                 for lane, part in source.lanes(batch).items():
                     earlier = self.unread.get(lane)
@@ -43,7 +44,7 @@ class Merger:
         return batch
 
     def _release(self, behind: set[Hashable]) -> Batch:
-        self._step = self._step or outcome_step(self.unread.values())
+        self._step = self._step or usual_step(self.unread.values())
         due = {
             lane: np.maximum.accumulate(due_times(batch.values, self._step, -math.inf))
             for lane, batch in self.unread.items()

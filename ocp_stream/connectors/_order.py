@@ -26,12 +26,12 @@ def due_times(values: Array, step: float, after: float) -> Floats:
     return np.append(after, due)[latest]
 
 
-def outcome_step(batches: Iterable[Batch]) -> float:
-    """The usual time between a series' outcomes, or 0 if these batches do not show it."""
+def usual_step(batches: Iterable[Batch], of: str = "y") -> float:
+    """The usual time between a series' outcomes or forecasts, or 0 if that does not show."""
     gaps, times = [], set()
     for batch in batches:
         last: dict[str, float] = {}
-        known = np.flatnonzero(~np.isnan(batch.values["y"] + batch.values["time"]))
+        known = np.flatnonzero(~np.isnan(batch.values[of] + batch.values["time"]))
         for index, time in zip(known.tolist(), batch.values["time"][known].tolist(), strict=True):
             gaps.append(abs(time - last.get(batch.keys[index], time)))
             last[batch.keys[index]] = time
@@ -41,6 +41,10 @@ def outcome_step(batches: Iterable[Batch]) -> float:
         return 0.0
     # Months differ in length, so take a mean, but not of the gaps where outcomes are missing.
     return float(steps[steps < 1.5 * np.median(steps)].mean())
+
+
+def by_time(batch: Batch) -> Batch:
+    return batch.take(batch.values["time"].argsort(kind="stable"))
 
 
 def needs_sorting(sample: Batch) -> bool:

@@ -1,4 +1,4 @@
-"""Forecasts and outcomes that arrive apart, in either order. docs/late-outcomes.md has the rules."""
+"""Forecasts and outcomes that arrive apart, in either order. See docs/late-outcomes.md."""
 
 import math
 

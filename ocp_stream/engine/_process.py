@@ -113,7 +113,7 @@ def _take_pair(shard: Shard, series: int, track: int, record: Struct) -> None:
 def _take_other(shard: Shard, series: int, key: Array, hashed: np.uint64, record: Struct) -> int:
     """Take a record that has a horizon or a cutoff, or lacks a forecast or an outcome."""
     table, cursor = shard.table, shard.events.cursor[0]
-    late, horizon = table.late[series], np.int64(record.horizon)
+    late, horizon = table.late[series], int(record.horizon)
     has_cutoff, has_y = not math.isnan(record.cutoff), not math.isnan(record.y)
     if has_cutoff:
         if has_y and record.cutoff < late.learned_until:

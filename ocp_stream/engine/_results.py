@@ -127,7 +127,7 @@ class Result:
         return records
 
     def _notes(self, kinds: Iterable[int]) -> Iterator[tuple[Any, str, Any]]:
-        """Each note of these kinds, with its key and its time: as it came, if it is the record's."""
+        """Each note of these kinds, with its key and time: as it came, if it is the record's."""
         for values in self.notes.tolist():
             note = _Note(*values)
             if note.kind in kinds:

@@ -162,7 +162,7 @@ def hash_key(key: Array) -> np.uint64:
 def _slot_of(table: Table, key: Array, hashed: np.uint64, horizon: int) -> int:
     """The slot that holds this track, or the empty one where it belongs."""
     mask = len(table.slots) - 1
-    slot = (np.int64(hashed) + (horizon - NO_HORIZON) * 0x9E3779B1) & mask
+    slot = (int(np.int64(hashed)) + (horizon - NO_HORIZON) * 0x9E3779B1) & mask
     while table.slots[slot]:
         track = table.tracks[table.slots[slot] - 1]
         if track.horizon == horizon and track.key_size == len(key):

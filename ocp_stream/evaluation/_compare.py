@@ -236,6 +236,8 @@ def _scores_by_series(y: Any, y_pred: Any, key: Any) -> dict[str, Floats]:
     if key is None:
         return {"": scores[known]}
     rows: dict[str, list[int]] = {}
-    for row, name in zip(np.flatnonzero(known), np.asarray(key, object)[known], strict=True):
+    for row, name in zip(
+        np.flatnonzero(known).tolist(), np.asarray(key, object)[known], strict=True
+    ):
         rows.setdefault(str(name), []).append(row)
     return {name: scores[own] for name, own in rows.items()}

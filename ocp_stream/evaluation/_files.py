@@ -17,7 +17,7 @@ _log = logging.getLogger("ocp_stream")
 def read_pairs(
     path: str, layout: Layout, sort: str = "auto", only: list[str] | None = None
 ) -> tuple[Floats, Floats, list[str]]:
-    """The outcomes, forecasts and keys of the records that have both, perhaps of `only` some keys."""
+    """The outcomes, forecasts and keys of the paired records, perhaps of `only` some keys."""
     files = Files([path], layout, sort, {"files": {}, "sorting": None}, alone=True)
     parts: list[Any] = []
     keys: list[str] = []

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import msgspec
 
@@ -33,7 +34,7 @@ class Alarm(msgspec.Struct, gc=False):
     horizon: int | None = None
 
 
-_DECODERS = [msgspec.json.Decoder(kind).decode for kind in (Judged, Alarm)]
+_DECODERS: list[Any] = [msgspec.json.Decoder(kind).decode for kind in (Judged, Alarm)]
 _FAILURES = (msgspec.MsgspecError, ValueError, RecursionError)
 
 
@@ -70,8 +71,9 @@ def _from_csv(lines: Iterator[bytes]) -> Iterator[Judged | Alarm | None]:
         for row in rows:
             values = {name: cell or None for name, cell in row.items() if name}
             values["key"] = unguarded(row.get("key") or "")
+            kind: Any = Alarm if "kind" in row else Judged
             try:
-                yield msgspec.convert(values, Alarm if "kind" in row else Judged, strict=False)
+                yield msgspec.convert(values, kind, strict=False)
             except _FAILURES:
                 yield None
     except csv.Error:

@@ -49,7 +49,8 @@ class Experiment(NamedTuple):
     sizes: tuple[float, ...]
 
     def methods(self) -> list[Method]:
-        window, c_sat, k_i = (300, 5, 10) if self.name == "electricity" else (100, 1, 200)
+        window = self.burn_in  # As in the original P and PI control.
+        c_sat, k_i = (5, 10) if self.name == "electricity" else (1, 200)
         return [
             UPOCP(),
             KT(),

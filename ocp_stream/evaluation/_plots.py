@@ -89,8 +89,9 @@ def pareto(sweep: Mapping[str, Floats], repeats: bool) -> Figure:
 def calibration(sweep: Mapping[str, Floats], target: Floats) -> Figure:
     figure = Figure((8.5, 5.5), layout="constrained")
     axes = figure.subplots()
-    band = {"color": "0.92", "label": "within 3 points"}
-    axes.fill_between(target, target - _TOLERANCE, target + _TOLERANCE, **band)
+    axes.fill_between(
+        target, target - _TOLERANCE, target + _TOLERANCE, color="0.92", label="within 3 points"
+    )
     axes.plot(target, target, color="black", linewidth=0.8, linestyle="--", label="on target")
     for name, points in sweep.items():
         axes.plot(target, points[:, :, 0].mean(axis=1), linewidth=1.2, **_style(name, sweep))

@@ -14,7 +14,7 @@ from ocp_stream.methods import _season
 from ocp_stream.methods._checks import check_count
 from ocp_stream.methods._method import Method
 from ocp_stream.methods._rule import ALPHA, OWN_NOTES, RADIUS, STEP, Rule
-from ocp_stream.methods._up import payoff, stake
+from ocp_stream.methods._up import compound, payoff, stake
 
 RATES = (1.0, 1 / 4, 1 / 32, 1 / 512)
 FAST, SLOW = 1, 3
@@ -23,7 +23,7 @@ SCALES = PLAIN + 2  # With a season: its profile times a slow and a fast average
 
 SEARCHING = 1
 AGE, NONZERO, TYPICAL, TOP, LEVEL, DESEASONED = range(1, 7)
-LOG_WEALTH, BET_STEPS, BET_MISSES, BET_LAG, AVERAGES = range(7, 12)
+GROWTH, BET_STEPS, BET_MISSES, BET_LAG, AVERAGES = range(7, 12)
 SHARES = AVERAGES + PLAIN
 SEASON = SHARES + SCALES
 BASE, CAP, ISSUED_SCALES = range(OWN_NOTES, OWN_NOTES + 3)
@@ -63,11 +63,10 @@ def _blend(row: Floats, scales: Floats) -> float:
 
 @inlined
 def _bet(alpha: float, row: Floats) -> float:
-    """UP-OCP's radius, in units of the base. Bets that overlap share their winnings."""
+    """UP-OCP's radius, in units of the base."""
     if row[BET_STEPS] == 0:
         return 0.0
-    wealth = FIRST_WEALTH * math.exp(min(row[LOG_WEALTH] / (1 + row[BET_LAG]), 700.0))
-    return wealth * max(0.0, stake(alpha, row[BET_MISSES], row[BET_STEPS]))
+    return FIRST_WEALTH * row[GROWTH] * max(0.0, stake(alpha, row[BET_MISSES], row[BET_STEPS]))
 
 
 @inlined
@@ -77,7 +76,8 @@ def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: floa
     if 0 < ticket[CAP] >= score:
         _settle_bet(alpha, row, score > ticket[RADIUS], lag)
     if ticket[BASE] > 0:
-        push = max(_SLOWEST_PUSH, 1 / math.sqrt(row[AGE])) * ((score > ticket[BASE]) - alpha)
+        push = _SLOWEST_PUSH if row[AGE] > _SLOWEST_PUSH**-2 else 1 / math.sqrt(row[AGE])
+        push *= (score > ticket[BASE]) - alpha
         level = row[LEVEL] * _grow((push / math.sqrt(1 + lag) if lag else push) / 8)
         row[LEVEL] = min(max(level, LOWEST_LEVEL), HIGHEST_LEVEL)
         _move_shares(row, ticket[ISSUED_SCALES:], push)
@@ -100,10 +100,16 @@ def _settle_bet(alpha: float, row: Floats, missed: bool, lag: float) -> None:
     misses, steps = row[BET_MISSES] + missed, row[BET_STEPS] + 1
     if misses <= alpha * steps:
         # Back on target. Starting afresh, the bettor banks no credit and never ages.
-        row[LOG_WEALTH] = row[BET_STEPS] = row[BET_MISSES] = row[BET_LAG] = 0
-    else:
-        row[LOG_WEALTH] += math.log(payoff(alpha, row[BET_MISSES], row[BET_STEPS], missed))
-        row[BET_MISSES], row[BET_STEPS], row[BET_LAG] = misses, steps, max(row[BET_LAG], lag)
+        row[GROWTH] = 1
+        row[BET_STEPS] = row[BET_MISSES] = row[BET_LAG] = 0
+        return
+    # Bets that overlap share their winnings: the growth is a root of UP-OCP's, by the longest lag.
+    if lag > row[BET_LAG]:
+        row[GROWTH] **= (1 + row[BET_LAG]) / (1 + lag)
+        row[BET_LAG] = lag
+    factor = payoff(alpha, row[BET_MISSES], row[BET_STEPS], missed)
+    row[GROWTH] = compound(row[GROWTH], factor, row[BET_LAG])
+    row[BET_MISSES], row[BET_STEPS] = misses, steps
 
 
 @inlined
@@ -136,20 +142,28 @@ def _learn_scales(params: Floats, row: Floats, ticket: Floats, score: float) -> 
     row[AGE] += 1
     if score > 0:
         row[NONZERO] += 1
-        row[TYPICAL] += (max(score, TINY) - row[TYPICAL]) * max(RATES[SLOW], 1 / row[NONZERO])
+        row[TYPICAL] += (max(score, TINY) - row[TYPICAL]) * _slow_rate(row[NONZERO])
     # Averages that decayed to subnormal numbers would be slow to compute with.
     score = max(score, row[TYPICAL] * 1e-9)
     _learn_season(params, row, ticket[STEP], score)
-    youth = 1 / row[AGE]
+    youth = _slow_rate(row[AGE])
     for k in range(PLAIN):
         row[AVERAGES + k] += (score - row[AVERAGES + k]) * max(RATES[k], youth)
+
+
+@inlined
+def _slow_rate(count: float) -> float:
+    return RATES[SLOW] if count * RATES[SLOW] >= 1 else 1 / count
 
 
 @inlined
 def _learn_season(params: Floats, row: Floats, step: float, score: float) -> None:
     season = row[SEASON:]
     if not season[_season.PERIOD]:
-        if _season.search(season, step, score > _HIGH_SCORE * row[AVERAGES + FAST]):
+        # Short seasons stand out against the fast average, and long ones against the slow one.
+        histories = int(row[AGE] - 1) // _season.HISTORY_BITS
+        high = score > _HIGH_SCORE * row[AVERAGES + (SLOW if histories % 2 else FAST)]
+        if _season.search(season, step, high, hurry=histories == 0):
             row[DESEASONED] = row[AVERAGES + FAST]
             _give_season(row, 0.5)
     elif row[AGE] == 1:
@@ -223,7 +237,7 @@ class AdaptiveUP(Method, name="adaptive-up", rule=_RULE):
         )
         words = math.ceil(period / 8) or _season.SEARCH_WORDS
         row = np.zeros(SEASON + _season.MEMORY + words)
-        row[LEVEL] = FIRST_LEVEL
+        row[LEVEL], row[GROWTH] = FIRST_LEVEL, 1
         shared = SCALES if period else PLAIN
         row[SHARES : SHARES + shared] = 1 / shared
         row[SEASON + _season.PERIOD] = period

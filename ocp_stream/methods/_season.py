@@ -13,9 +13,12 @@ from ocp_stream._jit import Array, Floats, inlined, kernel, view
 
 PERIOD, MARK, MEMORY = range(3)
 SEARCH_WORDS = 12
+HISTORY_BITS = 64 * SEARCH_WORDS
 
 _FIRST_SEARCH = 64
 _CONVINCING_Z = 5.5
+# A long, smooth season fits its neighbours about as well, so those of the calendar win near ties.
+_CALENDAR_PERIODS, _CALENDAR_BONUS = (24, 48, 52, 60, 96, 144, 168, 288, 336, 365), 1.2
 _SLOWEST_RATE = 0.1
 # A byte is a ratio on a log scale, in steps of 4%; 0 is a phase not seen yet.
 _CODES_PER_OCTAVE, _CODE_OF_ONE = 16, 160
@@ -62,14 +65,14 @@ def begin(season: Floats, period: int, step: float) -> None:
 
 
 @inlined
-def search(season: Floats, step: float, high: bool) -> bool:
-    """Add a bit to the history, and look for a period whenever it has doubled or is full."""
+def search(season: Floats, step: float, high: bool, hurry: bool) -> bool:
+    """Add a bit to the history, and look for a period when it is full; in a hurry, doubled."""
     history, bits = season[MEMORY:].view(np.uint64), int(season[MARK])
     history[bits >> 6] |= np.uint64(high) << np.uint64(bits & 63)
     bits += 1
     season[MARK] = bits
-    full = bits == 64 * len(history)
-    if bits < _FIRST_SEARCH or (bits & (bits - 1) and not full):
+    full = bits == HISTORY_BITS
+    if not (full or (hurry and bits >= _FIRST_SEARCH and bits & (bits - 1) == 0)):
         return False
     period = _best_period(history, bits)
     if period or full:
@@ -85,12 +88,13 @@ def _best_period(history: Array, bits: int) -> int:
     """
     share = _coincidences(history, bits, 0) / bits
     variance = share * (1 - share)
-    best, best_z = 0, _CONVINCING_Z
+    best, best_rank = 0, 0.0
     if variance == 0:
         return 0
     for period in range(2, bits // 2 + 1):
         # Most candidates fail on their first lag, which spares trying their multiples.
-        if _covariance(history, bits, period, share) < 1.5 * variance * math.sqrt(bits - period):
+        first = _covariance(history, bits, period, share)
+        if first * abs(first) < (1.5 * variance) ** 2 * (bits - period):
             continue
         total, pairs = 0.0, 0
         for lag in range(period, bits // 2 + 1, period):
@@ -98,8 +102,9 @@ def _best_period(history: Array, bits: int) -> int:
             total -= max(0.0, _covariance(history, bits, lag - period // 2, share))
             pairs += bits - lag
         z = total / (variance * math.sqrt(pairs))
-        if z > best_z:
-            best, best_z = period, z
+        rank = z * _CALENDAR_BONUS if period in _CALENDAR_PERIODS else z
+        if z > _CONVINCING_Z and rank > best_rank:
+            best, best_rank = period, rank
     return best
 
 

@@ -101,10 +101,10 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | _Wake, Any]):
         self._plan_sweep(0)
 
     def on_batch(self, values: list[_Work]) -> tuple[list[Result | _Wake], bool]:
+        if values[0].digest != self._shared.settings.digest:
+            raise StreamError("the processes of this cluster were given different settings")
         engine, shared, results = self._started(values[0].shard), self._shared, []
-        for _, digest, item in values:
-            if digest != shared.settings.digest:
-                raise StreamError("the processes of this cluster were given different settings")
+        for _, _, item in values:
             if isinstance(item, Status):
                 self._listening = item.listening
                 results.append(self._sweep(engine, item.ended_at))

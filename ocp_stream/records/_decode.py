@@ -56,7 +56,8 @@ class Decoder:
         numbers: Any,
         default_keys: Sequence[bytes | None] | None = None,
     ) -> Batch:
-        records, faults = None, {}
+        records = None
+        faults: dict[int, str] = {}
         if max(map(len, messages), default=0) <= MAX_RECORD_BYTES:
             for decode in (self._decode_usual, self._decode_full):
                 with contextlib.suppress(*_FAILURES):
@@ -89,7 +90,7 @@ class Decoder:
     def _record_type(self, fields: Sequence[str], **options: Any) -> Any:
         return msgspec.defstruct(
             "Record",
-            [(field, _TYPES[field], None) for field in fields],  # type: ignore[misc]
+            [(field, _TYPES[field], None) for field in fields],
             rename=self._names,
             gc=False,
             **options,

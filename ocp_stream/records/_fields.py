@@ -14,8 +14,9 @@ from ocp_stream.methods._checks import check_value
 
 NUMBERS = ("y", "y_pred", "residual", "lower", "upper", "horizon")
 FIELDS = ("key", "ts", *NUMBERS, "cutoff")
-_MISSING = {"", "-", "--", "–", "—", ".", "?", "n/a", "#n/a", "#na", "na", "n.a.", "<na>", "\\n"}  # noqa: RUF001
-_MISSING |= {"n/e", "nd", "n/d", "null", "(null)", "none", "nil", "missing", "(blank)"}
+_MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "\\n", "(blank)", "missing"}
+_MISSING |= {"n/a", "#n/a", "#na", "na", "n.a.", "<na>", "n/e", "nd", "n/d"}
+_MISSING |= {"null", "(null)", "none", "nil"}
 
 _short = reprlib.Repr()
 _short.maxstring = _short.maxother = 60
@@ -80,9 +81,9 @@ def read_number(name: str, value: Any) -> float | None:
     if value is None or (isinstance(value, str) and is_missing(value)):
         return None
     try:
-        if isinstance(value, str) and "_" not in value:
-            number = float(value)
-        elif isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool):
+        if (isinstance(value, str) and "_" not in value) or (
+            isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)
+        ):
             number = float(value)
         else:
             raise ValueError

@@ -11,7 +11,7 @@ from ocp_stream.records._fields import FIELDS, Layout, brief, is_missing
 _ALIASES = {
     "key": "uniqueid series seriesid seriesname itemid item id symbol ticker sku sensor sensorid",
     "ts": "timestamp time datetime date ds targettime targetdate validtime period month week",
-    "y": "actual actuals actualvalue observed observation obs ytrue truth true target outcome value",
+    "y": "actual actuals actualvalue observed observation obs ytrue truth target outcome value",
     "y_pred": "forecast forecasts prediction predictions predicted pred yhat yhat1 fcst expected",
     "residual": "residuals resid error",
     "lower": "yhatlower ylower lowerbound",
@@ -174,8 +174,8 @@ class Columns:
         if others and not (same_name and all(r[i] in (r[first], "") for r in rows for i in others)):
             numbers = ", ".join(str(i + 1) for i in columns)
             raise StreamError(
-                f"{self._name}: {field} could be any of {self._listed(columns)} (columns {numbers});"
-                f" pick one by name or number with {flag_of(field)}"
+                f"{self._name}: {field} could be any of {self._listed(columns)} "
+                f"(columns {numbers}); pick one by name or number with {flag_of(field)}"
             )
         return first
 

@@ -47,6 +47,8 @@ class Delimited:
         if not self._sampling and not self._lines.ended:
             raw = raw + self._lines.read(timeout).lines
         self._sampling, self._held = False, Chunk(first + len(raw), [])
+        if not any(raw):
+            return Rows.of([])
         texts = self._decoded(raw)
         if max(map(len, raw), default=0) <= MAX_RECORD_BYTES:
             try:

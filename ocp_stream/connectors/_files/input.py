@@ -11,7 +11,7 @@ from ocp_stream.connectors._files.lines import RawFile
 from ocp_stream.connectors._files.reader import FileReader
 from ocp_stream.connectors._files.sorter import Sorter
 from ocp_stream.connectors._input import Positions
-from ocp_stream.connectors._order import needs_sorting, outcome_step
+from ocp_stream.connectors._order import by_time, needs_sorting, usual_step
 from ocp_stream.records._batch import Batch
 from ocp_stream.records._fields import Layout
 
@@ -102,7 +102,8 @@ class Files:
 
     def _sort(self) -> Iterator[Batch | None]:
         """Yields None while it reads, so that the dataflow stays responsive."""
-        sorter = Sorter(outcome_step(reader.sample for reader in self._readers))
+        samples = [reader.sample for reader in self._readers]
+        sorter = Sorter(usual_step(samples) or usual_step([by_time(s) for s in samples], "y_pred"))
         for reader in self._readers:
             while not reader.ended:
                 sorter.add(reader.read(0.1))

@@ -15,7 +15,7 @@ from ocp_stream.records._limits import MAX_RECORD_BYTES
 CHUNK_BYTES = 1 << 20
 HOPELESS_LINE_BYTES = 64 << 20
 # Real tables shrink about tenfold in gzip, and a run of one byte a thousandfold.
-BOMB_BYTES, BOMB_RATIO = 64 << 20, 400
+BOMB_BYTES, BOMB_RATIO = 16 << 20, 400
 _GZIP = b"\x1f\x8b"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -99,8 +99,8 @@ class Lines:
             self._rest = self._rest[: MAX_RECORD_BYTES + 1] + self._rest[-1:]
             if self._dropped > HOPELESS_LINE_BYTES:
                 raise StreamError(
-                    f"{self.raw.name}, line {self._next}: no line end in {HOPELESS_LINE_BYTES >> 20}"
-                    f" MB; a record can be at most {MAX_RECORD_BYTES:,} bytes long"
+                    f"{self.raw.name}, line {self._next}: no line end in "
+                    f"{HOPELESS_LINE_BYTES >> 20} MB; the limit is {MAX_RECORD_BYTES:,} bytes"
                 )
         return chunk
 

@@ -126,7 +126,7 @@ class FileReader:
                 records.append(msgspec.json.decode(line, type=dict))
         names = list(dict.fromkeys(name for record in records for name in record))
         columns = dict(layout.columns)
-        if names and not {"y", "y_pred", "residual"} & set(names) or {"ds", "yhat"} & set(names):
+        if (names and not {"y", "y_pred", "residual"} & set(names)) or {"ds", "yhat"} & set(names):
             rows = [[str(record.get(name, "")) for name in names] for record in records]
             with contextlib.suppress(StreamError):
                 found = Columns(self.raw.name, names, rows, layout)

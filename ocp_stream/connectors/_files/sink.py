@@ -22,7 +22,8 @@ PART = "file"
 class FileSink(FixedPartitionedSink[Any, Any]):
     """Writes an output stream of `calibrate` or `calibrate_batches` to one file.
 
-    On resuming, it cuts the file back to its length at the last snapshot.
+    The file is opened with its first record. On resuming, it is cut back to its length at the last
+    snapshot.
 
     Parameters
     ----------
@@ -44,10 +45,10 @@ class FileSink(FixedPartitionedSink[Any, Any]):
         if name.endswith((".parquet", ".xlsx", ".xls")):
             raise ValueError(f"{self._path}: output is CSV or JSON Lines, plain or with .gz")
         # The command sets these: the columns, so that a file with no records has its header;
-        # whether this process is the one to write; and where standard output really is.
+        # whether this process is the one to write; and the file, opened before its first record.
         self._fields: Sequence[str] | None = None
         self._writes_here = True
-        self._stdout = 1
+        self._opened: _FilePart | None = None
 
     def list_parts(self) -> list[str]:
         return [PART] if self._writes_here else []
@@ -56,8 +57,13 @@ class FileSink(FixedPartitionedSink[Any, Any]):
         return 0
 
     def build_part(self, step_id: str, for_part: str, resume_state: Any) -> "_FilePart":
+        if self._opened:
+            return self._opened
         stored = unseal(resume_state) if resume_state else None
         return _FilePart(self, self._length_to_keep(stored))
+
+    def _open(self, length: int) -> None:
+        self._opened = _FilePart(self, length)
 
     def _length_to_keep(self, stored: dict[str, Any] | None, claimed: bool = False) -> int:
         """Where to go on writing. Changes nothing, and refuses a file that is not ours."""
@@ -97,7 +103,7 @@ class _FilePart(StatefulSinkPartition[Any, Any]):
         self._sink, self._length = sink, length
         with self._reporting():
             if sink._path == "-":
-                self._file = os.dup(sink._stdout)
+                self._file = os.dup(1)
             else:
                 self._file = os.open(sink._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
             self._resumable = sink._path != "-" and stat.S_ISREG(os.fstat(self._file).st_mode)

@@ -2,8 +2,10 @@
 
 import contextlib
 import itertools
+import logging
 import operator
 import ssl
+import time
 from collections.abc import Iterator, Sequence, Set
 from typing import Any
 
@@ -39,6 +41,31 @@ def _reporting() -> Iterator[None]:
         raise ClientError(error) from None
 
 
+@contextlib.contextmanager
+def _naming_the_cause() -> Iterator[None]:
+    """A failure to connect is raised as a bare timeout. Its cause is only logged."""
+    logger, causes = logging.getLogger("kafka.net.manager"), []
+
+    def note(record: logging.LogRecord) -> bool:
+        if record.getMessage().startswith(("Connection failed", "Bootstrap connection")):
+            causes.append(record.getMessage())
+        return True
+
+    level = logger.level
+    logger.setLevel(min(logger.getEffectiveLevel(), logging.ERROR))
+    logger.addFilter(note)
+    try:
+        yield
+    except errors.KafkaTimeoutError as error:
+        cause = causes[0] if causes else str(error)
+        if "disconnected" in cause:
+            cause += "; a broker hangs up when authentication or the security protocol is wrong"
+        raise ClientError(cause) from None
+    finally:
+        logger.removeFilter(note)
+        logger.setLevel(level)
+
+
 def _connect(kind: Any, address: Address, options: KafkaOptions, **own: Any) -> Any:
     config = {
         "client_id": "ocp-stream",
@@ -47,7 +74,7 @@ def _connect(kind: Any, address: Address, options: KafkaOptions, **own: Any) -> 
         "reconnect_backoff_max_ms": 1000,
         **own.pop("defaults", {}),
     }
-    with _reporting():
+    with _reporting(), _naming_the_cause():
         for name, value in options._properties.items():
             setting, parsed = _translated(name, value)
             if setting in kind.DEFAULT_CONFIG:
@@ -170,10 +197,16 @@ class Producer:
         send, topic = self._client.send, self._topic
         with _reporting():
             futures = [send(topic, value, key) for key, value in zip(keys, values, strict=True)]
-            self._client.flush(self._timeout + CONNECT_SECONDS)
-        for future in futures:
-            if not future.succeeded():
-                raise ClientError(future.exception or "no answer from the broker")
+            deadline = time.monotonic() + self._timeout + CONNECT_SECONDS
+            # A batch that the broker finds too large is split, and flush() then gives up early.
+            while futures and time.monotonic() < deadline:
+                with contextlib.suppress(errors.UnknownError):
+                    self._client.flush(deadline - time.monotonic())
+                futures = [future for future in futures if not future.succeeded()]
+                if failures := [future.exception for future in futures if future.failed()]:
+                    raise ClientError(failures[0])
+        if futures:
+            raise ClientError("no answer from the broker")
 
     def close(self) -> None:
         with contextlib.suppress(errors.KafkaError):

@@ -100,12 +100,15 @@ class KafkaOptions:
         return _from_java(_parse_properties(text, self.config), self.config)
 
     def _failure(self, what: str, cause: object) -> StreamError:
-        """An error in one line, with no secret in it."""
+        return StreamError(f"{what}: {self._scrubbed(cause)}")
+
+    def _scrubbed(self, cause: object) -> str:
+        """A client's message in one line, with no secret in it."""
         text = " ".join(str(cause).split())
         for name, value in self._properties.items():
             if value and re.search("password|secret|key.pem", name):
                 text = text.replace(value, "***")
-        return StreamError(f"{what}: {text}")
+        return text
 
 
 def _parse_properties(text: str, path: object) -> dict[str, str]:

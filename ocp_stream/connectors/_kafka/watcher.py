@@ -84,4 +84,4 @@ class Watcher:
             if not self._warned:
                 self._warned = True
                 what = f"cannot commit to group {self._options.group}, so lag tools will be wrong"
-                _log.warning("%s", self._options._failure(what, error))
+                _log.warning("%s: %s", what, self._options._scrubbed(error))

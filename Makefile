@@ -1,0 +1,41 @@
+# `make demo` and `make test` do their own set-up, in .venv.
+.PHONY: demo test lint kafka benchmarks
+BIN := .venv/bin
+
+demo: .venv/.product
+	$(BIN)/ocp-stream demo
+
+test: .venv/.tools
+	$(BIN)/pytest -n 2
+
+lint: .venv/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+kafka:
+	python3 deploy/local_kafka.py
+
+benchmarks: .venv/.tools
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/pip:
+	@for python in $(PYTHON) python3 python3.12 python3.11; do \
+	  if $$python -c 'import sys, ensurepip; sys.exit(sys.version_info[:2] not in ((3, 11), (3, 12)))' 2>/dev/null; then \
+	    exec $$python -m venv .venv; \
+	  fi; \
+	done; \
+	echo "ocp-stream needs Python 3.11 or 3.12 with its venv module (python3-venv on Debian)." >&2; \
+	echo "Install one, for instance with 'uv python install 3.12', and if it is not on the PATH" >&2; \
+	echo "name it: make $(MAKECMDGOALS) PYTHON=/path/to/python3.12" >&2; \
+	exit 1
+
+.venv/.product: pyproject.toml | $(BIN)/pip
+	@echo "Installing ocp-stream into .venv"
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/.tools: pyproject.toml | $(BIN)/pip
+	@echo "Installing ocp-stream and its test tools into .venv"
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ .venv/.product
