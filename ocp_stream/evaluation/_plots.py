@@ -56,7 +56,7 @@ def rolling(
     for bottom in axes[-1]:
         bottom.set_xlabel("Point in the series")
     series = f" of {printable(key)[:60]}" if key else ""
-    figure.suptitle(f"Each method over the last {window} points{series}", parse_math=False)
+    figure.suptitle(f"Each method in a moving window of {window} points{series}", parse_math=False)
     return figure
 
 
