@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.common import COMMAND, Context, cpu_of, records, usage_of, write_jsonl
 from benchmarks.topics import broker_for, new_topic, reader_of, url
 
-SECONDS_AT_RATE = {10: 60, 1000: 120, 20_000: 30}
+SECONDS_AT_RATE = {10: 30, 1000: 90, 20_000: 20}
 
 
 class Stamp(msgspec.Struct):
@@ -33,8 +33,8 @@ def run(context: Context) -> Iterator[str]:
             consumer = reader_of(broker, target)
             with service(url(broker, source), *flags) as pid:
                 # The first records wait for the state to load, and for its first whole snapshot.
-                delays(producer, consumer, source, keys, 100, context.size(20, 1))
-                before, seconds = cpu_of(pid), context.size(30, 1)
+                delays(producer, consumer, source, keys, 100, context.size(15, 1))
+                before, seconds = cpu_of(pid), context.size(15, 1)
                 time.sleep(seconds)
                 yield f"{client}, idle: {(cpu_of(pid) - before) / seconds:.1%} of a core"
                 for rate, seconds in SECONDS_AT_RATE.items():

@@ -28,7 +28,7 @@ class Discard(DynamicSink, StatelessSinkPartition):
 
 
 def run(context: Context) -> Iterator[Ratio]:
-    count = context.size(300_000)
+    count = context.size(200_000)
     items = [(record.pop("key"), record) for record in records(count, context.size(100_000))]
     decode = Decoder(Layout()).from_items
     batches = [decode(items[i : i + 10 * BATCH], Origin({})) for i in range(0, count, 10 * BATCH)]

@@ -20,7 +20,10 @@ def broker_for(context: Context) -> Iterator[Broker]:
 
 
 def new_topic(broker: Broker, partitions: int = 3) -> str:
-    name, admin = uuid.uuid4().hex, AdminClient({"bootstrap.servers": broker.address})
+    name, admin = (
+        uuid.uuid4().hex,
+        AdminClient({"bootstrap.servers": broker.address, "log_level": 0}),
+    )
     admin.create_topics([NewTopic(name, partitions)])[name].result(30)
     return name
 
@@ -31,7 +34,9 @@ def url(broker: Broker, topic: str) -> str:
 
 def filled_topic(broker: Broker, records: Iterable[dict[str, Any]]) -> str:
     topic = new_topic(broker, 4)
-    producer = ck.Producer({"bootstrap.servers": broker.address, "enable.idempotence": True})
+    producer = ck.Producer(
+        {"bootstrap.servers": broker.address, "enable.idempotence": True, "log_level": 0}
+    )
     for i, record in enumerate(records):
         producer.produce(topic, json.dumps(record), record["key"])
         if i % 50_000 == 0:

@@ -11,8 +11,9 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
-from numba.extending import register_jitable
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -51,6 +52,25 @@ def callback(signature: Any, function: Callable[..., Any]) -> Any:
     """Compile a kernel that other kernels call through its address."""
     with _caching(function) as cache:
         return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any, offset: Any) -> Any:
+    """Start loading the memory `offset` bytes into `array[index]`. It cannot fault."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = context.make_array(array)(context, builder, values[0])
+        distance = builder.mul(builder.extract_value(parts.strides, 0), values[1])
+        address = cgutils.pointer_add(
+            builder, parts.data, builder.add(distance, values[2]), cgutils.voidptr_t
+        )
+        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # To read, to keep, as data.
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *hints])
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.intp, numba.intp), generate
 
 
 def on_first_compile(notify: Callable[[], None]) -> None:

@@ -1,6 +1,7 @@
 """Run a dataflow so that a signal stops it cleanly and a failure is one line."""
 
 import contextlib
+import gc
 import os
 import re
 import signal
@@ -30,6 +31,18 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
     finally:
         for number, handler in zip(signals, before, strict=True):
             signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def rare_collections() -> Iterator[None]:
+    """Imports and batches make many objects and few cycles, so looking for cycles is wasted."""
+    before = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.freeze()  # Spares a last search through all of them at exit.
+        gc.set_threshold(*before)
 
 
 def console() -> IO[str]:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import gc
 import logging
 import os
 import tempfile
@@ -88,8 +87,9 @@ class Run:
             # Records that scroll past on the terminal would tear the bar apart.
             if self._reader and console().isatty() and not on_screen:
                 stack.enter_context(self._progress(self._reader))
-            stack.enter_context(_rare_collections())
-            streaming = self.source._addresses or "-" in self.source._paths
+            # A job that ends by itself has no one waiting on it, so it can snapshot less often.
+            source = self.source
+            streaming = (source._addresses and not source._until_end) or "-" in source._paths
             cli_main(
                 self._flow(),
                 process_id=self.process_id if self.addresses else None,
@@ -202,18 +202,6 @@ class Run:
 
             self.tally.on_change = update
             yield
-
-
-@contextlib.contextmanager
-def _rare_collections() -> Iterator[None]:
-    """Batches hold many short-lived objects and no cycles, so looking for cycles is wasted."""
-    before = gc.get_threshold()
-    gc.freeze()
-    gc.set_threshold(200_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
 
 
 def _identity(path: str, standard: int) -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 
 from ocp_stream._errors import StreamError
 from ocp_stream._names import METHOD_NAMES
+from ocp_stream._service.process import rare_collections
 from ocp_stream.cli import _flags
 
 
@@ -48,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("running").add_argument
     add("--state", metavar="DIR", help="keep state here, and resume from it")
-    add("--snapshot-every", metavar="DURATION", help="default: 1s, or 5s for files")
+    add("--snapshot-every", metavar="DURATION", help="default: 1s; 5s for files or --until-end")
     add("--metrics-port", type=int, metavar="PORT", help="serve /metrics and /healthz")
     add("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: 127.0.0.1")
     add("--addresses", metavar="HOST:PORT,...", help="of all the processes of a cluster")
@@ -72,13 +73,14 @@ _BOUNDS = "what to do with a forecast's own lower and upper (default: correct)"
 def execute(args: argparse.Namespace) -> int:
     if not args.inputs:
         raise _flags.UsageError("give an INPUT: a path, - or kafka://host:port/topic")
-    _flags.announce_compiling()
-    with _flags.checking_usage():
-        run = _run_from(args)
     try:
-        run.execute()
+        with rare_collections():
+            _flags.announce_compiling()
+            with _flags.checking_usage():
+                run = _run_from(args)
+            run.execute()
     except StreamError as error:
-        if not run.addresses:
+        if not args.addresses:
             raise
         # The threads of a broken cluster never end, and would abort Python's own way out.
         logging.getLogger("ocp_stream").error("error: %s", error)

@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import io
 from collections.abc import Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -22,6 +23,11 @@ def structs_of(value: Any) -> Sequence[Any]:
 
 def json_lines(records: Sequence[Any]) -> bytes:
     return _json.encode_lines(records)
+
+
+def json_messages(records: Sequence[Any]) -> list[bytes]:
+    # Quicker than encoding one by one, and than bytes.split.
+    return list(map(bytes.rstrip, io.BytesIO(json_lines(records))))
 
 
 def csv_rows(records: Iterable[Any], fields: Sequence[str]) -> bytes:

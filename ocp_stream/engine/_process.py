@@ -9,11 +9,12 @@ from ocp_stream.engine import _events, _late, _silence
 from ocp_stream.engine._entries import holds, is_deferred, seek
 from ocp_stream.engine._events import note
 from ocp_stream.engine._settle import Shard, issue, learn, publish
-from ocp_stream.engine._table import CHANGED, NONE, Table, add, find
+from ocp_stream.engine._table import CHANGED, NONE, Table, add, find, look_ahead
 from ocp_stream.methods._track import WATCH
 from ocp_stream.records._batch import EMPTY, NO_HORIZON, REJECTED
 
 ACCEPTED = -1
+_AHEAD = 3  # Records; with many series, waiting for memory is most of the work.
 _STEP_DECAY = 1 - 1 / 64
 
 
@@ -25,6 +26,8 @@ def process(
     table, plan, _, events = shard
     cursor = events.cursor[0]
     for done in range(len(chosen)):
+        if done + 2 * _AHEAD < len(chosen):
+            look_ahead(table, hashes[chosen[done + _AHEAD]], hashes[chosen[done + 2 * _AHEAD]])
         cursor.record = index = chosen[done]
         record, key = records[index], text[ends[index] : ends[index + 1]]
         series = find(table, key, hashes[index], NO_HORIZON)

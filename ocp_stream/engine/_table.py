@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp_stream._jit import Array, Floats, compiled, inlined, kernel, view
+from ocp_stream._jit import Array, Floats, compiled, inlined, kernel, prefetch, view
 from ocp_stream.alarms import _error_growth, _overcoverage, _undercoverage
 from ocp_stream.alarms._stale import PACE
 from ocp_stream.records._batch import NO_HORIZON
 
 NONE = -1
 CHANGED = 255  # The home of a series that has changed since the last snapshot.
+_CACHE_LINE = 64
 HEARD, SILENT, UNANSWERED = range(3)
 
 TRACK = np.dtype(
@@ -178,6 +179,18 @@ def _slot_of(table: Table, key: Array, hashed: np.uint64, horizon: int) -> int:
 @inlined
 def find(table: Table, key: Array, hashed: np.uint64, horizon: int) -> int:
     return table.slots[_slot_of(table, key, hashed, horizon)] - 1
+
+
+@inlined
+def look_ahead(table: Table, soon: np.uint64, later: np.uint64) -> None:
+    """Fetch from memory the likely row of one key's hash, and the index slot of a later one."""
+    mask = len(table.slots) - 1
+    prefetch(table.slots, np.int64(later) & mask, 0)
+    row = table.slots[np.int64(soon) & mask] - 1
+    for offset in range(0, table.tracks.itemsize + _CACHE_LINE - 1, _CACHE_LINE):
+        prefetch(table.tracks, row, offset)
+    for offset in range(0, 6 * _CACHE_LINE, _CACHE_LINE):
+        prefetch(table.states, row, offset)
 
 
 @kernel

@@ -48,7 +48,7 @@ class Consumer(Protocol):
 
 
 class Producer(Protocol):
-    def deliver(self, keys: Sequence[bytes], values: Sequence[bytes]) -> None:
+    def deliver(self, keys: Sequence[str], values: Sequence[bytes]) -> None:
         """Return once the brokers have every message, or raise."""
 
     def close(self) -> None: ...

@@ -176,7 +176,7 @@ class Producer(_Connection):
     def _report(self, error: KafkaError | None, _: Message) -> None:
         self._failed = self._failed or error
 
-    def deliver(self, keys: Sequence[bytes], values: Sequence[bytes]) -> None:
+    def deliver(self, keys: Sequence[str], values: Sequence[bytes]) -> None:
         produce, topic, report = self._client.produce, self._topic, self._report
         with self._reporting():
             for key, value in zip(keys, values, strict=True):

@@ -193,10 +193,12 @@ class Producer:
             self.close()
             raise
 
-    def deliver(self, keys: Sequence[bytes], values: Sequence[bytes]) -> None:
+    def deliver(self, keys: Sequence[str], values: Sequence[bytes]) -> None:
         send, topic = self._client.send, self._topic
         with _reporting():
-            futures = [send(topic, value, key) for key, value in zip(keys, values, strict=True)]
+            futures = [
+                send(topic, value, key.encode()) for key, value in zip(keys, values, strict=True)
+            ]
             deadline = time.monotonic() + self._timeout + CONNECT_SECONDS
             # A batch that the broker finds too large is split, and flush() then gives up early.
             while futures and time.monotonic() < deadline:

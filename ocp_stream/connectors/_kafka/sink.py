@@ -4,7 +4,7 @@ from typing import Any
 
 from bytewax.outputs import DynamicSink, StatelessSinkPartition
 
-from ocp_stream.connectors._encode import json_lines, structs_of
+from ocp_stream.connectors._encode import json_messages, structs_of
 from ocp_stream.connectors._kafka.client import ClientError, Producer
 from ocp_stream.connectors._kafka.options import Address, KafkaOptions
 
@@ -43,13 +43,13 @@ class _KafkaPart(StatelessSinkPartition[Any]):
             raise options._failure(self._what, error) from None
 
     def write_batch(self, items: list[tuple[str, Any]]) -> None:
-        keys: list[bytes] = []
+        keys: list[str] = []
         values: list[bytes] = []
         for key, value in items:
             records = structs_of(value)
             single = records[0] is value
-            keys += [key.encode()] if single else [record.key.encode() for record in records]
-            values += json_lines(records)[:-1].split(b"\n")
+            keys += [key] if single else [record.key for record in records]
+            values += json_messages(records)
         try:
             self._producer.deliver(keys, values)
         except ClientError as error:
