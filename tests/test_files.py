@@ -57,6 +57,10 @@ SAVED = {
         sep=";", number=lambda value: continental(value).replace(".", "\u202f")
     ),
     "currency": text(number=lambda value: f"${value:,}"),
+    "full-width digits": text(
+        number=lambda value: "".join(chr(ord(c) + 0xFEE0) for c in str(value))
+    ),
+    "one stray byte": CLEAN.encode().replace(b"\n", b",caf\xe9\n"),
     "sep= line": "sep=;\n" + text(sep=";"),
     "titles": 'Forecast, March\n"Exported on 1.2.2024",,,\n\n' + CLEAN,
     "blank and repeated headers": CLEAN.replace(
@@ -141,6 +145,7 @@ def test_bad_rows_cost_one_line_each(cli):
         "a,5",
         "a,6,1_0,1",
         "a,7,abc,1",
+        "Total,,9,9",
         "a,8,2,1",
     ]
     outcome = cli("run", save("\n".join([HEADER, *rows])), "--errors", "errors.jsonl")

@@ -1,6 +1,8 @@
 """One contract for both clients."""
 
 import json
+import os
+import select
 import signal
 import time
 from pathlib import Path
@@ -238,6 +240,14 @@ def test_a_full_producer_queue_only_slows_the_run(cli, kafka):
     assert by_key(kafka.records(target)) == EXPECTED
 
 
+def bytes_accepted(pipe):
+    """Offer blank lines until the reader, held back by its sink, takes no more."""
+    accepted = 0
+    while accepted < 10_000_000 and select.select([], [pipe], [], 1)[1]:
+        accepted += os.write(pipe, b"\n" * 512)
+    return accepted
+
+
 def test_a_broker_that_dies_is_waited_for_or_given_up_on(real_kafka, client):
     kafka, source, target = real_kafka, real_kafka.topic(), real_kafka.topic()
     kafka.produce(source, RECORDS[:300])
@@ -263,6 +273,7 @@ def test_a_broker_that_dies_is_waited_for_or_given_up_on(real_kafka, client):
         try:
             print(*map(json.dumps, RECORDS[10:100]), sep="\n", file=piped.stdin, flush=True)
             assert "unreachable" in finished(quitter).refusal()
+            assert bytes_accepted(piped.stdin.fileno()) < 2_000_000
         finally:
             kafka.broker.start()
         kafka.produce(source, RECORDS[300:])

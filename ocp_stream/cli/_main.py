@@ -1,6 +1,7 @@
 """Parsing, logging and exit statuses."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -64,6 +65,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0 done, 1 failed, 2 wrong usage."""
     # No linear algebra is done here, and idle BLAS threads spin for a while after import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For a terminal that has only ASCII.
     argv = list(sys.argv[1:] if argv is None else argv)
     parser, commands = build_parser()
     args = parser.parse_args(argv)

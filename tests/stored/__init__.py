@@ -10,6 +10,7 @@ from ocp_stream import alarms
 from ocp_stream.methods._method import METHODS
 
 FLAGS = ["--state", "state", "--alpha", "0.1", "--alpha", "0.02", "--sides", "asymmetric"]
+FLAGS += ["--sort", "never"]
 
 
 def errors(start, stop):

@@ -1,5 +1,6 @@
 """Delimited text: find the separator and the header, then cut lines into cells."""
 
+import codecs
 import csv
 import itertools
 import logging
@@ -15,6 +16,15 @@ _SEPARATORS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _LONGEST_CELL_LINES, _LONGEST_HEADER = 50, 100_000
 _TOO_LONG = f"the row is longer than {MAX_RECORD_BYTES:,} bytes"
+_AS_WINDOWS_1252 = "ocp_stream.cp1252"
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
+
+
+codecs.register_error(_AS_WINDOWS_1252, _as_windows_1252)
 
 
 class Delimited:
@@ -101,7 +111,7 @@ class Delimited:
                     "for another code page pass --encoding",
                     self._lines.raw.name,
                 )
-            return line.decode("cp1252", errors="backslashreplace")
+            return line.decode(errors=_AS_WINDOWS_1252)
 
 
 def _reader(texts: list[str], separator: str) -> "csv.Reader":  # type: ignore[name-defined]

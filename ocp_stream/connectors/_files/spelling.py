@@ -4,6 +4,7 @@ import collections
 import contextlib
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from ocp_stream._time import date_orders
 from ocp_stream.records._fields import brief, is_missing, read_number
 
 _DRESSING = re.compile(r"^[$€£¥]\s*|(?<=^-)[$€£¥]|\s*[$€£¥]$")
-_SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
+_SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
 _DIGITS = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WELL_GROUPED = {
@@ -26,7 +27,8 @@ _OTHER = {".": ",", ",": "."}
 
 
 def _undressed(cell: str) -> str:
-    text = cell.strip().replace("\u2212", "-")
+    text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip()
+    text = text.replace("\u2212", "-")
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     return _SPACED.sub("", _DRESSING.sub("", text))

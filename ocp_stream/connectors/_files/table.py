@@ -18,6 +18,7 @@ from ocp_stream.records._fields import NUMBERS, Layout, is_missing
 
 _log = logging.getLogger("ocp_stream")
 _REPEATED_TIMES = 0.3
+_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "average", "mean"}
 
 
 class Table:
@@ -74,7 +75,13 @@ class Table:
             columns["key"] = [f"{key}/{model}" if key else model for key in columns["key"]]
         origins = [self._origin] * count
         payloads = list(rows.payloads)
-        return assemble(columns, payloads, origins, rows.numbers, faults, self._date_order, True)
+        batch = assemble(columns, payloads, origins, rows.numbers, faults, self._date_order, True)
+        for index in (
+            np.flatnonzero(np.isnan(batch.values["time"])).tolist() if "ts" in found else ()
+        ):
+            if _plain(rows.cells[index][0]).rstrip(":") in _TOTALS:
+                batch.reject(index, "the row has no time, and looks like a total")
+        return batch
 
     def _tidied(self, rows: Rows) -> Rows:
         """Without blank rows and repeated headers, and with every row as wide as the header."""
@@ -125,12 +132,12 @@ class Table:
         paired = [row for row in self.sample.cells if "" not in values(row)]
         stamps = list(map(operator.itemgetter(*found["ts"]), paired))
         repeats = len(stamps) - len(set(stamps))
-        if repeats > _REPEATED_TIMES * len(stamps) and any(stamps) and self._columns.spare():
+        if repeats > _REPEATED_TIMES * len(stamps) and any(stamps):
             problem = (
                 f"{name}: {repeats} of the first {len(stamps)} rows repeat a time. Name the series'"
                 " column with --key-col, or a finer time with --time-col"
             )
-            if not layout.names("ts"):
+            if self._columns.spare() and not layout.names("ts"):
                 raise StreamError(problem)
             _log.warning("%s", problem)
 
