@@ -40,6 +40,7 @@ def run(context: Context) -> Iterator[str]:
                 for i, record in enumerate(itertools.islice(remaining, ROUND_RECORDS)):
                     producer.produce(source, json.dumps(record), record["key"])
                     if i % (ROUND_RECORDS // 40) == 0:
+                        producer.poll(0)
                         time.sleep(pause)
                 if chance.random() < 0.25:
                     broker_kills += 1

@@ -112,6 +112,10 @@ def test_json_lines_with_a_mark_and_other_names(cli):
     assert meaning(cli("run", "in.txt").records) == EXPECTED
 
 
+def test_a_json_field_that_is_not_there_is_pointed_out(cli):
+    assert "no field 'load'" in cli("run", jsonl("in.jsonl", RECORDS), "--y-col", "load").err
+
+
 def test_parquet_and_xlsx(cli):
     frame = pd.DataFrame(RECORDS).assign(ts=lambda frame: pd.to_datetime(frame["ts"]))
     frame.to_parquet("in.parquet")

@@ -183,6 +183,20 @@ def test_partitions_added_while_running_are_read(real_kafka, client):
     assert by_key(read_jsonl("out.jsonl")) == EXPECTED
 
 
+def test_silence_counts_while_listening_but_not_while_stopped(kafka, client):
+    source = kafka.produce(kafka.topic(), RECORDS[:2])
+    arguments = ["run", kafka.url(source), "--state", "state", "--stale-after", "4s", *client]
+    arguments += ["--intervals", "out.jsonl", "--alarms", "alarms.jsonl"]
+    with started(*arguments) as process:
+        eventually(lambda: line_count("out.jsonl") == 2)
+        process.terminate()
+        assert finished(process).status == 0
+    time.sleep(5)
+    with started(*arguments):
+        eventually(lambda: kafka.produce(source, RECORDS[:1]) and line_count("alarms.jsonl"))
+    assert [(a["key"], a["kind"]) for a in read_jsonl("alarms.jsonl")] == [("k1", "stale")]
+
+
 def test_an_expired_offset_needs_a_flag(cli, real_kafka, client):
     kafka, source = real_kafka, real_kafka.produce(real_kafka.topic(1), RECORDS[:100])
     arguments = ["run", kafka.url(source), "--state", "state", "--until-end", *client]

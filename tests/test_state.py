@@ -242,3 +242,13 @@ def test_a_folder_can_be_copied(cli):
     assert [
         r["seq"] for r in cli("run", jsonl("in.jsonl", noisy(12)), "--state", "elsewhere").records
     ] == [3] * 3
+
+
+def test_a_process_that_waits_for_its_cluster_can_be_stopped():
+    addresses = f"127.0.0.1:{free_port()},127.0.0.1:{free_port()}"
+    arguments = ["run", jsonl("in.jsonl", noisy(9)), "--intervals", "out.csv"]
+    with started(*arguments, "--addresses", addresses, "--process-id", 0) as process:
+        eventually(lambda: size("out.csv"))
+        time.sleep(1)
+        process.terminate()
+        assert "waiting for the other processes" in finished(process).refusal()

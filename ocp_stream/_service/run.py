@@ -16,7 +16,12 @@ from bytewax.dataflow import Dataflow
 from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main
 
-from ocp_stream._service.process import console, quiet_runtime, stopping_on_signals
+from ocp_stream._service.process import (
+    console,
+    giving_up_unless,
+    quiet_runtime,
+    stopping_on_signals,
+)
 from ocp_stream._service.state_folder import FLOW, INPUT_STEP, OUTPUT_STEP, StateFolder
 from ocp_stream._service.tally import Tally, count
 from ocp_stream.connectors import FileSink, KafkaOptions, KafkaSink, RecordSource
@@ -84,6 +89,8 @@ class Run:
                 self._files[name]._open(length)
             on_screen = "-" in self.outputs.values() and os.isatty(1)
             stack.enter_context(quiet_runtime())
+            if self.addresses:
+                stack.enter_context(giving_up_unless(self.tally.built))
             # Records that scroll past on the terminal would tear the bar apart.
             if self._reader and console().isatty() and not on_screen:
                 stack.enter_context(self._progress(self._reader))

@@ -105,10 +105,7 @@ class FileReader:
             if top and top[0].startswith(magic):
                 raise StreamError(f"{self.raw.name} is {kind}")
         objects = sum(line.startswith(b"{") and line.endswith(b"}") for line in top)
-        if top and (
-            top[0] == b"["
-            or (not objects and top[0].startswith((b"[{", b"{")) and _is_document(top))
-        ):
+        if top and (top[0] == b"[" or (not objects and _is_document(top[0]))):
             raise StreamError(
                 f"{self.raw.name} is one JSON document; it must be JSON Lines, one object a line"
             )
@@ -126,6 +123,10 @@ class FileReader:
                 records.append(msgspec.json.decode(line, type=dict))
         names = list(dict.fromkeys(name for record in records for name in record))
         columns = dict(layout.columns)
+        for field in columns:
+            if names and layout.names(field)[0] not in names:
+                absent = layout.names(field)[0]
+                _log.warning("%s: its first records have no field %r", self.raw.name, absent)
         if (names and not {"y", "y_pred", "residual"} & set(names)) or {"ds", "yhat"} & set(names):
             rows = [[str(record.get(name, "")) for name in names] for record in records]
             with contextlib.suppress(StreamError):
@@ -145,8 +146,8 @@ class FileReader:
         return Decoder(Layout(columns, order))
 
 
-def _is_document(top: list[bytes]) -> bool:
-    return top[0] == b"{" or top[0].startswith(b"[{")
+def _is_document(first_line: bytes) -> bool:
+    return first_line == b"{" or first_line.startswith(b"[{")
 
 
 def _sample_of(lines: Lines) -> Chunk:
