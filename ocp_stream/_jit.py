@@ -54,7 +54,7 @@ def callback(signature: Any, function: Callable[..., Any]) -> Any:
         return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
 
 
-@intrinsic
+@cast(Any, intrinsic)  # Its callers do not pass the first argument.
 def prefetch(_: Any, array: Any, index: Any, offset: Any) -> Any:
     """Start loading the memory `offset` bytes into `array[index]`. It cannot fault."""
 
