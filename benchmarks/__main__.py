@@ -27,6 +27,8 @@ def main() -> None:
     if unknown := set(args.names) - {*SPEED, *OTHERS}:
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}")
+    if args.quick:
+        print("Quick mode: start-up dominates, so the figures mean nothing.")
     ratios: list[Ratio] = []
     for name in args.names or SPEED:
         print(f"\n== {name}", flush=True)

@@ -13,7 +13,7 @@ import numpy as np
 from river import base
 
 from ocp_stream._jit import Array, Floats, Struct, compiled, inlined
-from ocp_stream.alarms._episode import EPISODE, RAISED, Detector, extend, switch
+from ocp_stream.alarms._episode import CLEARED, EPISODE, RAISED, Detector, extend, switch
 
 
 class RateTest(NamedTuple):
@@ -52,7 +52,12 @@ def observe(state: Struct, test: RateTest, missed: bool, lag: float, time: float
         after += grown
     extend(state, before < rates * test.rest_at, time, missed)
     raises = missed == test.raised_by_miss and after >= rates * test.raise_at
-    return switch(state, raises, after < rates * test.clear_at)
+    change = switch(state, raises, after < rates * test.clear_at)
+    if change == CLEARED:
+        # The guarantee is for a start from no evidence, so each episode needs one.
+        for k in range(rates):
+            evidence[k] = 0
+    return change
 
 
 @compiled
