@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from deploy.local_kafka import free_port
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._results import merge
 from ocp_stream.engine._routing import split
@@ -70,6 +71,17 @@ def started(*arguments, **options):
             yield process
         finally:
             process.kill()
+
+
+@contextlib.contextmanager
+def cluster(*arguments, second_only=(), **options):
+    """Both processes of a cluster of two."""
+    arguments = [*arguments, "--addresses", f"127.0.0.1:{free_port()},127.0.0.1:{free_port()}"]
+    with (
+        started(*arguments, "--process-id", 0, **options) as first,
+        started(*arguments, "--process-id", 1, *second_only) as second,
+    ):
+        yield first, second
 
 
 def finished(process):

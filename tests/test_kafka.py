@@ -1,9 +1,11 @@
 """One contract for both clients."""
 
+import itertools
 import json
 import os
 import select
 import signal
+import subprocess
 import time
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from tests.brokers import PASSWORD
 from tests.helpers import (
     Fleet,
     by_key,
+    cluster,
     eventually,
     finished,
     jsonl,
@@ -326,28 +329,28 @@ def test_sasl_over_tls_keeps_its_secret(cli, real_kafka, client, mechanism):
     assert all(PASSWORD.encode() not in path.read_bytes() for path in Path("state").iterdir())
 
 
-def test_two_processes_keep_quiet_partitions_moving_beside_a_busy_one(real_kafka, client):
-    kafka, source, target = real_kafka, real_kafka.topic(), real_kafka.topic()
-    busy = [{"key": f"busy{i % 50}", "residual": i % 7} for i in range(40_000)]
-    quiet = [[{"key": name, "residual": i} for i in range(20)] for name in ("quiet1", "quiet2")]
-    for partition, records in enumerate([busy, *quiet]):
-        kafka.produce(source, records, partition)
-    cluster = ["--addresses", f"127.0.0.1:{free_port()},127.0.0.1:{free_port()}", "--until-end"]
-    arguments = ["run", kafka.url(source), "--intervals", kafka.url(target), *cluster, *client]
-    with (
-        started(*arguments, "--process-id", 0) as first,
-        started(*arguments, "--process-id", 1) as second,
-    ):
-        assert finished(first).summary("records") == "40,040" and finished(second).status == 0
-    messages = kafka.messages(target)
-    assert by_key(json.loads(m.value()) for m in messages) == by_key(
-        Fleet().feed(busy + quiet[0] + quiet[1]).intervals
-    )
-    times = {
-        kind: [m.timestamp()[1] for m in messages if m.key().startswith(kind)]
-        for kind in (b"busy", b"quiet")
-    }
-    assert max(times[b"quiet"]) < max(times[b"busy"])
+def test_two_processes_give_the_intervals_of_one(real_kafka, client):
+    kafka, records = real_kafka, noisy(40_000, keys=50)
+    source, target = kafka.produce(kafka.topic(), records), kafka.topic()
+    arguments = ["run", kafka.url(source), "--intervals", kafka.url(target), "--until-end", *client]
+    with cluster(*arguments) as (first, second):
+        assert finished(first).summary("records") == "40,000" and finished(second).status == 0
+    assert by_key(kafka.records(target)) == by_key(Fleet().feed(records).intervals)
+
+
+def test_quiet_partitions_keep_moving_beside_a_busy_one(real_kafka, client):
+    """The output is a pipe, so the run gets through the backlog only as fast as this reads."""
+    kafka, source = real_kafka, real_kafka.topic()
+    backlog = 500_000  # Up to 200,000 may have been fetched before the quiet records exist.
+    busy = [(b"busy%d" % (i % 50), b'{"residual": 1}') for i in range(backlog)]
+    kafka.produce(source, busy, 0, **{"queue.buffering.max.messages": backlog})
+    with cluster("run", kafka.url(source), *client, stdout=subprocess.PIPE) as (first, _):
+        assert "busy" in first.stdout.readline()
+        for partition in (1, 2):
+            kafka.produce(source, [{"key": f"quiet{partition}", "residual": 1}] * 20, partition)
+        places = (place for place, line in enumerate(first.stdout) if "quiet" in line)
+        *_, last = quiet = list(itertools.islice(places, 40))
+    assert len(quiet) == 40 and last < 0.75 * backlog
 
 
 def test_the_kafka_flow(kafka):

@@ -17,6 +17,7 @@ from deploy.local_kafka import free_port
 from tests.helpers import (
     Fleet,
     by_key,
+    cluster,
     command,
     eventually,
     fingerprint,
@@ -210,26 +211,16 @@ def test_a_cluster_rescales_and_survives_losing_a_process(cli):
         "--snapshot-every",
         "0.05s",
     ]
-
-    def pair(*extra):
-        addresses = ["--addresses", f"127.0.0.1:{free_port()},127.0.0.1:{free_port()}"]
-        return [
-            started(*arguments, *addresses, "--process-id", i, *extra[: 2 * i]) for i in range(2)
-        ]
-
     jsonl("in.jsonl", records[:20_000])
     assert cli(*arguments).status == 0
     jsonl("in.jsonl", records[:220_000])
-    leader, follower = pair("--alpha", 0.1)
-    with leader as first, follower as second:
+    with cluster(*arguments, second_only=["--alpha", 0.1]) as (first, second):
         assert "different settings" in finished(second).refusal() and finished(first).status == 1
-    leader, follower = pair()
-    with leader as first, follower as second:
+    with cluster(*arguments) as (first, second):
         eventually(lambda: size("out.jsonl") > 15_000_000)
         second.kill()
         assert "another process" in finished(first).refusal()
-    leader, follower = pair()
-    with leader as first, follower as second:
+    with cluster(*arguments) as (first, second):
         assert finished(first).summary("series") == "200" and finished(second).status == 0
     jsonl("in.jsonl", records)
     assert cli(*arguments).summary("records") == "20,000"
