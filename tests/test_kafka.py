@@ -124,7 +124,7 @@ def test_a_compacted_topic(cli, real_kafka, client):
 
 def test_two_topics_replay_as_they_happened(cli, kafka, client, monkeypatch):
     for name, value in (
-        ("_kafka.topic._BATCH_MESSAGES", 150),
+        ("_kafka.topic.CHUNK_RECORDS", 15),
         ("_merge._HOLD_ABOVE", 400),
         ("_merge._RESUME_BELOW", 200),
     ):

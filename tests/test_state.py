@@ -14,6 +14,8 @@ from pathlib import Path
 import pytest
 
 from deploy.local_kafka import free_port
+from ocp_stream._service import recovery_db
+from ocp_stream._service.state_folder import shard_places
 from tests.helpers import (
     Fleet,
     by_key,
@@ -153,6 +155,28 @@ def test_a_folder_in_use_can_be_shown_but_not_shared_and_does_not_grow(cli):
     before = fingerprint("state")
     edit("out.jsonl", b"k", b"K")
     assert "was changed" in cli(*arguments).refusal() and fingerprint("state") == before
+
+
+def test_a_restart_stores_only_what_changes(cli):
+    def first_pieces():
+        with recovery_db.opened(Path("state"), running=True) as recovery:
+            return [recovery.get(*shard_places(shard)[1]) for shard in range(16)]
+
+    def stored_seq(key):
+        return json.loads(cli("state", "state", "--key", key).out)["next_seq"]
+
+    records = noisy(3000, keys=1000)
+    cli("run", jsonl("in.jsonl", records[:1000]), "--state", "state")
+    before = first_pieces()
+    for record in records[1000:1002]:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        with started("run", "-", "--state", "state", **pipes) as process:
+            print(json.dumps(record), file=process.stdin, flush=True)
+            assert json.loads(process.stdout.readline())["seq"] == 1
+            eventually(lambda record=record: stored_seq(record["key"]) == 2)
+    assert first_pieces() == before
+    resumed = cli("run", jsonl("rest.jsonl", records[1002:]), "--state", "state")
+    assert resumed.records == Fleet().feed(records).intervals[1002:]
 
 
 def test_a_state_folder_that_cannot_be_written_is_one_line(cli):

@@ -2,22 +2,16 @@
 
 import contextlib
 import gc
-import logging
 import os
 import re
-import select
 import signal
-import socket
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from ocp_stream._errors import StreamError
 
-JOIN_SECONDS = 120
-_log = logging.getLogger("ocp_stream")
 _consoles: list[IO[str]] = []
 
 
@@ -37,35 +31,6 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
     finally:
         for number, handler in zip(signals, before, strict=True):
             signal.signal(number, handler)
-
-
-@contextlib.contextmanager
-def giving_up_unless(joined: threading.Event) -> Iterator[None]:
-    """End the process on a signal, or after a while, for as long as a cluster has not formed.
-
-    Bytewax waits for the other processes without end, and runs no signal handler meanwhile.
-    """
-    signals, wakeup = socket.socketpair()
-    wakeup.setblocking(False)
-
-    def watch() -> None:
-        signalled = select.select([signals], [], [], JOIN_SECONDS)[0]
-        if not joined.is_set():
-            cause = "stopped" if signalled else f"gave up after {JOIN_SECONDS} s"
-            _log.error("error: %s while waiting for the other processes of the cluster", cause)
-            os._exit(1)
-
-    before = signal.set_wakeup_fd(wakeup.fileno())
-    thread = threading.Thread(target=watch, name="cluster-start", daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        joined.set()
-        signal.set_wakeup_fd(before)
-        wakeup.close()
-        thread.join()
-        signals.close()
 
 
 @contextlib.contextmanager

@@ -16,9 +16,9 @@ from bytewax.dataflow import Dataflow
 from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main
 
+from ocp_stream._service.cluster import ClusterStart
 from ocp_stream._service.process import (
     console,
-    giving_up_unless,
     quiet_runtime,
     stopping_on_signals,
 )
@@ -29,7 +29,7 @@ from ocp_stream.connectors._kafka.options import SCHEME
 from ocp_stream.connectors._source import Reader
 from ocp_stream.engine._settings import Settings
 from ocp_stream.operators._calibrate import records_of
-from ocp_stream.operators._shards import run_shards
+from ocp_stream.operators._shards import Storage, run_shards
 from ocp_stream.records import _outputs
 
 _log = logging.getLogger("ocp_stream")
@@ -65,6 +65,7 @@ class Run:
         self._sinks = {name: self._sink(name, target) for name, target in self.outputs.items()}
         self._files = {n: sink for n, sink in self._sinks.items() if isinstance(sink, FileSink)}
         self._reader: Reader | None = None
+        self._cluster_start = ClusterStart()
         self._refuse_overlaps()
         if self.addresses:
             self.source._wait_seconds = 0.005  # The worker also has the others' results to handle.
@@ -90,7 +91,7 @@ class Run:
             on_screen = "-" in self.outputs.values() and os.isatty(1)
             stack.enter_context(quiet_runtime())
             if self.addresses:
-                stack.enter_context(giving_up_unless(self.tally.built))
+                stack.enter_context(self._cluster_start.watched())
             # Records that scroll past on the terminal would tear the bar apart.
             if self._reader and console().isatty() and not on_screen:
                 stack.enter_context(self._progress(self._reader))
@@ -176,7 +177,8 @@ class Run:
 
     def _flow(self) -> Dataflow:
         flow, settings = Dataflow(FLOW), self.settings
-        results = run_shards(op.input(INPUT_STEP, flow, self.source), settings, bool(self.state))
+        storage = Storage.TIDIED if self.state else Storage.NONE
+        results = run_shards(op.input(INPUT_STEP, flow, self.source), settings, storage)
         for name, sink in self._sinks.items():
             records = records_of(results, name, settings)
             if isinstance(sink, FileSink) and self.addresses:
@@ -187,6 +189,8 @@ class Run:
             count, alphas=self.tally.alphas, logged={"errors", "alarms"} - set(self.outputs)
         )
         op.output("tally", op.map("count", results, lambda r: ("", counted(r))), self.tally)
+        if self.addresses:
+            op.output("cluster_start", results, self._cluster_start)
         return flow
 
     def _stop(self) -> None:

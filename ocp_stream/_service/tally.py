@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import logging
-import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -73,14 +72,11 @@ class Tally(FixedPartitionedSink[Any, None], StatefulSinkPartition[Counts, None]
         self.alphas, self._gathers_here = alphas, gathers_here
         self.totals: collections.Counter[Any] = collections.Counter()
         self.on_change: Callable[[], None] = lambda: None
-        #: Set once Bytewax builds the dataflow, which it does after a cluster has formed.
-        self.built = threading.Event()
         self._census: dict[int, dict[str, int]] = {}
         self._logged: collections.Counter[str] = collections.Counter()
         self._minute = time.monotonic()
 
     def list_parts(self) -> list[str]:
-        self.built.set()
         return ["tally"] if self._gathers_here else []
 
     def build_part(self, step_id: str, for_part: str, resume_state: None) -> "Tally":

@@ -16,9 +16,14 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
 _json = msgspec.json.Encoder(enc_hook=str)
 
 
-def structs_of(value: Any) -> Sequence[Any]:
+def is_csv(path: str) -> bool:
+    """Whether an output of this name is CSV rather than JSON Lines."""
+    return path.lower().removesuffix(".gz").endswith(".csv")
+
+
+def chunks_of(value: Any) -> Iterable[Sequence[Any]]:
     """The records in one stream item: a batch of them, or a single mapping."""
-    return value._structs if isinstance(value, Records) else [value]
+    return value._chunks() if isinstance(value, Records) else [[value]]
 
 
 def json_lines(records: Sequence[Any]) -> bytes:

@@ -1,9 +1,9 @@
 """What the engine made of some records, and the output records for that."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Iterable, Iterator
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -44,25 +44,32 @@ _REJECTIONS = {
 
 
 @dataclasses.dataclass(eq=False)
-class Result:
-    batch: Batch
-    intervals: Array
-    notes: Array
-    counts: list[int]  # In the order of COUNTED.
-    census: dict[int, dict[str, int]] = dataclasses.field(default_factory=dict)  # By shard.
+class IntervalRecords:
+    """Makes the records only as they are sliced, so that a sink can take a chunk at a time."""
 
-    def interval_records(self, alphas: list[float]) -> list[IntervalRecord]:
-        intervals, keys, stamps = self.intervals, self.batch.keys, self.batch.stamps
-        if len(intervals) != len(keys) or (intervals["record"] != np.arange(len(keys))).any():
-            sources = intervals["record"].tolist()
-            keys, stamps = [keys[i] for i in sources], [stamps[i] for i in sources]
+    intervals: Array
+    keys: list[str]
+    stamps: list[Any]
+    alphas: list[float]
+
+    def __len__(self) -> int:
+        return len(self.intervals)
+
+    def __getitem__(self, part: slice) -> list[IntervalRecord]:
+        intervals, alphas = self.intervals[part], self.alphas
+        sources = intervals["record"]
+        if len(sources) and (np.diff(sources) == 1).all():
+            own = slice(sources[0], sources[-1] + 1)
+            keys, stamps = self.keys[own], self.stamps[own]
+        else:
+            places = sources.tolist()
+            keys, stamps = [self.keys[i] for i in places], [self.stamps[i] for i in places]
         unknown, unset = np.isnan(intervals["y"]), intervals["horizon"] < 0
-        levels = map(alphas.__getitem__, intervals["level"].tolist())
         columns = (
             keys,
             stamps,
             intervals["seq"].tolist(),
-            levels if len(alphas) > 1 else itertools.repeat(alphas[0]),
+            np.take(alphas, intervals["level"]).tolist() if alphas[1:] else repeat(alphas[0]),
             intervals["y_pred"].tolist(),
             _finite_values(intervals["lower"]),
             _finite_values(intervals["upper"]),
@@ -74,9 +81,21 @@ class Result:
         )
         return list(map(IntervalRecord, *columns))
 
+
+@dataclasses.dataclass(eq=False)
+class Result:
+    batch: Batch
+    intervals: Array
+    notes: Array
+    counts: list[int]  # In the order of COUNTED.
+    census: dict[int, dict[str, int]] = dataclasses.field(default_factory=dict)  # By shard.
+
+    def interval_records(self, alphas: list[float]) -> "IntervalRecords":
+        return IntervalRecords(self.intervals, self.batch.keys, self.batch.stamps, alphas)
+
     def alarm_records(self, alpha: float, most: int | None = None) -> list[AlarmRecord]:
         records = []
-        for note, key, ts in itertools.islice(self._notes(ALARMS), most):
+        for note, key, ts in islice(self._notes(ALARMS), most):
             kind, describe = ALARMS[note.kind]
             observed, expected = note.observed, note.expected
             if note.kind == _events.ERROR_GROWTH:
@@ -116,7 +135,7 @@ class Result:
 
     def error_records(self, most: int | None = None) -> list[ErrorRecord]:
         batch, records = self.batch, []
-        for note, key, _ in itertools.islice(self._notes([_events.BAD_RECORD, *_REJECTIONS]), most):
+        for note, key, _ in islice(self._notes([_events.BAD_RECORD, *_REJECTIONS]), most):
             given = batch.payloads[note.record]
             if note.kind != _events.BAD_RECORD:
                 given = Rejection(_REJECTIONS[note.kind], given)
@@ -161,7 +180,7 @@ def _merge_group(group: list[Result]) -> Result:
 def _values(column: Array, absent: Array) -> Iterable[Any]:
     count = np.count_nonzero(absent)
     if count == len(column):
-        return itertools.repeat(None)
+        return repeat(None)
     if count:
         column = column.astype(object)
         column[absent] = None

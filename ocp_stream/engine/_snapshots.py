@@ -68,9 +68,11 @@ class Snapshots:
             _pieces.load(engine.table, piece, slot)
         engine.clock, self._serial = header["clock"], header["serial"]
         self._stack = [(serial, size) for serial, size in header["stack"]]
-        # Bytewax keeps the pieces of an epoch that crashed, and they may later shadow ours.
-        # Starting again from one whole piece makes them harmless.
-        self._rebuilds = -1
+
+    def start_over(self) -> None:
+        """Make the next snapshot one whole piece, which depends on no other."""
+        self._stack = []
+        self._engine.table.homes[self._engine.series()] = CHANGED
 
 
 def is_complete(sealed_header: Sealed, pieces: Mapping[int, Sealed]) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._encode import unguarded
+from ocp_stream.connectors._encode import is_csv, unguarded
 from ocp_stream.connectors._files.lines import Lines, RawFile
 
 
@@ -44,10 +44,8 @@ def read_outputs(paths: Sequence[str]) -> Iterator[Judged | Alarm | None]:
         with contextlib.closing(RawFile(path)) as raw:
             if raw.size is None:
                 raise StreamError(f"{raw.name} cannot be read twice; save it to a file first")
-            is_csv = path.lower().removesuffix(".gz").endswith(".csv")
-            yield from (
-                _from_csv(_lines(raw)) if is_csv else map(_from_json, filter(None, _lines(raw)))
-            )
+            lines = _lines(raw)
+            yield from _from_csv(lines) if is_csv(path) else map(_from_json, filter(None, lines))
 
 
 def _lines(raw: RawFile) -> Iterator[bytes]:

@@ -11,11 +11,11 @@ from bytewax.dataflow import Stream, operator
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import Settings
 from ocp_stream.methods import Bands, Method
-from ocp_stream.operators._shards import run_shards
+from ocp_stream.operators._shards import Storage, run_shards
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
-from ocp_stream.records._outputs import Records
+from ocp_stream.records._outputs import Records, Sliceable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +87,7 @@ def _calibrate(step_id: str, up: Stream[Any], settings: Settings, single: bool) 
     if single:
         decode = functools.partial(_decode, Decoder(Layout()), Origin({"step": step_id}))
         up = op.flat_map_batch("decode", up, decode)
-    results = run_shards(up, settings, stored=True)
+    results = run_shards(up, settings, Storage.UNKNOWN)
     return CalibrateOut(
         **{name: records_of(results, name, settings, single) for name in _READERS},
     )
@@ -97,7 +97,7 @@ def _decode(decoder: Decoder, origin: Origin, items: list[Any]) -> list[Batch]:
     return [decoder.from_items(items, origin)] if items else []
 
 
-_READERS: dict[str, Callable[[Result, list[float]], list[Any]]] = {
+_READERS: dict[str, Callable[[Result, list[float]], Sliceable]] = {
     "intervals": lambda result, alphas: result.interval_records(alphas),
     "alarms": lambda result, alphas: result.alarm_records(alphas[0]),
     "errors": lambda result, _: result.error_records(),

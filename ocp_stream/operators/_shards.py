@@ -5,6 +5,7 @@ steps of their own, under the shard's key. Bytewax sends one key to the same wor
 so those steps can hand pieces to each other in memory. Step names are part of the stored format.
 """
 
+import enum
 import functools
 import math
 import time
@@ -28,6 +29,14 @@ SHARD_STEP, SLOT_STEP = "shards", "slot_{}"
 _ROWS_SWEPT_A_SECOND, _LONGEST_SWEEP_GAP = 15_000, 5.0
 
 
+class Storage(enum.Enum):
+    """What becomes of the snapshots."""
+
+    NONE = enum.auto()
+    UNKNOWN = enum.auto()  # Bytewax may store them, and then keeps those of a crashed epoch too.
+    TIDIED = enum.auto()  # They are stored, and those of a crashed epoch were deleted.
+
+
 class _Work(NamedTuple):
     shard: int
     digest: bytes
@@ -44,16 +53,18 @@ class _Wake(NamedTuple):
 class _Shared:
     """What the steps of one operator have in common within a process."""
 
-    def __init__(self, settings: Settings, stored: bool) -> None:
-        self.settings, self.stored = settings, stored
+    def __init__(self, settings: Settings, storage: Storage) -> None:
+        self.settings, self.storage = settings, storage
         self.loaded: dict[tuple[int, int], Sealed] = {}
         self.to_store: dict[tuple[int, int], Sealed] = {}
         self.rows: dict[int, int] = {}
 
 
-def run_shards(batches: Stream[Batch | Status], settings: Settings, stored: bool) -> Stream[Result]:
-    """Add the steps that turn batches into results. Without `stored`, snapshots are skipped."""
-    shared = _Shared(settings, stored)
+def run_shards(
+    batches: Stream[Batch | Status], settings: Settings, storage: Storage
+) -> Stream[Result]:
+    """Add the steps that turn batches into results."""
+    shared = _Shared(settings, storage)
     work = op.flat_map_batch("route", batches, functools.partial(_route, settings))
     output = op.stateful_batch(SHARD_STEP, work, functools.partial(_ShardLogic, shared))
     wakes = op.flat_map_batch("wakes", output, _wakes)
@@ -134,7 +145,7 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | _Wake, Any]):
         return self._next_sweep
 
     def snapshot(self) -> Any:
-        if self._engine is None or not self._shared.stored:
+        if self._engine is None or self._shared.storage is Storage.NONE:
             return self._resumed
         header, piece = self._snapshots.take(self._slot)
         if piece is not None and self._slot is not None:
@@ -158,6 +169,8 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | _Wake, Any]):
             if self._resumed:
                 pieces = self._loaded_pieces()
                 self._snapshots.restore(self._resumed[1], pieces)
+                if self._shared.storage is Storage.UNKNOWN:
+                    self._snapshots.start_over()  # Or a crashed epoch's piece could shadow ours.
                 for slot in pieces:
                     del self._shared.loaded[index, slot]
             self._shared.rows[index] = self._engine.rows
@@ -178,7 +191,7 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | _Wake, Any]):
 
     def _with_wake(self, results: list[Any]) -> list[Result | _Wake]:
         assert self._engine
-        if self._shared.stored and self._slot != 0:
+        if self._shared.storage is not Storage.NONE and self._slot != 0:
             slot = self._snapshots.next_slot()
             if slot is not None and slot != self._slot:
                 self._slot = slot

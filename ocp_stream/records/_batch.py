@@ -12,6 +12,8 @@ from ocp_stream._jit import Array
 
 USABLE, REJECTED, EMPTY = range(3)
 NO_HORIZON = -1
+# The Python objects of this many records fit in the processor's cache; a whole batch's do not.
+CHUNK_RECORDS = 1500
 # NaN stands for a value that is absent. Records that held a NaN are rejected before they get here.
 VALUES = np.dtype(
     [
@@ -76,13 +78,10 @@ class Batch:
     def join(cls, batches: Sequence["Batch"]) -> "Batch":
         if len(batches) == 1:
             return batches[0]
-        keys, stamps, payloads, origins = (
-            list(itertools.chain.from_iterable(getattr(batch, name) for batch in batches))
-            for name in _LISTS
-        )
-        return cls(
-            keys, stamps, payloads, origins, join_arrays([b.values for b in batches], VALUES)
-        )
+        joined = cls([], [], [], [], join_arrays([batch.values for batch in batches], VALUES))
+        for name, batch in itertools.product(_LISTS, batches):
+            getattr(joined, name).extend(getattr(batch, name))
+        return joined
 
 
 class Status(NamedTuple):

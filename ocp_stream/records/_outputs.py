@@ -1,10 +1,12 @@
 """The records that go out."""
 
+import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import msgspec
 
+from ocp_stream.records._batch import CHUNK_RECORDS
 from ocp_stream.records._limits import MAX_PAYLOAD_CHARS
 
 
@@ -54,17 +56,32 @@ class ExpiredRecord(msgspec.Struct, gc=False):
     reason: str
 
 
+class Sliceable(Protocol):
+    """A list of records, or something that makes them when it is sliced."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, part: slice, /) -> list[Any]: ...
+
+
 class Records:
     """Output records of one kind, in order. Iterating gives each as a dict."""
 
-    def __init__(self, structs: list[Any]) -> None:
+    def __init__(self, structs: Sliceable) -> None:
         self._structs = structs
 
     def __len__(self) -> int:
         return len(self._structs)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Records, (self._structs[:],)
+
+    def _chunks(self) -> Iterator[list[Any]]:
+        for start in range(0, len(self), CHUNK_RECORDS):
+            yield self._structs[start : start + CHUNK_RECORDS]
+
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        for struct in self._structs:
+        for struct in itertools.chain.from_iterable(self._chunks()):
             record = msgspec.structs.asdict(struct)
             if type(struct) is IntervalRecord and struct.horizon is None:
                 del record["horizon"]

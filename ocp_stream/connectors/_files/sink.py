@@ -11,7 +11,7 @@ import crc32c
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._encode import csv_rows, json_lines, structs_of
+from ocp_stream.connectors._encode import chunks_of, csv_rows, is_csv, json_lines
 from ocp_stream.engine._sealed import seal, unseal
 from ocp_stream.records._outputs import IntervalRecord
 
@@ -41,7 +41,7 @@ class FileSink(FixedPartitionedSink[Any, Any]):
     def __init__(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         self._path, self._overwrite = os.fspath(path), overwrite
         name = self._path.lower()
-        self._zipped, self._csv = name.endswith(".gz"), name.removesuffix(".gz").endswith(".csv")
+        self._zipped, self._csv = name.endswith(".gz"), is_csv(name)
         if name.endswith((".parquet", ".xlsx", ".xls")):
             raise ValueError(f"{self._path}: output is CSV or JSON Lines, plain or with .gz")
         # The command sets these: the columns, so that a file with no records has its header;
@@ -91,7 +91,9 @@ class FileSink(FixedPartitionedSink[Any, Any]):
     def _encode(self, value: Any) -> bytes:
         if isinstance(value, bytes):
             return value
-        records = structs_of(value)
+        return b"".join(map(self._encode_chunk, chunks_of(value)))
+
+    def _encode_chunk(self, records: Sequence[Any]) -> bytes:
         if not self._csv:
             return json_lines(records)
         self._fields = self._fields or _fields_of(records[0])

@@ -48,7 +48,9 @@ class Consumer(Protocol):
 
 
 class Producer(Protocol):
-    def deliver(self, keys: Sequence[str], values: Sequence[bytes]) -> None:
-        """Return once the brokers have every message, or raise."""
+    def send(self, keys: Sequence[str], values: Sequence[bytes]) -> None: ...
+
+    def flush(self) -> None:
+        """Return once the brokers have every message that was sent, or raise."""
 
     def close(self) -> None: ...

@@ -1,7 +1,10 @@
 """The confluent-kafka client."""
 
+import collections
 import contextlib
+import itertools
 import logging
+import operator
 import time
 from collections.abc import Iterator, Sequence, Set
 from typing import Any
@@ -34,7 +37,7 @@ class _Connection:
             "reconnect.backoff.max.ms": 1000,
             **own.pop("defaults", {}),
             **options._properties,
-            **{name.replace("_", "."): value for name, value in own.items()},
+            **{n if callable(value) else n.replace("_", "."): value for n, value in own.items()},
             "bootstrap.servers": address.brokers,
             "error_cb": self._remember,
             "logger": logging.getLogger("kafka.librdkafka"),
@@ -88,6 +91,7 @@ class _Reader(_Connection):
                 "fetch.wait.max.ms": 250,
                 "fetch.queue.backoff.ms": 5,
                 "queued.max.messages.kbytes": 32_768,
+                "queued.min.messages": 20_000,
             },
             group_id=options.group,
             enable_auto_commit=False,
@@ -161,6 +165,7 @@ class Producer(_Connection):
             options,
             ck.Producer,
             defaults={"linger.ms": 50},  # Each batch ends with a flush, which does not linger.
+            on_delivery=self._report,
             enable_idempotence=True,
             acks="all",
             partitioner="murmur2_random",  # That of Java and of kafka-python.
@@ -176,20 +181,28 @@ class Producer(_Connection):
     def _report(self, error: KafkaError | None, _: Message) -> None:
         self._failed = self._failed or error
 
-    def deliver(self, keys: Sequence[str], values: Sequence[bytes]) -> None:
-        produce, topic, report = self._client.produce, self._topic, self._report
+    def send(self, keys: Sequence[str], values: Sequence[bytes]) -> None:
+        unsent = iter(values)
+        calls = map(self._client.produce, itertools.repeat(self._topic), unsent, keys)
         with self._reporting():
-            for key, value in zip(keys, values, strict=True):
+            while operator.length_hint(unsent):
                 try:
-                    produce(topic, value, key, -1, report)
+                    collections.deque(calls, 0)  # A fifth quicker than a loop.
                 except BufferError:
-                    self._flush()
-                    produce(topic, value, key, -1, report)
-            self._flush()
+                    refused = len(values) - operator.length_hint(unsent) - 1
+                    self.flush()
+                    self._produce_alone(keys[refused], values[refused])
 
-    def _flush(self) -> None:
-        while self._client.flush(1) and not self._failed:
-            pass
+    def _produce_alone(self, key: str, value: bytes) -> None:
+        try:
+            self._client.produce(self._topic, value, key)
+        except BufferError:
+            raise ClientError("a record does not fit into the producer's empty queue") from None
+
+    def flush(self) -> None:
+        with self._reporting():
+            while self._client.flush(1) and not self._failed:
+                pass
         if self._failed:
             raise ClientError(_described(self._failed))
 

@@ -171,6 +171,7 @@ class Consumer(_Reader):
 class Producer:
     def __init__(self, address: Address, options: KafkaOptions) -> None:
         self._topic, self._timeout = address.topic, options.timeout
+        self._futures: list[Any] = []
         timeout_ms = int(options.timeout * 1000)
         self._client = _connect(
             kafka.KafkaProducer,
@@ -193,12 +194,14 @@ class Producer:
             self.close()
             raise
 
-    def deliver(self, keys: Sequence[str], values: Sequence[bytes]) -> None:
-        send, topic = self._client.send, self._topic
+    def send(self, keys: Sequence[str], values: Sequence[bytes]) -> None:
+        topics = itertools.repeat(self._topic)
         with _reporting():
-            futures = [
-                send(topic, value, key.encode()) for key, value in zip(keys, values, strict=True)
-            ]
+            self._futures += map(self._client.send, topics, values, map(str.encode, keys))
+
+    def flush(self) -> None:
+        futures, self._futures = self._futures, []
+        with _reporting():
             deadline = time.monotonic() + self._timeout + CONNECT_SECONDS
             # A batch that the broker finds too large is split, and flush() then gives up early.
             while futures and time.monotonic() < deadline:

@@ -4,7 +4,7 @@ from typing import Any
 
 from bytewax.outputs import DynamicSink, StatelessSinkPartition
 
-from ocp_stream.connectors._encode import json_messages, structs_of
+from ocp_stream.connectors._encode import chunks_of, json_messages
 from ocp_stream.connectors._kafka.client import ClientError, Producer
 from ocp_stream.connectors._kafka.options import Address, KafkaOptions
 
@@ -43,15 +43,12 @@ class _KafkaPart(StatelessSinkPartition[Any]):
             raise options._failure(self._what, error) from None
 
     def write_batch(self, items: list[tuple[str, Any]]) -> None:
-        keys: list[str] = []
-        values: list[bytes] = []
-        for key, value in items:
-            records = structs_of(value)
-            single = records[0] is value
-            keys += [key] if single else [record.key for record in records]
-            values += json_messages(records)
         try:
-            self._producer.deliver(keys, values)
+            for key, value in items:
+                for records in chunks_of(value):
+                    keys = [key] if records[0] is value else [record.key for record in records]
+                    self._producer.send(keys, json_messages(records))
+            self._producer.flush()
         except ClientError as error:
             raise self._options._failure(self._what, error) from None
 

@@ -11,11 +11,11 @@ from ocp_stream.connectors._input import Positions
 from ocp_stream.connectors._kafka.client import ClientError, Consumer, Messages, OffsetGone
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 from ocp_stream.connectors._kafka.watcher import Watcher
-from ocp_stream.records._batch import EMPTY, Batch, Origin
+from ocp_stream.records._batch import CHUNK_RECORDS, EMPTY, Batch, Origin
 from ocp_stream.records._decode import Decoder
 
 _log = logging.getLogger("ocp_stream")
-_BATCH_MESSAGES = 10_000
+_BATCH_CHUNKS = 12
 _OUTAGE_SECONDS = 5.0
 _TOMBSTONE = b'{"y": 0, "y_pred": 0}'  # Stands in, so that the rest take the quick way.
 
@@ -75,19 +75,23 @@ class Topic:
 
     def poll(self, timeout: float) -> Batch | None:
         assert self._consumer
+        chunks: list[Batch] = []
         try:
             self._follow_watcher()
             self._pause_as_needed()
-            messages = self._consumer.poll(timeout, _BATCH_MESSAGES)
+            for _ in range(_BATCH_CHUNKS):
+                messages = self._consumer.poll(0 if chunks else timeout, CHUNK_RECORDS)
+                if messages.values:
+                    chunks.append(self._batch(messages))
+                for partition, offset in messages.reached.items():
+                    self._advance(partition, offset)
+                if len(messages.values) < CHUNK_RECORDS // 2:
+                    break
         except OffsetGone as error:
             self._restart_after_gap(error)
-            return None
         except ClientError as error:
             raise self._options._failure(f"cannot read {self.address}", error) from None
-        batch = self._batch(messages) if messages.values else None
-        for partition, offset in messages.reached.items():
-            self._advance(partition, offset)
-        return batch
+        return Batch.join(chunks) if chunks else None
 
     def lanes(self, batch: Batch) -> Mapping[Hashable, Batch]:
         numbers = np.array([origin.place["partition"] for origin in batch.origins])
