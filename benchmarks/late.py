@@ -20,6 +20,13 @@ def delayed_radii(method: Method, scores: np.ndarray, delay: int) -> np.ndarray:
     return radii
 
 
+def delayed_cover(bands: Bands, errors: list[float], delay: int) -> Iterator[bool]:
+    for step, error in enumerate(errors):
+        yield error in bands.predict_one(0.0, id=step)
+        if step >= delay:
+            bands.learn_one(0.0, errors[step - delay], id=step - delay)
+
+
 def run(context: Context) -> Iterator[str]:
     rng, steps = np.random.default_rng(0), context.size(20_000, 1000)
     walks = rng.normal(size=(context.size(10, 1), steps + 24)).cumsum(axis=1)
@@ -28,6 +35,10 @@ def run(context: Context) -> Iterator[str]:
         radii = np.array([delayed_radii(kind(), scores, 23) for scores in errors])[:, SKIP:]
         coverage, width = np.mean(errors[:, SKIP:] <= radii), radii.mean() / (1.96 * 24**0.5)
         yield f"random walk, 24 ahead, {kind.__name__}: {coverage:.1%}, {width:.2f}x ideal width"
+    signed = (walks[:, 24:] - walks[:, :-24]).tolist()
+    covered = np.array([[*delayed_cover(Bands(sides="asymmetric"), own, 23)] for own in signed])
+    early, later = covered[:, SKIP + 23 : 500].mean(), covered[:, 500:].mean()
+    yield f"the same, asymmetric: {early:.1%} over the first 500 steps, then {later:.1%}"
     biased = rng.normal(2, 1, steps).tolist()
     for sides in ("symmetric", "asymmetric"):
         bands, found = Bands(sides=sides), []

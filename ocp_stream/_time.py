@@ -19,7 +19,7 @@ _NAIVE_EPOCH = datetime(1970, 1, 1)
 _FORM_LIMITS = (1e11, 1e14, 1e17)  # As seconds, 1e11 would be past the year 5000.
 _LONGEST_STAMP = 80
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
-_DURATION = re.compile(r"(\d+(?:\.\d+)?(?:e\d+)?)\s*(s|m|min|h|d|w|)")
+_DURATION = re.compile(r"(\d+(?:\.\d+)?(?:e\d+)?)\s*(s|m|min|h|d|w|[SHDW]|)")  # M could be months.
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _HAS_YEAR = re.compile(r"\d{4}|^\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2}\b|^[A-Za-z]{3}-\d{2}$")
 _RANGE = re.compile(r"(.{8,}?) - \d.{7,}")
@@ -39,7 +39,7 @@ def parse_duration(duration: str | float | timedelta, name: str) -> float:
     elif isinstance(duration, numbers.Real):
         seconds = float(duration)
     elif match := _DURATION.fullmatch(str(duration).strip()):
-        seconds = float(match[1]) * _SECONDS[match[2]]
+        seconds = float(match[1]) * _SECONDS[match[2].lower()]
     if not 0 < seconds < math.inf:
         raise ValueError(f"{name} must be a duration such as 90s, 15m, 1h or 1d, not {duration!r}")
     return seconds

@@ -63,6 +63,20 @@ def test_one_sided_intervals(sides, open_side, sign):
     assert np.mean([record[sides] for record in records]) == pytest.approx(sign * 1.645, rel=0.1)
 
 
+@pytest.mark.parametrize("alpha", [0.01, 0.05, 0.2])
+@pytest.mark.parametrize("sides", ["symmetric", "asymmetric", "upper"])
+def test_young_series_with_late_outcomes_are_near_their_target(sides, alpha):
+    covered = []
+    for errors in np.random.default_rng(0).normal(size=(20, 600)).tolist():
+        bands, own = Bands(alphas=[alpha], sides=sides), []
+        for t, y in enumerate(errors):
+            own.append(y in bands.predict_one(0.0, id=t))
+            if t >= 23:
+                bands.learn_one(0.0, errors[t - 23], id=t - 23)
+        covered += own[200:]
+    assert 1 - np.mean(covered) == pytest.approx(alpha, rel=0.35)
+
+
 @pytest.mark.parametrize("sides", ["symmetric", "asymmetric", "upper"])
 def test_a_floor_keeps_coverage_on_counts(sides):
     counts = [{"y": int(y), "y_pred": 0.3} for y in np.random.default_rng(0).poisson(0.3, 6000)]

@@ -1,6 +1,7 @@
 """Forecasts and outcomes that arrive apart."""
 
 import csv
+import json
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from ocp_stream.connectors._files import sorter
 from tests.helpers import Fleet, by_key, coverage, jsonl, mean_width, read_jsonl
 
 FORECAST, OUTCOME = {"ts": 5, "y_pred": 1.0}, {"ts": 5, "y": 2.0}
+WRONG_CASE = [("b", "y_pred"), ("B", "y")]
 
 
 def live_walk(steps, horizons, key="", seed=0):
@@ -167,6 +169,48 @@ def test_a_backtest_gives_the_live_intervals_and_warms_the_state(cli):
     later = [r for r in live if r["ts"] - r.get("horizon", 0) >= 303]
     records = cli("run", jsonl("live.jsonl", later), "--state", "state").records
     assert records[0]["seq"] == 900 and all(record["warm"] for record in records)
+
+
+@pytest.mark.parametrize(
+    ("order", "horizons", "every"),
+    [
+        (["ts"], [24], 1),
+        (["cutoff", "ts"], [1, 2, 5], 1),
+        (["ts", "horizon"], [1, 2, 5], 1),
+        (["horizon", "ts"], [1, 2, 5], 1),
+        (["ts"], range(1, 7), 6),
+    ],
+)
+def test_a_paired_row_with_a_horizon_has_the_cutoff_that_this_implies(order, horizons, every):
+    y = np.random.default_rng(0).normal(size=700).cumsum().tolist()
+    rows = [
+        {"cutoff": t, "ts": t + h, "horizon": h, "y": y[t + h], "y_pred": y[t]}
+        for t in range(0, 600, every)
+        for h in horizons
+    ]
+    expected = intervals_of(Fleet().feed(rows).intervals)
+    rows.sort(key=lambda row: [row[name] for name in order])
+    bare = [{**row, "cutoff": None} for row in rows]
+    fleet = Fleet().feed(bare[:100]).restart().feed(bare[100:])
+    assert intervals_of(fleet.intervals) == expected and len(fleet.intervals) == len(rows)
+
+
+def test_rows_that_skip_steps_learn_no_outcome_before_its_horizon():
+    def bounds(values):
+        rows = [{"ts": 6 * i, "horizon": 13, "y": y, "y_pred": 0} for i, y in enumerate(values)]
+        return [record["upper"] for record in Fleet().feed(rows).intervals]
+
+    y = np.random.default_rng(0).normal(size=60).tolist()
+    changed = bounds([*y[:40], 1000.0, *y[41:]])
+    assert bounds(y)[:43] == changed[:43] and bounds(y) != changed
+
+
+def test_outcomes_without_a_forecast_are_in_the_summary(cli):
+    records = [{"key": key, "ts": t, name: 1} for t in range(9) for key, name in WRONG_CASE]
+    outcome = cli("run", jsonl("in.jsonl", records), "--state", "state")
+    assert outcome.summary("pending").startswith("9 forecasts")
+    assert outcome.summary("waiting").startswith("9 outcomes")
+    assert json.loads(cli("state", "state").out)["pending_outcomes"] == 9
 
 
 def test_a_cutoff_that_has_passed_is_rejected():

@@ -1,5 +1,6 @@
 import math
 import pickle
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
@@ -68,6 +69,18 @@ def test_late_labels_keep_their_coverage_under_rivers_own_validation():
     (covered,) = progressive_val_intervals([({}, y) for y in WALK], model, [Coverage()], delay=24)
     assert covered.get() == pytest.approx(0.9, abs=0.015)
     assert twin.predict_one({}, with_interval=True) == model.predict_one({}, with_interval=True)
+
+
+def test_validation_takes_one_metric_and_gives_a_season_its_times():
+    days = [({"day": datetime(2020, 1, 1) + timedelta(days=i)}, y) for i, y in enumerate(WALK)]
+    model = ConformalRegressor(dummy.StatisticRegressor(stats.EWMean(1)), AdaptiveUP(season="7D"))
+    covered = progressive_val_intervals(days, model, Coverage(), "day", timedelta(days=1))
+    assert covered.get() == pytest.approx(0.95, abs=0.01)
+
+
+def test_a_level_in_the_jackknifes_place_is_explained():
+    with pytest.raises(TypeError, match=r"confidence_level=0\.9"):
+        ConformalRegressor(linear(), 0.9)
 
 
 def test_an_unknown_id_still_trains_the_regressor():

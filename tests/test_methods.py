@@ -182,3 +182,13 @@ def test_up_survives_exact_zeros():
 def test_a_newer_pickle_is_refused():
     with pytest.raises(ValueError, match="newer"):
         UPOCP().__setstate__({**UPOCP().__getstate__(), "format": 99})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("number", [np.float16, np.float32, np.longdouble])
+def test_numbers_of_other_precisions_are_checked_alike(number):
+    method = AdaptiveUP()
+    method.learn_one(number(1), number(2))
+    with pytest.raises(ValueError, match="must be finite"):
+        method.learn_one(number("inf"), number("inf"))
+    assert method.radius == 2

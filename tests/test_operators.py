@@ -91,6 +91,11 @@ def test_state_made_with_other_settings_is_refused():
     assert "method was 'adaptive-up' and is now 'up'" in str(raised.value.__cause__)
 
 
+def test_an_unknown_option_says_where_alpha_goes():
+    with pytest.raises(TypeError, match=r"no option alpha.*method=AdaptiveUP"):
+        flow_of([], alpha=0.1)
+
+
 def test_items_of_any_python_kind():
     moment = datetime(2024, 1, 1)
     good = {"y": np.float32(2), "y_pred": np.int64(1), "ts": moment, "other": object()}

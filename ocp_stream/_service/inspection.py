@@ -44,6 +44,7 @@ class Inspection:
             "next_offsets": positions["topics"],
             "series": totals.pop("series"),
             "pending_forecasts": totals.pop("pending"),
+            "pending_outcomes": totals.pop("waiting"),
             "open_alarms": dict(totals),
             "first_keys": keys,
         }

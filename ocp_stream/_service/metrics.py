@@ -78,6 +78,7 @@ class Service:
         gauges = {
             "series": ("Series in state.", tally.gauge("series")),
             "pending_forecasts": ("Forecasts that wait for an outcome.", tally.gauge("pending")),
+            "pending_outcomes": ("Outcomes that wait for a forecast.", tally.gauge("waiting")),
             "healthy": ("1 if the health check passes.", int(self.trouble() is None)),
         }
         if self._stored:

@@ -110,6 +110,7 @@ class Tally(FixedPartitionedSink[Any, None], StatefulSinkPartition[Counts, None]
         for name, (amount, meaning) in {
             "empty": (totals["empty"], "rows with nothing to calibrate, or tombstones"),
             "pending": (self.gauge("pending"), "forecasts wait for their outcome"),
+            "waiting": (self.gauge("waiting"), "outcomes have no forecast so far"),
             "expired": (totals["expired_forecasts"], "forecasts got no outcome (see --expired)"),
             "unmatched": (totals["expired_outcomes"], "outcomes expired without a forecast"),
             "duplicates": (totals["duplicates"], "were dropped"),

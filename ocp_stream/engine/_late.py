@@ -26,6 +26,13 @@ def _bit(horizon: int) -> np.uint64:
     return np.uint64(1) << np.uint64(place) if place < 63 else np.uint64(0)
 
 
+@inlined
+def is_backtested(record: Struct) -> bool:
+    """Whether a forecast was made before outcomes that come ahead of it in the input."""
+    paired_ahead = record.horizon > 1 and not math.isnan(record.y + record.time)
+    return paired_ahead or not math.isnan(record.cutoff)
+
+
 @kernel
 def take_forecast(shard: Shard, series: int, track: int, record: Struct) -> None:
     """Publish a forecast's interval. If its outcome is known, judge it too."""
@@ -66,7 +73,7 @@ def take_forecast(shard: Shard, series: int, track: int, record: Struct) -> None
             _silence.count_forecast(shard, series)
             return
         y = table.entries[outcome].y
-    _settle(shard, series, at, outcome, y, not math.isnan(record.cutoff))
+    _settle(shard, series, at, outcome, y, is_backtested(record))
 
 
 @kernel
@@ -136,6 +143,29 @@ def release(shard: Shard, series: int, until: float) -> None:
         if is_deferred(table.entries[at]):
             _learn_entry(shard, series, at)
             remove(table, series, at)
+        at = following
+
+
+@kernel
+def release_before_horizon(shard: Shard, series: int, track: int, time: float) -> None:
+    """Learn the deferred outcomes of one track that were known a horizon before a time.
+
+    Neither the rows nor the clock can overstate the steps in between, so either may show it.
+    """
+    table = shard.table
+    late, horizon, waiting = table.late[series], table.tracks[track].horizon, 0
+    known_until = time - (horizon - 0.5) * late.step if late.step else -math.inf
+    at = late.first
+    while at != NONE and table.entries[at].time < time:
+        waiting += table.entries[at].track == track and is_deferred(table.entries[at])
+        at = table.entries[at].after
+    at = late.first
+    while waiting and (waiting >= horizon or table.entries[at].time <= known_until):
+        following = table.entries[at].after
+        if table.entries[at].track == track and is_deferred(table.entries[at]):
+            _learn_entry(shard, series, at)
+            remove(table, series, at)
+            waiting -= 1
         at = following
 
 

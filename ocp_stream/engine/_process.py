@@ -139,7 +139,9 @@ def _take_other(shard: Shard, series: int, key: Array, hashed: np.uint64, record
     if record.time > table.tracks[series].time:
         late.step = max(record.time - table.tracks[series].time, late.step * _STEP_DECAY)
     _silence.hear(shard, series, record)
-    if late.deferred:
+    if late.deferred and has_y and not has_cutoff and track != series:
+        _late.release_before_horizon(shard, series, track, record.time)
+    elif late.deferred:
         _late.release(shard, series, record.cutoff if has_cutoff else record.time)
     _dispatch(shard, series, track, record)
     _late.expire(shard, series, record)
@@ -156,7 +158,10 @@ def _dispatch(shard: Shard, series: int, track: int, record: Struct) -> None:
         shard.events.cursor[0].out_of_order += record.time < table.late[track].forecast_time
         table.late[track].forecast_time = record.time
         _silence.count_outcome(shard, series)
-        _take_pair(shard, series, track, record)
+        if _late.is_backtested(record):
+            _late.take_forecast(shard, series, track, record)
+        else:
+            _take_pair(shard, series, track, record)
     elif math.isnan(record.time):
         _late.take_untimed(shard, series, track, record)
     else:

@@ -20,7 +20,7 @@ _SHORTEST_SILENCE = 60
 _FEWEST_UNANSWERED = 50
 _YEAR_2001 = 1e9  # A plain number above this is a time in seconds, not a count of steps.
 
-GAUGES = ("series", "pending", "undercoverage", "overcoverage", "error_growth", "stale")
+GAUGES = ("series", "pending", "waiting", "undercoverage", "overcoverage", "error_growth", "stale")
 CENSUS = np.dtype([(name, "i8") for name in GAUGES])
 
 
@@ -107,4 +107,6 @@ def sweep(shard: Shard, ended_at: float, idle: Array, census: Array) -> None:
         found.series += 1
         found.stale += track.stale != HEARD
         if len(table.late):
-            found.pending += table.late[row].forecasts
+            late = table.late[row]
+            found.pending += late.forecasts
+            found.waiting += late.entries - late.forecasts - late.deferred - late.used

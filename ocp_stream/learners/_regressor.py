@@ -49,6 +49,8 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         method: Method | Bands | None = None,
         confidence_level: float | None = None,
     ) -> None:
+        if isinstance(method, float):  # Where RegressionJackknife has its level.
+            raise TypeError(f"give the level by name: confidence_level={method}")
         check_method(method)
         if confidence_level is not None and (method is not None or not 0 < confidence_level < 1):
             raise ValueError("give either a method, or a confidence_level between 0 and 1")

@@ -6,7 +6,7 @@ Each takes `update(y_true, interval)`, and can be wrapped in `river.utils.Rollin
 import abc
 import collections
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from river import stream
@@ -153,14 +153,15 @@ class LongestMissRun(_IntervalMetric):
 def progressive_val_intervals(
     dataset: Iterable[Any],
     model: Any,
-    metrics: Sequence[Any],
+    metrics: Any,
     moment: Any = None,
     delay: Any = None,
-) -> Sequence[Any]:
+) -> Any:
     """Score each interval of a `ConformalRegressor` before it learns the label.
 
     `moment` and `delay` hold labels back as in `river.evaluate.progressive_val_score`; each is
-    then judged against the interval that was issued. Returns `metrics`, updated.
+    then judged against the interval that was issued; `moment` is also its `ts`. `metrics` is one
+    metric or a list of them, and is returned updated.
 
     >>> from river import datasets, dummy, stats
     >>> from ocp_stream import ConformalRegressor
@@ -169,15 +170,17 @@ def progressive_val_intervals(
     >>> 0.94 < coverage.get() < 0.97
     True
     """
-    issued = {}
+    issued, each = {}, metrics if isinstance(metrics, Iterable) else [metrics]
     for i, x, y, *extra in stream.simulate_qa(dataset, moment, delay):
         options = {"id": i, **(extra[0] if extra else {})}
+        if moment is not None:
+            options.setdefault("ts", moment(x) if callable(moment) else x[moment])
         if y is None:
             options.pop("w", None)
             issued[i] = model.predict_one(x, with_interval=True, **options)
             continue
         interval = issued.pop(i)
-        for metric in metrics:
+        for metric in each:
             metric.update(y, interval)
         model.learn_one(x, y, **options)
     return metrics

@@ -5,13 +5,14 @@ docs/adaptive-up.md describes the rule and proves its guarantee.
 
 import math
 from datetime import timedelta
+from statistics import NormalDist
 
 import numpy as np
 
 from ocp_stream._jit import Floats, inlined
 from ocp_stream._time import parse_duration
 from ocp_stream.methods import _season
-from ocp_stream.methods._checks import check_count
+from ocp_stream.methods._checks import check_alpha, check_count
 from ocp_stream.methods._method import Method
 from ocp_stream.methods._rule import ALPHA, OWN_NOTES, RADIUS, STEP, Rule
 from ocp_stream.methods._up import compound, payoff, stake
@@ -29,11 +30,13 @@ SEASON = SHARES + SCALES
 BASE, CAP, ISSUED_SCALES = range(OWN_NOTES, OWN_NOTES + 3)
 
 FIRST_WEALTH = 1e-6
-FIRST_LEVEL, LOWEST_LEVEL, HIGHEST_LEVEL = 2.5, 0.25, 1e6
+LOWEST_LEVEL, HIGHEST_LEVEL = 0.25, 1e6
 LOWEST_SCALE = 1e-3  # Of the typical non-zero score.
 TINY = 1e-290
 _SLOWEST_PUSH = 0.03
 _UNIFORM_SHARE = 1e-4
+# Half the scores of one side are 0, so its fast averages are mostly noise. These have a mean of 1.
+_ONE_SIDED_TILT = (0.05, 0.2, 1.5, 2.25)
 _GLITCH = 20
 _HIGH_SCORE = 1.75
 _TRIAL_STEPS, _USEFUL_SHARE = 1024, 0.1
@@ -237,11 +240,23 @@ class AdaptiveUP(Method, name="adaptive-up", rule=_RULE):
         )
         words = math.ceil(period / 8) or _season.SEARCH_WORDS
         row = np.zeros(SEASON + _season.MEMORY + words)
-        row[LEVEL], row[GROWTH] = FIRST_LEVEL, 1
+        row[LEVEL], row[GROWTH] = _gaussian_level(check_alpha(alpha), sides=2), 1
         shared = SCALES if period else PLAIN
         row[SHARES : SHARES + shared] = 1 / shared
         row[SEASON + _season.PERIOD] = period
         super().__init__(alpha, [season is None], row)
+
+    def _first_row_of_one_side(self) -> Floats:
+        row = self._first_row.copy()
+        row[LEVEL] = _gaussian_level(self.alpha, sides=1)
+        row[SHARES : SHARES + PLAIN] *= _ONE_SIDED_TILT
+        return row
+
+
+def _gaussian_level(alpha: float, sides: int) -> float:
+    """The level that suits Gaussian errors. Under delay, a poor start would take long to mend."""
+    mean_score = sides / math.sqrt(2 * math.pi)
+    return max(-NormalDist().inv_cdf(max(alpha / sides, TINY)) / mean_score, LOWEST_LEVEL)
 
 
 def _phases_of(seconds: float) -> tuple[int, float]:

@@ -98,7 +98,11 @@ class Bands(Calibrator):
         self._rows_at = _track.BIAS if sides == "symmetric" else _track.SPREAD + 1
         self._tickets_at = _track.BOUNDS + 2 * len(copies)
         self._receipt_size = self._tickets_at + len(copies) * per_level * len(copies[0]._ticket)
-        rows = [copy._first_row for copy in copies for _ in range(per_level)]
+        rows = [
+            copy._first_row if sides == "symmetric" else copy._first_row_of_one_side()
+            for copy in copies
+            for _ in range(per_level)
+        ]
         self._first_row = np.concatenate([np.zeros(self._rows_at), *rows])
         self._state = self._first_row.copy()
         self._issued = 0

@@ -39,9 +39,13 @@ def check_count(name: str, value: Any, least: int = 1, most: float = 1_000_000) 
 def check_value(name: str, value: Any) -> float:
     if isinstance(value, bool | str | bytes) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    if not abs(value) <= LARGEST:
-        raise ValueError(f"{name} must be finite and within ±{LARGEST:g}, not {value!r}")
-    return float(value)
+    try:
+        number = float(value)  # In a float32, the limit itself would be infinite.
+    except OverflowError:
+        number = math.inf
+    if not abs(number) <= LARGEST:
+        raise ValueError(f"{name} must be finite and within ±{LARGEST:g}, not {number!r}")
+    return number
 
 
 def check_bounds(lower: float, upper: float) -> None:

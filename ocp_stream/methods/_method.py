@@ -117,6 +117,10 @@ class Method(Calibrator):
         self._radius = self._rule.update_many(self._state, given, radii)
         return radii
 
+    def _first_row_of_one_side(self) -> Floats:
+        """The starting state for scores that count the errors on one side, and are else 0."""
+        return self._first_row
+
     def _first_update(self, state: Floats, score: float) -> float:
         self._move_to(self._ticket[STEP])
         self._update = self._rule.update_one_unchecked  # type: ignore[assignment]

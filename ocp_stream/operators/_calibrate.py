@@ -68,7 +68,7 @@ def calibrate(
     >>> [(record["lower"], record["upper"], record["covered"]) for _, record in intervals]
     [(10.0, 10.0, False), (9.5, 13.5, True)]
     """
-    return _calibrate(step_id, up, Settings(method, **options), single=True)
+    return _calibrate(step_id, up, _settings(method, options), single=True)
 
 
 def calibrate_batches(
@@ -79,7 +79,17 @@ def calibrate_batches(
     Each item of the returned streams is `(stream name, records)`. `FileSink` and `KafkaSink` take
     those as they are, and iterating over `records` gives dicts. See flows/file_to_file.py.
     """
-    return _calibrate(step_id, up, Settings(method, **options), single=False)
+    return _calibrate(step_id, up, _settings(method, options), single=False)
+
+
+def _settings(method: Method | Bands | None, options: dict[str, Any]) -> Settings:
+    known = [field.name for field in dataclasses.fields(Settings)]
+    if unknown := set(options) - set(known):
+        raise TypeError(
+            f"there is no option {min(unknown)}; there are {', '.join(known)}. What shapes the "
+            "intervals belongs to the method, as in method=AdaptiveUP(alpha=0.1)"
+        )
+    return Settings(method, **options)
 
 
 @operator
