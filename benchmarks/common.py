@@ -15,9 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocp_stream.evaluation._compare import _scores_by_series
-from ocp_stream.evaluation._files import read_pairs
-from ocp_stream.records._fields import Layout
+from ocp_stream.evaluation._sources import prompt_scores
 
 COMMAND = [sys.executable, "-m", "ocp_stream"]
 
@@ -44,8 +42,7 @@ class Context:
         if self.data is None:
             sys.exit("this benchmark needs --data, a folder of key,ts,y,y_pred files")
         for path in sorted(self.data.glob("*.csv*"))[-1 if self.quick else 0 :]:
-            pairs = read_pairs(str(path), Layout(), "never")
-            yield path.name.split(".")[0], _scores_by_series(*pairs)
+            yield path.name.split(".")[0], prompt_scores(str(path))
 
 
 class Ratio(NamedTuple):

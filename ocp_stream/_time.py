@@ -23,6 +23,10 @@ _DURATION = re.compile(r"(\d+(?:\.\d+)?(?:e\d+)?)\s*(s|m|min|h|d|w|[SHDW]|)")  #
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _HAS_YEAR = re.compile(r"\d{4}|^\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2}\b|^[A-Za-z]{3}-\d{2}$")
 _RANGE = re.compile(r"(.{8,}?) - \d.{7,}")
+_COMPACT = re.compile(r"((?:19|20)\d{6})(\d{4}|\d{6})?(?:\.0)?")
+_YEAR_FIRST = re.compile(
+    r"(\d{4})(?: |[年년] ?)(\d{1,2})(?:[月월]|(?:[月월] ?| )(\d{1,2})[日일]?( ?\d+:.*)?)?"
+)
 _QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])")
 _ZONE_HOURS = {
     **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
@@ -47,6 +51,8 @@ def parse_duration(duration: str | float | timedelta, name: str) -> float:
 
 def parse_time(stamp: Any, date_order: str | None = None) -> tuple[float, int]:
     """Seconds since 1970 and the form of the stamp, or UNKNOWN. Without a zone it is UTC."""
+    if date_order == "ymd" and (moment := compact_date(stamp)):
+        return parse_time(moment)
     if isinstance(stamp, str):
         return _parse_text(stamp.strip(), date_order)
     if isinstance(stamp, datetime):
@@ -85,6 +91,14 @@ def date_orders(stamp: Any) -> set[str] | None:
     return {"dmy"} if int(match[1]) > 12 or match[2] == "." else {"dmy", "mdy"}
 
 
+def compact_date(stamp: Any) -> datetime | None:
+    """The date in a stamp such as 20240131, which could as well be a plain number."""
+    if match := isinstance(stamp, str | int | float) and _COMPACT.fullmatch(str(stamp)):
+        with contextlib.suppress(ValueError):
+            return datetime.fromisoformat(f"{match[1]}T{match[2] or '00'}")
+    return None
+
+
 def _parse_text(text: str, date_order: str | None) -> tuple[float, int]:
     if len(text) > _LONGEST_STAMP:
         return UNKNOWN
@@ -94,8 +108,12 @@ def _parse_text(text: str, date_order: str | None) -> tuple[float, int]:
         return _parse_text(span[1], date_order)
     if quarter := _QUARTER.fullmatch(text):
         text = f"{quarter[1]}-{int(quarter[2]) * 3 - 2:02}-01"
+    elif parts := _YEAR_FIRST.fullmatch(text):
+        if int(parts[2]) > 12:
+            return UNKNOWN
+        text = f"{parts[1]}-{parts[2]:0>2}-{parts[3] or '1':0>2} {parts[4] or ''}".strip()
     elif written := _DAY_AND_MONTH.match(text):
-        orders = {date_order} if date_order else date_orders(text) or {"dmy"}
+        orders = {date_order} if date_order in ("dmy", "mdy") else date_orders(text) or {"dmy"}
         if len(orders) > 1:
             return UNKNOWN
         day, month = (written[1], written[3]) if orders == {"dmy"} else (written[3], written[1])
@@ -129,7 +147,7 @@ def parse_times(stamps: list[Any], date_order: str | None = None) -> tuple[Any, 
     distinct = list(dict.fromkeys(stamps))
     parsed = np.empty((2, len(distinct)))
     try:
-        parsed[0], parsed[1] = _parse_alike(distinct)
+        parsed[0], parsed[1] = _parse_alike(distinct, date_order)
     except (ValueError, TypeError, OverflowError):
         parsed.T[:] = [parse_time(stamp, date_order) for stamp in distinct]
     if 1 < len(distinct) < len(stamps):
@@ -139,13 +157,13 @@ def parse_times(stamps: list[Any], date_order: str | None = None) -> tuple[Any, 
     return seconds, forms
 
 
-def _parse_alike(stamps: list[Any]) -> tuple[Any, int]:
+def _parse_alike(stamps: list[Any], date_order: str | None) -> tuple[Any, int]:
     """The quick way, for stamps that are all ISO dates or all plain numbers."""
     if stamps and isinstance(stamps[0], str) and {stamp[4:5] for stamp in stamps} == {"-"}:
         moments = list(map(datetime.fromisoformat, stamps))
         epoch = _EPOCH if moments[0].tzinfo else _NAIVE_EPOCH
         return [(moment - epoch).total_seconds() for moment in moments], DATE
     seconds = np.fromiter(map(float, stamps), np.float64, len(stamps))
-    if not (np.abs(seconds) < _FORM_LIMITS[0]).all():
+    if date_order == "ymd" or not (np.abs(seconds) < _FORM_LIMITS[0]).all():
         raise ValueError
     return seconds, NUMBER

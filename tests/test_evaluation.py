@@ -7,10 +7,11 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from ocp_stream import UPOCP, PControl
+from ocp_stream import KT, UPOCP, PControl
 from ocp_stream._names import METHOD_NAMES
 from ocp_stream.evaluation import _paper, evaluate
-from tests.helpers import jsonl, noisy
+from tests.helpers import Fleet, coverage, jsonl, mean_width, noisy
+from tests.test_late import backtest, live_walk
 
 RECORDS = noisy(1200, keys=2)
 
@@ -41,6 +42,40 @@ def test_arrays_frames_and_files_agree(cli):
     assert json.loads(Path("out.json").read_text())[2:] == result.series_rows
 
 
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_a_frame_is_read_like_a_file(frame):
+    expected = evaluate(frame(RECORDS), methods=["up"]).series_rows
+    names = {"key": "unique_id", "ts": "ds", "y": "y", "y_pred": "yhat"}
+    rows = [*RECORDS, {**RECORDS[0], "ts": "2030-01-01T00:00:00", "y": np.nan}]
+    other = frame([{names[name]: value for name, value in row.items()} for row in rows[::-1]])
+    found = evaluate(other, methods=["up"]).series_rows
+    assert sorted(found, key=lambda row: row["key"]) == expected
+    with pytest.raises(ValueError, match="differ in 'shop'"):
+        evaluate(frame([{"shop": r["key"], "ts": r["ts"], "residual": 1.0} for r in RECORDS]))
+
+
+def test_a_pandas_index_can_hold_the_key_and_the_time():
+    frame = pd.DataFrame(RECORDS).assign(ts=lambda frame: pd.to_datetime(frame["ts"]))
+    plain, indexed = (evaluate(f, methods=["up"]) for f in (frame, frame.set_index(["key", "ts"])))
+    assert indexed.series_rows == plain.series_rows and len(plain.series_rows) == 2
+
+
+@pytest.mark.parametrize("method", [UPOCP(), KT()], ids=["up", "kt"])
+def test_late_outcomes_and_backtests_are_judged_as_in_a_run(cli, method):
+    live = live_walk(400, [1, 2, 3], "s")
+    settled = Fleet(method).feed(live).settled
+    for path, last in ((jsonl("in.jsonl", live), 400), (backtest("cv.csv", live, 390), 390)):
+        flags = ["--method", method._name, "--out", "out.json", "--overwrite"]
+        assert "3 series and horizons" in cli("evaluate", path, *flags).out
+        _, *rows = json.loads(Path("out.json").read_text())
+        assert [row["horizon"] for row in rows] == [1, 2, 3]
+        for row in rows:
+            own = [r for r in settled if r["horizon"] == row["horizon"]][50:last]
+            assert row["coverage"] == coverage(own)
+            assert row["mean_size"] == pytest.approx(mean_width(own))
+    assert evaluate(pd.read_csv("cv.csv"), methods=[method]).series_rows == rows
+
+
 def test_all_methods_with_plots(cli):
     outcome = cli(
         "evaluate",
@@ -66,7 +101,8 @@ def test_all_methods_with_plots(cli):
         (RECORDS[:40], [], 1, "no series has more than the 50"),
         (RECORDS, ["--key", "other"], 1, "no record of the series other"),
         (RECORDS, ["--method", "best"], 2, "no method 'best'"),
-        ([{"ts": 3, "cutoff": 1, "y": 1, "y_pred": 1}], [], 1, "horizons or cutoffs"),
+        (RECORDS, ["--alpha", "0.1", "--alpha", "0.2"], 2, "one --alpha"),
+        ([{"ts": 3, "y": 1}], [], 1, "no record with both"),
     ],
 )
 def test_refusals(cli, records, flags, status, cause):

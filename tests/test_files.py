@@ -2,7 +2,9 @@
 
 import contextlib
 import gzip
+import io
 import resource
+import zipfile
 from datetime import datetime
 from pathlib import Path
 
@@ -75,6 +77,8 @@ SAVED = {
     "month first": dated("%m/%d/%y %I:%M %p"),
     "dots": dated("%d.%m.%Y %H:%M"),
     "month names": dated("%d-%b-%Y %H:%M"),
+    "year first, in Japanese": dated("%Y年%m月%d日 %H:%M"),
+    "dates under an unknown name": text("key,Zeitpunkt,y,y_pred", records=RECORDS[::-1]),
     "slashes": dated("%Y/%m/%d %H:%M:%S"),
 }
 
@@ -169,11 +173,58 @@ def test_bad_rows_cost_one_line_each(cli):
         ("load,model\n1,2\n", ["--y-col", "LOAD", "--pred-col", "model"], "y", 1),
         ("ts,y,arima\n1,1,2\n", ["--pred-col", "arima"], "y_pred", 2),
         ("shop,ts,y,y_pred\na,1,1,1\nb,1,1,1\n", ["--key-col", "shop"], "key", "a"),
+        (
+            "item,shop,date,residual\n1,a,1,1\n1,b,1,1\n",
+            ["--key-col", "item", "--key-col", "shop"],
+            "key",
+            "1/a",
+        ),
+        ("shop,ts,cutoff,y,yhat\na,2,1,1,1\nb,2,1,1,1\n", ["--key-col", "shop"], "key", "a"),
+        (
+            '{"shop":"a","ts":1,"residual":1}\n{"shop":"b","ts":1,"residual":1}\n',
+            ["--key-col", "shop"],
+            "key",
+            "a",
+        ),
+        ("key,ts,residual\na,1,1\n,2,1\n,3,1\n", ["--key-col", "key"], "key", "a"),
     ],
 )
 def test_what_is_ambiguous_names_the_flag_that_settles_it(cli, content, flags, field, value):
     assert flags[0] in cli("run", save(content)).refusal()
     assert cli("run", "in.csv", *flags).records[0][field] == value
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "date,residual\n20240301,3\n20240201,2\n20231201,1\n",
+        "year,month,residual\n2024,2,3\n2024,1,2\n2023,12,1\n",
+        '{"timestamp":"03/13/2024","residual":3}\n{"timestamp":"02/13/2024","residual":2}\n'
+        '{"timestamp":"12/13/2023","residual":1}\n',
+    ],
+    ids=["compact", "year and month", "json"],
+)
+def test_other_ways_to_write_a_time_are_sorted_too(cli, content):
+    assert [record["y"] for record in cli("run", save(content)).records] == [1, 2, 3]
+
+
+def test_a_percentage_is_a_share(cli):
+    (record,) = cli("run", save("y,y_pred\n12.5%,0.1\n")).records
+    assert record["y"] == 0.125
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "warning"),
+    [
+        ("ts,residual\nmars 2024,1\nfévrier 2024,1\n", [], "taken to be oldest first"),
+        ("key,ts,residual\na,1,1\na,1,2\n", [], "repeat a series and a time"),
+        ("ts,residual\n45292,1\n45293,1\n", ["--season", "7d"], "taken as seconds"),
+        ("residual\n1\n", ["--alpha", "0.95"], "pass --alpha 0.05"),
+    ],
+)
+def test_what_looks_mistaken_is_pointed_out(cli, content, flags, warning):
+    outcome = cli("run", save(content), *flags)
+    assert outcome.records and warning in outcome.err
 
 
 def test_another_code_page_is_pointed_out(cli):
@@ -212,14 +263,21 @@ def test_published_files(cli, reference, name, flags, count):
     assert "out of order" not in outcome.err
 
 
+def zipped(content):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr("in.csv", content)
+    return buffer.getvalue()
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
         (gzip.compress(CLEAN.encode())[:-30], "cut off"),
         (b'[\n  {"y": 1, "y_pred": 2}\n]', "one JSON document"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "save it as xlsx or CSV"),
+        (zipped(CLEAN), "zip archive"),
     ],
-    ids=["gzip", "json", "xls"],
+    ids=["gzip", "json", "xls", "zip"],
 )
 def test_a_file_that_cannot_be_read_says_why(cli, content, cause):
     assert cause in cli("run", save(content)).refusal()

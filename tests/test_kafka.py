@@ -28,7 +28,7 @@ from tests.helpers import (
     read_jsonl,
     started,
 )
-from tests.test_late import live_walk
+from tests.test_late import live_walk, mixed_paces
 from tests.test_operators import run_flow
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -139,6 +139,18 @@ def test_two_topics_replay_as_they_happened(cli, kafka, client, monkeypatch):
     assert by_key(cli("run", *urls, "--until-end", *client).records) == expected
     forecasts = jsonl("forecasts.jsonl", [record for record in live if "y_pred" in record])
     assert by_key(cli("run", forecasts, urls[1], "--until-end", *client).records) == expected
+
+
+def test_short_topics_replay_alike_whatever_the_pace_and_order_of_series(cli, kafka, client):
+    live = mixed_paces()
+    topics = [kafka.produce(kafka.topic(), [r for r in live if n in r]) for n in ("y_pred", "y")]
+    outcome = cli("run", *map(kafka.url, topics), "--until-end", *client)
+    assert by_key(outcome.records) == by_key(Fleet().feed(live).intervals)
+
+
+def test_a_field_that_a_topic_lacks_is_pointed_out(cli, kafka, client):
+    source = kafka.url(kafka.produce(kafka.topic(), RECORDS))
+    assert "no field 'shop'" in cli("run", source, "--until-end", "--key-col", "shop", *client).err
 
 
 def test_a_file_warms_the_state_for_a_topic(cli, kafka, client):

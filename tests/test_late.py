@@ -145,6 +145,34 @@ def test_two_files_replay_as_they_happened(cli, order, monkeypatch):
     assert by_key(cli("run", *files[::order]).records) == by_key(Fleet().feed(live).intervals)
 
 
+def mixed_paces():
+    """Series whose steps are a minute, an hour and a day, one after the other."""
+    steps = {"minute": 60, "hour": 3600, "day": 86_400}
+    return [
+        {**record, "ts": record["ts"] * step}
+        for key, step in steps.items()
+        for record in live_walk(150, [1, 6], key, step)
+    ]
+
+
+def test_each_series_replays_at_its_own_pace(cli):
+    live = mixed_paces()
+    files = [jsonl(f"{name}.jsonl", [r for r in live if name in r]) for name in ("y", "y_pred")]
+    assert by_key(cli("run", *files).records) == by_key(Fleet().feed(live).intervals)
+
+
+def test_a_file_of_separate_records_is_sorted_if_it_is_newest_first(cli):
+    live = live_walk(100, [1, 3])
+    assert cli("run", jsonl("in.jsonl", live[::-1])).records == Fleet().feed(live).intervals
+
+
+def test_an_outcome_that_goes_back_in_time_is_counted(cli):
+    forecasts = [{"ts": t, "y_pred": 0} for t in range(20)]
+    outcomes = [{"ts": t, "y": 1} for t in (*range(1, 20), 0)]
+    outcome = cli("run", jsonl("in.jsonl", forecasts + outcomes))
+    assert outcome.summary("out of order").startswith("1 records")
+
+
 def backtest(path, live, cutoffs):
     truth = {record["ts"]: record["y"] for record in live if "y" in record}
     rows = [

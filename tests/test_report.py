@@ -6,10 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from playwright.sync_api import sync_playwright
 
 from ocp_stream._service import demo
-from tests.helpers import jsonl, read_jsonl, residuals, unavailable
+from ocp_stream.evaluation._report import _is_new
+from tests.helpers import jsonl, noisy, read_jsonl, residuals, unavailable
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\">"
 QUIET = [
@@ -101,3 +104,24 @@ def test_the_demo_rings_for_its_fault(cli, browse):
     page = browse("ocp-stream-demo/report.html")
     page.click("#rows tr")
     assert len(names(page)) == 3
+
+
+def test_files_in_any_order_and_under_any_name_give_one_report(cli):
+    records = [{**r, "y": r["y"] * (9 if 500 < i < 600 else 1)} for i, r in enumerate(noisy(2000))]
+    flags = ["--format", "csv", "--intervals", "i.txt", "--alarms", "a.jsonl"]
+    assert cli("run", jsonl("in.jsonl", records), *flags).status == 0
+    header, *rows = Path("i.txt").read_text().splitlines(keepends=True)
+    Path("late").write_text("".join([header, *rows[:900:-1]]))
+    Path("early").write_text("".join([header, *rows[:901]]))
+    jsonl("reversed", read_jsonl("a.jsonl")[::-1])
+    cli("report", "i.txt", "a.jsonl", "--out", "plain.html")
+    assert cli("report", "late", "reversed", "early").err == ""
+    assert Path("report.html").read_text() == Path("plain.html").read_text()
+    assert "901 repeated records" in cli("report", "i.txt", "early", "--overwrite").err
+
+
+@given(st.lists(st.integers(0, 12)))
+def test_repeats_are_told_in_any_order(seqs):
+    edges = []
+    assert [_is_new(edges, seq) for seq in seqs] == [s not in seqs[:i] for i, s in enumerate(seqs)]
+    assert len(edges) == 2 * len({seq for seq in seqs if seq - 1 not in seqs})

@@ -129,6 +129,8 @@ def test_no_usable_record_is_a_summary_and_status_1(cli, content, cause):
         ("in.jsonl --alarms link --overwrite", 2, "is also an input"),
         ("in.jsonl --intervals new.csv --errors new.csv", 2, "is also the intervals output"),
         ("in.jsonl --state s --intervals s/new.csv", 2, "inside the state folder"),
+        ("in.jsonl --state .", 1, "is not one"),
+        ("in.jsonl --intervals out.tsv", 2, "output is CSV or JSON Lines"),
         ("kafka://127.0.0.1:1/t --intervals kafka://localhost:1/t", 2, "is also an input"),
         ("kafka://127.0.0.1", 2, "kafka://host:port/topic"),
         ("in.jsonl in.jsonl", 2, "twice"),

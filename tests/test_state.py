@@ -267,3 +267,31 @@ def test_a_process_that_waits_for_its_cluster_can_be_stopped():
         time.sleep(1)
         process.terminate()
         assert "waiting for the other processes" in finished(process).refusal()
+
+
+def test_a_run_that_used_nothing_can_be_tried_again(cli):
+    arguments = ["run", jsonl("in.jsonl", [{"load": 1, "fc": 2}]), "--state", "state"]
+    assert "no record was usable" in cli(*arguments, "--errors", "e.jsonl").refusal()
+    arguments += ["--y-col", "load", "--pred-col", "fc", "--errors", "e.jsonl"]
+    assert len(cli(*arguments).records) == 1 == line_count("e.jsonl")
+    with open("in.jsonl", "a") as file:
+        file.write("junk\n")
+    assert "no record was usable" in cli(*arguments).refusal()
+    assert cli(*arguments).records == []
+
+
+def test_a_line_that_was_half_written_is_read_again(cli):
+    Path("in.csv").write_text("ts,y,y_pred\n1,5,4\n2,6")
+    assert cli("run", "in.csv", "--state", "state").summary("rejected") == "1"
+    Path("in.csv").write_text("ts,y,y_pred\n1,5,4\n2,60,59\n3,7,7")
+    assert [r["y"] for r in cli("run", "in.csv", "--state", "state").records] == [60, 7]
+    Path("in.csv").write_text("ts,y,y_pred\n1,5,4\n2,60,59\n3,7,7\n4,8,8\n")
+    assert [r["y"] for r in cli("run", "in.csv", "--state", "state").records] == [8]
+
+
+def test_stopping_early_without_state_is_a_failure():
+    with started("run", jsonl("in.jsonl", noisy(100_000)), stdout=subprocess.PIPE) as process:
+        process.stdout.read(1)  # The full pipe now holds the run in its first batch.
+        process.terminate()
+        process.stdout.read()
+        assert "the output is incomplete" in finished(process).refusal()

@@ -48,13 +48,14 @@ class Recovery:
 
     def replace(self, snapshots: Mapping[tuple[str, str], Any]) -> None:
         for (step, key), value in snapshots.items():
-            self._database.execute(
-                "DELETE FROM snaps WHERE step_id = ? AND state_key = ?", (step, key)
-            )
+            self.delete(step, key)
             self._database.execute(
                 "INSERT INTO snaps (step_id, state_key, snap_epoch, ser_change) VALUES (?,?,?,?)",
                 (step, key, self.epoch - 1, pickle.dumps(value)),
             )
+
+    def delete(self, step: str, key: str) -> None:
+        self._database.execute("DELETE FROM snaps WHERE step_id = ? AND state_key = ?", (step, key))
 
     def drop_unfinished(self) -> None:
         """Bytewax keeps the snapshots of a crashed epoch, and would later resume from them."""

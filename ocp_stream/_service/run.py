@@ -16,6 +16,7 @@ from bytewax.dataflow import Dataflow
 from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main
 
+from ocp_stream._errors import StreamError
 from ocp_stream._service.cluster import ClusterStart
 from ocp_stream._service.process import (
     console,
@@ -25,6 +26,8 @@ from ocp_stream._service.process import (
 from ocp_stream._service.state_folder import FLOW, INPUT_STEP, OUTPUT_STEP, StateFolder
 from ocp_stream._service.tally import Tally, count
 from ocp_stream.connectors import FileSink, KafkaOptions, KafkaSink, RecordSource
+from ocp_stream.connectors._encode import is_csv
+from ocp_stream.connectors._files.doubts import check_times_are_seconds
 from ocp_stream.connectors._kafka.options import SCHEME
 from ocp_stream.connectors._source import Reader
 from ocp_stream.engine._settings import Settings
@@ -51,7 +54,7 @@ class Run:
     kafka: KafkaOptions = dataclasses.field(default_factory=KafkaOptions)
     state: str | None = None
     overwrite: bool = False
-    csv_stdout: bool = False
+    prefers_csv: bool = False  # Where an output's name does not say.
     snapshot_seconds: float | None = None
     metrics: tuple[str, int] | None = None
     addresses: list[str] | None = None
@@ -96,19 +99,35 @@ class Run:
             if self._reader and console().isatty() and not on_screen:
                 stack.enter_context(self._progress(self._reader))
             # A job that ends by itself has no one waiting on it, so it can snapshot less often.
-            source = self.source
-            streaming = (source._addresses and not source._until_end) or "-" in source._paths
+            seconds = self.snapshot_seconds or (1 if self._is_open_ended else 5)
             cli_main(
                 self._flow(),
                 process_id=self.process_id if self.addresses else None,
                 addresses=self.addresses,
-                epoch_interval=timedelta(seconds=self.snapshot_seconds or (1 if streaming else 5)),
+                epoch_interval=timedelta(seconds=seconds),
                 recovery_config=recovery,
             )
             if self._reader:
                 self._reader.acknowledge()
+            if folder and self._why_nothing_was_usable() and not self.tally.gauge("series"):
+                folder.rewind()  # So that the same input can be tried with other flags.
 
-    def why_nothing_was_usable(self) -> str | None:
+    def require_success(self) -> None:
+        """Fail a run that did all it could, but whose output is of no use."""
+        if problem := self._why_nothing_was_usable():
+            raise StreamError(f"no record was usable: {problem}")
+        if self._reader and not self._reader.ended and not self._is_open_ended:
+            if not self.state:
+                raise StreamError("stopped before the end of the input; the output is incomplete")
+            _log.warning("stopped before the end of the input; the same command goes on from here")
+
+    @property
+    def _is_open_ended(self) -> bool:
+        source = self.source
+        piped = not all(os.path.isfile(path) for path in source._paths)
+        return piped or bool(source._addresses and not source._until_end)
+
+    def _why_nothing_was_usable(self) -> str | None:
         """None if something was, or if having nothing to do is normal."""
         totals = self.tally.totals
         if totals["intervals"] or self.stopped:
@@ -124,7 +143,7 @@ class Run:
             return KafkaSink(target, self.kafka)
         sink = FileSink(target, self.overwrite)
         sink._fields, sink._writes_here = STREAMS[name].__struct_fields__, self.process_id == 0
-        sink._csv = self.csv_stdout if target == "-" else sink._csv
+        sink._csv = is_csv(target, self.prefers_csv)
         return sink
 
     def _refuse_overlaps(self) -> None:
@@ -138,7 +157,8 @@ class Run:
             elif identity := _identity(target, 1):
                 if identity in used:
                     raise ValueError(f"the {name} output {target} is also {used[identity]}")
-                if self.state and Path(self.state).resolve() in Path(target).resolve().parents:
+                folders = Path(target).resolve().parents if target != "-" else ()
+                if self.state and Path(self.state).resolve() in folders:
                     raise ValueError(f"the {name} output {target} is inside the state folder")
                 used[identity] = f"the {name} output"
 
@@ -163,6 +183,9 @@ class Run:
         self._reader = self.source._opened = Reader(self.source, positions)
         self._reader.outlives_dataflow = True
         stack.callback(self._reader.finish)
+        if self._reader.files and self.settings.bands._plan.step_seconds:
+            for sample in self._reader.files.samples:
+                check_times_are_seconds(sample)
         return lengths
 
     def _begin(self, folder: StateFolder | None, stack: contextlib.ExitStack) -> Any:

@@ -131,6 +131,11 @@ class StateFolder:
         with recovery_db.opened(self.path, write=True) as recovery:
             recovery.drop_unfinished()
 
+    def rewind(self) -> None:
+        """Make the next run read its inputs from their start."""
+        with recovery_db.opened(self.path, write=True) as recovery:
+            recovery.delete(f"{FLOW}.{INPUT_STEP}", _source.PART)
+
     def _unsealed(self, recovery: Recovery, step: str, key: str) -> Any:
         sealed = recovery.get(f"{FLOW}.{step}", key)
         return sealed and unseal(sealed, self.holder)

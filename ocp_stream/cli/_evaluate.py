@@ -10,8 +10,8 @@ from ocp_stream.cli import _flags
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="forecasts with their outcomes, or residuals")
-    add("--alpha", type=float, default=0.05, metavar="A", help="default: 0.05")
+    add("file", metavar="FILE", help="forecasts and their outcomes, a backtest, or residuals")
+    add("--alpha", type=float, action="append", metavar="A", help="default: 0.05")
     add("--method", action="append", metavar="NAME[:P=V,...]", help=_METHOD)
     add("--key", action="append", help="only this series; repeat for more")
     add("--skip", type=int, default=50, metavar="N", help="first points left out (default: 50)")
@@ -29,23 +29,23 @@ _METHOD = "such as up or p:lr=0.5,window=200; repeat for more (default: all)"
 
 def execute(args: argparse.Namespace) -> int:
     _flags.announce_compiling()
-    from ocp_stream.evaluation import evaluate
-    from ocp_stream.evaluation._compare import PLOTS
-    from ocp_stream.evaluation._files import read_pairs
+    from ocp_stream.evaluation._compare import PLOTS, Evaluation
+    from ocp_stream.evaluation._sources import from_file
     from ocp_stream.methods._checks import check_alpha
 
     with _flags.checking_usage():
-        layout, alpha = _flags.layout_from(args), check_alpha(args.alpha)
+        layout, (alpha, *others) = _flags.layout_from(args), map(check_alpha, args.alpha or [0.05])
+        if others:
+            raise ValueError("give one --alpha; --plots compares the methods over many")
         methods = [_method(text) for text in args.method or []]
         if args.out and Path(args.out).suffix.lower() not in (".csv", ".json"):
             raise ValueError("--out must end in .csv or .json")
+    _flags.question_alphas([alpha])
     plots = [Path(args.plots, name) for name in PLOTS] if args.plots else []
     _flags.refuse_to_replace([args.out or "", *plots], args.overwrite, [args.file])
-    pairs = read_pairs(args.file, layout, args.sort, args.key)
+    series = from_file(args.file, layout, args.sort, args.key)
     try:
-        result = evaluate(
-            *pairs, methods=methods, alpha=alpha, skip=args.skip, correction=args.correction
-        )
+        result = Evaluation(series, methods, alpha, args.skip, args.correction)
         print(result)
         if args.out:
             result.save(args.out)

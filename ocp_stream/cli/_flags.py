@@ -41,7 +41,9 @@ def add_layout_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading (needed only where the input leaves doubt)")
     for flag, (_, meaning) in _COLUMNS.items():
         group.add_argument(f"--{flag}-col", action="append", metavar="C", help=meaning)
-    group.add_argument("--date-order", choices=["dmy", "mdy"], help="for dates like 01/02/2024")
+    group.add_argument(
+        "--date-order", choices=["dmy", "mdy", "ymd"], help="for dates like 01/02/2024 or 20240201"
+    )
     group.add_argument("--decimal", choices=[".", ","], metavar=". | ,", help="for 1,234")
     group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1251")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
@@ -81,6 +83,14 @@ def method_from(name: str, assignments: list[str]) -> Any:
         except ValueError:
             params[param] = float(text) if text.startswith(".") else text
     return METHODS[name](**params)
+
+
+def question_alphas(alphas: list[float]) -> None:
+    if (most := max(alphas)) > 0.5:
+        logging.getLogger("ocp_stream").warning(
+            f"--alpha {most:g} asks for {(1 - most) * 100:g}% coverage; "
+            f"for {most * 100:g}%, pass --alpha {1 - most:g}"
+        )
 
 
 def refuse_to_replace(paths: list[Any], overwrite: bool, inputs: list[str]) -> None:

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--alarms", metavar="OUT", help="default: the first few go to the log")
     add("--errors", metavar="OUT", help="rejected records; default: the first few go to the log")
     add("--expired", metavar="OUT", help="forecasts and outcomes that never met; default: counted")
-    add("--format", choices=["jsonl", "csv"], default="jsonl", help="of standard output")
+    add("--format", choices=["jsonl", "csv"], default="jsonl", help="where OUT does not say")
     add("--overwrite", action="store_true", help="replace output files that exist")
 
     add = parser.add_argument_group("intervals").add_argument
@@ -87,8 +87,7 @@ def execute(args: argparse.Namespace) -> int:
         os._exit(1)
     if run.leads:
         print(run.tally.summary(), file=sys.stderr)
-        if problem := run.why_nothing_was_usable():
-            raise StreamError(f"no record was usable: {problem}")
+        run.require_success()
     return 0
 
 
@@ -113,7 +112,7 @@ def _run_from(args: argparse.Namespace) -> Any:
         kafka,
         state=args.state,
         overwrite=args.overwrite,
-        csv_stdout=args.format == "csv",
+        prefers_csv=args.format == "csv",
         snapshot_seconds=args.snapshot_every
         and parse_duration(args.snapshot_every, "--snapshot-every"),
         metrics=(args.metrics_host, args.metrics_port) if args.metrics_port else None,
@@ -137,6 +136,7 @@ def _settings_from(args: argparse.Namespace) -> Any:
         args.correction,
         args.correction_steps,
     )
+    _flags.question_alphas(bands._alphas)
     names = (
         "false_alarm_every",
         "stale_after",

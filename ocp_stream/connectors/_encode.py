@@ -16,9 +16,12 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
 _json = msgspec.json.Encoder(enc_hook=str)
 
 
-def is_csv(path: str) -> bool:
+def is_csv(path: str, otherwise: bool = False) -> bool:
     """Whether an output of this name is CSV rather than JSON Lines."""
-    return path.lower().removesuffix(".gz").endswith(".csv")
+    name = path.lower().removesuffix(".gz")
+    if name.endswith((".parquet", ".xlsx", ".xls", ".tsv", ".zip", ".zst", ".bz2", ".xz")):
+        raise ValueError(f"{path}: output is CSV or JSON Lines, plain or with .gz")
+    return name.endswith(".csv") or (otherwise and not name.endswith((".jsonl", "json")))
 
 
 def chunks_of(value: Any) -> Iterable[Sequence[Any]]:

@@ -1,16 +1,19 @@
 """Several inputs as one, so that in a replay none runs ahead of the others."""
 
+import collections
 import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from ocp_stream._jit import Floats
 from ocp_stream.connectors._input import Input
-from ocp_stream.connectors._order import due_times, usual_step
+from ocp_stream.connectors._order import Pace, due_times, leads
 from ocp_stream.records._batch import Batch
 
 _HOLD_ABOVE, _RESUME_BELOW = 30_000, 10_000
 _LONGEST_WAIT = 0.02  # On one input, while another may have something.
+_MOST_PACES = 2_000_000
 
 
 class Merger:
@@ -23,17 +26,23 @@ class Merger:
         self._inputs = inputs
         self.unread: dict[Hashable, Batch] = {}
         self._held: set[Hashable] = set()
-        self._step = 0.0
+        self._paces: dict[str, Pace] = collections.defaultdict(Pace)
+        self._any_step = 0.0  # For a series whose own has not shown yet.
 
     def poll(self, timeout: float) -> Batch | None:
         for source in self._inputs:
             if not source.ended and (batch := source.poll(min(timeout, _LONGEST_WAIT))):
                 timeout = 0
+                self._learn_steps(batch)
                 for lane, part in source.lanes(batch).items():
                     earlier = self.unread.get(lane)
                     self.unread[lane] = Batch.join([earlier, part]) if earlier else part
         behind = {lane for source in self._inputs for lane in source.behind()}
-        batch = self._release(behind) if self.unread and behind <= set(self.unread) else None
+        # Looking well ahead shows the steps, and takes in a short backlog whole.
+        ready = all(len(self.unread.get(lane, ())) >= _RESUME_BELOW for lane in behind)
+        batch = self._release(behind) if self.unread and ready else None
+        if not behind or len(self._paces) > _MOST_PACES:
+            self._paces.clear()
         self._held = {
             lane
             for lane, waiting in self.unread.items()
@@ -43,19 +52,41 @@ class Merger:
             source.hold(self._held)
         return batch
 
+    def _learn_steps(self, batch: Batch) -> None:
+        times = batch.values["time"]
+        outcomes = np.flatnonzero(~np.isnan(batch.values["y"] + times))
+        for index, time in zip(outcomes.tolist(), times[outcomes].tolist(), strict=True):
+            pace = self._paces[batch.keys[index]]
+            pace.add(time)
+            self._any_step = pace.step or self._any_step
+
+    def _due(self, batch: Batch) -> Floats:
+        if not leads(batch.values).any():
+            return due_times(batch.values, 0.0, -math.inf)
+        paces = {key: self._paces.get(key) for key in set(batch.keys)}
+        steps = {key: (pace and pace.step) or self._any_step for key, pace in paces.items()}
+        return due_times(batch.values, np.array([*map(steps.get, batch.keys)]), -math.inf)
+
     def _release(self, behind: set[Hashable]) -> Batch:
-        self._step = self._step or usual_step(self.unread.values())
-        due = {
-            lane: np.maximum.accumulate(due_times(batch.values, self._step, -math.inf))
-            for lane, batch in self.unread.items()
-        }
-        limit = min((due[lane][-1] for lane in behind), default=math.inf)
+        due = {lane: self._due(batch) for lane, batch in self.unread.items()}
+        limit = min((due[lane].max() for lane in behind), default=math.inf)
         parts, times = [], []
         for lane, batch in list(self.unread.items()):
-            count = int(np.searchsorted(due[lane], limit, side="right"))
+            count = int(np.searchsorted(np.maximum.accumulate(due[lane]), limit, side="right"))
             parts.append(batch[:count])
-            times.append(due[lane][:count])
+            times.append(_keeping_each_series_in_order(due[lane][:count], parts[-1].keys))
             self.unread[lane] = batch[count:]
             if count == len(batch):
                 del self.unread[lane]
         return Batch.join(parts).take(np.concatenate(times).argsort(kind="stable"))
+
+
+def _keeping_each_series_in_order(due: Floats, keys: list[str]) -> Floats:
+    """Put off each record until the earlier ones of its series are due."""
+    if (due[1:] >= due[:-1]).all():
+        return due
+    latest: dict[str, float] = {}
+    times = due.tolist()
+    for index, key in enumerate(keys):
+        latest[key] = times[index] = max(times[index], latest.get(key, -math.inf))
+    return np.array(times)

@@ -1,7 +1,6 @@
 """When each record would have arrived live, by which separate inputs are merged."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,61 +8,79 @@ from ocp_stream._jit import Array, Floats
 from ocp_stream.records._batch import USABLE, Batch
 
 _CLOCK_CHANGE = 3600
-_STRAGGLERS = 0.02
+_STRAGGLERS, _FEWEST_STEPS = 0.02, 4
+_ALIKE, _MOST_VOTES = 1.5, 64
 
 
-def due_times(values: Array, step: float, after: float) -> Floats:
+def due_times(values: Array, steps: Floats | float, after: float) -> Floats:
     """An outcome is due at its time, and a forecast just after the last outcome that it knew.
 
     That is its cutoff, or else `horizon` steps before its time. A record without a time keeps its
     place behind the record before it, which for the first one was due at `after`.
     """
-    time, ahead = values["time"], np.isnan(values["y"])
-    issued = np.nextafter(time - np.maximum(values["horizon"] - 0.5, 0) * step, -math.inf)
-    due = np.where(ahead, issued, time)
+    time = values["time"]
+    due = np.where(np.isnan(values["y"]), np.nextafter(time, -math.inf), time)
     due = np.where(np.isnan(values["cutoff"]), due, np.nextafter(values["cutoff"], math.inf))
+    lead = leads(values)
+    due = np.where(lead > 0, time - lead * steps, due)
     latest = np.maximum.accumulate(np.where(np.isnan(due), 0, np.arange(1, len(due) + 1)))
     return np.append(after, due)[latest]
 
 
-def usual_step(batches: Iterable[Batch], of: str = "y") -> float:
-    """The usual time between a series' outcomes or forecasts, or 0 if that does not show."""
-    gaps, times = [], set()
-    for batch in batches:
-        last: dict[str, float] = {}
-        known = np.flatnonzero(~np.isnan(batch.values[of] + batch.values["time"]))
-        for index, time in zip(known.tolist(), batch.values["time"][known].tolist(), strict=True):
-            gaps.append(abs(time - last.get(batch.keys[index], time)))
-            last[batch.keys[index]] = time
-            times.add(time)
-    steps = np.array([gap for gap in gaps if gap] or np.diff(sorted(times)))
-    if not len(steps):
-        return 0.0
-    # Months differ in length, so take a mean, but not of the gaps where outcomes are missing.
-    return float(steps[steps < 1.5 * np.median(steps)].mean())
+def leads(values: Array) -> Floats:
+    """How many of its series' steps before its time each record is due."""
+    by_horizon = np.isnan(values["y"]) & np.isnan(values["cutoff"]) & ~np.isnan(values["time"])
+    return np.maximum(values["horizon"] - 0.5, 0) * by_horizon
 
 
-def by_time(batch: Batch) -> Batch:
-    return batch.take(batch.values["time"].argsort(kind="stable"))
+class Pace:
+    """The usual step of one series, from its times in order."""
+
+    __slots__ = ("_last", "_votes", "step")
+
+    def __init__(self) -> None:
+        self.step, self._last, self._votes = 0.0, math.nan, 0
+
+    def add(self, time: float) -> None:
+        """Months differ in length, so like gaps are averaged. The odd one out is outvoted."""
+        gap, self._last = time - self._last, time
+        if not gap > 0:
+            return
+        if self.step / _ALIKE < gap < self.step * _ALIKE:
+            self._votes = min(self._votes + 1, _MOST_VOTES)
+            self.step += (gap - self.step) / self._votes
+        elif self._votes > 1:
+            self._votes -= 1
+        else:
+            self.step, self._votes = gap, 1
 
 
 def needs_sorting(sample: Batch) -> bool:
-    """Whether a file is a backtest, or is out of time order by more than a clock change."""
+    """Whether a file is a backtest, or is out of time order by more than its kind explains."""
     values = sample.values
     if not np.isnan(values["cutoff"] + values["y"]).all():
         return True
-    known = ~np.isnan(values["y"] + values["y_pred"] + values["time"])
-    paired = np.flatnonzero(known & (values["status"] == USABLE))
-    if (np.diff(values["time"][paired]) >= 0).all():
-        return False
+    timed = ~np.isnan(values["time"]) & (values["status"] == USABLE)
+    has_y, has_forecast = ~np.isnan(values["y"]), ~np.isnan(values["y_pred"])
+    share, furthest = _steps_back(sample, timed & has_y & has_forecast)
+    if share > _STRAGGLERS or furthest > _CLOCK_CHANGE:
+        return True
+    # Apart, they may well arrive out of order, but not newest first.
+    alone = (has_y & ~has_forecast, has_forecast & ~has_y)
+    return any(_steps_back(sample, timed & kind)[0] > 0.75 for kind in alone)
+
+
+def _steps_back(sample: Batch, chosen: Array) -> tuple[float, float]:
+    """The share of the steps within a series that go back in time, and the longest of those."""
+    places = np.flatnonzero(chosen)
+    if (np.diff(sample.values["time"][places]) >= 0).all():
+        return 0.0, 0.0
     last: dict[tuple[str, int], float] = {}
     backwards = []
-    for index, (time, horizon) in zip(
-        paired.tolist(), values[["time", "horizon"]][paired].tolist(), strict=True
-    ):
+    rows = sample.values[["time", "horizon"]][places].tolist()
+    for index, (time, horizon) in zip(places.tolist(), rows, strict=True):
         track = sample.keys[index], horizon
         if time < last.get(track, time):
             backwards.append(last[track] - time)
         last[track] = time
-    steps = len(paired) - len(last)
-    return len(backwards) > _STRAGGLERS * steps or max(backwards, default=0) > _CLOCK_CHANGE
+    return len(backwards) / max(len(places) - len(last), _FEWEST_STEPS), max(backwards, default=0)

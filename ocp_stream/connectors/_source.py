@@ -114,12 +114,16 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         self.outlives_dataflow = False
         self.polled_at = self.stored_at = time.monotonic()
 
+    @property
+    def ended(self) -> bool:
+        return all(source.ended for source in self._inputs) and not self._unread
+
     def next_batch(self) -> list[Batch | Status]:
         self.polled_at = time.monotonic()
         self.acknowledge()
         if self.stopping:
             raise StopIteration
-        if all(source.ended for source in self._inputs) and not self._unread:
+        if self.ended:
             self.stopping = True
             return [Status(False, self._newest)] if self._newest > -math.inf else []
         listening = all(source.listening for source in self._inputs)

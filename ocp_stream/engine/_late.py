@@ -94,6 +94,7 @@ def take_outcome(shard: Shard, series: int, time: float, y: float) -> None:
     if holds(table, outcome, time, OUTCOME):
         shard.events.cursor[0].duplicates += 1
         return
+    shard.events.cursor[0].out_of_order += time < table.late[series].learned_until
     outcome = insert(table, series, outcome, time, OUTCOME)
     table.entries[outcome].y = y
     _silence.count_outcome(shard, series)

@@ -15,10 +15,13 @@ from ocp_stream._names import METHOD_NAMES
 from ocp_stream.connectors._encode import csv_rows
 from ocp_stream.evaluation import _text
 from ocp_stream.evaluation._figures import SKIP, figures, geometric_mean, sizes
+from ocp_stream.evaluation._series import Series
+from ocp_stream.evaluation._sources import from_arrays, from_frame
 from ocp_stream.methods import Method
 from ocp_stream.methods._bands import corrected_alpha
 from ocp_stream.methods._checks import check_alpha, check_count, check_positive
 from ocp_stream.methods._method import METHODS
+from ocp_stream.records._batch import NO_HORIZON
 
 SWEEP_ALPHAS = np.linspace(0.05, 0.25, 50)
 PLOTS = ("rolling.png", "pareto.png", "calibration.png")
@@ -37,7 +40,7 @@ class Evaluation:
         A dict of figures for each method, over all series together. `relative_score` is the
         geometric mean over series of the interval score against that of the first method.
     series_rows
-        The same for each method and series.
+        The same for each method and series, and for each `horizon` if there are any.
 
     Examples
     --------
@@ -48,58 +51,51 @@ class Evaluation:
 
     def __init__(
         self,
-        series: Mapping[str, Floats],
-        makers: Mapping[str, Maker],
+        series: Mapping[str, Series],
+        methods: Sequence[str | Method] | None,
         alpha: float,
         skip: int,
         correction: float,
-        progress: bool,
+        progress: bool = True,
     ) -> None:
-        self._series = {key: scores for key, scores in series.items() if len(scores) > skip}
-        self._too_short = len(series) - len(self._series)
-        if not self._series:
-            raise ValueError(f"no series has more than the {skip} first points that are left out")
-        self._makers, self._alpha, self._skip = makers, alpha, skip
-        self._correction, self._progress = correction, progress
-        self._scores = np.concatenate([scores[skip:] for scores in self._series.values()])
+        self._makers = dict(map(_maker, methods or METHOD_NAMES))
+        self._alpha, self._skip = check_alpha(alpha), check_count("skip", skip, least=0)
+        self._correction = check_positive("correction", correction, or_zero=True)
+        self._series, self._progress = series, progress
+        every = {(key, h): own for key, one in series.items() for h, own in one.scores.items()}
+        self._scores = {track: scores for track, scores in every.items() if len(scores) > skip}
+        self._too_short = len(every) - len(self._scores)
+        if not self._scores:
+            raise ValueError(
+                f"no series has more than the {skip} first points that are left out (--skip); "
+                f"the longest has {max(map(len, every.values()), default=0)}"
+            )
+        self._has_horizons = any(horizon != NO_HORIZON for _, horizon in self._scores)
         self._are_repeats = False  # Whether the series are runs of one experiment.
         self.rows: list[dict[str, Any]] = []
         self.series_rows: list[dict[str, Any]] = []
-        reference: list[float] = []
-        for name in self._counted(makers, "methods"):
-            radii = [self._radii(name, alpha, scores)[skip:] for scores in self._series.values()]
-            own = [
-                {"key": key, "method": name, **figures(scores[skip:], radius, alpha)}
-                for (key, scores), radius in zip(self._series.items(), radii, strict=True)
-            ]
-            reference = reference or [row["interval_score"] for row in own]
-            for row, first in zip(own, reference, strict=True):
-                row["relative_score"] = row["interval_score"] / first if first else math.nan
-            pooled = figures(self._scores, np.concatenate(radii), alpha)
-            pooled["longest_miss_run"] = max(row["longest_miss_run"] for row in own)
-            pooled["relative_score"] = geometric_mean([row["relative_score"] for row in own])
-            self.rows.append({"method": name, **pooled})
-            self.series_rows += own
+        for name in self._counted(self._makers, "methods"):
+            self._add_rows(name)
 
     def __str__(self) -> str:
         lines = [
             [name, f"{coverage:.2%}", *map(_text.number, rest)]
             for name, coverage, *rest in map(dict.values, self.rows)
         ]
+        points = sum(len(scores) - self._skip for scores in self._scores.values())
+        what = "series and horizons" if self._has_horizons else "series"
         short = f"; {self._too_short} shorter series left out" if self._too_short else ""
         return (
             f"{_text.table((*_HEADER, 'interval score', 'relative'), lines)}\n\n"
-            f"Target coverage {(1 - self._alpha) * 100:g}%. {len(self._scores):,} points of "
-            f"{len(self._series):,} series, after the first {self._skip} of each{short}.\n"
+            f"Target coverage {(1 - self._alpha) * 100:g}%. {points:,} points of "
+            f"{len(self._scores):,} {what}, after the first {self._skip} of each{short}.\n"
             "Size is upper - lower. The interval score adds a penalty for misses: lower is better."
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the figures as `.csv` or `.json`. The rows over all series have no key."""
-        rows, kind = (
-            [{"key": None, **row} for row in self.rows] + self.series_rows,
-            Path(path).suffix,
-        )
+        rows = [self._named(None) | row for row in self.rows] + self.series_rows
+        kind = Path(path).suffix
         if kind.lower() == ".csv":
             header = f"{','.join(rows[0])}\n".encode()
             Path(path).write_bytes(header + csv_rows(rows, list(rows[0])))
@@ -112,11 +108,13 @@ class Evaluation:
         """Save the paper's three plots in a folder, and return their paths."""
         from ocp_stream.evaluation import _plots  # Matplotlib is slow to import.
 
-        key, scores = max(self._series.items(), key=lambda item: len(item[1]))
-        radii = {name: self._radii(name, self._alpha, scores) for name in self._makers}
+        (key, horizon), scores = max(self._scores.items(), key=lambda item: len(item[1]))
+        series = self._series[key]
+        radii = {name: self._radii(name, self._alpha, series)[horizon] for name in self._makers}
+        title = key if horizon == NO_HORIZON else f"{key} at horizon {horizon}".strip()
         sweep = {name: self._sweep(name) for name in self._counted(self._makers, "alpha sweep")}
         figures = (
-            _plots.rolling(key, scores, radii, self._alpha, self._skip),
+            _plots.rolling(title, scores, radii, self._alpha, self._skip),
             _plots.pareto(sweep, self._are_repeats),
             _plots.calibration(sweep, 1 - SWEEP_ALPHAS),
         )
@@ -125,18 +123,47 @@ class Evaluation:
             figure.savefig(Path(folder, name), dpi=110)
         return [Path(folder, name) for name in PLOTS]
 
+    def _add_rows(self, name: str) -> None:
+        runs = self._judged(name, self._alpha)
+        own = [
+            {**self._named(*track), "method": name, **figures(*run, self._alpha)}
+            for track, run in zip(self._scores, runs, strict=True)
+        ]
+        for row, first in zip(own, self.series_rows or own, strict=False):
+            reference = first["interval_score"]
+            row["relative_score"] = row["interval_score"] / reference if reference else math.nan
+        pooled = figures(*np.concatenate(runs, axis=1), self._alpha)  # type: ignore[call-arg]
+        pooled["longest_miss_run"] = max(row["longest_miss_run"] for row in own)
+        pooled["relative_score"] = geometric_mean([row["relative_score"] for row in own])
+        self.rows.append({"method": name, **pooled})
+        self.series_rows += own
+
+    def _named(self, key: str | None, horizon: int = NO_HORIZON) -> dict[str, Any]:
+        shown = None if horizon == NO_HORIZON else horizon
+        return {"key": key, "horizon": shown} if self._has_horizons else {"key": key}
+
     def _sweep(self, name: str) -> Floats:
         """The coverage and mean size, for each alpha and series."""
-        points = np.empty((len(SWEEP_ALPHAS), len(self._series), 2))
-        for i, alpha in enumerate(SWEEP_ALPHAS.tolist()):
-            for j, scores in enumerate(self._series.values()):
-                radii = self._radii(name, alpha, scores)[self._skip :]
-                points[i, j] = np.mean(scores[self._skip :] <= radii), sizes(radii).mean()
-        return points
+        return np.array(
+            [
+                [(np.mean(scores <= radii), sizes(radii).mean()) for scores, radii in runs]
+                for runs in (self._judged(name, alpha) for alpha in SWEEP_ALPHAS.tolist())
+            ]
+        )
 
-    def _radii(self, name: str, alpha: float, scores: Floats) -> Floats:
-        alpha = corrected_alpha(alpha, self._correction, len(scores))
-        return self._makers[name](alpha, scores[: max(self._skip, 1)]).update_many(scores)
+    def _judged(self, name: str, alpha: float) -> list[tuple[Floats, Floats]]:
+        """The scores and radii of each series and horizon, without the first points."""
+        keys = {key for key, _ in self._scores}
+        radii = {key: self._radii(name, alpha, self._series[key]) for key in keys}
+        return [
+            (scores[self._skip :], radii[key][horizon][self._skip :])
+            for (key, horizon), scores in self._scores.items()
+        ]
+
+    def _radii(self, name: str, alpha: float, series: Series) -> dict[int, Floats]:
+        alpha = corrected_alpha(alpha, self._correction, max(map(len, series.scores.values())))
+        early = np.concatenate([scores[: max(self._skip, 1)] for scores in series.scores.values()])
+        return series.radii(self._makers[name](alpha, early))
 
     def _counted(self, names: Any, what: str) -> Any:
         return tqdm(
@@ -155,13 +182,14 @@ def evaluate(
     correction: float = 0.0,
     progress: bool = True,
 ) -> Evaluation:
-    """Run methods side by side on forecasts and their outcomes, given in time order.
+    """Run methods side by side on forecasts and their outcomes.
 
     Parameters
     ----------
     y, y_pred, key
-        Arrays; without `y_pred`, `y` holds the residuals. Or `y` is a pandas or Polars frame with
-        the columns `y` and `y_pred`, or `residual`, and perhaps `key`. Rows with a NaN are skipped.
+        Arrays in time order; without `y_pred`, `y` holds the residuals. Or `y` is a pandas or
+        Polars frame, which is read like a file: it may have other usual column names, any order of
+        times, and horizons or cutoffs. Rows with a NaN are skipped.
     methods
         Names as on the command line, or methods, whose alpha is replaced. All by default. A named
         method that needs the scale of the scores takes it from the points that are left out.
@@ -180,18 +208,8 @@ def evaluate(
     >>> [round(row["coverage"], 2) for row in evaluate(errors, methods=["adaptive-up", "kt"]).rows]
     [0.95, 0.93]
     """
-    makers: dict[str, Maker] = {}
-    for method in methods or METHOD_NAMES:
-        name, maker = _maker(method)
-        makers[name] = maker
-    return Evaluation(
-        _scores_by_series(y, y_pred, key),
-        makers,
-        check_alpha(alpha),
-        check_count("skip", skip, least=0),
-        check_positive("correction", correction, or_zero=True),
-        progress,
-    )
+    series = from_frame(y) if hasattr(y, "columns") else from_arrays(y, y_pred, key)
+    return Evaluation(series, methods, alpha, skip, correction, progress)
 
 
 def _maker(method: str | Method) -> tuple[str, Maker]:
@@ -214,30 +232,3 @@ def _maker(method: str | Method) -> tuple[str, Maker]:
         return METHODS[method](alpha, **params)  # type: ignore[arg-type]
 
     return method, make
-
-
-def _scores_by_series(y: Any, y_pred: Any, key: Any) -> dict[str, Floats]:
-    if hasattr(y, "columns"):
-        frame, columns = y, set(y.columns)
-        if not ({"y", "y_pred"} <= columns or "residual" in columns):
-            raise ValueError(f"a frame needs y and y_pred, or residual, but has {list(y.columns)}")
-        y, y_pred = (
-            (frame["y"], frame["y_pred"]) if "y_pred" in columns else (frame["residual"], None)
-        )
-        key = frame["key"] if "key" in columns else None
-    outcomes = np.asarray(y, float)
-    for name, other in (("y_pred", y_pred), ("key", key)):
-        if outcomes.ndim != 1 or (other is not None and np.shape(other) != outcomes.shape):
-            raise ValueError(f"y and {name} must be one-dimensional and equally long")
-    scores = np.abs(outcomes if y_pred is None else outcomes - np.asarray(y_pred, float))
-    if np.isinf(scores).any():
-        raise ValueError(f"row {np.argmax(np.isinf(scores))} has an infinite error")
-    known = ~np.isnan(scores)
-    if key is None:
-        return {"": scores[known]}
-    rows: dict[str, list[int]] = {}
-    for row, name in zip(
-        np.flatnonzero(known).tolist(), np.asarray(key, object)[known], strict=True
-    ):
-        rows.setdefault(str(name), []).append(row)
-    return {name: scores[own] for name, own in rows.items()}

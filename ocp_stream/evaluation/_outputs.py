@@ -2,13 +2,14 @@
 
 import contextlib
 import csv
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgspec
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._encode import is_csv, unguarded
+from ocp_stream.connectors._encode import unguarded
 from ocp_stream.connectors._files.lines import Lines, RawFile
 
 
@@ -45,7 +46,10 @@ def read_outputs(paths: Sequence[str]) -> Iterator[Judged | Alarm | None]:
             if raw.size is None:
                 raise StreamError(f"{raw.name} cannot be read twice; save it to a file first")
             lines = _lines(raw)
-            yield from _from_csv(lines) if is_csv(path) else map(_from_json, filter(None, lines))
+            first = next(filter(None, lines), b"")
+            lines = itertools.chain([first], lines)
+            has_header = b"seq" in first.replace(b'"', b"").split(b",")
+            yield from _from_csv(lines) if has_header else map(_from_json, filter(None, lines))
 
 
 def _lines(raw: RawFile) -> Iterator[bytes]:

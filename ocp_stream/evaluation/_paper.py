@@ -12,10 +12,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Floats
 from ocp_stream.evaluation import _text
-from ocp_stream.evaluation._compare import Evaluation, _scores_by_series, evaluate
-from ocp_stream.evaluation._files import read_pairs
+from ocp_stream.evaluation._compare import Evaluation, evaluate
+from ocp_stream.evaluation._sources import prompt_scores
 from ocp_stream.methods import KT, SFOGD, UPOCP, AdaptiveUP, DtACI, Method, PControl, PIControl
-from ocp_stream.records._fields import Layout
 
 _log = logging.getLogger("ocp_stream")
 STEPS = 3000
@@ -129,7 +128,7 @@ def _real_series(folder: Path) -> dict[str, Floats]:
     series: dict[str, Floats] = {}
     for path in sorted([*folder.glob("*.csv"), *folder.glob("*.csv.gz")]):
         try:
-            series |= _scores_by_series(*read_pairs(str(path), Layout(), "never"))
+            series |= prompt_scores(str(path))
         except StreamError as error:
             _log.warning("%s", error)
     return series

@@ -1,9 +1,12 @@
 """One HTML file about a fleet of series, from the intervals and alarms of a run."""
 
 import base64
+import bisect
 import collections
 import dataclasses
 import hashlib
+import heapq
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from importlib import resources
@@ -16,6 +19,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream._time import DATE, parse_times
 from ocp_stream.evaluation._outputs import Alarm, Judged, read_outputs
 
+_log = logging.getLogger("ocp_stream")
 # With the page's own 100 kB, these keep the file under 10 MB.
 TABLE_BYTES, DETAIL_BYTES = 5_500_000, 3_800_000
 _POINT_BYTES, _FEWEST_POINTS, _MOST_POINTS, _MOST_ALARMS = 40, 500, 20_000, 50
@@ -30,6 +34,16 @@ class _Totals:
     width: float = 0.0
     raised: int = 0
     open: int = 0
+
+
+def _is_new(edges: list[int], seq: int) -> bool:
+    """Note a `seq` among those seen, which are kept as the starts and ends of their runs."""
+    at = bisect.bisect_right(edges, seq)
+    if at % 2:
+        return False
+    joins_before, joins_after = edges[at - 1 : at] == [seq], edges[at : at + 1] == [seq + 1]
+    edges[at - joins_before : at + joins_after] = [seq, seq + 1][joins_before : 2 - joins_after]
+    return True
 
 
 class _Fleet:
@@ -49,12 +63,13 @@ class _Fleet:
                 totals.bounded += 1
                 totals.width += record.upper - record.lower
         for track, alarms in self.alarms.items():
+            self.alarms[track] = alarms = dict(sorted(alarms.items(), key=lambda item: item[1].seq))
             latest = {alarm.kind: alarm.state for alarm in alarms.values()}
             self.totals[track].raised = sum(alarm.state == "raised" for alarm in alarms.values())
             self.totals[track].open = sum(state == "raised" for state in latest.values())
 
     def _judged(self) -> Iterator[Judged]:
-        last_seq: dict[str, int] = {}
+        seen: dict[str, list[int]] = collections.defaultdict(list)
         self.skipped.clear()
         for record in read_outputs(self._paths):
             if record is None:
@@ -62,10 +77,9 @@ class _Fleet:
             elif isinstance(record, Alarm):
                 name = record.seq, record.kind, record.state
                 self.alarms[record.key, record.horizon][name] = record
-            elif record.seq <= last_seq.get(record.key, -1):
+            elif not _is_new(seen[record.key], record.seq):
                 self.skipped["repeated records"] += 1
             else:
-                last_seq[record.key] = record.seq
                 self.alpha = self.alpha or record.alpha
                 if record.alpha != self.alpha:
                     self.skipped["records of other levels"] += 1
@@ -85,20 +99,21 @@ class _Fleet:
 
         return sorted(self.totals, key=badness, reverse=True)
 
-    def points(self, tracks: Sequence[Track]) -> dict[Track, collections.deque[Judged]]:
+    def points(self, tracks: Sequence[Track]) -> dict[Track, list[Judged]]:
         """The latest points of as many of these series as may fit."""
         room = DETAIL_BYTES // _POINT_BYTES
         each = min(max(room // max(len(tracks), 1), _FEWEST_POINTS), _MOST_POINTS)
-        chosen: dict[Track, collections.deque[Judged]] = {}
+        chosen: dict[Track, list[tuple[int, Judged]]] = {}
         for track in tracks:
             room -= min(each, self.totals[track].outcomes)
             if room < 0:
                 break
-            chosen[track] = collections.deque(maxlen=each)
+            chosen[track] = []
         for record in self._judged():
             if (kept := chosen.get((record.key, record.horizon))) is not None:
-                kept.append(record)
-        return chosen
+                add = heapq.heappush if len(kept) < each else heapq.heappushpop
+                add(kept, (record.seq, record))
+        return {track: [record for _, record in sorted(kept)] for track, kept in chosen.items()}
 
 
 def write_report(paths: Sequence[str], out: str | Path) -> None:
@@ -118,6 +133,8 @@ def write_report(paths: Sequence[str], out: str | Path) -> None:
         left_out.append(f"the plots of all but the {len(details):,} worst series")
     if any(len(kept) < fleet.totals[track].outcomes for track, kept in points.items()):
         left_out.append(f"points before the last {max(map(len, points.values())):,} of a series")
+    if left_out:
+        _log.info("the report leaves out %s", "; ".join(left_out))
     totals = fleet.totals.values()
     data = {
         "alpha": fleet.alpha or 0.05,

@@ -34,16 +34,14 @@ class Decoder:
     """Tries the usual four fields, then all of them, and only then one record at a time."""
 
     def __init__(self, layout: Layout) -> None:
-        self._date_order = layout.date_order
+        self.layout = layout
         for field in FIELDS:
             if len(layout.names(field)) > 1:
                 raise ValueError(f"only a table can have several columns for {field}, not JSON")
-        self._names = {field: (layout.names(field) or [field])[0] for field in FIELDS}
+        self.names = {field: (layout.names(field) or [field])[0] for field in FIELDS}
         # A field gives up its own name when another field claims it.
-        claimed = {name for field, name in self._names.items() if name != field}
-        self._names |= {
-            f: f"{f} (unused)" for f, name in self._names.items() if name == f in claimed
-        }
+        claimed = {name for field, name in self.names.items() if name != field}
+        self.names |= {f: f"{f} (unused)" for f, name in self.names.items() if name == f in claimed}
         self._usual = self._record_type(_USUAL, forbid_unknown_fields=True)
         self._full = self._record_type(FIELDS)
         self._decode_usual = msgspec.json.Decoder(self._usual).decode
@@ -71,7 +69,7 @@ class Decoder:
             for index, default in enumerate(default_keys or [None] * len(keys)):
                 if keys[index] is None:
                     keys[index] = (default or b"").decode(errors="backslashreplace")
-        return assemble(columns, messages, origins, numbers, faults, self._date_order)
+        return assemble(columns, messages, origins, numbers, faults, self.layout.date_order)
 
     def from_items(self, items: list[Any], origin: Origin) -> Batch:
         """Read `(key, mapping)` items. The item's key counts, not one inside the mapping."""
@@ -85,13 +83,13 @@ class Decoder:
             columns = _columns(records)
             columns["key"] = [_key_of(item) for item in items]
             payloads = [item[1] if _is_pair(item) else item for item in items]
-        return assemble(columns, payloads, [origin] * len(items), 0, faults, self._date_order)
+        return assemble(columns, payloads, [origin] * len(items), 0, faults, self.layout.date_order)
 
     def _record_type(self, fields: Sequence[str], **options: Any) -> Any:
         return msgspec.defstruct(
             "Record",
             [(field, _TYPES[field], None) for field in fields],
-            rename=self._names,
+            rename=self.names,
             gc=False,
             **options,
         )
@@ -138,7 +136,7 @@ class Decoder:
     def _read_mapping(self, mapping: Any) -> Any:
         if not isinstance(mapping, Mapping):
             raise ValueError(f"a record must be an object with named fields, not {brief(mapping)}")
-        names = self._names
+        names = self.names
         record = self._full(key=read_key(mapping.get(names["key"])))
         try:
             for field in ("ts", "cutoff"):

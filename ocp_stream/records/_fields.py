@@ -34,7 +34,7 @@ class Layout:
         `{"y": "Load (MW)"}`. In a table, `y_pred` can be a list of several models' columns, and
         `key` and `ts` a list of columns to join.
     date_order
-        `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
+        `"dmy"` or `"mdy"`, for dates such as 01/02/2024; `"ymd"` for 20240201.
     decimal
         `"."` or `","`, for numbers such as 1,234.
     encoding
@@ -57,8 +57,8 @@ class Layout:
     def __post_init__(self) -> None:
         if unknown := set(self.columns) - set(FIELDS):
             raise ValueError(f"columns can name {', '.join(FIELDS)}, not {sorted(unknown)}")
-        if self.date_order not in (None, "dmy", "mdy"):
-            raise ValueError(f"date_order must be dmy or mdy, not {self.date_order!r}")
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise ValueError(f"date_order must be dmy, mdy or ymd, not {self.date_order!r}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}")
         try:

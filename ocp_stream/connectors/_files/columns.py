@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ocp_stream._errors import StreamError
+from ocp_stream._time import DATE, parse_time
 from ocp_stream.records._fields import FIELDS, Layout, brief, is_missing
 
 _ALIASES = {
@@ -25,6 +26,7 @@ _WORDS = {
     "y_pred": {"forecast", "predicted", "prediction"},
     "ts": {"timestamp", "date", "time", "datetime"},
 }
+_GUESSING_ORDER = ("key", "residual", "lower", "upper", "horizon", "cutoff", "y_pred", "y", "ts")
 _FLAGS = {"key": "--key-col", "ts": "--time-col", "y": "--y-col", "y_pred": "--pred-col"}
 _UNITS = re.compile(r"\(.*?\)|\[.*?\]")
 _MODEL_BOUND = re.compile(r".*-(lo|hi)-\d+|index|unnamed.*|", re.IGNORECASE)
@@ -66,11 +68,20 @@ def recognised(names: Sequence[str], layout: Layout) -> int:
     return score + (len(loose) if len(names) > 1 else 0)
 
 
+class NoValues(StreamError):
+    """No column holds an outcome or a forecast."""
+
+
 class Columns:
     """Finds the columns of each field, and refuses to choose between two."""
 
     def __init__(
-        self, name: str, header: list[str], sample: Sequence[Sequence[Any]], layout: Layout
+        self,
+        name: str,
+        header: list[str],
+        sample: Sequence[Sequence[Any]],
+        layout: Layout,
+        guessable: Sequence[str] | None = None,
     ) -> None:
         self._name, self._header, self._sample = name, [cell.strip() for cell in header], sample
         self.found: dict[str, list[int]] = {
@@ -79,18 +90,12 @@ class Columns:
             if layout.names(field)
         }
         self.guessed: list[str] = []
-        for field in (
-            "key",
-            "residual",
-            "lower",
-            "upper",
-            "horizon",
-            "cutoff",
-            "y_pred",
-            "y",
-            "ts",
-        ):
-            if field not in self.found and (columns := self._guess(field)):
+        for field in _GUESSING_ORDER:
+            if field in self.found:
+                continue
+            if guessable is not None and field not in guessable:
+                self.found |= {field: [header.index(field)]} if field in header else {}
+            elif columns := self._guess(field):
                 self.found[field] = columns
                 if _bare(header[columns[0]]) != _bare(field):
                     self.guessed.append(field)
@@ -103,7 +108,7 @@ class Columns:
             self.guessed.append("y_pred")
         self._drop_unusable(layout)
         if not {"y", "y_pred", "residual", "lower"} & set(self.found):
-            raise self.lacking("y", "y_pred")
+            raise NoValues(str(self.lacking("y", "y_pred")))
 
     def names(self, field: str) -> list[str]:
         return [self._header[i] for i in self.found[field]]
@@ -158,10 +163,26 @@ class Columns:
             # An `id` that never repeats numbers the rows, not the series.
             found = [i for i in found if _bare(self._header[i]) != "id" or self._repeats(i)]
         if field == "ts":
-            found = [i for i in found if _bare(self._header[i]) not in ("month", "week")] or found
-            if sorted(_bare(self._header[i]) for i in found) == ["date", "time"]:
-                return sorted(found, key=lambda i: _bare(self._header[i]))
+            return self._guess_time(found, taken)
         return [self._only(field, found)] if found else []
+
+    def _guess_time(self, named: list[int], taken: set[int]) -> list[int]:
+        free = {i: _bare(name) for i, name in enumerate(self._header) if i not in taken}
+        places = {name: i for i, name in free.items()}
+        whole = [i for i in named if free[i] not in ("month", "week")]
+        if sorted(free[i] for i in whole) == ["date", "time"]:
+            return [places["date"], places["time"]]
+        whole = whole or [i for i in list(free)[:200] if self._holds_dates(i)]
+        if not whole and "year" in places:
+            # A month alone comes round again, and sorting by it would shuffle the years.
+            parts = ("year", "month", "day") if "month" in places else ()
+            return [places[part] for part in parts if part in places]
+        return [self._only("ts", whole or named)] if named or whole else []
+
+    def _holds_dates(self, column: int) -> bool:
+        cells = [cell for cell in self.cells(column)[:20] if not is_missing(str(cell))]
+        dated = (DATE in (parse_time(c, "dmy")[1], parse_time(c, "mdy")[1]) for c in cells)
+        return sum(dated) > len(cells) / 2
 
     def _repeats(self, column: int) -> bool:
         cells = self.cells(column)

@@ -11,7 +11,7 @@ from ocp_stream.connectors._files.lines import RawFile
 from ocp_stream.connectors._files.reader import FileReader
 from ocp_stream.connectors._files.sorter import Sorter
 from ocp_stream.connectors._input import Positions
-from ocp_stream.connectors._order import by_time, needs_sorting, usual_step
+from ocp_stream.connectors._order import needs_sorting
 from ocp_stream.records._batch import Batch
 from ocp_stream.records._fields import Layout
 
@@ -45,6 +45,10 @@ class Files:
     def listening(self) -> bool:
         return self.ended or (self._sorted is None and self._readers[0].raw.size is None)
 
+    @property
+    def samples(self) -> list[Batch]:
+        return [reader.sample for reader in self._readers]
+
     def progress(self) -> float | None:
         if any(reader.raw.size is None for reader in self._readers):
             return None
@@ -77,6 +81,8 @@ class Files:
             if raw.size is not None:
                 line = first_line if midway else reader.line
                 place = {"line": line, "bytes": raw.bytes_read, "crc32c": raw.checksum}
+                if not midway and reader.open_line:
+                    place["open_line"] = reader.open_line
                 positions["files"][os.path.normpath(raw.path)] = place
         resumable = midway and done and None not in self._sizes()
         positions["sorting"] = {"sizes": self._sizes(), "done": done} if resumable else None
@@ -102,8 +108,7 @@ class Files:
 
     def _sort(self) -> Iterator[Batch | None]:
         """Yields None while it reads, so that the dataflow stays responsive."""
-        samples = [reader.sample for reader in self._readers]
-        sorter = Sorter(usual_step(samples) or usual_step([by_time(s) for s in samples], "y_pred"))
+        sorter = Sorter()
         for reader in self._readers:
             while not reader.ended:
                 sorter.add(reader.read(0.1))
@@ -131,15 +136,28 @@ class Files:
                     f"{raw.name} was changed or replaced since the stored state read it up to line "
                     f"{stored[path]['line']}. Only appending is safe; give new data a new file name"
                 )
-            return stored[path]["line"]
+            _log.info("%s was read up to line %d by an earlier run", path, stored[path]["line"])
+            return _last_whole_line(raw, stored[path])
         others = {os.path.normpath(reader.raw.path) for reader in self._readers}
         for old, place in reversed(stored.items()):
             if old not in others and 0 < place["bytes"] <= raw.size and _begins_with(path, place):
                 _log.info("%s continues %s, which was read up to line %d", path, old, place["line"])
                 self._moved.append(old)
-                return place["line"]
+                return _last_whole_line(raw, place)
         self._unknown = True
         return 0
+
+
+def _last_whole_line(raw: RawFile, place: dict[str, Any]) -> int:
+    # The zero is the first half of a line ending in big-endian UTF-16.
+    if "open_line" not in place or raw.peek(1, place["bytes"]) in b"\r\n\0":
+        return place["line"]
+    _log.warning(
+        "%s: line %d was half written when it was read, so it is read again",
+        raw.name,
+        place["open_line"],
+    )
+    return place["open_line"] - 1
 
 
 def _begins_with(path: str, place: dict[str, Any]) -> bool:

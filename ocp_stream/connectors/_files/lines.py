@@ -35,6 +35,8 @@ class RawFile:
 
     def __init__(self, path: str) -> None:
         self.path, self.name = path, "standard input" if path == "-" else path
+        if "://" in path and not os.path.exists(path):
+            raise StreamError(f"cannot read {path}: that is a URL, and only a file will do here")
         try:
             self._file = open(0 if path == "-" else path, "rb", 0, closefd=path != "-")  # noqa: SIM115
         except OSError as error:
@@ -57,8 +59,8 @@ class RawFile:
             self.checksum = crc32c.crc32c(data, self.checksum)
         return data
 
-    def peek(self, size: int) -> bytes:
-        return b"" if self.size is None else os.pread(self._file.fileno(), size, 0)
+    def peek(self, size: int, at: int = 0) -> bytes:
+        return b"" if self.size is None else os.pread(self._file.fileno(), size, at)
 
     def skip_to(self, end: int) -> None:
         while self.bytes_read < end and self.read(None, min(CHUNK_BYTES, end - self.bytes_read)):
@@ -73,6 +75,8 @@ class Lines:
 
     def __init__(self, raw: RawFile, encoding: str | None) -> None:
         self.raw, self.ended = raw, False
+        #: The number of the last line, if a plain file ended without a line ending.
+        self.open_line: int | None = None
         self._encoding = encoding
         self._packed: bytes | None = None  # Unread gzip data; None for a plain file.
         self._unzip: Any = None
@@ -93,6 +97,8 @@ class Lines:
         lines, self._rest = data[:cut].splitlines(), data[cut:]
         chunk = Chunk(self._next, lines)
         self._next += len(lines)
+        if self.ended and self._packed is None and data[-1:] not in b"\r\n":
+            self.open_line = self._next - 1
         self._dropped = 0 if lines else self._dropped
         if len(self._rest) > MAX_RECORD_BYTES + 2:
             self._dropped += len(self._rest) - MAX_RECORD_BYTES - 2

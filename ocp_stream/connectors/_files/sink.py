@@ -40,10 +40,7 @@ class FileSink(FixedPartitionedSink[Any, Any]):
 
     def __init__(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         self._path, self._overwrite = os.fspath(path), overwrite
-        name = self._path.lower()
-        self._zipped, self._csv = name.endswith(".gz"), is_csv(name)
-        if name.endswith((".parquet", ".xlsx", ".xls")):
-            raise ValueError(f"{self._path}: output is CSV or JSON Lines, plain or with .gz")
+        self._zipped, self._csv = self._path.lower().endswith(".gz"), is_csv(self._path)
         # The command sets these: the columns, so that a file with no records has its header;
         # whether this process is the one to write; and the file, opened before its first record.
         self._fields: Sequence[str] | None = None

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import logging
 import math
 import re
 import unicodedata
@@ -12,16 +13,17 @@ import numpy as np
 
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Floats
-from ocp_stream._time import date_orders
+from ocp_stream._time import compact_date, date_orders
 from ocp_stream.records._fields import brief, is_missing, read_number
 
+_log = logging.getLogger("ocp_stream")
 _DRESSING = re.compile(r"^[$€£¥]\s*|(?<=^-)[$€£¥]|\s*[$€£¥]$")
 _SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
 _DIGITS = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}(e-2)?")
 _WELL_GROUPED = {
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?(e-2)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?(e-2)?"),
 }
 _OTHER = {".": ",", ",": "."}
 
@@ -31,6 +33,8 @@ def _undressed(cell: str) -> str:
     text = text.replace("\u2212", "-")
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
+    if text.endswith("%"):
+        text = f"{text[:-1].rstrip()}e-2"
     return _SPACED.sub("", _DRESSING.sub("", text))
 
 
@@ -60,9 +64,18 @@ def find_decimal(name: str, cells: Iterable[tuple[int, Any]], continental: bool)
 
 
 def find_date_order(name: str, stamps: Iterable[tuple[int, Any]]) -> str | None:
-    """Whether numbered stamps put the day or the month first; None if it does not matter."""
+    """Whether numbered stamps put the day, month or year first; None if it does not matter."""
     examples: dict[str, tuple[int, Any]] = {}
+    lines: dict[Any, int] = {}
     for number, stamp in stamps:
+        if stamp is not None and not is_missing(str(stamp)):
+            lines.setdefault(stamp, number)
+    if lines and all(map(compact_date, lines)):
+        _log.info(
+            "%s: reading times such as %s as dates (--date-order ymd)", name, next(iter(lines))
+        )
+        return "ymd"
+    for stamp, number in lines.items():
         if orders := date_orders(stamp):
             examples.setdefault(" or ".join(sorted(orders)), (number, stamp))
     clear = [order for order in ("dmy", "mdy") if order in examples]

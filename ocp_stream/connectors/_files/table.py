@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_stream._errors import StreamError
+from ocp_stream.connectors._files import doubts
 from ocp_stream.connectors._files.columns import Columns, flag_of
 from ocp_stream.connectors._files.rows import Row, Rows, RowSource
 from ocp_stream.connectors._files.spelling import find_date_order, find_decimal, read_numbers
@@ -17,7 +17,6 @@ from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._fields import NUMBERS, Layout, is_missing
 
 _log = logging.getLogger("ocp_stream")
-_REPEATED_TIMES = 0.3
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "average", "mean"}
 
 
@@ -26,11 +25,11 @@ class Table:
 
     def __init__(self, source: RowSource, origin: Origin, layout: Layout, alone: bool) -> None:
         self._origin, self._header, name = origin, source.header, origin.place["file"]
-        self.sample = source.read(None)
-        self._columns = columns = Columns(name, source.header, self.sample.cells, layout)
+        self._first = source.read(None)
+        self._columns = columns = Columns(name, source.header, self._first.cells, layout)
         self._used = sorted({i for found in columns.found.values() for i in found})
         self._values = [i for field in NUMBERS for i in columns.found.get(field, ())]
-        self.sample = self._tidied(self.sample)
+        self._first = self._tidied(self._first)
         self._decimal = layout.decimal or find_decimal(
             name, self._sampled(NUMBERS), source.continental
         )
@@ -39,7 +38,8 @@ class Table:
         )
         if alone:
             self._require_both_values(layout)
-        self._require_one_series(name, layout)
+        self.sample = self.batch(self._first)
+        self._raise_doubts(name, layout)
         if columns.guessed:
             guesses = (
                 f"{', '.join(map(repr, columns.names(field)))} as {field} ({flag_of(field)})"
@@ -110,7 +110,7 @@ class Table:
 
     def _sampled(self, fields: Sequence[str]) -> Any:
         places = [i for field in fields for i in self._columns.found.get(field, ())[:20]]
-        rows = zip(self.sample.numbers, self.sample.cells, strict=True)
+        rows = zip(self._first.numbers, self._first.cells, strict=True)
         return ((number, cells[i]) for number, cells in rows for i in places)
 
     def _require_both_values(self, layout: Layout) -> None:
@@ -124,22 +124,19 @@ class Table:
         elif "y" not in columns.found:
             _log.warning("%s", columns.lacking("y"))
 
-    def _require_one_series(self, name: str, layout: Layout) -> None:
-        found = self._columns.found
-        if {"key", "cutoff", "horizon"} & set(found) or not {"ts", "y", "y_pred"} <= set(found):
-            return
-        values = operator.itemgetter(found["y"][0], found["y_pred"][0])
-        paired = [row for row in self.sample.cells if "" not in values(row)]
-        stamps = list(map(operator.itemgetter(*found["ts"]), paired))
-        repeats = len(stamps) - len(set(stamps))
-        if repeats > _REPEATED_TIMES * len(stamps) and any(stamps):
-            problem = (
-                f"{name}: {repeats} of the first {len(stamps)} rows repeat a time. Name the series'"
-                " column with --key-col, or a finer time with --time-col"
-            )
-            if self._columns.spare() and not layout.names("ts"):
-                raise StreamError(problem)
-            _log.warning("%s", problem)
+    def _raise_doubts(self, name: str, layout: Layout) -> None:
+        columns = self._columns
+        own_names = {"key", "ts"} <= set(columns.found) - set(columns.guessed)
+        insisted = own_names or bool(layout.names("key") or layout.names("ts"))
+        doubts.check_keys_are_filled(name, self.sample, bool(layout.names("key")))
+        doubts.check_series_are_apart(name, self.sample, self._spare, insisted)
+
+    def _spare(self) -> doubts.Spare:
+        rows = list(zip(self._first.numbers, self._first.cells, strict=True))
+        return {
+            self._header[i]: {number: cells[i] for number, cells in rows}
+            for i in self._columns.spare()[:200]
+        }
 
 
 def _plain(cell: Any) -> str:

@@ -1,4 +1,4 @@
-"""Workbooks and Parquet files, whose cells have types. They need the `tables` extra."""
+"""Tables whose cells have types: frames, and with the `tables` extra xlsx and Parquet."""
 
 import contextlib
 import datetime
@@ -45,6 +45,27 @@ class TypedTable:
             raise StreamError(f"cannot read {self._path} as {self._kind}: {cause}") from None
 
 
+class FrameRows:
+    """A pandas or Polars frame, all in one read. There, NaN means that a value is missing."""
+
+    continental, ended = False, True
+
+    def __init__(self, frame: Any) -> None:
+        if any(getattr(getattr(frame, "index", None), "names", ())):
+            frame = frame.reset_index(drop=bool(set(frame.index.names) & set(frame.columns)))
+        self._frame, self.header = frame, list(map(str, frame.columns))
+
+    def read(self, timeout: float | None) -> Rows:
+        columns = [self._cells(self._frame[name]) for name in self._frame.columns]
+        return Rows.of(_numbered(zip(*columns, strict=True)))
+
+    @staticmethod
+    def _cells(column: Any) -> list[Any]:
+        if hasattr(column, "isna"):
+            return column.astype(object).mask(column.isna(), "").to_list()
+        return (column.fill_nan(None) if column.dtype.is_float() else column).to_list()
+
+
 def _library(name: str, path: str) -> Any:
     try:
         return importlib.import_module(name)
@@ -72,6 +93,8 @@ def _parquet(path: str) -> tuple[list[str], Iterator[Row]]:
 
 def _workbook(path: str, layout: Layout) -> tuple[list[str], Iterator[Row]]:
     with zipfile.ZipFile(path) as archive:
+        if "[Content_Types].xml" not in archive.namelist():
+            raise StreamError(f"{path} is a zip archive, not a workbook: unpack it, or use gzip")
         for part in archive.infolist():
             if part.file_size > max(BOMB_BYTES, BOMB_RATIO * part.compress_size):
                 raise StreamError(f"{path} unpacks to more than {BOMB_RATIO} times its size")

@@ -8,6 +8,12 @@ import numpy as np
 
 from ocp_stream._errors import StreamError
 from ocp_stream.connectors._input import Positions
+from ocp_stream.connectors._json_fields import (
+    FIRST_MESSAGES,
+    field_names,
+    object_in,
+    warn_of_absent_fields,
+)
 from ocp_stream.connectors._kafka.client import ClientError, Consumer, Messages, OffsetGone
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 from ocp_stream.connectors._kafka.watcher import Watcher
@@ -40,7 +46,7 @@ class Topic:
         self._origins: dict[int, Origin] = {}
         self._held: set[int] = set()
         self._paused: set[int] = set()
-        self._in_outage = False
+        self._in_outage = self._looked = False
         self._consumer: Consumer | None = None
         try:
             if not self._extent:
@@ -197,6 +203,9 @@ class Topic:
 
     def _batch(self, messages: Messages) -> Batch:
         keys, values, partitions, offsets, _ = messages
+        if not self._looked:
+            self._looked, names = True, field_names(map(object_in, values[:FIRST_MESSAGES]))
+            warn_of_absent_fields(self.address, names, self._decoder.layout)
         tombstones = (
             [i for i, value in enumerate(values) if value is None] if None in values else []
         )

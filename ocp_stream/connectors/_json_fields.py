@@ -1,0 +1,30 @@
+"""A first look at the fields of JSON messages, from a file or a topic."""
+
+import contextlib
+import logging
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import msgspec
+
+from ocp_stream.records._fields import Layout
+
+_log = logging.getLogger("ocp_stream")
+FIRST_MESSAGES = 200
+
+
+def object_in(message: Any) -> dict[str, Any]:
+    """The fields of a message; none if it is not an object."""
+    with contextlib.suppress(msgspec.MsgspecError, ValueError, TypeError, RecursionError):
+        return msgspec.json.decode(message, type=dict)
+    return {}
+
+
+def field_names(objects: Iterable[dict[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(name for fields in objects for name in fields))
+
+
+def warn_of_absent_fields(where: object, names: Collection[str], layout: Layout) -> None:
+    for field in layout.columns if names else ():
+        if (given := layout.names(field)[0]) not in names:
+            _log.warning("%s: its first records have no field %r", where, given)

@@ -1,0 +1,126 @@
+"""Users' files, frames and arrays, as series to compare methods on."""
+
+import contextlib
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ocp_stream._errors import StreamError
+from ocp_stream._jit import Array, Floats
+from ocp_stream.connectors._files.input import Files
+from ocp_stream.connectors._files.sorter import Sorter
+from ocp_stream.connectors._files.table import Table
+from ocp_stream.connectors._files.typed_tables import FrameRows
+from ocp_stream.connectors._order import needs_sorting
+from ocp_stream.evaluation._series import Late, Prompt, Series
+from ocp_stream.records._batch import (
+    NO_HORIZON,
+    REJECTED,
+    USABLE,
+    VALUES,
+    Batch,
+    Origin,
+    join_arrays,
+)
+from ocp_stream.records._fields import Layout
+
+_log = logging.getLogger("ocp_stream")
+_FRAME = "the frame"
+
+
+def from_arrays(y: Any, y_pred: Any, key: Any) -> dict[str, Series]:
+    outcomes = np.asarray(y, float)
+    for name, other in (("y_pred", y_pred), ("key", key)):
+        if outcomes.ndim != 1 or (other is not None and np.shape(other) != outcomes.shape):
+            raise ValueError(f"y and {name} must be one-dimensional and equally long")
+    scores = np.abs(outcomes if y_pred is None else outcomes - np.asarray(y_pred, float))
+    if np.isinf(scores).any():
+        raise ValueError(f"row {np.argmax(np.isinf(scores))} has an infinite error")
+    known = ~np.isnan(scores)
+    if key is None:
+        return {"": Prompt(scores[known])}
+    groups = _grouped(map(str, np.asarray(key, object)[known]), scores[known])
+    return {name: Prompt(own) for name, own in groups.items()}
+
+
+def from_frame(frame: Any) -> dict[str, Series]:
+    try:
+        return _from_batches(_FRAME, _frame_batches(frame))
+    except StreamError as error:
+        raise ValueError(
+            f"{error}. In place of a flag, a frame's columns can be named key, ts, y and y_pred"
+        ) from None
+
+
+def from_file(
+    path: str, layout: Layout, sort: str = "auto", only: list[str] | None = None
+) -> dict[str, Series]:
+    """The series of a file, perhaps `only` some of them."""
+    return _from_batches(path, _file_batches(path, layout, sort), only)
+
+
+def prompt_scores(path: str) -> dict[str, Floats]:
+    """The scores of each series that has no horizons, in the file's order."""
+    found = from_file(path, Layout(), "never")
+    return {key: one.scores[NO_HORIZON] for key, one in found.items() if isinstance(one, Prompt)}
+
+
+def _file_batches(path: str, layout: Layout, sort: str) -> Iterator[Batch]:
+    files = Files([path], layout, sort, {"files": {}, "sorting": None}, alone=True)
+    with contextlib.closing(files):
+        while not files.ended:
+            if batch := files.poll(0.1):
+                yield batch
+
+
+def _frame_batches(frame: Any) -> Iterator[Batch]:
+    table = Table(FrameRows(frame), Origin({"file": _FRAME}, "line"), Layout(), alone=True)
+    if needs_sorting(table.sample):
+        sorter = Sorter()
+        sorter.add(table.sample)
+        yield from sorter.batches(skip=0)
+    else:
+        yield table.sample
+
+
+def _from_batches(
+    name: str, batches: Iterable[Batch], only: list[str] | None = None
+) -> dict[str, Series]:
+    keys: list[str] = []
+    parts, rejected, first_rejection = [], 0, ""
+    for batch in batches:
+        bad = np.flatnonzero(batch.values["status"] == REJECTED)
+        if len(bad) and not rejected:
+            first_rejection = f"{batch.values['number'][bad[0]]}: {batch.payloads[bad[0]].reason}"
+        rejected += len(bad)
+        wanted = batch.values["status"] == USABLE
+        if only:
+            wanted &= np.isin(np.array(batch.keys, object), only)
+        keys += map(batch.keys.__getitem__, np.flatnonzero(wanted).tolist())
+        parts.append(batch.values[wanted])
+    if rejected:
+        _log.warning(
+            "%s: %d records are rejected, the first at line %s", name, rejected, first_rejection
+        )
+    groups = _grouped(keys, join_arrays(parts, VALUES))
+    series = {key: _series_of(values) for key, values in groups.items()}
+    if not any(len(scores) for one in series.values() for scores in one.scores.values()):
+        among = f" of the series {', '.join(only)}" if only else ""
+        raise StreamError(f"{name} has no record{among} with both a forecast and an outcome")
+    return series
+
+
+def _series_of(values: Array) -> Series:
+    scores = np.abs(values["y"] - values["y_pred"])
+    paired = ~np.isnan(scores)
+    ahead = (values["horizon"] != NO_HORIZON).any() or not np.isnan(values["cutoff"]).all()
+    return Late(values) if ahead or paired.mean() < 0.5 else Prompt(scores[paired])
+
+
+def _grouped(keys: Iterable[str], values: Array) -> Mapping[str, Array]:
+    rows: dict[str, list[int]] = {}
+    for row, key in enumerate(keys):
+        rows.setdefault(key, []).append(row)
+    return {key: values[own] for key, own in rows.items()}
