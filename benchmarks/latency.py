@@ -32,7 +32,7 @@ def run(context: Context) -> Iterator[str]:
             producer = ck.Producer({"bootstrap.servers": broker.address, "linger.ms": 0})
             consumer = reader_of(broker, target)
             with service(url(broker, source), *flags) as pid:
-                # The first records wait for the state to load, and for its first whole snapshot.
+                # The first records wait for the state to load.
                 delays(producer, consumer, source, keys, 100, context.size(15, 1))
                 before, seconds = cpu_of(pid), context.size(15, 1)
                 time.sleep(seconds)

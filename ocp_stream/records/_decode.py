@@ -173,10 +173,16 @@ def _key_of(item: Any) -> str:
 
 
 def _columns(records: list[Any]) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    for field in records[0].__struct_fields__ if records else _USUAL:
-        column = list(map(operator.attrgetter(field), records))
-        if field in _USUAL or column.count(None) < len(column):
+    # Spelled out, since Python reads a named attribute twice as fast as `attrgetter` does.
+    columns = {
+        "key": [record.key for record in records],
+        "ts": [record.ts for record in records],
+        "y": _floats([record.y for record in records]),
+        "y_pred": _floats([record.y_pred for record in records]),
+    }
+    for field in records[0].__struct_fields__ if records else ():
+        column = [] if field in _USUAL else list(map(operator.attrgetter(field), records))
+        if column.count(None) < len(column):
             columns[field] = _floats(column) if field in NUMBERS else column
     return columns
 

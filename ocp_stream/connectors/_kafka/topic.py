@@ -211,10 +211,16 @@ class Topic:
         )
         for index in tombstones:
             values[index] = _TOMBSTONE
-        origins = list(map(self._origins.__getitem__, partitions))
+        if partitions.count(partitions[0]) == len(partitions):  # As most are, in a backlog.
+            origins, last = (
+                [self._origins[partitions[0]]] * len(values),
+                {partitions[0]: offsets[-1]},
+            )
+        else:
+            origins = list(map(self._origins.__getitem__, partitions))
+            last = dict(zip(partitions, offsets, strict=True))
         batch = self._decoder.from_json(values, origins, offsets, keys)  # type: ignore[arg-type]
         batch.values["status"][tombstones] = EMPTY
-        last = dict(zip(partitions, offsets, strict=True))
         stop_at = self._stop_at
         if stop_at is not None and any(o >= stop_at.get(p, 0) for p, o in last.items()):
             limits = [stop_at.get(partition, 0) for partition in partitions]
