@@ -70,8 +70,8 @@ class Run:
         self._reader: Reader | None = None
         self._cluster_start = ClusterStart()
         self._refuse_overlaps()
-        if self.addresses:
-            self.source._wait_seconds = 0.005  # The worker also has the others' results to handle.
+        # Alone, the worker has nothing to do but wait; in a cluster it has the others' results.
+        self.source._wait_seconds = 0.005 if self.addresses else 0.25
 
     def execute(self) -> None:
         # Any value of this, even "false", makes Bytewax open a port to the world.
