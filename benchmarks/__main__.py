@@ -55,6 +55,8 @@ def plot(ratios: list[Ratio]) -> Figure:
     axes.bar_label(bars, [f"{ratio.value:.2f}x" for ratio in ratios], padding=14)
     axes.plot([ratio.target for ratio in ratios], labels, "k|", markersize=20)
     axes.set(xscale="log", xlim=(0.1, 3 * max(ratio.value for ratio in ratios)))
+    axes.minorticks_off()
+    axes.xaxis.set_major_formatter("{x:g}x")
     axes.set_xlabel("Speed as a multiple of the peer's (black: the target; orange: below it)")
     axes.tick_params("y", labelsize=8)
     axes.invert_yaxis()
