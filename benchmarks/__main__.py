@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from benchmarks.common import Context, Ratio
 from ocp_stream.evaluation._text import table
 
-SPEED = ["library", "operators", "files", "scale", "kafka", "latency"]
+SPEED = ["library", "operators", "files", "first_run", "scale", "kafka", "latency"]
 OTHERS = ["yardstick", "late", "alarms", "peers", "soak"]
 
 

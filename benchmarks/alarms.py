@@ -33,8 +33,8 @@ ERRORS: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
 def raised(errors: np.ndarray) -> list[int]:
     """When the engine, with its defaults, raises an alarm of any kind on one series."""
     items = [("", {"residual": error}) for error in errors.tolist()]
-    result = Engine(Settings()).process(Part(Decoder(Layout()).from_items(items, Origin({}))))
-    return [alarm.seq for alarm in result.alarm_records(0.05) if alarm.state == "raised"]
+    result = Engine(Settings.of()).process(Part(Decoder(Layout()).from_items(items, Origin({}))))
+    return [alarm.seq for alarm in result.alarm_records() if alarm.state == "raised"]
 
 
 def doubled(errors: np.ndarray) -> np.ndarray:
@@ -119,9 +119,9 @@ def count_false(detector: Any, quiet: list[np.ndarray], most: float) -> int | No
 def nab(folder: Any) -> tuple[int, int, int]:
     """The windows with an alarm, all windows, and the alarms outside any."""
     windows = json.loads((folder / "nab_windows.json").read_text())
-    engine, hit, outside = Engine(Settings()), set(), 0
+    engine, hit, outside = Engine(Settings.of()), set(), 0
     for batch in FileReader(str(folder / "nab.csv.gz"), Layout()):
-        for alarm in engine.process(Part(batch)).alarm_records(0.05):
+        for alarm in engine.process(Part(batch)).alarm_records():
             if alarm.state == "raised":
                 inside = {
                     (alarm.key, a) for a, b in windows.get(alarm.key, []) if a <= alarm.ts <= b

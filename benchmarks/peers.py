@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.common import Context
 from ocp_stream import UPOCP, AdaptiveUP
-from ocp_stream.evaluation._figures import geometric_mean, interval_score
+from ocp_stream.evaluation._figures import Scored, geometric_mean
 from ocp_stream.evaluation._text import table
 
 ENVIRONMENT = Path(__file__).parent.parent / ".peers"
@@ -58,9 +58,8 @@ def run(context: Context) -> Iterator[str]:
     for name, (all_radii, seconds) in found.items():
         pairs = [(np.array(s[START:]), np.array(r)) for s, r in zip(series, all_radii, strict=True)]
         # An infinite interval would make the score infinite; count it as the largest score.
-        scores = np.array(
-            [interval_score(s, np.where(np.isinf(r), s.max(), r), ALPHA) for s, r in pairs]
-        )
+        runs = [Scored.from_radii(s, np.where(np.isinf(r), s.max(), r)) for s, r in pairs]
+        scores = np.array([run.interval_score(ALPHA) for run in runs])
         reference = scores if reference is None else reference
         coverage = np.mean([np.mean(s <= r) for s, r in pairs])
         infinite = np.mean([np.isinf(r).mean() for _, r in pairs])

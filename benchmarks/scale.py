@@ -21,7 +21,7 @@ def run(context: Context) -> Iterator[Any]:
     )
     yield Ratio("run, 1M keys", "the same with 1k keys", count / ours, count / theirs, 1 / 3)
 
-    settings = Settings()
+    settings = Settings.of()
     engines = [Engine(settings, shard) for shard in range(settings.shards)]
     for batch in FileReader(str(many), Layout()):
         for shard, part in split(batch, settings.shards):

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.common import Context
 from ocp_stream import SFOGD, UPOCP, AdaptiveUP, PControl
-from ocp_stream.evaluation._figures import SKIP, geometric_mean, interval_score
+from ocp_stream.evaluation._figures import SKIP, Scored, geometric_mean
 from ocp_stream.evaluation._text import table
 from ocp_stream.methods import Method
 
@@ -17,8 +17,8 @@ SHORTEST = 300
 
 
 def score(method: Method, scores: np.ndarray) -> tuple[float, float]:
-    radii, scores = method.update_many(scores)[SKIP:], scores[SKIP:]
-    return interval_score(scores, radii, method.alpha), float(np.mean(scores <= radii))
+    run = Scored.from_radii(scores[SKIP:], method.update_many(scores)[SKIP:])
+    return run.interval_score(method.alpha), float(np.mean(run.covered))
 
 
 def best_baseline(scores: np.ndarray, alpha: float) -> float:

@@ -11,9 +11,8 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, event
-from numba.extending import intrinsic, register_jitable
+from numba.core import event
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -23,8 +22,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Without Numba's runtime a kernel cannot allocate, and a slice costs no reference counting.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-# The packages that hold kernels, each calling only those before it.
-_LAYERS = ("methods", "alarms", "engine")
+_PACKAGE = Path(__file__).parent
+# The packages that kernels read. Each reads only those before it, and the top-level modules.
+_LAYERS = ("methods", "alarms", "records", "engine")
 
 
 def kernel(function: F) -> F:
@@ -42,35 +42,29 @@ def view(function: F) -> F:
     return register_jitable(no_cfunc_wrapper=True, forceinline=True, _nrt=True)(function)
 
 
-def compiled(function: F) -> F:
-    """Compile, on its first call, a kernel that Python calls."""
-    with _caching(function) as cache:
+def compiled(function: F, made_for: str | None = None) -> F:
+    """Compile, on its first call, a kernel that Python calls.
+
+    `made_for` names the module whose kernels a closure calls, and so decides where it is cached.
+    """
+    with _caching(made_for or function.__module__) as cache:
         return cast(F, numba.njit(cache=cache, **_OPTIONS)(function))
 
 
-def callback(signature: Any, function: Callable[..., Any]) -> Any:
-    """Compile a kernel that other kernels call through its address."""
-    with _caching(function) as cache:
-        return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
+def address_of(function: Callable[..., Any], returns: Any, *arguments: Any) -> int:
+    """Compile a kernel that others reach with `call`, and so need not be compiled together with.
+
+    Each type is Numba's, or the dtype of a struct.
+    """
+    kinds = (numba.from_dtype(kind) if isinstance(kind, np.dtype) else kind for kind in arguments)
+    return _callback(function, returns(*kinds)).address
 
 
-@cast(Any, intrinsic)  # Its callers do not pass the first argument.
-def prefetch(_: Any, array: Any, index: Any, offset: Any) -> Any:
-    """Start loading the memory `offset` bytes into `array[index]`. It cannot fault."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = context.make_array(array)(context, builder, values[0])
-        distance = builder.mul(builder.extract_value(parts.strides, 0), values[1])
-        address = cgutils.pointer_add(
-            builder, parts.data, builder.add(distance, values[2]), cgutils.voidptr_t
-        )
-        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # To read, to keep, as data.
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *hints])
-        return context.get_dummy_value()
-
-    return numba.void(array, numba.intp, numba.intp), generate
+@functools.cache  # This also keeps the machine code alive.
+def _callback(function: Callable[..., Any], signature: Any) -> Any:
+    options: dict[str, Any] = _OPTIONS | {"no_cfunc_wrapper": False}
+    with _caching(function.__module__) as cache:
+        return numba.cfunc(signature, cache=cache, **options)(function)
 
 
 def on_first_compile(notify: Callable[[], None]) -> None:
@@ -88,9 +82,18 @@ def on_first_compile(notify: Callable[[], None]) -> None:
     event.register("numba:run_pass", Listener())
 
 
+def sources_read_by(layer: str) -> list[Path]:
+    """Every file from which a kernel of this layer could take code or a constant."""
+    packages = _LAYERS[: _LAYERS.index(layer) + 1]
+    below = (path for package in packages for path in (_PACKAGE / package).rglob("*.py"))
+    return sorted([*_PACKAGE.glob("*.py"), *below])
+
+
 @contextlib.contextmanager
-def _caching(function: Callable[..., Any]) -> Iterator[bool]:
-    folder = _cache_folder(function.__module__.split(".")[1])
+def _caching(module: str) -> Iterator[bool]:
+    package, layer, *_ = f"{module}.".split(".")
+    # Nothing would notice a change to a kernel that lives elsewhere, so that one is not cached.
+    folder = _cache_folder(layer) if package == _PACKAGE.name and layer in _LAYERS else None
     config: Any = numba.config
     before, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
@@ -101,11 +104,10 @@ def _caching(function: Callable[..., Any]) -> Iterator[bool]:
 
 @functools.cache
 def _cache_folder(layer: str) -> Path | None:
-    """A folder named after the source, since Numba misses changes to the kernels a kernel calls."""
-    digest = hashlib.sha256(Path(__file__).read_bytes())
-    for package in _LAYERS[: _LAYERS.index(layer) + 1]:
-        for source in sorted((Path(__file__).parent / package).glob("*.py")):
-            digest.update(source.read_bytes())
+    """A folder named after the source, since Numba misses changes to what a kernel reads."""
+    digest = hashlib.sha256(np.__version__.encode())  # NumPy works out some of the constants.
+    for source in sources_read_by(layer):
+        digest.update(source.read_bytes())
     chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     for root in (
         Path(chosen or os.path.expanduser("~/.cache"), "ocp-stream"),

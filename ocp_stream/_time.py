@@ -17,7 +17,7 @@ UNKNOWN = (math.nan, NUMBER)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NAIVE_EPOCH = datetime(1970, 1, 1)
 _FORM_LIMITS = (1e11, 1e14, 1e17)  # As seconds, 1e11 would be past the year 5000.
-_LONGEST_STAMP = 80
+_LONGEST_TS = 80
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _DURATION = re.compile(r"(\d+(?:\.\d+)?(?:e\d+)?)\s*(s|m|min|h|d|w|[SHDW]|)")  # M could be months.
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
@@ -49,23 +49,23 @@ def parse_duration(duration: str | float | timedelta, name: str) -> float:
     return seconds
 
 
-def parse_time(stamp: Any, date_order: str | None = None) -> tuple[float, int]:
-    """Seconds since 1970 and the form of the stamp, or UNKNOWN. Without a zone it is UTC."""
-    if date_order == "ymd" and (moment := compact_date(stamp)):
+def parse_time(raw_ts: Any, date_order: str | None = None) -> tuple[float, int]:
+    """Seconds since 1970 and the form of the timestamp, or UNKNOWN. Without a zone it is UTC."""
+    if date_order == "ymd" and (moment := compact_date(raw_ts)):
         return parse_time(moment)
-    if isinstance(stamp, str):
-        return _parse_text(stamp.strip(), date_order)
-    if isinstance(stamp, datetime):
-        return (stamp - (_EPOCH if stamp.tzinfo else _NAIVE_EPOCH)).total_seconds(), DATE
-    if isinstance(stamp, date):
-        return parse_time(datetime(stamp.year, stamp.month, stamp.day))
-    if isinstance(stamp, numbers.Real):
-        number: Any = stamp
+    if isinstance(raw_ts, str):
+        return _parse_text(raw_ts.strip(), date_order)
+    if isinstance(raw_ts, datetime):
+        return (raw_ts - (_EPOCH if raw_ts.tzinfo else _NAIVE_EPOCH)).total_seconds(), DATE
+    if isinstance(raw_ts, date):
+        return parse_time(datetime(raw_ts.year, raw_ts.month, raw_ts.day))
+    if isinstance(raw_ts, numbers.Real):
+        number: Any = raw_ts
         if not abs(number) < 1e20:
             return UNKNOWN
         form = sum(abs(number) >= limit for limit in _FORM_LIMITS)
         return float(number) / 1000.0**form, int(form)
-    return UNKNOWN if stamp is None else _parse_text(str(stamp), date_order)
+    return UNKNOWN if raw_ts is None else _parse_text(str(raw_ts), date_order)
 
 
 def format_time(seconds: float, form: int) -> str | float | None:
@@ -80,9 +80,9 @@ def format_time(seconds: float, form: int) -> str | float | None:
     return round(number) if form != NUMBER or number.is_integer() else number
 
 
-def date_orders(stamp: Any) -> set[str] | None:
-    """Which of `dmy` and `mdy` can read the stamp; None if the order does not matter to it."""
-    match = _DAY_AND_MONTH.match(stamp.strip()) if isinstance(stamp, str) else None
+def date_orders(raw_ts: Any) -> set[str] | None:
+    """Which of `dmy` and `mdy` can read the timestamp; None if the order does not matter to it."""
+    match = _DAY_AND_MONTH.match(raw_ts.strip()) if isinstance(raw_ts, str) else None
     if match is None or int(match[1]) == int(match[3]):
         return None
     if int(match[3]) > 12:
@@ -91,16 +91,16 @@ def date_orders(stamp: Any) -> set[str] | None:
     return {"dmy"} if int(match[1]) > 12 or match[2] == "." else {"dmy", "mdy"}
 
 
-def compact_date(stamp: Any) -> datetime | None:
-    """The date in a stamp such as 20240131, which could as well be a plain number."""
-    if match := isinstance(stamp, str | int | float) and _COMPACT.fullmatch(str(stamp)):
+def compact_date(raw_ts: Any) -> datetime | None:
+    """The date in a timestamp such as 20240131, which could as well be a plain number."""
+    if match := isinstance(raw_ts, str | int | float) and _COMPACT.fullmatch(str(raw_ts)):
         with contextlib.suppress(ValueError):
             return datetime.fromisoformat(f"{match[1]}T{match[2] or '00'}")
     return None
 
 
 def _parse_text(text: str, date_order: str | None) -> tuple[float, int]:
-    if len(text) > _LONGEST_STAMP:
+    if len(text) > _LONGEST_TS:
         return UNKNOWN
     with contextlib.suppress(ValueError):
         return parse_time(datetime.fromisoformat(text) if text[4:5] == "-" else float(text))
@@ -142,28 +142,32 @@ def _parse_loosely(text: str) -> tuple[float, int]:
     return UNKNOWN
 
 
-def parse_times(stamps: list[Any], date_order: str | None = None) -> tuple[Any, Any]:
-    """`parse_time` of many stamps, as two arrays. Each distinct one is read once."""
-    distinct = list(dict.fromkeys(stamps))
+def parse_times(raw_times: list[Any], date_order: str | None = None) -> tuple[Any, Any]:
+    """`parse_time` of many timestamps, as two arrays. Each distinct one is read once."""
+    distinct = list(dict.fromkeys(raw_times))
     parsed = np.empty((2, len(distinct)))
     try:
         parsed[0], parsed[1] = _parse_alike(distinct, date_order)
     except (ValueError, TypeError, OverflowError):
-        parsed.T[:] = [parse_time(stamp, date_order) for stamp in distinct]
-    if 1 < len(distinct) < len(stamps):
+        parsed.T[:] = [parse_time(raw_ts, date_order) for raw_ts in distinct]
+    if 1 < len(distinct) < len(raw_times):
         place = dict(zip(distinct, range(len(distinct)), strict=True))
-        parsed = parsed[:, np.fromiter(map(place.__getitem__, stamps), np.intp, len(stamps))]
-    seconds, forms = np.broadcast_to(parsed, (2, len(stamps)))
+        parsed = parsed[:, np.fromiter(map(place.__getitem__, raw_times), np.intp, len(raw_times))]
+    seconds, forms = np.broadcast_to(parsed, (2, len(raw_times)))
     return seconds, forms
 
 
-def _parse_alike(stamps: list[Any], date_order: str | None) -> tuple[Any, int]:
-    """The quick way, for stamps that are all ISO dates or all plain numbers."""
-    if stamps and isinstance(stamps[0], str) and {stamp[4:5] for stamp in stamps} == {"-"}:
-        moments = list(map(datetime.fromisoformat, stamps))
+def _parse_alike(raw_times: list[Any], date_order: str | None) -> tuple[Any, int]:
+    """The quick way, for timestamps that are all ISO dates or all plain numbers."""
+    if (
+        raw_times
+        and isinstance(raw_times[0], str)
+        and {raw_ts[4:5] for raw_ts in raw_times} == {"-"}
+    ):
+        moments = list(map(datetime.fromisoformat, raw_times))
         epoch = _EPOCH if moments[0].tzinfo else _NAIVE_EPOCH
         return [(moment - epoch).total_seconds() for moment in moments], DATE
-    seconds = np.fromiter(map(float, stamps), np.float64, len(stamps))
+    seconds = np.fromiter(map(float, raw_times), np.float64, len(raw_times))
     if date_order == "ymd" or not (np.abs(seconds) < _FORM_LIMITS[0]).all():
         raise ValueError
     return seconds, NUMBER

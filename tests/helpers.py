@@ -136,7 +136,7 @@ class Fleet:
     """The engine as the operator drives it, without Bytewax."""
 
     def __init__(self, method=None, shards=1, **options):
-        self.settings = Settings(method, shards=shards, **options)
+        self.settings = Settings.of(method, shards=shards, **options)
         self.engines = [Engine(self.settings, shard) for shard in range(shards)]
         self._snapshots = [Snapshots(engine) for engine in self.engines]
         self.stored = [[None, {}] for _ in self.engines]
@@ -157,11 +157,11 @@ class Fleet:
         """Returns the bytes written."""
         written = 0
         for snapshots, stored in zip(self._snapshots, self.stored, strict=True):
-            slot = snapshots.next_slot()
-            stored[0], piece = snapshots.take(slot)
-            if piece:
-                stored[1][slot] = piece
-                written += len(piece["msgpack"])
+            index = snapshots.next_index()
+            stored[0], segment = snapshots.take(index)
+            if segment:
+                stored[1][index] = segment
+                written += len(segment["msgpack"])
         return written
 
     def restart(self):
@@ -177,10 +177,9 @@ class Fleet:
         return [record for record in self.intervals if record["y"] is not None]
 
     def _collect(self, results):
-        alphas = self.settings.bands._alphas
         for result in results:
-            self.intervals += Records(result.interval_records(alphas))
-            self.alarms += Records(result.alarm_records(alphas[0]))
+            self.intervals += Records(result.interval_records())
+            self.alarms += Records(result.alarm_records())
             self.errors += Records(result.error_records())
             self.expired += Records(result.expired_records())
             self.counts += result.counts

@@ -7,7 +7,6 @@ from benchmarks import late, yardstick
 from benchmarks.common import Context
 from ocp_stream import AdaptiveUP
 from ocp_stream.evaluation._figures import geometric_mean
-from ocp_stream.methods import _adaptive_up, _season
 from tests.helpers import Fleet, coverage, mean_width, residuals
 
 
@@ -20,8 +19,7 @@ def seasonal(count, period):
 
 
 def period_of(method):
-    row = method._state[-len(method._first_row) :]
-    return row[_adaptive_up.SEASON + _season.PERIOD]
+    return method._state["state"]["season"]["period"][0]
 
 
 @pytest.mark.parametrize("factor", [1e-9, 1e12])

@@ -83,9 +83,8 @@ def test_adaptive_up_on_a_long_attack_where_the_bound_is_tight(delay):
 def test_the_bet_alone_carries_the_guarantee():
     """With the forecast of the quantile held at its worst, coverage still holds."""
     method, misses, steps = AdaptiveUP(), 0, 20_000
-    row = method._state[-len(method._first_row) :]
     for score in 1 + np.random.default_rng(0).random(steps):
-        row[_adaptive_up.LEVEL] = _adaptive_up.LOWEST_LEVEL
+        method._state["state"]["level"] = _adaptive_up.LOWEST_LEVEL
         misses += score > method._move_to(0.0)
         method.update(score)
     assert misses / steps - 0.05 <= bounds.adaptive_up_undercoverage(steps, 0.05, 2)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from ocp_stream import ACI, AdaptiveUP, Bands
 from ocp_stream._errors import StreamError
 from ocp_stream.engine._routing import encode_keys, shards_of
-from ocp_stream.engine._snapshots import SLOTS
+from ocp_stream.engine._snapshots import MOST_SEGMENTS
 from tests.helpers import Fleet, jsonl, noisy
 
 KEYS = ["", "a", "b", "é\0", "a longer key"]
@@ -91,9 +91,9 @@ def test_a_snapshot_costs_what_changed():
         fleet.feed([{"key": f"k{k}", "residual": 1.0} for k in rng.integers(20_000, size=10)])
         written.append(fleet.snapshot())
     assert np.mean(written) < 8 * 10 * whole / 20_000
-    assert 1 < len(fleet.stored[0][1]) <= SLOTS
+    assert 1 < len(fleet.stored[0][1]) <= MOST_SEGMENTS
     probe = noisy(20_000, keys=20_000, seed=1)
-    stored = [[header, dict(pieces)] for header, pieces in fleet.stored]
+    stored = [[header, dict(segments)] for header, segments in fleet.stored]
     expected, twin = fleet.feed(probe).intervals[-20_000:], Fleet()
     twin._snapshots[0].restore(*stored[0])
     assert twin.feed(probe).intervals == expected
@@ -102,13 +102,13 @@ def test_a_snapshot_costs_what_changed():
 def test_a_snapshot_holds_only_plain_values_and_shows_damage():
     fleet = Fleet().feed(noisy(10))
     fleet.snapshot()
-    header, pieces = fleet.stored[0]
-    assert {type(value) for value in (*header.values(), *pieces[0].values())} == {int, bytes}
-    for given_pieces, cause in (({}, "missing"), ({0: {**pieces[0], "crc32c": 1}}, "checksum")):
+    header, segments = fleet.stored[0]
+    assert {type(value) for value in (*header.values(), *segments[0].values())} == {int, bytes}
+    for given_segments, cause in (({}, "missing"), ({0: {**segments[0], "crc32c": 1}}, "checksum")):
         with pytest.raises(StreamError, match=cause):
-            Fleet()._snapshots[0].restore(header, given_pieces)
+            Fleet()._snapshots[0].restore(header, given_segments)
     with pytest.raises(StreamError, match=r"alphas was \[0.05\] and is now \[0.1\]"):
-        Fleet(AdaptiveUP(0.1))._snapshots[0].restore(header, pieces)
+        Fleet(AdaptiveUP(0.1))._snapshots[0].restore(header, segments)
 
 
 def test_idle_series_expire_and_stay_gone():

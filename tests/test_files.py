@@ -337,7 +337,7 @@ starts = st.sampled_from(
 
 
 def read_all(content):
-    results, engine = [], Engine(Settings())
+    results, engine = [], Engine(Settings.of())
     for batch in FileReader(save(content), Layout({}, "dmy", ".")):
         results.append(engine.process(Part(batch)))
         results[-1].error_records()

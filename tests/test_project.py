@@ -21,13 +21,15 @@ LAYERS = [
     "__main__",
     "cli",
     "_service",
+    "_state",
     "evaluation",
     "connectors",
     "operators",
     "engine",
     "records",
 ]
-LAYERS += ["learners", "alarms", "methods", "_jit", "_time", "_names", "_errors"]
+LAYERS += ["learners", "alarms", "methods", "_pickling", "_format_1", "_structs"]
+LAYERS += ["_intrinsics", "_jit", "_checks", "_time", "_names", "_errors"]
 PUBLIC = [
     "",
     ".alarms",
@@ -55,6 +57,27 @@ def test_imports_point_down_the_layout():
                     assert LAYERS.index(layer) >= LAYERS.index(own), path
                 if top in ("bytewax", "kafka", "confluent_kafka"):
                     assert LAYERS.index(own) < LAYERS.index("engine"), path
+
+
+def private_attributes(path):
+    """Those that a file reaches on anything but its own object."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        private = isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
+        if private and ast.unparse(node.value) not in ("self", "cls"):
+            yield node
+
+
+def test_nothing_sets_a_private_attribute_from_outside():
+    for path in (ROOT / "ocp_stream").rglob("*.py"):
+        assert not [n.attr for n in private_attributes(path) if isinstance(n.ctx, ast.Store)], path
+
+
+def test_the_engine_knows_no_method_detector_or_format():
+    for path in (ROOT / "ocp_stream/engine").glob("*.py"):
+        assert {node.attr for node in private_attributes(path)} <= {"_replace", "_fields"}, path
+        assert not re.search("(?i)adaptive|(under|over)coverage|growth|json", path.read_text()), (
+            path
+        )
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from playwright.sync_api import sync_playwright
 
-from ocp_stream._service import demo
+from ocp_stream.cli import _demo_run as demo
 from ocp_stream.evaluation._report import _is_new
 from tests.helpers import jsonl, noisy, read_jsonl, residuals, unavailable
 

@@ -14,8 +14,8 @@ from pathlib import Path
 import pytest
 
 from deploy.local_kafka import free_port
-from ocp_stream._service import recovery_db
-from ocp_stream._service.state_folder import shard_places
+from ocp_stream._state import recovery_db
+from ocp_stream._state.folder import shard_places
 from tests.helpers import (
     Fleet,
     by_key,
@@ -110,7 +110,7 @@ DATABASE, MANIFEST = "state/part-0.sqlite3", "state/ocp-stream.json"
 HARMS = {
     "alphas was [0.05] and is now [0.1]": lambda: ["--alpha", 0.1],
     "season was None and is now 24": lambda: ["--season", 24],
-    "from a newer ocp-stream": lambda: edit(MANIFEST, b'"format": 1', b'"format": 2'),
+    "from a newer ocp-stream": lambda: edit(MANIFEST, b'"format": 2', b'"format": 3'),
     "ocp-stream.json cannot be read": lambda: os.truncate(MANIFEST, 30),
     "no ocp-stream.json": lambda: os.remove(MANIFEST),
     "is missing": lambda: os.remove(DATABASE),
@@ -158,7 +158,7 @@ def test_a_folder_in_use_can_be_shown_but_not_shared_and_does_not_grow(cli):
 
 
 def test_a_restart_stores_only_what_changes(cli):
-    def first_pieces():
+    def first_segments():
         with recovery_db.opened(Path("state"), running=True) as recovery:
             return [recovery.get(*shard_places(shard)[1]) for shard in range(16)]
 
@@ -167,14 +167,14 @@ def test_a_restart_stores_only_what_changes(cli):
 
     records = noisy(3000, keys=1000)
     cli("run", jsonl("in.jsonl", records[:1000]), "--state", "state")
-    before = first_pieces()
+    before = first_segments()
     for record in records[1000:1002]:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with started("run", "-", "--state", "state", **pipes) as process:
             print(json.dumps(record), file=process.stdin, flush=True)
             assert json.loads(process.stdout.readline())["seq"] == 1
             eventually(lambda record=record: stored_seq(record["key"]) == 2)
-    assert first_pieces() == before
+    assert first_segments() == before
     resumed = cli("run", jsonl("rest.jsonl", records[1002:]), "--state", "state")
     assert resumed.records == Fleet().feed(records).intervals[1002:]
 

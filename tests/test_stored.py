@@ -1,30 +1,223 @@
-"""What a release stored keeps opening."""
+"""What a release stored keeps opening, and goes on with the method that it began with."""
 
+import errno
 import json
 import pickle
 import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
+from bytewax.recovery import init_db_dir
 
-from ocp_stream.engine._sealed import FORMAT
-from tests.helpers import ROOT, jsonl
-from tests.stored import FLAGS, drive, records
-
-pytestmark = pytest.mark.parametrize(
-    "folder", [ROOT / f"tests/stored/format-{n}" for n in range(1, FORMAT + 1)]
+from ocp_stream import KT, AdaptiveUP, Bands, PControl, _names
+from ocp_stream._state import recovery_db
+from ocp_stream._state.folder import shard_places
+from ocp_stream._structs import UnreadableFields, field_list, load_by_name, new_struct
+from ocp_stream.engine._encoding import FORMAT, decode_snapshot, encode_snapshot
+from ocp_stream.engine._routing import encode_keys, shards_of
+from tests.helpers import (
+    ROOT,
+    Fleet,
+    by_key,
+    cluster,
+    fingerprint,
+    finished,
+    jsonl,
+    noisy,
+    read_jsonl,
 )
+from tests.stored import FLAGS, defaults, drive, records
+
+STORED = ROOT / "tests/stored"
+every_format = pytest.mark.parametrize("name", [f"format-{n}" for n in range(1, FORMAT + 1)])
 
 
-def test_a_state_folder_resumes(cli, folder):
-    shutil.copytree(folder / "state", "state")
+@pytest.fixture
+def another_default(monkeypatch):
+    monkeypatch.setattr(_names, "DEFAULT_METHOD", "kt")
+    assert Fleet().feed(noisy(9)).intervals == Fleet(KT()).feed(noisy(9)).intervals
+
+
+def expected(folder, part):
+    return json.loads((STORED / folder / "expected.json").read_text())[part]
+
+
+def about(records):
+    return [pytest.approx(record) for record in records]
+
+
+@every_format
+def test_a_state_folder_resumes(cli, name):
+    shutil.copytree(STORED / name / "state", "state")
     resumed = cli("run", jsonl("in.jsonl", records(0, 310)), *FLAGS).records
-    expected = json.loads((folder / "expected.json").read_text())["intervals"]
-    assert resumed == [pytest.approx(record) for record in expected]
+    assert resumed == about(expected(name, "intervals"))
 
 
-def test_pickled_objects_go_on(folder):
-    things = pickle.loads((folder / "objects.pickle").read_bytes())
-    expected = json.loads((folder / "expected.json").read_text())["objects"]
-    assert {name: drive(thing, 300, 310) for name, thing in things.items()} == {
-        name: pytest.approx(said) for name, said in expected.items()
+@every_format
+def test_pickled_objects_go_on(name):
+    things = pickle.loads((STORED / name / "objects.pickle").read_bytes())
+    assert {kind: drive(thing, 300, 310) for kind, thing in things.items()} == {
+        kind: pytest.approx(said) for kind, said in expected(name, "objects").items()
     }
+
+
+@every_format
+def test_a_state_folder_keeps_its_method_forecasts_and_alarms(cli, name, another_default):
+    shutil.copytree(STORED / f"{name}-defaults" / "state", "state")
+    before, shown = fingerprint("state"), json.loads(cli("state", "state").out)
+    assert shown["pending_forecasts"] == 3 and fingerprint("state") == before
+    kinds = ("undercoverage", "overcoverage", "error_growth", "stale")
+    assert all(shown["open_alarms"][kind] for kind in kinds)
+    # In two runs, so that what was migrated is also stored and read again.
+    flags = [*defaults.FLAGS, "--intervals", "intervals.jsonl"]
+    for stop in (defaults.STORED_AT + 1, defaults.END):
+        assert cli("run", defaults.write_input(stop), *flags).status == 0
+    went_on = expected(f"{name}-defaults", "state")
+    assert read_jsonl("intervals.jsonl") == about(went_on["intervals"])
+    assert read_jsonl("alarms.jsonl") == about(went_on["alarms"])
+    assert json.loads(cli("state", "state").out)["format"] == FORMAT
+
+
+@every_format
+def test_a_recovery_snapshot_keeps_its_method_for_new_series_too(name, another_default):
+    shutil.copytree(STORED / f"{name}-defaults" / "recovery", "recovery")
+    assert defaults.run_flow("recovery") == about(expected(f"{name}-defaults", "recovery"))
+
+
+@every_format
+@pytest.mark.parametrize(
+    "again", [lambda things: things, lambda things: pickle.loads(pickle.dumps(things))]
+)
+def test_pickled_objects_keep_their_method(name, again, another_default):
+    things = again(pickle.loads((STORED / f"{name}-defaults" / "objects.pickle").read_bytes()))
+    start = defaults.STORED_AT
+    assert {kind: defaults.drive(thing, start, start + 6) for kind, thing in things.items()} == {
+        kind: pytest.approx(said) for kind, said in expected(f"{name}-defaults", "objects").items()
+    }
+    assert isinstance(things["bands"].clone().method, AdaptiveUP)
+
+
+def test_a_pickle_of_todays_default_still_names_no_method():
+    assert pickle.loads(pickle.dumps(Bands())).method is None
+
+
+def test_every_shard_of_a_flow_stores_the_default_that_it_began_with():
+    Path("recovery").mkdir()
+    init_db_dir(Path("recovery"), 1)
+    defaults.run_flow("recovery")
+    with recovery_db.opened(Path("recovery")) as recovery:
+        headers = [recovery.get("stored.ocp.shards", str(shard))[1] for shard in range(16)]
+    assert {decode_snapshot(h)["settings"]["method"] for h in headers} == {_names.DEFAULT_METHOD}
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "method"),
+    [
+        ("--method p --param lr=0.5", "", PControl(lr=0.5)),
+        ("--method p --param lr=0.5", "--param lr=0.5", PControl(lr=0.5)),
+        ("--season 24", "--season 24", AdaptiveUP(season=24)),
+        ("--season 1d", "", AdaptiveUP(season="1d")),
+    ],
+)
+def test_a_run_that_names_no_method_takes_its_states(cli, monkeypatch, first, later, method):
+    given = noisy(600)
+    before = cli("run", jsonl("in.jsonl", given[:300]), "--state", "state", *first.split()).records
+    monkeypatch.setattr(_names, "DEFAULT_METHOD", "kt")
+    after = cli("run", jsonl("in.jsonl", given), "--state", "state", *later.split()).records
+    assert before + after == Fleet(method).feed(given).intervals
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "cause"),
+    [
+        ("--param lr=0.1", 1, "lr was 0.5 and is now 0.1"),
+        ("--method p", 1, "lr was 0.5 and is now 0.1"),
+        ("--method adaptive-up", 1, "method was 'p' and is now 'adaptive-up'"),
+        ("--season 24", 2, "the stored state goes on with p: p has no season"),
+    ],
+)
+def test_flags_that_contradict_the_stored_method_are_refused(cli, flags, status, cause):
+    arguments = ["run", jsonl("in.jsonl", noisy(9)), "--state", "state"]
+    assert cli(*arguments, "--method", "p", "--param", "lr=0.5").status == 0
+    assert cause in cli(*arguments, *flags.split()).refusal(status)
+
+
+@pytest.mark.parametrize("snapshots", [True, False])
+def test_a_cluster_that_names_no_method_takes_its_states(cli, snapshots):
+    given, arguments = noisy(600, keys=40), ["run", "in.jsonl", "--state", "state"]
+    arguments += ["--intervals", "out.jsonl"]
+    jsonl("in.jsonl", given[:2])
+    assert cli(*arguments, "--method", "p", "--param", "lr=0.5").status == 0
+    if not snapshots:  # As after a crash at the very start, when only process 0 can know.
+        with recovery_db.opened(Path("state"), write=True) as recovery:
+            recovery._database.execute("DELETE FROM snaps")
+    jsonl("in.jsonl", given)
+    with cluster(*arguments) as (first, second):
+        assert finished(first).status == finished(second).status == 0
+    assert by_key(read_jsonl("out.jsonl")) == by_key(Fleet(PControl(lr=0.5)).feed(given).intervals)
+
+
+@pytest.mark.parametrize("array", ["tracks", "states", "late", "entries", "receipts", "text"])
+def test_a_segment_that_cannot_be_migrated_leaves_the_folder_untouched(cli, array):
+    shutil.copytree(STORED / "format-1-defaults/state", "state")
+    (shard,) = shards_of(encode_keys(["bounded"]), 16).tolist()
+    place = shard_places(shard)[1]
+    with recovery_db.opened(Path("state"), write=True) as recovery:
+        segment = decode_snapshot(recovery.get(*place)[1])
+        shortened = encode_snapshot(segment | {array: segment[array][:-8]}) | {"format": 1}
+        recovery.replace({place: (shard, shortened)})
+    before = fingerprint("state")
+    for command in (
+        ["run", defaults.write_input(defaults.END), *defaults.FLAGS],
+        ["state", "state", "--forget", "bounded"],
+    ):
+        cause = "has another shape" if array == "states" else "the parts of a snapshot do not fit"
+        assert cause in cli(*command).refusal()
+        assert fingerprint("state") == before
+
+
+def test_a_full_disk_during_migration_leaves_the_folder_untouched(cli, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    shutil.copytree(STORED / "format-1-defaults/state", "state")
+    before = fingerprint("state")
+    monkeypatch.setattr("os.fsync", full)
+    assert "No space left" in cli("run", defaults.write_input(310), *defaults.FLAGS).refusal()
+    assert fingerprint("state") == before
+
+
+def test_forgetting_a_series_migrates_the_folder_and_keeps_the_others(cli):
+    shutil.copytree(STORED / "format-1-defaults/state", "state")
+    assert cli("state", "state", "--forget", "grows").status == 0
+    assert json.loads(cli("state", "state").out)["format"] == FORMAT
+    resumed = cli("run", defaults.write_input(defaults.END), *defaults.FLAGS).records
+    went_on = expected("format-1-defaults", "state")["intervals"]
+    assert [r for r in resumed if r["key"] != "grows"] == about(
+        r for r in went_on if r["key"] != "grows"
+    )
+
+
+OLD = np.array([(1, [(2.5,), (3.5,)])], [("a", "u2"), ("inner", [("b", "f4")], (2,))])
+
+
+def test_fields_load_by_name_in_any_order_and_size():
+    layout = np.dtype([("inner", [("c", "u1"), ("b", "f8")], (2,)), ("d", "f8"), ("a", "i8")])
+    initial = new_struct(layout, inner=(6, 0), d=7)
+    (loaded,) = load_by_name(OLD.tobytes(), json.loads(json.dumps(field_list(OLD.dtype))), initial)
+    assert (loaded["a"], loaded["d"], loaded["inner"].tolist()) == (1, 7, [(6, 2.5), (6, 3.5)])
+
+
+@pytest.mark.parametrize(
+    ("layout", "cause"),
+    [
+        ([("a", "u2"), ("inner", [("c", "f4")], (2,))], "inner.b is from a newer"),
+        ([("a", "u1"), ("inner", [("b", "f4")], (2,))], "a holds more"),
+        ([("a", "u2"), ("inner", [("b", "f4")], (3,))], "inner has another shape"),
+        ([("a", "u2"), ("inner", "f4", (2,))], "inner has another shape"),
+    ],
+)
+def test_loading_never_drops_or_cuts_a_field(layout, cause):
+    with pytest.raises(UnreadableFields, match=cause):
+        load_by_name(OLD.tobytes(), field_list(OLD.dtype), np.zeros(1, layout))

@@ -12,12 +12,10 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service.tally import Tally
-from ocp_stream.connectors._source import Reader
-from ocp_stream.engine._results import ALARMS
+from ocp_stream._service.summary import Summary
+from ocp_stream.connectors._reader import Reader
 
 _STALLED_SECONDS = 60
-_KINDS = list(dict.fromkeys(kind for kind, _ in ALARMS.values()))
 _COUNTERS = {
     "records": "Input records read.",
     "rejected": "Input records rejected.",
@@ -38,8 +36,8 @@ _BY_ALPHA = {
 class Service:
     """What one process can say about a run. Only the one with the reader has figures."""
 
-    def __init__(self, tally: Tally, reader: Reader | None, stored: bool) -> None:
-        self._tally, self._reader, self._stored = tally, reader, stored
+    def __init__(self, summary: Summary, reader: Reader | None, stored: bool) -> None:
+        self._summary, self._reader, self._stored = summary, reader, stored
 
     def trouble(self) -> str | None:
         if self._reader is None:
@@ -51,10 +49,10 @@ class Service:
         return None
 
     def collect(self) -> Iterator[Any]:
-        tally, reader = self._tally, self._reader
+        summary, reader = self._summary, self._reader
         if reader is None:
             return
-        totals, alphas = tally.totals, tally.alphas
+        totals, alphas = summary.totals, summary.alphas
         values: list[tuple[float, float]]
         for name, text in _COUNTERS.items():
             yield CounterMetricFamily(f"ocp_stream_{name}", text, totals[name])
@@ -69,16 +67,16 @@ class Service:
             yield _labelled(GaugeMetricFamily, name, text, "alpha", values)
         targets = [(alpha, 1 - alpha) for alpha in alphas]
         yield _labelled(GaugeMetricFamily, "target_coverage", "1 - alpha.", "alpha", targets)
-        raised = [(kind, totals["alarms", kind]) for kind in _KINDS]
+        raised = [(kind, totals["alarms", kind]) for kind in summary.alarm_kinds]
         yield _labelled(CounterMetricFamily, "alarms_raised", "Alarms raised.", "kind", raised)
-        still_open = [(kind, tally.gauge(kind)) for kind in _KINDS]
+        still_open = [(kind, summary.gauge(kind)) for kind in summary.alarm_kinds]
         yield _labelled(GaugeMetricFamily, "open_alarms", "Alarms not cleared.", "kind", still_open)
         lags = [(topic.address.topic, topic.lag()) for topic in reader.topics]
         yield _labelled(GaugeMetricFamily, "consumer_lag", "Records not read yet.", "topic", lags)
         gauges = {
-            "series": ("Series in state.", tally.gauge("series")),
-            "pending_forecasts": ("Forecasts that wait for an outcome.", tally.gauge("pending")),
-            "pending_outcomes": ("Outcomes that wait for a forecast.", tally.gauge("waiting")),
+            "series": ("Series in state.", summary.gauge("series")),
+            "pending_forecasts": ("Forecasts that wait for an outcome.", summary.gauge("pending")),
+            "pending_outcomes": ("Outcomes that wait for a forecast.", summary.gauge("waiting")),
             "healthy": ("1 if the health check passes.", int(self.trouble() is None)),
         }
         if self._stored:

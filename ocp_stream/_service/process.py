@@ -51,8 +51,11 @@ def console() -> IO[str]:
 
 
 @contextlib.contextmanager
-def quiet_runtime() -> Iterator[None]:
-    """Keep Bytewax's chatter and panics off our outputs, unless a failure has no other cause."""
+def quiet_runtime(failed: Callable[[], StreamError | None]) -> Iterator[None]:
+    """Keep Bytewax's chatter and panics off our outputs, unless a failure has no other cause.
+
+    `failed` gives the error that left one of our own steps, if any did.
+    """
     sys.stdout.flush()
     sys.stderr.flush()
     real_stdout = os.dup(1)
@@ -63,14 +66,13 @@ def quiet_runtime() -> Iterator[None]:
         os.dup2(chatter.fileno(), 1)
         os.dup2(chatter.fileno(), 2)
         _consoles.append(real_stderr)
-        StreamError._latest = None
         try:
             yield
         except BaseException as error:
             sys.stderr.flush()
             chatter.seek(0)
             text = chatter.read().decode(errors="replace")
-            if failure := _explained(error, text):
+            if failure := failed() or _explained(error, text):
                 raise failure from None
             real_stderr.write(text)
             raise
@@ -89,9 +91,7 @@ def _scratch_file() -> IO[bytes]:
 
 
 def _explained(error: BaseException, chatter: str) -> StreamError | None:
-    """Our own error, or what a panic of the runtime means."""
-    if StreamError._latest:
-        return StreamError._latest
+    """What a panic of the runtime means."""
     text = f"{error} {error.__cause__} {chatter}"
     if stored := re.search(r'SqliteFailure\(.*?Some\("(.*?)"', text):
         return StreamError(f"cannot write to the state folder: {stored[1]}")

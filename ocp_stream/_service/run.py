@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import logging
 import os
 import tempfile
@@ -23,19 +22,23 @@ from ocp_stream._service.process import (
     quiet_runtime,
     stopping_on_signals,
 )
-from ocp_stream._service.state_folder import FLOW, INPUT_STEP, OUTPUT_STEP, StateFolder
-from ocp_stream._service.tally import Tally, count
-from ocp_stream.connectors import FileSink, KafkaOptions, KafkaSink, RecordSource
-from ocp_stream.connectors._encode import is_csv
+from ocp_stream._service.steps import Failures, SinkStep, SinkStepOfEachProcess, SourceStep
+from ocp_stream._service.summary import Summary, count
+from ocp_stream._state.folder import FLOW, INPUT_STEP, OUTPUT_STEP, StateFolder
+from ocp_stream.connectors import _reader
+from ocp_stream.connectors._files import sink as file_sink
 from ocp_stream.connectors._files.doubts import check_times_are_seconds
-from ocp_stream.connectors._kafka.options import SCHEME
-from ocp_stream.connectors._source import Reader
+from ocp_stream.connectors._files.sink import FileOutput, FileWriter
+from ocp_stream.connectors._kafka.options import SCHEME, Address
+from ocp_stream.connectors._kafka.sink import KafkaWriter
+from ocp_stream.connectors._reader import Inputs, Reader
 from ocp_stream.engine._settings import Settings
 from ocp_stream.operators._calibrate import records_of
 from ocp_stream.operators._shards import Storage, run_shards
 from ocp_stream.records import _outputs
 
 _log = logging.getLogger("ocp_stream")
+_SUMMARY_STEP = "tally"
 STREAMS: dict[str, Any] = {
     "intervals": _outputs.IntervalRecord,
     "alarms": _outputs.AlarmRecord,
@@ -48,10 +51,9 @@ STREAMS: dict[str, Any] = {
 class Run:
     """Making one checks how it was asked for (ValueError); `execute` checks the world."""
 
-    source: RecordSource
+    inputs: Inputs
     outputs: dict[str, str]  # By the name of a stream.
     settings: Settings
-    kafka: KafkaOptions = dataclasses.field(default_factory=KafkaOptions)
     state: str | None = None
     overwrite: bool = False
     prefers_csv: bool = False  # Where an output's name does not say.
@@ -62,16 +64,21 @@ class Run:
 
     def __post_init__(self) -> None:
         #: Process 0 of a cluster reads, writes files and keeps the state; the others only compute.
-        self.leads = self.source._reads_here = self.process_id == 0
+        self.leads = self.process_id == 0
         self.resumed = self.stopped = False
-        self.tally = Tally(self.settings.bands._alphas, self.leads)
-        self._sinks = {name: self._sink(name, target) for name, target in self.outputs.items()}
-        self._files = {n: sink for n, sink in self._sinks.items() if isinstance(sink, FileSink)}
+        self.summary = Summary(self.settings)
+        self._topics: dict[str, Address] = {}
+        self._files: dict[str, FileOutput] = {}
+        for name, target in self.outputs.items():
+            if target.startswith(SCHEME):
+                self._topics[name] = Address.parse(target)
+            else:
+                fields = STREAMS[name].__struct_fields__
+                self._files[name] = FileOutput(target, self.overwrite, self.prefers_csv, fields)
+        self._failures = Failures()
         self._reader: Reader | None = None
         self._cluster_start = ClusterStart()
         self._refuse_overlaps()
-        # Alone, the worker has nothing to do but wait; in a cluster it has the others' results.
-        self.source._wait_seconds = 0.005 if self.addresses else 0.25
 
     def execute(self) -> None:
         # Any value of this, even "false", makes Bytewax open a port to the world.
@@ -79,20 +86,21 @@ class Run:
         with contextlib.ExitStack() as stack:
             folder = StateFolder(self.state) if self.state and self.leads else None
             lengths = self._check_everything(folder, stack) if self.leads else {}
-            for sink in self._sinks.values():
-                if isinstance(sink, KafkaSink):
-                    sink._connect()
+            writers: dict[str, KafkaWriter | FileWriter] = {
+                name: KafkaWriter(address, self.inputs.kafka)
+                for name, address in self._topics.items()
+            }
             if self.metrics:
                 from ocp_stream._service.metrics import Service, serving
 
-                service = Service(self.tally, self._reader, folder is not None)
+                service = Service(self.summary, self._reader, folder is not None)
                 stack.enter_context(serving(service, *self.metrics))
             stack.enter_context(stopping_on_signals(self._stop))
             recovery = self._begin(folder, stack)
             for name, length in lengths.items():
-                self._files[name]._open(length)
+                writers[name] = FileWriter(self._files[name], length)
             on_screen = "-" in self.outputs.values() and os.isatty(1)
-            stack.enter_context(quiet_runtime())
+            stack.enter_context(quiet_runtime(lambda: self._failures.first))
             if self.addresses:
                 stack.enter_context(self._cluster_start.watched())
             # Records that scroll past on the terminal would tear the bar apart.
@@ -101,15 +109,15 @@ class Run:
             # A job that ends by itself has no one waiting on it, so it can snapshot less often.
             seconds = self.snapshot_seconds or (1 if self._is_open_ended else 5)
             cli_main(
-                self._flow(),
+                self._flow(writers),
                 process_id=self.process_id if self.addresses else None,
                 addresses=self.addresses,
                 epoch_interval=timedelta(seconds=seconds),
                 recovery_config=recovery,
             )
             if self._reader:
-                self._reader.acknowledge()
-            if folder and self._why_nothing_was_usable() and not self.tally.gauge("series"):
+                self._reader.commit()
+            if folder and self._why_nothing_was_usable() and not self.summary.gauge("series"):
                 folder.rewind()  # So that the same input can be tried with other flags.
 
     def require_success(self) -> None:
@@ -123,36 +131,27 @@ class Run:
 
     @property
     def _is_open_ended(self) -> bool:
-        source = self.source
-        piped = not all(os.path.isfile(path) for path in source._paths)
-        return piped or bool(source._addresses and not source._until_end)
+        inputs = self.inputs
+        piped = not all(os.path.isfile(path) for path in inputs.paths)
+        return piped or bool(inputs.addresses and not inputs.until_end)
 
     def _why_nothing_was_usable(self) -> str | None:
         """None if something was, or if having nothing to do is normal."""
-        totals = self.tally.totals
+        totals = self.summary.totals
         if totals["intervals"] or self.stopped:
             return None
         if not totals["records"]:
-            return None if self.resumed or self.source._addresses else "the input is empty"
+            return None if self.resumed or self.inputs.addresses else "the input is empty"
         if totals["records"] == totals["rejected"] + totals["empty"]:
             return "all were rejected or empty" if totals["rejected"] or not self.resumed else None
         return None if self.state else "there are outcomes, but no forecast (--pred-col)"
 
-    def _sink(self, name: str, target: str) -> FileSink | KafkaSink:
-        if target.startswith(SCHEME):
-            return KafkaSink(target, self.kafka)
-        sink = FileSink(target, self.overwrite)
-        sink._fields, sink._writes_here = STREAMS[name].__struct_fields__, self.process_id == 0
-        sink._csv = is_csv(target, self.prefers_csv)
-        return sink
-
     def _refuse_overlaps(self) -> None:
-        used = {_identity(path, 0): "an input" for path in self.source._paths}
-        topics = {(a.topic, b) for a in self.source._addresses for b in _brokers(a.brokers)}
-        for name, sink in self._sinks.items():
-            target = self.outputs[name]
-            if isinstance(sink, KafkaSink):
-                if {(sink._address.topic, b) for b in _brokers(sink._address.brokers)} & topics:
+        used = {_identity(path, 0): "an input" for path in self.inputs.paths}
+        topics = {(a.topic, b) for a in self.inputs.addresses for b in _brokers(a.brokers)}
+        for name, target in self.outputs.items():
+            if address := self._topics.get(name):
+                if {(address.topic, broker) for broker in _brokers(address.brokers)} & topics:
                     raise ValueError(f"the {name} output {target} is also an input")
             elif identity := _identity(target, 1):
                 if identity in used:
@@ -175,15 +174,16 @@ class Run:
             positions, written = folder.verify(self.settings, list(self._files))
         self.resumed = positions is not None
         lengths = {
-            name: sink._length_to_keep(
-                written.get(name), bool(folder and folder.claims(name, sink._path))
+            name: output.length_to_keep(
+                written.get(name), bool(folder and folder.claims(name, output.path))
             )
-            for name, sink in self._files.items()
+            for name, output in self._files.items()
         }
-        self._reader = self.source._opened = Reader(self.source, positions)
-        self._reader.outlives_dataflow = True
+        # Alone, the worker has nothing to do but wait; in a cluster it has the others' results.
+        wait_seconds = 0.005 if self.addresses else 0.25
+        self._reader = Reader(self.inputs, positions, wait_seconds, outlives_dataflow=True)
         stack.callback(self._reader.finish)
-        if self._reader.files and self.settings.bands._plan.step_seconds:
+        if self._reader.files and self.settings.spec.step_seconds:
             for sample in self._reader.files.samples:
                 check_times_are_seconds(sample)
         return lengths
@@ -198,20 +198,25 @@ class Run:
             return RecoveryConfig(Path(empty), timedelta(0))
         return None
 
-    def _flow(self) -> Dataflow:
-        flow, settings = Dataflow(FLOW), self.settings
+    def _flow(self, writers: dict[str, KafkaWriter | FileWriter]) -> Dataflow:
+        flow, failures = Dataflow(FLOW), self._failures
+        batches = op.input(INPUT_STEP, flow, SourceStep(_reader.PART, self._reader, failures))
         storage = Storage.TIDIED if self.state else Storage.NONE
-        results = run_shards(op.input(INPUT_STEP, flow, self.source), settings, storage)
-        for name, sink in self._sinks.items():
-            records = records_of(results, name, settings)
-            if isinstance(sink, FileSink) and self.addresses:
-                # Each process encodes its own share, before that travels to the one that writes.
-                records = op.map_value(f"encode_{name}", records, sink._encode)
+        results = run_shards(batches, self.settings, storage, failures.caught)
+        for name in self.outputs:
+            records = records_of(results, name)
+            if name in self._topics:
+                sink: Any = SinkStepOfEachProcess(writers[name], failures)
+            else:
+                sink = SinkStep(file_sink.PART, writers.get(name), failures)
+                if self.addresses:
+                    # Each process encodes its share, before that travels to the one that writes.
+                    records = op.map_value(f"encode_{name}", records, self._files[name].encode)
             op.output(OUTPUT_STEP.format(name), records, sink)
-        counted = functools.partial(
-            count, alphas=self.tally.alphas, logged={"errors", "alarms"} - set(self.outputs)
-        )
-        op.output("tally", op.map("count", results, lambda r: ("", counted(r))), self.tally)
+        logged = {"errors", "alarms"} - set(self.outputs)
+        counts = op.map("count", results, lambda result: ("", count(result, logged)))
+        summary = SinkStep(_SUMMARY_STEP, self.summary if self.leads else None, failures)
+        op.output(_SUMMARY_STEP, counts, summary)
         if self.addresses:
             op.output("cluster_start", results, self._cluster_start)
         return flow
@@ -230,11 +235,11 @@ class Run:
         with tqdm(unit=" records", unit_scale=True, leave=False, file=console()) as bar:
 
             def update() -> None:
-                records, share = self.tally.totals["records"], reader.progress()
+                records, share = self.summary.totals["records"], reader.progress()
                 bar.total = max(records, round(records / share)) if share else None
                 bar.update(records - bar.n)
 
-            self.tally.on_change = update
+            self.summary.listeners.append(update)
             yield
 
 

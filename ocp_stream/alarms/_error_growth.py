@@ -11,19 +11,14 @@ import math
 import numpy as np
 from river import base
 
+from ocp_stream._checks import check_value
 from ocp_stream._jit import Array, Struct, compiled, inlined
-from ocp_stream.alarms._episode import (
-    EPISODE,
-    FALSE_ALARM_EVERY,
-    RAISED,
-    UNCHANGED,
-    Detector,
-    extend,
-    switch,
-)
-from ocp_stream.methods._checks import check_value
+from ocp_stream._structs import float_struct, new_struct
+from ocp_stream.alarms._alarm import Alarm, Description, Episode
+from ocp_stream.alarms._detector import Detector
+from ocp_stream.alarms._episode import EPISODE, FALSE_ALARM_EVERY, RAISED, UNCHANGED, extend, switch
 
-STATE = np.dtype(
+_STATE = np.dtype(
     [
         *EPISODE,
         ("usual", "f8"),  # Of the errors that are not 0.
@@ -46,7 +41,7 @@ _GLITCH, _MOST_RATIO = 10, 1e9
 
 
 @inlined
-def observe(state: Struct, log_threshold: float, error: float, time: float) -> int:
+def _observe_error(state: Struct, log_threshold: float, error: float, time: float) -> int:
     large, change = error > _LARGE * state.usual, UNCHANGED
     if state.nonzero >= _FIRST_ERRORS:
         change = _test(state, log_threshold, min(error / state.usual, _MOST_RATIO), large, time)
@@ -82,16 +77,30 @@ def _test(state: Struct, log_threshold: float, ratio: float, large: bool, time: 
     return change
 
 
-def describe(raised: bool, events: int, observed: float, expected: float) -> str:
-    if not raised:
-        return f"Errors are back to their usual size, or have settled, after {events} outcomes."
-    latest = "The last error was" if events == 1 else f"The last {events} errors were"
-    return f"{latest} {observed:,.1f} times the usual size for this series."
+def _configure(alpha: float, false_alarm_every: float) -> Array:
+    return new_struct(float_struct("log_threshold"), log_threshold=math.log(false_alarm_every))
+
+
+def _observe(state: Struct, params: Struct, outcome: Struct) -> int:
+    error = abs(outcome.y - outcome.y_pred)
+    return _observe_error(state, params.log_threshold, error, outcome.time)
+
+
+def _describe(episode: Episode, alpha: float) -> Description:
+    events = episode.events
+    message = f"Errors are back to their usual size, or have settled, after {events} outcomes."
+    if episode.raised:
+        latest = "The last error was" if events == 1 else f"The last {events} errors were"
+        message = f"{latest} {episode.mean:,.1f} times the usual size for this series."
+    return Description(episode.mean, 1.0, message)
+
+
+ALARM = Alarm("error_growth", _STATE, _configure, _observe, _describe)
 
 
 @compiled
 def _observe_alone(states: Array, log_threshold: float, error: float) -> int:
-    return observe(states[0], log_threshold, error, 0.0)
+    return _observe_error(states[0], log_threshold, error, 0.0)
 
 
 class ErrorGrowthDetector(Detector, base.DriftDetector):
@@ -111,8 +120,10 @@ class ErrorGrowthDetector(Detector, base.DriftDetector):
     raised at 1040
     """
 
+    _kind = ALARM.kind
+
     def __init__(self, false_alarm_every: float = FALSE_ALARM_EVERY) -> None:
-        super().__init__(false_alarm_every, STATE)
+        super().__init__(false_alarm_every, _STATE)
 
     def update(self, x: float) -> None:
         """Take a forecast's error; its sign is ignored."""

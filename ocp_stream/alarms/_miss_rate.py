@@ -7,39 +7,43 @@ number of events until that happens is at least the threshold.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from river import base
 
-from ocp_stream._jit import Array, Floats, Struct, compiled, inlined
-from ocp_stream.alarms._episode import CLEARED, EPISODE, RAISED, Detector, extend, switch
-
-
-class RateTest(NamedTuple):
-    ratios: Floats  # For a cover, then for a miss; a column for each other rate.
-    log_ratios: Floats
-    raised_by_miss: bool
-    raise_at: float
-    clear_at: float
-    rest_at: float
+from ocp_stream._jit import Array, Struct, compiled, inlined
+from ocp_stream._structs import new_struct
+from ocp_stream.alarms._detector import Detector
+from ocp_stream.alarms._episode import CLEARED, EPISODE, RAISED, extend, switch
 
 
 def rate_state(rates: int) -> np.dtype:
     return np.dtype([*EPISODE, ("evidence", "f4", (rates,))])
 
 
-def rate_test(alpha: float, rates: Sequence[float], threshold: float) -> RateTest:
+def rate_test(alpha: float, rates: Sequence[float], threshold: float) -> Array:
+    """The params of a test of alpha against other miss rates."""
     others = np.array(rates)
     ratios = np.array([(1 - others) / (1 - alpha), others / alpha])
     # Between misses that come at the right rate, the evidence wanders around 1 / alpha.
     rest_at = min((1.5 if rates[0] > alpha else 4) / alpha, threshold / 4)
     clear_at = max(math.sqrt(threshold), 2 * rest_at)
-    return RateTest(ratios, np.log(ratios), bool(rates[0] > alpha), threshold, clear_at, rest_at)
+    # The ratios are for a cover and then for a miss, with a column for each other rate.
+    tables = [(name, "f8", ratios.shape) for name in ("ratios", "log_ratios")]
+    limits = [(name, "f8") for name in ("raise_at", "clear_at", "rest_at", "raised_by_miss")]
+    return new_struct(
+        np.dtype([*tables, *limits]),
+        ratios=ratios,
+        log_ratios=np.log(ratios),
+        raise_at=threshold,
+        clear_at=clear_at,
+        rest_at=rest_at,
+        raised_by_miss=rates[0] > alpha,
+    )
 
 
 @inlined
-def observe(state: Struct, test: RateTest, missed: bool, lag: float, time: float) -> int:
+def observe(state: Struct, test: Struct, missed: bool, lag: float, time: float) -> int:
     """Intervals that were pending together tend to miss together, so they count as one."""
     evidence, before, after = state.evidence, 0.0, 0.0
     rates, outcome, weight = len(evidence), int(missed), 1 / (1 + lag)
@@ -61,12 +65,12 @@ def observe(state: Struct, test: RateTest, missed: bool, lag: float, time: float
 
 
 @compiled
-def _observe_alone(states: Array, test: RateTest, missed: bool) -> int:
-    return observe(states[0], test, missed, 0.0, 0.0)
+def _observe_alone(states: Array, tests: Array, missed: bool) -> int:
+    return observe(states[0], tests[0], missed, 0.0, 0.0)
 
 
 class RateDetector(Detector, base.BinaryDriftDetector):
-    _test: RateTest
+    _test: Array
 
     def update(self, x: bool) -> None:
         """Take whether an outcome fell outside its interval."""

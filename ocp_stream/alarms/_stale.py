@@ -6,8 +6,10 @@ import numpy as np
 from river import base
 
 from ocp_stream._jit import Array, Struct, compiled, inlined
-from ocp_stream.alarms._episode import FALSE_ALARM_EVERY, RAISED, Detector, switch
+from ocp_stream.alarms._detector import Detector
+from ocp_stream.alarms._episode import FALSE_ALARM_EVERY, RAISED, switch
 
+STALE = "stale"
 PACE = np.dtype([("longest", "f4"), ("gaps", "u1")])
 _FIRST_GAPS, _MEMORY = 3, 255
 
@@ -76,6 +78,8 @@ class StaleDetector(Detector, base.BinaryDriftDetector):
     ...         print("raised at", i)
     raised at 207
     """
+
+    _kind = STALE
 
     def __init__(self, false_alarm_every: float = FALSE_ALARM_EVERY) -> None:
         super().__init__(false_alarm_every, _ALONE)

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     _flags.announce_compiling()
-    from ocp_stream._service.demo import FILES, run_demo
+    from ocp_stream.cli._demo_run import FILES, run_demo
 
     paths = [Path(args.out, name) for name in FILES]
     _flags.refuse_to_replace(paths, args.overwrite or args.out == _OWN_FOLDER, [])

@@ -29,9 +29,9 @@ _METHOD = "such as up or p:lr=0.5,window=200; repeat for more (default: all)"
 
 def execute(args: argparse.Namespace) -> int:
     _flags.announce_compiling()
+    from ocp_stream._checks import check_alpha
     from ocp_stream.evaluation._compare import PLOTS, Evaluation
     from ocp_stream.evaluation._sources import from_file
-    from ocp_stream.methods._checks import check_alpha
 
     with _flags.checking_usage():
         layout, (alpha, *others) = _flags.layout_from(args), map(check_alpha, args.alpha or [0.05])
@@ -57,6 +57,8 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _method(text: str) -> Any:
+    from ocp_stream.methods._method import make_method
+
     name, _, params = text.partition(":")
-    method = _flags.method_from(name, params.split(",") if params else [])
+    method = make_method(name, _flags.params_from(params.split(",") if params else []))
     return method if params else name

@@ -2,15 +2,13 @@
 
 import argparse
 import contextlib
-import inspect
 import json
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ocp_stream._errors import StreamError
-from ocp_stream._names import METHOD_NAMES
 
 _COLUMNS = {
     "key": ("key", "the series' name; repeat to join columns"),
@@ -63,29 +61,20 @@ def layout_from(args: argparse.Namespace) -> Any:
     return Layout(given, args.date_order, args.decimal, args.encoding, args.sheet)
 
 
-def method_from(name: str, assignments: list[str]) -> Any:
-    """A method from its name and `NAME=VALUE` texts."""
-    from ocp_stream.methods._method import METHODS
-
-    if name not in METHODS:
-        raise ValueError(f"there is no method {name!r}; there are {', '.join(METHOD_NAMES)}")
-    accepted = [p for p in inspect.signature(METHODS[name]).parameters if p != "alpha"]
+def params_from(assignments: list[str]) -> dict[str, Any]:
+    """A method's arguments from `NAME=VALUE` texts."""
     params: dict[str, Any] = {}
     for assignment in assignments:
-        param, _, text = assignment.partition("=")
-        param = param.replace("-", "_")
-        if param not in accepted:
-            raise ValueError(
-                f"{name} has no {param}; it has {', '.join(accepted) or 'no parameters'}"
-            )
+        name, _, text = assignment.partition("=")
         try:
-            params[param] = json.loads(text.lower())
+            value = json.loads(text.lower())
         except ValueError:
-            params[param] = float(text) if text.startswith(".") else text
-    return METHODS[name](**params)
+            value = float(text) if text.startswith(".") else text
+        params[name.replace("-", "_")] = value
+    return params
 
 
-def question_alphas(alphas: list[float]) -> None:
+def question_alphas(alphas: Sequence[float]) -> None:
     if (most := max(alphas)) > 0.5:
         logging.getLogger("ocp_stream").warning(
             f"--alpha {most:g} asks for {(1 - most) * 100:g}% coverage; "

@@ -12,7 +12,7 @@ import sys
 from typing import Any
 
 from ocp_stream._errors import StreamError
-from ocp_stream._names import METHOD_NAMES
+from ocp_stream._names import DEFAULT_METHOD, METHOD_NAMES
 from ocp_stream._service.process import rare_collections
 from ocp_stream.cli import _flags
 
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("intervals").add_argument
     add("--alpha", type=float, action="append", metavar="A", help=_ALPHA)
-    add("--method", choices=METHOD_NAMES, default="adaptive-up", metavar="NAME", help=_METHOD)
+    add("--method", choices=METHOD_NAMES, metavar="NAME", help=_METHOD)
     add("--param", action="append", metavar="NAME=VALUE", help="of the method, such as lr=0.5")
     add("--season", metavar="N", help="in steps, or a duration such as 1d; default: looked for")
     add("--sides", choices=["symmetric", "asymmetric", "lower", "upper"], default="symmetric")
@@ -66,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 _ALPHA = "the share of outcomes that may be missed (default: 0.05); repeat for nested levels"
-_METHOD = f"{', '.join(METHOD_NAMES)} (default: the first)"
+_METHOD = f"{', '.join(METHOD_NAMES)} (default: that of --state, or else {DEFAULT_METHOD})"
 _BOUNDS = "what to do with a forecast's own lower and upper (default: correct)"
 
 
@@ -86,7 +86,7 @@ def execute(args: argparse.Namespace) -> int:
         logging.getLogger("ocp_stream").error("error: %s", error)
         os._exit(1)
     if run.leads:
-        print(run.tally.summary(), file=sys.stderr)
+        print(run.summary.text(), file=sys.stderr)
         run.require_success()
     return 0
 
@@ -94,7 +94,8 @@ def execute(args: argparse.Namespace) -> int:
 def _run_from(args: argparse.Namespace) -> Any:
     from ocp_stream._service.run import STREAMS, Run
     from ocp_stream._time import parse_duration
-    from ocp_stream.connectors import KafkaOptions, RecordSource
+    from ocp_stream.connectors import KafkaOptions
+    from ocp_stream.connectors._reader import Inputs
 
     timeout = parse_duration(args.kafka_timeout, "--kafka-timeout")
     kafka = KafkaOptions(
@@ -104,12 +105,9 @@ def _run_from(args: argparse.Namespace) -> Any:
     if args.metrics_port is not None and not 0 < args.metrics_port < 65_536:
         raise ValueError(f"--metrics-port must be from 1 to 65535, not {args.metrics_port}")
     return Run(
-        RecordSource(
-            *args.inputs, layout=layout, until_end=args.until_end, sort=args.sort, kafka=kafka
-        ),
+        Inputs(args.inputs, layout, args.until_end, args.sort, kafka),
         {name: getattr(args, name) for name in STREAMS if getattr(args, name)},
         _settings_from(args),
-        kafka,
         state=args.state,
         overwrite=args.overwrite,
         prefers_csv=args.format == "csv",
@@ -122,12 +120,15 @@ def _run_from(args: argparse.Namespace) -> Any:
 
 
 def _settings_from(args: argparse.Namespace) -> Any:
-    from ocp_stream.engine._settings import Settings
+    from ocp_stream._state.folder import StateFolder
+    from ocp_stream.engine._settings import OPTIONS, Settings
     from ocp_stream.methods import Bands
+    from ocp_stream.methods._method import make_method
 
-    params = [*(args.param or []), *([f"season={args.season}"] if args.season else [])]
+    season = [f"season={args.season}"] if args.season else []
+    params = _flags.params_from([*(args.param or []), *season])
     bands = Bands(
-        _flags.method_from(args.method, params),
+        make_method(args.method, params) if args.method else None,
         args.alpha,
         args.sides,
         args.floor,
@@ -136,16 +137,13 @@ def _settings_from(args: argparse.Namespace) -> Any:
         args.correction,
         args.correction_steps,
     )
-    _flags.question_alphas(bands._alphas)
-    names = (
-        "false_alarm_every",
-        "stale_after",
-        "expire_after",
-        "max_pending",
-        "max_age",
-        "max_series",
-    )
-    return Settings(bands, **{n: getattr(args, n) for n in names if getattr(args, n) is not None})
+    options = {name: value for name in OPTIONS if (value := getattr(args, name, None)) is not None}
+    settings = Settings.of(bands, method_params={} if args.method else params, **options)
+    _flags.question_alphas(settings.alphas)
+    if args.method or args.process_id:
+        return settings  # Process 0, which has the state, tells the others of its method.
+    stored = StateFolder(args.state).stored_identity() if args.state else None
+    return settings.continuing(stored or settings.identity)
 
 
 def _addresses_from(args: argparse.Namespace) -> list[str] | None:

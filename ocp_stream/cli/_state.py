@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     _flags.announce_compiling()
-    from ocp_stream._service.inspection import Inspection
+    from ocp_stream._state.inspection import Inspection
 
     state = Inspection(args.folder)
     if args.forget is not None:

@@ -10,7 +10,10 @@ Positions = dict[str, Any]
 
 
 class Input(Protocol):
-    """A lane is a part of an input whose records keep their order: a partition, or all files."""
+    """The records of one partition keep their order. All files together count as one partition.
+
+    An input is restored by making it with the stored positions.
+    """
 
     @property
     def ended(self) -> bool: ...
@@ -21,15 +24,18 @@ class Input(Protocol):
 
     def poll(self, timeout: float) -> Batch | None: ...
 
-    def lanes(self, batch: Batch) -> Mapping[Hashable, Batch]: ...
+    def by_partition(self, batch: Batch) -> Mapping[Hashable, Batch]: ...
 
     def behind(self) -> Set[Hashable]:
-        """The lanes that are known to have more records."""
+        """The partitions that are known to have more records."""
 
-    def hold(self, lanes: Set[Hashable]) -> None:
-        """Stop reading these lanes, and go on with the others."""
+    def hold(self, partitions: Set[Hashable]) -> None:
+        """Stop reading these partitions, and go on with the others."""
 
-    def note_position(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
+    def snapshot(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
         """Write down where to resume, given the records that were polled but not passed on."""
+
+    def commit(self, positions: Positions) -> None:
+        """Those positions are stored, so whoever else cares may be told."""
 
     def close(self) -> None: ...

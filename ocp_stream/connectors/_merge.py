@@ -17,9 +17,9 @@ _MOST_PACES = 2_000_000
 
 
 class Merger:
-    """Passes a record on once no lane with a backlog could still have an earlier one.
+    """Passes a record on once no partition with a backlog could still have an earlier one.
 
-    Lanes that are caught up hold nothing back, so live records are not delayed.
+    Partitions that are caught up hold nothing back, so live records are not delayed.
     """
 
     def __init__(self, inputs: Sequence[Input]) -> None:
@@ -34,19 +34,19 @@ class Merger:
             if not source.ended and (batch := source.poll(min(timeout, _LONGEST_WAIT))):
                 timeout = 0
                 self._learn_steps(batch)
-                for lane, part in source.lanes(batch).items():
-                    earlier = self.unread.get(lane)
-                    self.unread[lane] = Batch.join([earlier, part]) if earlier else part
-        behind = {lane for source in self._inputs for lane in source.behind()}
+                for partition, part in source.by_partition(batch).items():
+                    earlier = self.unread.get(partition)
+                    self.unread[partition] = Batch.join([earlier, part]) if earlier else part
+        behind = {partition for source in self._inputs for partition in source.behind()}
         # Looking well ahead shows the steps, and takes in a short backlog whole.
-        ready = all(len(self.unread.get(lane, ())) >= _RESUME_BELOW for lane in behind)
+        ready = all(len(self.unread.get(partition, ())) >= _RESUME_BELOW for partition in behind)
         batch = self._release(behind) if self.unread and ready else None
         if not behind or len(self._paces) > _MOST_PACES:
             self._paces.clear()
         self._held = {
-            lane
-            for lane, waiting in self.unread.items()
-            if len(waiting) > (_RESUME_BELOW if lane in self._held else _HOLD_ABOVE)
+            partition
+            for partition, waiting in self.unread.items()
+            if len(waiting) > (_RESUME_BELOW if partition in self._held else _HOLD_ABOVE)
         }
         for source in self._inputs:
             source.hold(self._held)
@@ -68,17 +68,30 @@ class Merger:
         return due_times(batch.values, np.array([*map(steps.get, batch.keys)]), -math.inf)
 
     def _release(self, behind: set[Hashable]) -> Batch:
-        due = {lane: self._due(batch) for lane, batch in self.unread.items()}
-        limit = min((due[lane].max() for lane in behind), default=math.inf)
+        due = {partition: self._due(batch) for partition, batch in self.unread.items()}
+        limit = min((due[partition].max() for partition in behind), default=math.inf)
         parts, times = [], []
-        for lane, batch in list(self.unread.items()):
-            count = int(np.searchsorted(np.maximum.accumulate(due[lane]), limit, side="right"))
+        for partition, batch in list(self.unread.items()):
+            count = int(np.searchsorted(np.maximum.accumulate(due[partition]), limit, side="right"))
+            count = _past_the_message(batch, count)
             parts.append(batch[:count])
-            times.append(_keeping_each_series_in_order(due[lane][:count], parts[-1].keys))
-            self.unread[lane] = batch[count:]
+            times.append(_keeping_each_series_in_order(due[partition][:count], parts[-1].keys))
+            self.unread[partition] = batch[count:]
             if count == len(batch):
-                del self.unread[lane]
+                del self.unread[partition]
         return Batch.join(parts).take(np.concatenate(times).argsort(kind="stable"))
+
+
+def _past_the_message(batch: Batch, count: int) -> int:
+    """A position names a message, so a snapshot must not fall between the records of one."""
+    numbers, origins = batch.values["number"], batch.origins
+    while (
+        0 < count < len(batch)
+        and numbers[count] == numbers[count - 1]
+        and origins[count] is origins[count - 1]
+    ):
+        count += 1
+    return count
 
 
 def _keeping_each_series_in_order(due: Floats, keys: list[str]) -> Floats:

@@ -79,8 +79,8 @@ def _steps_back(sample: Batch, chosen: Array) -> tuple[float, float]:
     backwards = []
     rows = sample.values[["time", "horizon"]][places].tolist()
     for index, (time, horizon) in zip(places.tolist(), rows, strict=True):
-        track = sample.keys[index], horizon
-        if time < last.get(track, time):
-            backwards.append(last[track] - time)
-        last[track] = time
+        row = sample.keys[index], horizon
+        if time < last.get(row, time):
+            backwards.append(last[row] - time)
+        last[row] = time
     return len(backwards) / max(len(places) - len(last), _FEWEST_STEPS), max(backwards, default=0)

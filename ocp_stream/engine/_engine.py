@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._jit import Array
+from ocp_stream._structs import as_floats, copy_of, float_count
 from ocp_stream._time import format_time
-from ocp_stream.engine import _pieces, _silence
-from ocp_stream.engine._events import COUNTED, CURSOR, INTERVAL, NOTE, Events
+from ocp_stream.alarms._alarm import OUTCOME
+from ocp_stream.engine import _segments, _silence
+from ocp_stream.engine._encoding import FORMAT, STORED_STATE
+from ocp_stream.engine._events import COUNTED, CURSOR, EVENT, INTERVAL, Output
 from ocp_stream.engine._process import is_simple, process, room_for
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
-from ocp_stream.engine._settle import Shard
+from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, Table, key_of, new_table, reserve
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
 from ocp_stream.records._limits import MAX_KEY_BYTES
@@ -30,16 +33,16 @@ class Engine:
         self.clock = 0.0
         #: How many times series were dropped; older snapshots then hold series that are gone.
         self.rebuilds = 0
-        bands = settings.bands
-        self._events = Events(
+        self._output = Output(
             intervals=np.zeros(0, INTERVAL),
-            notes=np.zeros(0, NOTE),
+            events=np.zeros(0, EVENT),
             cursor=np.zeros(1, CURSOR),
-            receipt=np.zeros(bands._receipt_size),
-            spare=np.zeros(bands._receipt_size),
-            radii=np.zeros(len(bands._alphas)),
+            issued=np.zeros(float_count(settings.spec.issued)),
+            upcoming=np.zeros(float_count(settings.spec.issued)),
+            radii=np.zeros(len(settings.alphas)),
+            outcome=np.zeros(1, OUTCOME),
         )
-        self._cursor = self._events.cursor.view(np.int64)
+        self._cursor = self._output.cursor.view(np.int64)
         self._use(self._empty_table())
 
     @property
@@ -56,86 +59,109 @@ class Engine:
             rows_allowed = self.settings.max_series - self.rows
         self._begin(rows_allowed)
         records, chosen = part.batch.values, part.chosen
-        while (done := process(self._shard, records, *part.keys, chosen)) < len(chosen):
-            chosen = chosen[done:]
+        if len(chosen) and not len(self._output.intervals):
+            self._make_room(is_simple(records[chosen[0]]))  # Or the wrong loop might be compiled.
+        while True:
+            late = True if len(self.table.late) else None
+            chosen = chosen[process(self._context, records, *part.keys, chosen, late) :]
+            if not len(chosen):
+                return self._finish(part.batch)
             self._make_room(is_simple(records[chosen[0]]))
-        return self._finish(part.batch)
 
     def sweep(self, ended_at: float = math.nan) -> Result:
         """Raise stale alarms, drop idle series, and count the rest."""
         self._begin(0)
-        idle, census = np.zeros(self.rows, bool), np.zeros(1, _silence.CENSUS)
+        idle, found = np.zeros(self.rows, bool), np.zeros(1, _silence.GAUGES)
         # Most of this is never touched, and so never takes memory.
-        events = self._events._replace(notes=np.empty(self.rows, NOTE))
-        _silence.sweep(self._shard._replace(events=events), ended_at, idle, census)
-        notes = events.notes[: events.cursor["notes"][0]].copy()
-        result = Result(self._batch_for(notes), np.zeros(0, INTERVAL), notes, [0] * len(COUNTED))
-        result.census[self.index] = dict(zip(_silence.GAUGES, census[0].tolist(), strict=True))
-        if (count := int(idle.sum())) > _IDLE_SHARE * census["series"][0]:
+        output = self._output._replace(events=np.empty(self.rows, EVENT))
+        _silence.sweep(self.table, self.settings.config, output, ended_at, idle, found)
+        events = output.events[: output.cursor["events"][0]].copy()
+        gauges = self._gauges(found[0])
+        counts = [0] * len(COUNTED)
+        result = Result(
+            self.settings, self._batch_for(events), np.zeros(0, INTERVAL), events, counts
+        )
+        result.gauges[self.index] = gauges
+        if (count := int(idle.sum())) > _IDLE_SHARE * gauges["series"]:
             self._keep(self.series()[~idle[self.series()]])
-            result.counts[COUNTED.index("forgotten")] = count
-            result.census[self.index]["series"] -= count
+            counts[COUNTED.index("forgotten")] = count
+            gauges["series"] -= count
         return result
 
-    def census(self) -> dict[str, int]:
+    def gauges(self) -> dict[str, int]:
         """Count without judging: at the beginning of time, no series is silent or idle."""
-        return self.sweep(-math.inf).census[self.index]
+        return self.sweep(-math.inf).gauges[self.index]
 
     def series(self) -> Array:
         """The row of each series."""
-        return np.flatnonzero(self.table.tracks["horizon"][: self.rows] == NO_HORIZON)
+        return np.flatnonzero(self.table.rows["horizon"][: self.rows] == NO_HORIZON)
+
+    def alarm_states(self) -> Array:
+        """A struct for each row, with a field for each alarm. A view, so not to be kept."""
+        return self.table.alarm_states[: self.rows].view(self.settings.alarm_state)[:, 0]
+
+    def _gauges(self, found: Any) -> dict[str, int]:
+        states = self.alarm_states()
+        open_alarms = {
+            alarm.kind: int(np.count_nonzero(states[alarm.kind]["open"]))
+            for alarm in self.settings.alarms
+        }
+        return dict(zip(found.dtype.names, found.tolist(), strict=True)) | open_alarms
 
     def _keep(self, series: Array) -> None:
-        piece = _pieces.dump(self.table, series)
+        stored = _segments.dump(self.table, series, self.settings)
         self._use(self._empty_table())
-        _pieces.load(self.table, piece, CHANGED)
+        segment = _segments.read(stored, FORMAT, self.settings, STORED_STATE)
+        _segments.load(self.table, segment, CHANGED)
         self.rebuilds += 1
 
     def _empty_table(self) -> Table:
-        table = new_table(self.settings.bands._first_row, self.settings.bands._receipt_size)
-        reserve(table, rows=2, text=0, entries=0, late=False)
+        spec = self.settings.spec
+        initial_state = as_floats(spec.initial_state.copy())
+        table = new_table(
+            initial_state, float_count(spec.issued), self.settings.alarm_state.itemsize
+        )
+        reserve(table, rows=2, text=0, pending=0, late=False)
         return table
 
     def _use(self, table: Table) -> None:
-        self.table = table
-        self._shard = Shard(table, self.settings.bands._plan, self.settings.policy, self._events)
+        self.table, settings = table, self.settings
+        self._context = KernelContext(table, settings.spec.compiled, settings.config, self._output)
 
     def _begin(self, rows_allowed: int) -> None:
         self._cursor[:] = 0
-        cursor = self._events.cursor[0]
+        cursor = self._output.cursor[0]
         cursor["rows_allowed"], cursor["clock"] = rows_allowed, int(self.clock)
 
     def _finish(self, batch: Batch) -> Result:
         cursor = self._cursor.tolist()
-        _, intervals, notes, *_ = cursor
+        _, intervals, events, *_ = cursor
         return Result(
+            self.settings,
             batch,
-            _copy(self._events.intervals[:intervals]),
-            _copy(self._events.notes[:notes]),
+            copy_of(self._output.intervals[:intervals]),
+            copy_of(self._output.events[:events]),
             cursor[_FIRST_COUNT:],
         )
 
     def _make_room(self, simple: bool) -> None:
-        events, cursor = self._events, self._events.cursor[0]
+        output, cursor = self._output, self._output.cursor[0]
         late = not simple or cursor["waiting"] > 0
-        reserve(self.table, rows=2, text=MAX_KEY_BYTES, entries=int(late), late=late)
-        intervals, notes = room_for(cursor["waiting"], len(events.radii))
+        reserve(self.table, rows=2, text=MAX_KEY_BYTES, pending=int(late), late=late)
+        intervals, events = room_for(
+            cursor["waiting"], len(output.radii), len(self.settings.alarms)
+        )
         for array, needed in (
-            (events.intervals, cursor["intervals"] + intervals),
-            (events.notes, cursor["notes"] + notes),
+            (output.intervals, cursor["intervals"] + intervals),
+            (output.events, cursor["events"] + events),
         ):
             if needed > len(array):
                 array.resize(2 * needed, refcheck=False)
 
-    def _batch_for(self, notes: Array) -> Batch:
-        """Stand-in records for notes that name rows, which they name from then on."""
-        keys = [key_of(self.table, row) for row in notes["record"].tolist()]
-        stamps: list[Any] = list(map(format_time, notes["time"].tolist(), notes["form"].tolist()))
-        values = np.zeros(len(notes), VALUES)
-        values["time"], notes["record"] = notes["time"], np.arange(len(notes))
-        return Batch(keys, stamps, [], [], values)
-
-
-def _copy(array: Array) -> Array:
-    """`array.copy()` goes field by field, which is many times slower."""
-    return np.frombuffer(bytearray(array.view(np.uint8).data), array.dtype)
+    def _batch_for(self, events: Array) -> Batch:
+        """Stand-in records for events that name rows, which they name from then on."""
+        keys = [key_of(self.table, row) for row in events["record"].tolist()]
+        raw_ts: list[Any] = list(map(format_time, events["time"].tolist(), events["form"].tolist()))
+        values = np.zeros(len(events), VALUES)
+        values["time"], events["record"] = events["time"], np.arange(len(events))
+        return Batch(keys, raw_ts, [], [], values)

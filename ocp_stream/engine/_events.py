@@ -1,4 +1,4 @@
-"""What kernels hand back: intervals, notes on everything else, and counts."""
+"""What kernels hand back: intervals, events for everything else, and counts."""
 
 import math
 from typing import NamedTuple
@@ -19,31 +19,33 @@ INTERVAL = np.dtype(
     ],
     align=True,
 )
-NOTE = np.dtype(
+EVENT = np.dtype(
     [
         *((name, "f8") for name in ("time", "since", "observed", "expected")),
         ("seq", "i8"),
         ("events", "i8"),
         ("record", "i4"),
         ("horizon", "i4"),
-        ("kind", "u1"),
+        ("category", "u1"),
+        ("cause", "u1"),
         ("raised", "?"),
         ("form", "u1"),
     ],
     align=True,
 )
-# Kinds of note: alarms, then entries that expired, then reasons to reject a record.
-UNDERCOVERAGE, OVERCOVERAGE, ERROR_GROWTH, SILENCE, NO_OUTCOMES = range(5)
-TOO_OLD, TOO_MANY, UNTIMED = range(5, 8)
-BAD_RECORD, FULL, NEEDS_TIME, NEEDS_BOUNDS, CUTOFF_PASSED, OUT_OF_RANK = range(8, 14)
+ALARM, STALE, EXPIRY, REJECTION = range(4)
+# The causes within each category. That of an ALARM is its place among the registered ones.
+SILENCE, NO_OUTCOMES = range(2)
+TOO_OLD, TOO_MANY, UNTIMED = range(3)
+BAD_RECORD, FULL, NEEDS_TIME, NEEDS_BOUNDS, CUTOFF_PASSED, OUT_OF_RANK = range(6)
 
 COUNTED = ("records", "empty", "duplicates", "revised", "out_of_order", "forgotten")
 CURSOR = np.dtype(
     [
         ("record", "i8"),
         ("intervals", "i8"),
-        ("notes", "i8"),
-        ("waiting", "i8"),  # The entries of the series that there was no room for.
+        ("events", "i8"),
+        ("waiting", "i8"),  # The pending records of the series that there was no room for.
         ("rows_allowed", "i8"),
         ("clock", "i8"),
         *((name, "i8") for name in COUNTED),
@@ -51,22 +53,26 @@ CURSOR = np.dtype(
 )
 
 
-class Events(NamedTuple):
+class Output(NamedTuple):
     intervals: Array
-    notes: Array
+    events: Array
     cursor: Array
-    receipt: Floats  # This and the rest are scratch space.
-    spare: Floats
+    issued: Floats  # This and the rest are scratch space.
+    upcoming: Floats
     radii: Floats
+    outcome: Array
 
 
 @inlined
-def note(events: Events, kind: int, time: float, form: int, horizon: int) -> Struct:
-    cursor = events.cursor[0]
-    new = events.notes[cursor.notes]
-    cursor.notes += 1
-    new.record, new.kind, new.time, new.form, new.horizon = cursor.record, kind, time, form, horizon
-    new.since = new.observed = new.expected = math.nan
-    new.seq = new.events = 0
-    new.raised = False
-    return new
+def add_event(
+    output: Output, category: int, cause: int, time: float, form: int, horizon: int
+) -> Struct:
+    cursor = output.cursor[0]
+    event = output.events[cursor.events]
+    cursor.events += 1
+    event.record, event.category, event.cause = cursor.record, category, cause
+    event.time, event.form, event.horizon = time, form, horizon
+    event.since = event.observed = event.expected = math.nan
+    event.seq = event.events = 0
+    event.raised = False
+    return event

@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator
-from itertools import islice, repeat
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from ocp_stream._jit import Array
 from ocp_stream._time import format_time
-from ocp_stream.alarms import _error_growth, _overcoverage, _stale, _undercoverage
+from ocp_stream.alarms import _stale
+from ocp_stream.alarms._alarm import Description, Episode
 from ocp_stream.engine import _events
-from ocp_stream.engine._events import INTERVAL, NOTE
+from ocp_stream.engine._events import ALARM, EVENT, EXPIRY, INTERVAL, REJECTION, STALE
+from ocp_stream.engine._settings import Settings
 from ocp_stream.records._batch import Batch, Rejection, join_arrays
 from ocp_stream.records._outputs import (
     AlarmRecord,
@@ -22,12 +24,9 @@ from ocp_stream.records._outputs import (
     show_payload,
 )
 
-ALARMS = {
-    _events.UNDERCOVERAGE: ("undercoverage", _undercoverage.describe),
-    _events.OVERCOVERAGE: ("overcoverage", _overcoverage.describe),
-    _events.ERROR_GROWTH: ("error_growth", _error_growth.describe),
-    _events.SILENCE: ("stale", _stale.describe_silence),
-    _events.NO_OUTCOMES: ("stale", _stale.describe_unanswered),
+_STALE_MESSAGES = {
+    _events.SILENCE: _stale.describe_silence,
+    _events.NO_OUTCOMES: _stale.describe_unanswered,
 }
 _EXPIRIES = {
     _events.TOO_OLD: "it waited longer than max_age",
@@ -49,8 +48,8 @@ class IntervalRecords:
 
     intervals: Array
     keys: list[str]
-    stamps: list[Any]
-    alphas: list[float]
+    raw_ts: list[Any]
+    alphas: Sequence[float]
 
     def __len__(self) -> int:
         return len(self.intervals)
@@ -60,14 +59,14 @@ class IntervalRecords:
         sources = intervals["record"]
         if len(sources) and (np.diff(sources) == 1).all():
             own = slice(sources[0], sources[-1] + 1)
-            keys, stamps = self.keys[own], self.stamps[own]
+            keys, raw_ts = self.keys[own], self.raw_ts[own]
         else:
             places = sources.tolist()
-            keys, stamps = [self.keys[i] for i in places], [self.stamps[i] for i in places]
+            keys, raw_ts = [self.keys[i] for i in places], [self.raw_ts[i] for i in places]
         unknown, unset = np.isnan(intervals["y"]), intervals["horizon"] < 0
         columns = (
             keys,
-            stamps,
+            raw_ts,
             intervals["seq"].tolist(),
             np.take(alphas, intervals["level"]).tolist() if alphas[1:] else repeat(alphas[0]),
             intervals["y_pred"].tolist(),
@@ -84,38 +83,44 @@ class IntervalRecords:
 
 @dataclasses.dataclass(eq=False)
 class Result:
+    settings: Settings
     batch: Batch
     intervals: Array
-    notes: Array
+    events: Array
     counts: list[int]  # In the order of COUNTED.
-    census: dict[int, dict[str, int]] = dataclasses.field(default_factory=dict)  # By shard.
+    gauges: dict[int, dict[str, int]] = dataclasses.field(default_factory=dict)  # By shard.
 
-    def interval_records(self, alphas: list[float]) -> "IntervalRecords":
-        return IntervalRecords(self.intervals, self.batch.keys, self.batch.stamps, alphas)
+    def events_of(self, *categories: int) -> Array:
+        if not len(self.events):
+            return self.events
+        return self.events[np.isin(self.events["category"], categories)]
 
-    def alarm_records(self, alpha: float, most: int | None = None) -> list[AlarmRecord]:
+    def raised_kinds(self) -> list[str]:
+        raised = self.events[self.events["raised"]]
+        return [self._kind_of(*event) for event in raised[["category", "cause"]].tolist()]
+
+    def interval_records(self) -> IntervalRecords:
+        batch = self.batch
+        return IntervalRecords(self.intervals, batch.keys, batch.raw_ts, self.settings.alphas)
+
+    def alarm_records(self, most: int | None = None) -> list[AlarmRecord]:
         records = []
-        for note, key, ts in islice(self._notes(ALARMS), most):
-            kind, describe = ALARMS[note.kind]
-            observed, expected = note.observed, note.expected
-            if note.kind == _events.ERROR_GROWTH:
-                expected = 1.0
-            elif kind != "stale":
-                observed, expected = 1 - observed, 1 - alpha
+        for event, key, ts in self._with_records(self.events_of(ALARM, STALE)[:most]):
+            observed, expected, message = self._describe(event)
             records.append(
                 AlarmRecord(
                     key=key,
                     ts=ts,
-                    seq=note.seq,
-                    kind=kind,
-                    state="raised" if note.raised else "cleared",
-                    alpha=alpha,
-                    horizon=note.horizon if note.horizon >= 0 else None,
-                    since=format_time(note.since, note.form),
-                    events=note.events,
+                    seq=event.seq,
+                    kind=self._kind_of(event.category, event.cause),
+                    state="raised" if event.raised else "cleared",
+                    alpha=self.settings.alphas[0],
+                    horizon=event.horizon if event.horizon >= 0 else None,
+                    since=format_time(event.since, event.form),
+                    events=event.events,
                     observed=_finite(round(observed, 4)),
                     expected=_finite(round(expected, 6)),
-                    message=describe(note.raised, note.events, observed, expected),
+                    message=message,
                 )
             )
         return records
@@ -125,37 +130,48 @@ class Result:
             ExpiredRecord(
                 key=key,
                 ts=ts,
-                horizon=note.horizon if note.horizon >= 0 else None,
-                y_pred=_finite(note.expected),
-                y=_finite(note.observed),
-                reason=_EXPIRIES[note.kind],
+                horizon=event.horizon if event.horizon >= 0 else None,
+                y_pred=_finite(event.expected),
+                y=_finite(event.observed),
+                reason=_EXPIRIES[event.cause],
             )
-            for note, key, ts in self._notes(_EXPIRIES)
+            for event, key, ts in self._with_records(self.events_of(EXPIRY))
         ]
 
     def error_records(self, most: int | None = None) -> list[ErrorRecord]:
         batch, records = self.batch, []
-        for note, key, _ in islice(self._notes([_events.BAD_RECORD, *_REJECTIONS]), most):
-            given = batch.payloads[note.record]
-            if note.kind != _events.BAD_RECORD:
-                given = Rejection(_REJECTIONS[note.kind], given)
-            position = batch.origins[note.record].position(int(batch.values["number"][note.record]))
+        for event, key, _ in self._with_records(self.events_of(REJECTION)[:most]):
+            given = batch.payloads[event.record]
+            if event.cause != _events.BAD_RECORD:
+                given = Rejection(_REJECTIONS[event.cause], given)
+            number = int(batch.values["number"][event.record])
+            position = batch.origins[event.record].position(number)
             records.append(
                 ErrorRecord(key, show_payload(given.reason), position, show_payload(given.payload))
             )
         return records
 
-    def _notes(self, kinds: Iterable[int]) -> Iterator[tuple[Any, str, Any]]:
-        """Each note of these kinds, with its key and time: as it came, if it is the record's."""
-        for values in self.notes.tolist():
-            note = _Note(*values)
-            if note.kind in kinds:
-                own = math.isnan(note.time) or note.time == self.batch.values["time"][note.record]
-                ts = self.batch.stamps[note.record] if own else format_time(note.time, note.form)
-                yield note, self.batch.keys[note.record], ts
+    def _kind_of(self, category: int, cause: int) -> str:
+        return _stale.STALE if category == STALE else self.settings.alarms[cause].kind
+
+    def _describe(self, event: Any) -> Description:
+        if event.category == STALE:
+            describe = _STALE_MESSAGES[event.cause]
+            message = describe(event.raised, event.events, event.observed, event.expected)
+            return Description(event.observed, event.expected, message)
+        episode = Episode(event.raised, event.events, event.observed)
+        return self.settings.alarms[event.cause].describe(episode, self.settings.alphas[0])
+
+    def _with_records(self, events: Array) -> Iterator[tuple[Any, str, Any]]:
+        """Each event with its key and time: as it came, if it is the record's."""
+        for values in events.tolist():
+            event, batch = _Event(*values), self.batch
+            own = math.isnan(event.time) or event.time == batch.values["time"][event.record]
+            ts = batch.raw_ts[event.record] if own else format_time(event.time, event.form)
+            yield event, batch.keys[event.record], ts
 
 
-_Note = dataclasses.make_dataclass("_Note", NOTE.names or ())
+_Event = dataclasses.make_dataclass("_Event", EVENT.names or ())
 
 
 def merge(results: Iterable[Result]) -> list[Result]:
@@ -168,11 +184,12 @@ def merge(results: Iterable[Result]) -> list[Result]:
 
 def _merge_group(group: list[Result]) -> Result:
     intervals = join_arrays([result.intervals for result in group], INTERVAL)
-    notes = join_arrays([result.notes for result in group if len(result.notes)], NOTE)
+    events = join_arrays([result.events for result in group if len(result.events)], EVENT)
     return Result(
+        group[0].settings,
         group[0].batch,
         intervals.take(intervals["record"].argsort(kind="stable")),
-        notes.take(notes["record"].argsort(kind="stable")),
+        events.take(events["record"].argsort(kind="stable")),
         [sum(counts) for counts in zip(*(result.counts for result in group), strict=True)],
     )
 

@@ -7,15 +7,14 @@ import numpy as np
 
 from ocp_stream._jit import compiled
 from ocp_stream._time import format_time
-from ocp_stream.engine import _entries
+from ocp_stream.engine import _pending
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._table import CHANGED, NONE, key_of
-from ocp_stream.methods import _track
+from ocp_stream.methods._intervals import step_for
+from ocp_stream.methods._one_series import next_radii_of
 from ocp_stream.records._batch import NO_HORIZON
 
-_DETECTORS = {"under": "undercoverage", "over": "overcoverage", "growth": "error_growth"}
-_next_radii = compiled(_track.next_radii)
-_remove = compiled(_entries.remove)
+_remove = compiled(_pending.remove)
 
 
 def keys(engine: Engine) -> list[str]:
@@ -28,15 +27,15 @@ def row_of(engine: Engine, key: str) -> int | None:
 
 def describe(engine: Engine, series: int) -> dict[str, Any]:
     table = engine.table
-    own = table.tracks[series]
-    tracks = [_describe_track(engine, row) for row in _rows(engine, series)]
+    own = table.rows[series]
+    rows = [_describe_row(engine, row) for row in _rows(engine, series)]
     return {
         "key": key_of(table, series),
         "next_seq": int(own["seq"]),
         "last_ts": format_time(float(own["time"]), int(own["form"])),
         "stale": bool(own["stale"]),
         "pending_forecasts": int(table.late["forecasts"][series]) if len(table.late) else 0,
-        "horizons": [t for t in tracks if t["horizon"] or t["outcomes"] or len(tracks) == 1],
+        "horizons": [row for row in rows if row["horizon"] or row["outcomes"] or len(rows) == 1],
     }
 
 
@@ -46,39 +45,39 @@ def reset(engine: Engine, series: int) -> None:
     Its `seq` goes on, so that new records are not taken for repeats, and its open alarms stay
     open with no evidence, so that they are cleared in the output like any other.
     """
-    table = engine.table
+    table, alarms = engine.table, engine.alarm_states()
     for row in _rows(engine, series):
-        table.states[row] = table.first_state
-        table.tracks["misses"][row] = table.tracks["issued"][row] = 0
-        for name in _DETECTORS:
-            detectors = table.tracks[name]
-            fresh = np.zeros(1, detectors.dtype)
-            fresh["open"], fresh["since"] = detectors["open"][row], detectors["since"][row]
-            detectors[row] = fresh[0]
+        table.states[row] = table.initial_state
+        table.rows["misses"][row] = table.rows["issued"][row] = 0
+        fresh = np.zeros(1, alarms.dtype)
+        for alarm in engine.settings.alarms:
+            for kept in ("open", "since"):
+                fresh[alarm.kind][kept] = alarms[alarm.kind][kept][row]
+        alarms[row] = fresh[0]
     while len(table.late) and table.late["first"][series] != NONE:
         _remove(table, series, int(table.late["first"][series]))
     if len(table.late):
         table.late["learned_until"][series] = table.late["cutoff"][series] = math.nan
-    table.homes[series] = CHANGED
+    table.segment_index[series] = CHANGED
 
 
 def _rows(engine: Engine, series: int) -> list[int]:
     table, rows = engine.table, [series]
-    while len(table.late) and table.late["next_track"][rows[-1]] != NONE:
-        rows.append(int(table.late["next_track"][rows[-1]]))
-    return sorted(rows, key=lambda row: table.tracks["horizon"][row])
+    while len(table.late) and table.late["next_row"][rows[-1]] != NONE:
+        rows.append(int(table.late["next_row"][rows[-1]]))
+    return sorted(rows, key=lambda row: table.rows["horizon"][row])
 
 
-def _describe_track(engine: Engine, row: int) -> dict[str, Any]:
-    bands, track, state = engine.settings.bands, engine.table.tracks[row], engine.table.states[row]
-    plan, radii = bands._plan, np.zeros(len(bands._alphas))
-    step = _track.step_for(plan, track["issued"], np.nan_to_num(track["time"]) + plan.step_seconds)
-    _next_radii(plan, state, np.zeros(bands._receipt_size), float(step), radii)
-    outcomes = int(_track.learned(plan, state))
+def _describe_row(engine: Engine, row: int) -> dict[str, Any]:
+    spec, own, state = engine.settings.spec, engine.table.rows[row], engine.table.states[row]
+    next_time = np.nan_to_num(own["time"]) + spec.step_seconds
+    radius = next_radii_of(spec, state, step_for(spec.step_seconds, own["issued"], next_time))[0]
+    outcomes = int(state.view(spec.initial_state.dtype)["learned"][0])
+    alarms = engine.alarm_states()[row]
     return {
-        "horizon": None if track["horizon"] == NO_HORIZON else int(track["horizon"]),
+        "horizon": None if own["horizon"] == NO_HORIZON else int(own["horizon"]),
         "outcomes": outcomes,
-        "coverage": round(1 - int(track["misses"]) / outcomes, 4) if outcomes else None,
-        "radius": float(radii[0]) if math.isfinite(radii[0]) else None,
-        "open_alarms": [kind for name, kind in _DETECTORS.items() if track[name]["open"]],
+        "coverage": round(1 - int(own["misses"]) / outcomes, 4) if outcomes else None,
+        "radius": radius if math.isfinite(radius) else None,
+        "open_alarms": [a.kind for a in engine.settings.alarms if alarms[a.kind]["open"]],
     }

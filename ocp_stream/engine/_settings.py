@@ -2,31 +2,44 @@
 
 import dataclasses
 import functools
-import hashlib
 import math
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ocp_stream import _names
+from ocp_stream._checks import check_count
 from ocp_stream._errors import StreamError
+from ocp_stream._jit import Array
 from ocp_stream._time import parse_duration
-from ocp_stream.alarms import _overcoverage, _undercoverage
+from ocp_stream.alarms import _registry
+from ocp_stream.alarms._alarm import Alarm
 from ocp_stream.alarms._episode import FALSE_ALARM_EVERY, check_sensitivity
-from ocp_stream.alarms._miss_rate import RateTest
 from ocp_stream.methods import Bands, Method
 from ocp_stream.methods._calibrator import MAX_PENDING
-from ocp_stream.methods._checks import check_count
-from ocp_stream.methods._method import METHODS
+from ocp_stream.methods._method import make_method
+from ocp_stream.methods._spec import SHAPE, IntervalSpec
 
 Duration = str | float | timedelta
+Identity = Mapping[str, Any]
 SHARDS = 16
 MAX_SERIES = 10_000_000
+#: What the public operators take beside the method.
+OPTIONS = (
+    *("false_alarm_every", "stale_after", "expire_after"),
+    *("max_pending", "max_age", "max_series", "shards"),
+)
+_DURATIONS = ("max_age", "stale_after", "expire_after")
+_ALARM_CALL = np.dtype([(name, "i8") for name in ("address", "state_at", "params_at")])
 
 
-class Policy(NamedTuple):
+class EngineConfig(NamedTuple):
     """The settings beyond the method, as kernels read them. A duration of 0 is not set."""
 
-    under: RateTest
-    over: RateTest
+    alarms: Array  # Where each one's kernel, state and params are; the last two in bytes.
+    alarm_params: Array
     log_threshold: float
     warm_after: float
     max_pending: int
@@ -35,9 +48,9 @@ class Policy(NamedTuple):
     expire_after: float
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class Settings:
-    method: Method | Bands | None = None
+    given: IntervalSpec
     false_alarm_every: float = FALSE_ALARM_EVERY
     stale_after: Duration | None = None
     expire_after: Duration | None = None
@@ -45,67 +58,101 @@ class Settings:
     max_age: Duration | None = None
     max_series: int = MAX_SERIES
     shards: int = SHARDS
+    #: Arguments for a method that was not named, whichever it turns out to be.
+    method_params: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    alarms: tuple[Alarm, ...] = dataclasses.field(default_factory=lambda: (*_registry.ALARMS,))
 
     def __post_init__(self) -> None:
-        self.bands = self.method if isinstance(self.method, Bands) else Bands(self.method)
-        self.max_series = check_count("max_series", self.max_series, most=2e9)
-        self.shards = check_count("shards", self.shards, most=4096)
-        alpha, threshold = self.bands.alpha, check_sensitivity(self.false_alarm_every)
-        watching = self.bands.model_bounds == "watch"
-        self.policy = Policy(
-            under=_undercoverage.make_test(alpha, threshold),
-            over=_overcoverage.make_test(alpha, threshold),
+        for name, most in (("max_series", 2e9), ("shards", 4096), ("max_pending", 1e6)):
+            object.__setattr__(self, name, check_count(name, getattr(self, name), most=most))
+        check_sensitivity(self.false_alarm_every)
+        self._seconds()
+
+    @classmethod
+    def of(cls, method: Method | Bands | None = None, **options: Any) -> "Settings":
+        return cls((method if isinstance(method, Bands) else Bands(method)).spec(), **options)
+
+    @classmethod
+    def from_identity(cls, identity: Identity) -> "Settings":
+        method = make_method(identity["method"], identity["params"])
+        bands = Bands(method, identity["alphas"], **{name: identity[name] for name in SHAPE})
+        return cls.of(bands, shards=identity["shards"])
+
+    @property
+    def alphas(self) -> tuple[float, ...]:
+        return self.given.alphas
+
+    @property
+    def alarm_kinds(self) -> list[str]:
+        return _registry.kinds_of(self.alarms)
+
+    @functools.cached_property
+    def spec(self) -> IntervalSpec:
+        if self.given.method_is_named or not self.method_params:
+            return self.given
+        return self.given.with_method(_names.DEFAULT_METHOD, self.method_params)
+
+    @functools.cached_property
+    def alarm_state(self) -> np.dtype:
+        return _registry.state_of(self.alarms)
+
+    @functools.cached_property
+    def config(self) -> EngineConfig:
+        """Made at first use, since it compiles the alarms."""
+        threshold, calls, params = float(self.false_alarm_every), [], bytearray()
+        offsets: Any = self.alarm_state.fields
+        for alarm in self.alarms:
+            own = alarm.configure(self.alphas[0], threshold)
+            calls.append((alarm.address(own.dtype), offsets[alarm.kind][1], len(params)))
+            params += own.tobytes()
+        watching = self.given.model_bounds == "watch"
+        return EngineConfig(
+            alarms=np.array(calls, _ALARM_CALL),
+            alarm_params=np.frombuffer(params, np.uint8),
             log_threshold=math.log(threshold),
-            warm_after=0.0 if watching else max(50.0, 2 / min(self.bands._alphas)),
-            max_pending=check_count("max_pending", self.max_pending),
-            max_age=self._seconds("max_age"),
-            stale_after=self._seconds("stale_after"),
-            expire_after=self._seconds("expire_after"),
+            warm_after=0.0 if watching else max(50.0, 2 / min(self.alphas)),
+            max_pending=self.max_pending,
+            **self._seconds(),
         )
 
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
         """The settings that shape stored state. The others may change from one run to the next."""
-        bands, method = self.bands, self.bands._method
-        params = {name: value for name, value in method._get_params().items() if name != "alpha"}
-        if "season" in params:
-            params["season"] = method._season_name  # type: ignore[attr-defined]
-        shape = {name: getattr(bands, name) for name in _SHAPE}
-        return {
-            "method": method._name,
-            "params": params,
-            "alphas": list(bands._alphas),
-            **shape,
-            "shards": self.shards,
-        }
+        return self.spec.identity | {"shards": self.shards}
 
     @functools.cached_property
-    def digest(self) -> bytes:
-        return hashlib.sha256(repr(self.identity).encode()).digest()[:8]
+    def required(self) -> dict[str, Any]:
+        """As much of the identity as was asked for: without the method, unless that was named."""
+        left_open = () if self.given.method_is_named else ("method", "params")
+        asked = self.given.identity | {"shards": self.shards}
+        return {name: value for name, value in asked.items() if name not in left_open}
 
-    @classmethod
-    def from_identity(cls, identity: dict[str, Any]) -> "Settings":
-        method = METHODS[identity["method"]](**identity["params"])
-        bands = Bands(method, identity["alphas"], **{name: identity[name] for name in _SHAPE})
-        return cls(bands, shards=identity["shards"])
+    def continuing(self, stored: Identity) -> "Settings":
+        """These settings, with the stored method if they name none."""
+        if self.given.method_is_named or "method" not in stored:
+            return self
+        try:
+            spec = self.given.with_method(stored["method"], stored["params"] | self.method_params)
+        except ValueError as error:
+            raise ValueError(f"the stored state goes on with {stored['method']}: {error}") from None
+        return dataclasses.replace(self, given=spec, method_params={})
 
-    def require(self, stored: dict[str, Any], holder: str) -> None:
-        """Refuse state that was made with other settings."""
-        was, now = ({**made["params"], **made} for made in (stored, self.identity))
-        differences = [
+    def differences(self, other: Identity) -> list[str]:
+        was, now = ({**made.get("params", {}), **made} for made in (other, self.identity))
+        return [
             f"{name} was {was[name]!r} and is now {now[name]!r}"
             for name in was
             if name != "params" and name in now and was[name] != now[name]
         ]
-        if differences:
+
+    def require(self, stored: Identity, holder: str) -> None:
+        """Refuse state that was made with other settings."""
+        if differences := self.differences(stored):
             raise StreamError(
                 f"{holder} was made with other settings: {'; '.join(differences)}. "
                 "Use those settings, or start with new state"
             )
 
-    def _seconds(self, name: str) -> float:
-        duration = getattr(self, name)
-        return 0.0 if duration is None else parse_duration(duration, name)
-
-
-_SHAPE = ("sides", "floor", "ceiling", "model_bounds", "correction", "correction_steps")
+    def _seconds(self) -> dict[str, float]:
+        given = {name: getattr(self, name) for name in _DURATIONS}
+        return {name: 0.0 if d is None else parse_duration(d, name) for name, d in given.items()}

@@ -1,98 +1,89 @@
-"""The steps that every forecast goes through: published, learned from, and watched."""
+"""The steps that every forecast goes through: issued, published, learned from, and watched."""
 
 import math
 from typing import NamedTuple
 
-from ocp_stream._jit import Floats, Struct, inlined, kernel
-from ocp_stream.alarms import _error_growth, _miss_rate
-from ocp_stream.alarms._episode import UNCHANGED
-from ocp_stream.engine._events import ERROR_GROWTH, OVERCOVERAGE, UNDERCOVERAGE, Events, note
-from ocp_stream.engine._settings import Policy
+import numpy as np
+
+from ocp_stream._intrinsics import call, struct_at
+from ocp_stream._jit import Array, Floats, Struct, inlined
+from ocp_stream.alarms._episode import EPISODE, UNCHANGED
+from ocp_stream.engine._events import ALARM, Output, add_event
+from ocp_stream.engine._settings import EngineConfig
 from ocp_stream.engine._table import Table
-from ocp_stream.methods import _track
-from ocp_stream.methods._rule import LEARNED_AT_ISSUE
-from ocp_stream.methods._track import Plan
+from ocp_stream.methods import _intervals
+from ocp_stream.methods._intervals import CompiledSpec, bounds_of, covers, forecast_of
+
+_EPISODE = np.dtype(EPISODE)
 
 
-class Shard(NamedTuple):
+class KernelContext(NamedTuple):
     """Everything that a kernel of the engine works on."""
 
     table: Table
-    plan: Plan
-    policy: Policy
-    events: Events
+    spec: CompiledSpec
+    config: EngineConfig
+    output: Output
 
 
 @inlined
-def _is_warm(shard: Shard, receipt: Floats) -> bool:
-    return receipt[shard.plan.tickets_at + LEARNED_AT_ISSUE] >= shard.policy.warm_after
+def issue(spec: CompiledSpec, state: Floats, record: Struct, issued: Floats, count: float) -> None:
+    """`count` is how many forecasts came before this one, at its series and horizon."""
+    step = _intervals.step_for(spec.step_seconds, count, record.time)
+    _intervals.issue(spec, state, issued, record.y_pred, record.lower, record.upper, step)
 
 
 @inlined
-def issue(shard: Shard, track: int, record: Struct, receipt: Floats, counted_step: float) -> None:
-    plan, state = shard.plan, shard.table.states[track]
-    step = _track.step_for(plan, counted_step, record.time)
-    _track.issue(plan, state, receipt, record.y_pred, record.lower, record.upper, step)
-
-
-@inlined
-def publish(shard: Shard, series: int, track: int, receipt: Floats, y: float) -> None:
+def publish(context: KernelContext, series: int, row: int, issued: Floats, y: float) -> None:
     """Put out a record for each level. `y` is NaN while the outcome is unknown."""
-    table, plan, _, events = shard
-    cursor = events.cursor[0]
-    upcoming = float(table.tracks[track].issued)
-    if plan.step_seconds:
-        upcoming = _track.issued_step(plan, receipt) + 1
-    _track.next_radii(plan, table.states[track], events.spare, upcoming, events.radii)
-    for level in range(len(plan.params)):
-        interval = events.intervals[cursor.intervals]
+    table, spec, config, output = context
+    cursor, forecast = output.cursor[0], forecast_of(issued)
+    whole, own = table.rows[series], table.rows[row]
+    step = forecast.step + 1 if spec.step_seconds else float(own.issued)
+    state, radii = table.states[row], output.radii
+    _intervals.next_radii(spec, state, output.upcoming, forecast.y_pred, step, radii)
+    for level in range(len(radii)):
+        interval, bounds = output.intervals[cursor.intervals], bounds_of(issued, level)
         cursor.intervals += 1
-        interval.record, interval.level = cursor.record, level
-        interval.horizon = table.tracks[track].horizon
-        interval.seq = table.tracks[series].seq
-        table.tracks[series].seq += 1
-        interval.y_pred, interval.y = receipt[_track.Y_PRED], y
-        interval.lower = _track.lower_of(receipt, level)
-        interval.upper = _track.upper_of(receipt, level)
-        interval.covered = _track.covers(plan, receipt, level, y)
-        interval.next_radius, interval.warm = events.radii[level], _is_warm(shard, receipt)
+        interval.record, interval.level, interval.horizon = cursor.record, level, own.horizon
+        interval.seq = whole.seq
+        whole.seq += 1
+        interval.y_pred, interval.y = forecast.y_pred, y
+        interval.lower, interval.upper = bounds.lower, bounds.upper
+        interval.covered = covers(spec, bounds, y)
+        interval.next_radius, interval.warm = radii[level], _is_warm(config, forecast)
 
 
 @inlined
 def learn(
-    shard: Shard, row: int, receipt: Floats, y: float, had_bounds: bool, time: float, seq: int
+    context: KernelContext, row: int, issued: Floats, y: float, time: float, seq: int
 ) -> None:
-    """Teach a track an outcome, and show its first level to the detectors."""
-    table, plan, policy, events = shard
-    track, state = table.tracks[row], table.states[row]
-    lag, missed = _track.lag_of(plan, state, receipt), not _track.covers(plan, receipt, 0, y)
-    _track.learn(plan, state, receipt, y, had_bounds)
-    track.misses += missed
-    error = abs(y - receipt[_track.Y_PRED])
-    if _is_warm(shard, receipt):
-        if _miss_rate.observe(track.under, policy.under, missed, lag, time) != UNCHANGED:
-            _alarm(events, track, UNDERCOVERAGE, time, seq)
-        # An exact forecast is covered at any width, and an outcome on a bound needed all of it.
-        tied = error == 0 or y == _track.lower_of(receipt, 0) or y == _track.upper_of(receipt, 0)
-        if not tied and _miss_rate.observe(track.over, policy.over, missed, lag, time) != UNCHANGED:
-            _alarm(events, track, OVERCOVERAGE, time, seq)
-    if _error_growth.observe(track.growth, policy.log_threshold, error, time) != UNCHANGED:
-        _alarm(events, track, ERROR_GROWTH, time, seq)
-
-
-@kernel
-def _alarm(events: Events, track: Struct, kind: int, time: float, seq: int) -> None:
-    alarm = note(events, kind, time, track.form, track.horizon)
-    alarm.seq = seq
-    if kind == UNDERCOVERAGE:
-        _describe(alarm, track.under)
-    elif kind == OVERCOVERAGE:
-        _describe(alarm, track.over)
-    else:
-        _describe(alarm, track.growth)
+    """Teach a row an outcome, and show its first level to the alarms."""
+    table, spec, config, output = context
+    outcome, forecast, bounds = output.outcome[0], forecast_of(issued), bounds_of(issued, 0)
+    outcome.y, outcome.y_pred, outcome.time = y, forecast.y_pred, time
+    outcome.lower, outcome.upper = bounds.lower, bounds.upper
+    outcome.missed, outcome.warm = not covers(spec, bounds, y), _is_warm(config, forecast)
+    outcome.lag = _intervals.learn(spec, table.states[row], issued, y)
+    table.rows[row].misses += outcome.missed
+    _watch(config, output, table.rows[row], table.alarm_states[row], seq)
 
 
 @inlined
-def _describe(alarm: Struct, episode: Struct) -> None:
-    alarm.raised, alarm.since, alarm.events = episode.open, episode.since, episode.events
-    alarm.observed = episode.total / episode.events if episode.events else math.nan
+def _watch(config: EngineConfig, output: Output, row: Struct, states: Array, seq: int) -> None:
+    outcome = output.outcome[0]
+    for index in range(len(config.alarms)):
+        alarm = config.alarms[index]
+        # The engine knows how each state begins; only the alarm knows the rest, and its params.
+        episode = struct_at(states, alarm.state_at, _EPISODE)
+        params = struct_at(config.alarm_params, alarm.params_at, _EPISODE)
+        if call(np.int64, alarm.address, episode, params, outcome) != UNCHANGED:
+            event = add_event(output, ALARM, index, outcome.time, row.form, row.horizon)
+            event.seq, event.raised = seq, episode.open
+            event.since, event.events = episode.since, episode.events
+            event.observed = episode.total / episode.events if episode.events else math.nan
+
+
+@inlined
+def _is_warm(config: EngineConfig, forecast: Struct) -> bool:
+    return forecast.learned >= config.warm_after

@@ -1,24 +1,24 @@
 """The arrays that hold every series of a shard, and the index from keys to their rows.
 
-A row is one track: a series at one horizon. The row without a horizon also stands for the series
-as a whole. The layouts here are part of the stored format.
+A row is a series at one horizon. The row without a horizon also stands for the series as a whole.
+The structs here are stored by the names of their fields: a field may be added, but never renamed.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ocp_stream._jit import Array, Floats, compiled, inlined, kernel, prefetch, view
-from ocp_stream.alarms import _error_growth, _overcoverage, _undercoverage
+from ocp_stream._intrinsics import array_at, prefetch
+from ocp_stream._jit import Array, Floats, compiled, inlined, kernel
 from ocp_stream.alarms._stale import PACE
 from ocp_stream.records._batch import NO_HORIZON
 
 NONE = -1
-CHANGED = 255  # The home of a series that has changed since the last snapshot.
+CHANGED = 255  # The segment index of a series that has changed since the last snapshot.
 _CACHE_LINE = 64
 HEARD, SILENT, UNANSWERED = range(3)
 
-TRACK = np.dtype(
+ROW = np.dtype(
     [
         ("key_at", "u4"),
         ("key_size", "u2"),
@@ -31,20 +31,17 @@ TRACK = np.dtype(
         ("heard_at", "u4"),  # By the shard's clock.
         ("pace", PACE),
         ("stale", "u1"),
-        ("under", _undercoverage.STATE),
-        ("over", _overcoverage.STATE),
-        ("growth", _error_growth.STATE),
     ]
 )
 # A second part of each row, which exists only once a shard has seen late outcomes or horizons.
 LATE = np.dtype(
     [
-        ("next_track", "i4"),
+        ("next_row", "i4"),
         ("horizons", "i4"),
         ("first", "i4"),
         ("near_forecast", "i4"),  # Where searches for a forecast's or an outcome's place begin.
         ("near_outcome", "i4"),
-        ("entries", "i4"),
+        ("pending", "i4"),
         ("forecasts", "i4"),
         ("deferred", "i4"),
         ("used", "i4"),
@@ -59,74 +56,75 @@ LATE = np.dtype(
     ]
 )
 # A forecast or an outcome that is waiting, in its series' list by time and then horizon.
-ENTRY = np.dtype(
+PENDING = np.dtype(
     [
         ("time", "f8"),
         ("y", "f8"),
         ("seq", "i8"),
         ("settled", "u8"),  # Of an outcome: a bit for each horizon that it has settled.
         ("horizon", "i4"),
-        ("track", "i4"),
+        ("row", "i4"),
         ("before", "i4"),
         ("after", "i4"),
-        ("had_bounds", "?"),
     ]
 )
-COUNTS = np.dtype([(name, "i8") for name in ("rows", "text", "entries", "free")])
+COUNTS = np.dtype([(name, "i8") for name in ("rows", "text", "pending", "free")])
 
-_NEW_TRACK = np.zeros(1, TRACK)
-_NEW_TRACK["time"] = np.nan
-_NEW_LATE = np.zeros(1, LATE)
-for _link in ("next_track", "first", "near_forecast", "near_outcome"):
-    _NEW_LATE[_link] = NONE
+NEW_ROW = np.zeros(1, ROW)
+NEW_ROW["time"] = np.nan
+NEW_LATE = np.zeros(1, LATE)
+for _link in ("next_row", "first", "near_forecast", "near_outcome"):
+    NEW_LATE[_link] = NONE
 for _time in ("cutoff", "forecast_time", "learned_until"):
-    _NEW_LATE[_time] = np.nan
+    NEW_LATE[_time] = np.nan
 
 
 class Table(NamedTuple):
-    tracks: Array
+    rows: Array
     states: Floats
-    homes: Array  # The snapshot slot that holds each series; 0 for rows with a horizon.
+    alarm_states: Array  # As bytes, so that the kernels are the same whichever alarms there are.
+    segment_index: Array  # The segment that stores each series; 0 for rows with a horizon.
     late: Array
-    slots: Array  # The hash index: a row plus one, or 0.
+    buckets: Array  # The hash index: a row plus one, or 0.
     text: Array
-    entries: Array
-    receipts: Floats
+    pending: Array
+    issued: Floats
     counts: Array
-    first_state: Floats
+    initial_state: Floats
 
 
-def new_table(first_state: Floats, receipt_size: int) -> Table:
+def new_table(initial_state: Floats, issued_size: int, alarm_bytes: int) -> Table:
     counts = np.zeros(1, COUNTS)
     counts["free"] = NONE
     return Table(
-        tracks=np.zeros(0, TRACK),
-        states=np.zeros((0, len(first_state))),
-        homes=np.zeros(0, np.uint8),
+        rows=np.zeros(0, ROW),
+        states=np.zeros((0, len(initial_state))),
+        alarm_states=np.zeros((0, alarm_bytes), np.uint8),
+        segment_index=np.zeros(0, np.uint8),
         late=np.zeros(0, LATE),
-        slots=np.zeros(0, np.int32),
+        buckets=np.zeros(0, np.int32),
         text=np.zeros(0, np.uint8),
-        entries=np.zeros(0, ENTRY),
-        receipts=np.zeros((0, receipt_size)),
+        pending=np.zeros(0, PENDING),
+        issued=np.zeros((0, issued_size)),
         counts=counts,
-        first_state=first_state,
+        initial_state=initial_state,
     )
 
 
-def reserve(table: Table, rows: int, text: int, entries: int, late: bool) -> None:
+def reserve(table: Table, rows: int, text: int, pending: int, late: bool) -> None:
     """Make room for this much more. Arrays grow in place, so no view of them may be kept."""
     counts = table.counts[0]
-    old_rows, old_late = len(table.tracks), len(table.late)
-    _grow(counts["rows"] + rows, table.tracks, table.states, table.homes)
-    table.tracks[old_rows:] = _NEW_TRACK
+    old_rows, old_late = len(table.rows), len(table.late)
+    _grow(counts["rows"] + rows, table.rows, table.states, table.alarm_states, table.segment_index)
+    table.rows[old_rows:] = NEW_ROW
     if late or old_late:
-        table.late.resize(len(table.tracks), refcheck=False)
-        table.late[old_late:] = _NEW_LATE
+        table.late.resize(len(table.rows), refcheck=False)
+        table.late[old_late:] = NEW_LATE
     _grow(counts["text"] + text, table.text)
-    _grow(counts["entries"] + entries, table.entries, table.receipts)
-    if len(table.slots) < 1.5 * len(table.tracks):
-        table.slots.resize(1 << int(1.5 * len(table.tracks)).bit_length(), refcheck=False)
-        table.slots[:] = 0
+    _grow(counts["pending"] + pending, table.pending, table.issued)
+    if len(table.buckets) < 1.5 * len(table.rows):
+        table.buckets.resize(1 << int(1.5 * len(table.rows)).bit_length(), refcheck=False)
+        table.buckets[:] = 0
         if counts["rows"]:
             _reindex(table)
 
@@ -140,13 +138,8 @@ def _grow(needed: int, *arrays: Array) -> None:
 
 
 def key_of(table: Table, row: int) -> str:
-    return key_bytes(table, row).tobytes().decode()
-
-
-@view
-def key_bytes(table: Table, row: int) -> Array:
-    start = np.int64(table.tracks[row]["key_at"])
-    return table.text[start : start + table.tracks[row]["key_size"]]
+    start, size = int(table.rows["key_at"][row]), int(table.rows["key_size"][row])
+    return table.text[start : start + size].tobytes().decode()
 
 
 @inlined
@@ -160,58 +153,60 @@ def hash_key(key: Array) -> np.uint64:
 
 
 @inlined
-def _slot_of(table: Table, key: Array, hashed: np.uint64, horizon: int) -> int:
-    """The slot that holds this track, or the empty one where it belongs."""
-    mask = len(table.slots) - 1
-    slot = (int(np.int64(hashed)) + (horizon - NO_HORIZON) * 0x9E3779B1) & mask
-    while table.slots[slot]:
-        track = table.tracks[table.slots[slot] - 1]
-        if track.horizon == horizon and track.key_size == len(key):
+def _bucket_of(table: Table, key: Array, hashed: np.uint64, horizon: int) -> int:
+    """The bucket that holds this row, or the empty one where it belongs."""
+    mask = len(table.buckets) - 1
+    bucket = (int(np.int64(hashed)) + (horizon - NO_HORIZON) * 0x9E3779B1) & mask
+    while table.buckets[bucket]:
+        held = table.rows[table.buckets[bucket] - 1]
+        if held.horizon == horizon and held.key_size == len(key):
             same = 0
-            while same < len(key) and table.text[track.key_at + same] == key[same]:
+            while same < len(key) and table.text[held.key_at + same] == key[same]:
                 same += 1
             if same == len(key):
                 break
-        slot = (slot + 1) & mask
-    return slot
+        bucket = (bucket + 1) & mask
+    return bucket
 
 
 @inlined
 def find(table: Table, key: Array, hashed: np.uint64, horizon: int) -> int:
-    return table.slots[_slot_of(table, key, hashed, horizon)] - 1
+    return table.buckets[_bucket_of(table, key, hashed, horizon)] - 1
 
 
 @inlined
 def look_ahead(table: Table, soon: np.uint64, later: np.uint64) -> None:
-    """Fetch from memory the likely row of one key's hash, and the index slot of a later one."""
-    mask = len(table.slots) - 1
-    prefetch(table.slots, np.int64(later) & mask, 0)
-    row = table.slots[np.int64(soon) & mask] - 1
-    for offset in range(0, table.tracks.itemsize + _CACHE_LINE - 1, _CACHE_LINE):
-        prefetch(table.tracks, row, offset)
+    """Fetch from memory the likely row of one key's hash, and the index bucket of a later one."""
+    mask = len(table.buckets) - 1
+    prefetch(table.buckets, np.int64(later) & mask, 0)
+    row = table.buckets[np.int64(soon) & mask] - 1
+    for offset in range(0, table.rows.itemsize + _CACHE_LINE - 1, _CACHE_LINE):
+        prefetch(table.rows, row, offset)
+    for offset in range(0, table.alarm_states.shape[1] + _CACHE_LINE - 1, _CACHE_LINE):
+        prefetch(table.alarm_states, row, offset)
     for offset in range(0, 6 * _CACHE_LINE, _CACHE_LINE):
         prefetch(table.states, row, offset)
 
 
 @kernel
 def add(table: Table, key: Array, hashed: np.uint64, horizon: int, series: int) -> int:
-    """Add a new series, or with a horizon a new track of `series`."""
+    """Add a new series, or with a horizon a new row of `series`."""
     counts = table.counts[0]
-    row, track = counts.rows, table.tracks[counts.rows]
-    table.slots[_slot_of(table, key, hashed, horizon)] = row + 1
+    row, new = counts.rows, table.rows[counts.rows]
+    table.buckets[_bucket_of(table, key, hashed, horizon)] = row + 1
     counts.rows += 1
-    track.horizon, track.key_size = horizon, len(key)
-    for i in range(len(table.first_state)):
-        table.states[row, i] = table.first_state[i]
+    new.horizon, new.key_size = horizon, len(key)
+    for i in range(len(table.initial_state)):
+        table.states[row, i] = table.initial_state[i]
     if horizon == NO_HORIZON:
-        track.key_at = counts.text
+        new.key_at = counts.text
         for i in range(len(key)):
             table.text[counts.text + i] = key[i]
         counts.text += len(key)
     else:
-        track.key_at = table.tracks[series].key_at
-        table.late[row].next_track = table.late[series].next_track
-        table.late[series].next_track = row
+        new.key_at = table.rows[series].key_at
+        table.late[row].next_row = table.late[series].next_row
+        table.late[series].next_row = row
         table.late[series].horizons += 1
     return row
 
@@ -219,5 +214,5 @@ def add(table: Table, key: Array, hashed: np.uint64, horizon: int, series: int) 
 @compiled
 def _reindex(table: Table) -> None:
     for row in range(table.counts[0].rows):
-        key = key_bytes(table, row)
-        table.slots[_slot_of(table, key, hash_key(key), table.tracks[row].horizon)] = row + 1
+        key = array_at(table.text, table.rows[row].key_at, table.rows[row].key_size, np.uint8)
+        table.buckets[_bucket_of(table, key, hash_key(key), table.rows[row].horizon)] = row + 1

@@ -10,17 +10,17 @@ import msgspec
 import numpy as np
 from tqdm import tqdm
 
+from ocp_stream._checks import check_alpha, check_count, check_positive
 from ocp_stream._jit import Floats
 from ocp_stream._names import METHOD_NAMES
 from ocp_stream.connectors._encode import csv_rows
 from ocp_stream.evaluation import _text
-from ocp_stream.evaluation._figures import SKIP, figures, geometric_mean, sizes
+from ocp_stream.evaluation._figures import SKIP, Scored, figures, geometric_mean
 from ocp_stream.evaluation._series import Series
 from ocp_stream.evaluation._sources import from_arrays, from_frame
 from ocp_stream.methods import Method
-from ocp_stream.methods._bands import corrected_alpha
-from ocp_stream.methods._checks import check_alpha, check_count, check_positive
 from ocp_stream.methods._method import METHODS
+from ocp_stream.methods._spec import corrected_alpha
 from ocp_stream.records._batch import NO_HORIZON
 
 SWEEP_ALPHAS = np.linspace(0.05, 0.25, 50)
@@ -57,13 +57,14 @@ class Evaluation:
         skip: int,
         correction: float,
         progress: bool = True,
+        are_repeats: bool = False,
     ) -> None:
         self._makers = dict(map(_maker, methods or METHOD_NAMES))
         self._alpha, self._skip = check_alpha(alpha), check_count("skip", skip, least=0)
         self._correction = check_positive("correction", correction, or_zero=True)
         self._series, self._progress = series, progress
         every = {(key, h): own for key, one in series.items() for h, own in one.scores.items()}
-        self._scores = {track: scores for track, scores in every.items() if len(scores) > skip}
+        self._scores = {named: scores for named, scores in every.items() if len(scores) > skip}
         self._too_short = len(every) - len(self._scores)
         if not self._scores:
             raise ValueError(
@@ -71,7 +72,7 @@ class Evaluation:
                 f"the longest has {max(map(len, every.values()), default=0)}"
             )
         self._has_horizons = any(horizon != NO_HORIZON for _, horizon in self._scores)
-        self._are_repeats = False  # Whether the series are runs of one experiment.
+        self._are_repeats = are_repeats  # Whether the series are runs of one experiment.
         self.rows: list[dict[str, Any]] = []
         self.series_rows: list[dict[str, Any]] = []
         for name in self._counted(self._makers, "methods"):
@@ -108,13 +109,13 @@ class Evaluation:
         """Save the paper's three plots in a folder, and return their paths."""
         from ocp_stream.evaluation import _plots  # Matplotlib is slow to import.
 
-        (key, horizon), scores = max(self._scores.items(), key=lambda item: len(item[1]))
+        key, horizon = max(self._scores, key=lambda named: len(self._scores[named]))
         series = self._series[key]
-        radii = {name: self._radii(name, self._alpha, series)[horizon] for name in self._makers}
+        runs = {name: self._run(name, self._alpha, series)[horizon] for name in self._makers}
         title = key if horizon == NO_HORIZON else f"{key} at horizon {horizon}".strip()
         sweep = {name: self._sweep(name) for name in self._counted(self._makers, "alpha sweep")}
         figures = (
-            _plots.rolling(title, scores, radii, self._alpha, self._skip),
+            _plots.rolling(title, runs, self._alpha, self._skip),
             _plots.pareto(sweep, self._are_repeats),
             _plots.calibration(sweep, 1 - SWEEP_ALPHAS),
         )
@@ -126,13 +127,13 @@ class Evaluation:
     def _add_rows(self, name: str) -> None:
         runs = self._judged(name, self._alpha)
         own = [
-            {**self._named(*track), "method": name, **figures(*run, self._alpha)}
-            for track, run in zip(self._scores, runs, strict=True)
+            {**self._named(*named), "method": name, **figures(run, self._alpha)}
+            for named, run in zip(self._scores, runs, strict=True)
         ]
         for row, first in zip(own, self.series_rows or own, strict=False):
             reference = first["interval_score"]
             row["relative_score"] = row["interval_score"] / reference if reference else math.nan
-        pooled = figures(*np.concatenate(runs, axis=1), self._alpha)  # type: ignore[call-arg]
+        pooled = figures(Scored.join(runs), self._alpha)
         pooled["longest_miss_run"] = max(row["longest_miss_run"] for row in own)
         pooled["relative_score"] = geometric_mean([row["relative_score"] for row in own])
         self.rows.append({"method": name, **pooled})
@@ -146,24 +147,21 @@ class Evaluation:
         """The coverage and mean size, for each alpha and series."""
         return np.array(
             [
-                [(np.mean(scores <= radii), sizes(radii).mean()) for scores, radii in runs]
+                [(run.covered.mean(), run.sizes.mean()) for run in runs]
                 for runs in (self._judged(name, alpha) for alpha in SWEEP_ALPHAS.tolist())
             ]
         )
 
-    def _judged(self, name: str, alpha: float) -> list[tuple[Floats, Floats]]:
-        """The scores and radii of each series and horizon, without the first points."""
+    def _judged(self, name: str, alpha: float) -> list[Scored]:
+        """The intervals of each series and horizon, without the first points."""
         keys = {key for key, _ in self._scores}
-        radii = {key: self._radii(name, alpha, self._series[key]) for key in keys}
-        return [
-            (scores[self._skip :], radii[key][horizon][self._skip :])
-            for (key, horizon), scores in self._scores.items()
-        ]
+        runs = {key: self._run(name, alpha, self._series[key]) for key in keys}
+        return [runs[key][horizon].take(slice(self._skip, None)) for key, horizon in self._scores]
 
-    def _radii(self, name: str, alpha: float, series: Series) -> dict[int, Floats]:
+    def _run(self, name: str, alpha: float, series: Series) -> dict[int, Scored]:
         alpha = corrected_alpha(alpha, self._correction, max(map(len, series.scores.values())))
         early = np.concatenate([scores[: max(self._skip, 1)] for scores in series.scores.values()])
-        return series.radii(self._makers[name](alpha, early))
+        return series.run(self._makers[name](alpha, early))
 
     def _counted(self, names: Any, what: str) -> Any:
         return tqdm(

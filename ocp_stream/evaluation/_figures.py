@@ -1,6 +1,8 @@
-"""The figures by which the paper judges a run of radii."""
+"""The figures by which the paper judges a run of intervals."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +12,32 @@ SKIP = 50
 QUANTILES = {"median_size": 0.5, "q75_size": 0.75, "q90_size": 0.9, "q95_size": 0.95}
 
 
-def sizes(radii: Floats) -> Floats:
-    """A negative radius is an empty set, of size 0."""
-    return 2 * np.maximum(radii, 0)
+class Scored(NamedTuple):
+    """How each of some intervals met its outcome."""
 
+    covered: Array
+    sizes: Floats
+    outside: Floats  # How far beyond a bound the outcome fell.
 
-def interval_score(scores: Floats, radii: Floats, alpha: float) -> float:
-    outside = np.maximum(scores - np.maximum(radii, 0), 0)
-    return float(np.mean(sizes(radii) + 2 / alpha * outside))
+    @classmethod
+    def from_bounds(cls, y: Floats, lower: Floats, upper: Floats, covered: Array) -> "Scored":
+        return cls(covered, upper - lower, np.maximum(np.maximum(lower - y, y - upper), 0))
+
+    @classmethod
+    def from_radii(cls, scores: Floats, radii: Floats) -> "Scored":
+        """A negative radius is an empty set, of size 0."""
+        reach = np.maximum(radii, 0)
+        return cls.from_bounds(scores, -reach, reach, scores <= radii)
+
+    @classmethod
+    def join(cls, runs: Sequence["Scored"]) -> "Scored":
+        return cls(*map(np.concatenate, zip(*runs, strict=True)))
+
+    def take(self, places: Array | slice) -> "Scored":
+        return Scored(*(column[places] for column in self))
+
+    def interval_score(self, alpha: float) -> float:
+        return float(np.mean(self.sizes + 2 / alpha * self.outside))
 
 
 def longest_run(missed: Array) -> int:
@@ -25,16 +45,15 @@ def longest_run(missed: Array) -> int:
     return int((edges[1::2] - edges[::2]).max(initial=0))
 
 
-def figures(scores: Floats, radii: Floats, alpha: float) -> dict[str, float]:
-    size = sizes(radii)
+def figures(run: Scored, alpha: float) -> dict[str, float]:
     # Interpolating between two infinite sizes would give NaN.
-    quantiles = np.quantile(size, list(QUANTILES.values()), method="inverted_cdf")
+    quantiles = np.quantile(run.sizes, list(QUANTILES.values()), method="inverted_cdf")
     return {
-        "coverage": float(np.mean(scores <= radii)),
-        "longest_miss_run": longest_run(scores > radii),
-        "mean_size": float(size.mean()),
+        "coverage": float(np.mean(run.covered)),
+        "longest_miss_run": longest_run(~run.covered),
+        "mean_size": float(run.sizes.mean()),
         **dict(zip(QUANTILES, quantiles.tolist(), strict=True)),
-        "interval_score": interval_score(scores, radii, alpha),
+        "interval_score": run.interval_score(alpha),
     }
 
 

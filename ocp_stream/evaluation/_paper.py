@@ -12,11 +12,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Floats
 from ocp_stream.evaluation import _text
-from ocp_stream.evaluation._compare import Evaluation, evaluate
+from ocp_stream.evaluation._compare import Evaluation
+from ocp_stream.evaluation._figures import SKIP
+from ocp_stream.evaluation._series import Prompt
 from ocp_stream.evaluation._sources import prompt_scores
 from ocp_stream.methods import KT, SFOGD, UPOCP, AdaptiveUP, DtACI, Method, PControl, PIControl
 
 _log = logging.getLogger("ocp_stream")
+_ALPHA = 0.05
 STEPS = 3000
 INF = math.inf
 
@@ -94,11 +97,10 @@ def run_experiments(folder: Path | None, seeds: int) -> Iterator[tuple[Experimen
         else:
             _log.info("%s is left out: no series %s was found (--data)", experiment.name, source)
             continue
-        runs = {key: scores[experiment.burn_in :] for key, scores in runs.items()}
-        keys = np.repeat(list(runs), [len(scores) for scores in runs.values()])
-        scores = np.concatenate(list(runs.values()))
-        result = evaluate(scores, key=keys, methods=experiment.methods())
-        result._are_repeats = len(runs) > 1
+        kept = {key: scores[experiment.burn_in :] for key, scores in runs.items()}
+        series = {key: Prompt(scores, np.zeros_like(scores)) for key, scores in kept.items()}
+        methods, repeats = experiment.methods(), len(runs) > 1
+        result = Evaluation(series, methods, _ALPHA, SKIP, 0.0, are_repeats=repeats)
         yield experiment, result
 
 

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ocp_stream._jit import Floats
 from ocp_stream._names import METHOD_NAMES
-from ocp_stream.evaluation._figures import sizes
+from ocp_stream.evaluation._figures import Scored
 from ocp_stream.evaluation._text import printable
 
 WINDOW = 100
@@ -28,18 +28,17 @@ def _style(name: str, names: Any) -> dict[str, Any]:
     return {"color": _colour(name), "linestyle": dashes, "label": name}
 
 
-def rolling(
-    key: str, scores: Floats, radii: Mapping[str, Floats], alpha: float, skip: int
-) -> Figure:
+def rolling(key: str, runs: Mapping[str, Scored], alpha: float, skip: int) -> Figure:
     """A row for each method: ten lines in one panel could not be told apart."""
-    window = min(WINDOW, len(scores) - skip)
-    steps = np.arange(skip + window, len(scores) + 1)
-    figure = Figure((11, 1.3 + 1.15 * len(radii)), layout="constrained")
-    axes = figure.subplots(len(radii), 2, sharex=True, sharey="col", squeeze=False)
+    length = len(next(iter(runs.values())).covered)
+    window = min(WINDOW, length - skip)
+    steps = np.arange(skip + window, length + 1)
+    figure = Figure((11, 1.3 + 1.15 * len(runs)), layout="constrained")
+    axes = figure.subplots(len(runs), 2, sharex=True, sharey="col", squeeze=False)
     lowest = 1 - 2 * alpha
-    for (left, right), (name, radius) in zip(axes, radii.items(), strict=True):
-        coverage = sliding_window_view((scores <= radius)[skip:], window).mean(axis=1)
-        width = sliding_window_view(sizes(radius)[skip:], window).mean(axis=1)
+    for (left, right), (name, run) in zip(axes, runs.items(), strict=True):
+        coverage = sliding_window_view(run.covered[skip:], window).mean(axis=1)
+        width = sliding_window_view(run.sizes[skip:], window).mean(axis=1)
         lowest = min(lowest, coverage.min())
         left.plot(steps, coverage, color=_colour(name), linewidth=1)
         left.axhline(1 - alpha, color="black", linewidth=0.8, linestyle="--")

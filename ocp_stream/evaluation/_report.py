@@ -23,7 +23,7 @@ _log = logging.getLogger("ocp_stream")
 # With the page's own 100 kB, these keep the file under 10 MB.
 TABLE_BYTES, DETAIL_BYTES = 5_500_000, 3_800_000
 _POINT_BYTES, _FEWEST_POINTS, _MOST_POINTS, _MOST_ALARMS = 40, 500, 20_000, 50
-Track = tuple[str, int | None]
+SeriesId = tuple[str, int | None]  # The key and the horizon.
 
 
 @dataclasses.dataclass(slots=True)
@@ -52,8 +52,8 @@ class _Fleet:
     def __init__(self, paths: Sequence[str]) -> None:
         self._paths = paths
         self.alpha: float | None = None
-        self.totals: dict[Track, _Totals] = collections.defaultdict(_Totals)
-        self.alarms: dict[Track, dict[Any, Alarm]] = collections.defaultdict(dict)
+        self.totals: dict[SeriesId, _Totals] = collections.defaultdict(_Totals)
+        self.alarms: dict[SeriesId, dict[Any, Alarm]] = collections.defaultdict(dict)
         self.skipped: collections.Counter[str] = collections.Counter()
         for record in self._judged():
             totals = self.totals[record.key, record.horizon]
@@ -62,11 +62,15 @@ class _Fleet:
             if record.lower is not None and record.upper is not None:
                 totals.bounded += 1
                 totals.width += record.upper - record.lower
-        for track, alarms in self.alarms.items():
-            self.alarms[track] = alarms = dict(sorted(alarms.items(), key=lambda item: item[1].seq))
+        for series_id, alarms in self.alarms.items():
+            self.alarms[series_id] = alarms = dict(
+                sorted(alarms.items(), key=lambda item: item[1].seq)
+            )
             latest = {alarm.kind: alarm.state for alarm in alarms.values()}
-            self.totals[track].raised = sum(alarm.state == "raised" for alarm in alarms.values())
-            self.totals[track].open = sum(state == "raised" for state in latest.values())
+            self.totals[series_id].raised = sum(
+                alarm.state == "raised" for alarm in alarms.values()
+            )
+            self.totals[series_id].open = sum(state == "raised" for state in latest.values())
 
     def _judged(self) -> Iterator[Judged]:
         seen: dict[str, list[int]] = collections.defaultdict(list)
@@ -88,57 +92,62 @@ class _Fleet:
                 else:
                     yield record
 
-    def worst_first(self) -> list[Track]:
+    def worst_first(self) -> list[SeriesId]:
         """By open alarms, then by how unlikely so many misses are."""
         alpha = self.alpha or 0.05
 
-        def badness(track: Track) -> tuple[int, float]:
-            totals = self.totals[track]
+        def badness(series_id: SeriesId) -> tuple[int, float]:
+            totals = self.totals[series_id]
             excess = totals.outcomes * (1 - alpha) - totals.covered
             return totals.open, excess / math.sqrt(max(totals.outcomes, 1))
 
         return sorted(self.totals, key=badness, reverse=True)
 
-    def points(self, tracks: Sequence[Track]) -> dict[Track, list[Judged]]:
+    def points(self, series_ids: Sequence[SeriesId]) -> dict[SeriesId, list[Judged]]:
         """The latest points of as many of these series as may fit."""
         room = DETAIL_BYTES // _POINT_BYTES
-        each = min(max(room // max(len(tracks), 1), _FEWEST_POINTS), _MOST_POINTS)
-        chosen: dict[Track, list[tuple[int, Judged]]] = {}
-        for track in tracks:
-            room -= min(each, self.totals[track].outcomes)
+        each = min(max(room // max(len(series_ids), 1), _FEWEST_POINTS), _MOST_POINTS)
+        chosen: dict[SeriesId, list[tuple[int, Judged]]] = {}
+        for series_id in series_ids:
+            room -= min(each, self.totals[series_id].outcomes)
             if room < 0:
                 break
-            chosen[track] = []
+            chosen[series_id] = []
         for record in self._judged():
             if (kept := chosen.get((record.key, record.horizon))) is not None:
                 add = heapq.heappush if len(kept) < each else heapq.heappushpop
                 add(kept, (record.seq, record))
-        return {track: [record for _, record in sorted(kept)] for track, kept in chosen.items()}
+        return {
+            series_id: [record for _, record in sorted(kept)] for series_id, kept in chosen.items()
+        }
 
 
 def write_report(paths: Sequence[str], out: str | Path) -> None:
     fleet = _Fleet(paths)
     if not fleet.totals:
         raise StreamError(f"found no alarm and no interval with an outcome in {', '.join(paths)}")
-    tracks = fleet.worst_first()
-    rows = _within(TABLE_BYTES, (_row(track, fleet.totals[track]) for track in tracks))
-    points = fleet.points(tracks[: len(rows)])
+    series_ids = fleet.worst_first()
+    rows = _within(
+        TABLE_BYTES, (_row(series_id, fleet.totals[series_id]) for series_id in series_ids)
+    )
+    points = fleet.points(series_ids[: len(rows)])
     details = _within(
-        DETAIL_BYTES, (_detail(kept, fleet.alarms.get(track, {})) for track, kept in points.items())
+        DETAIL_BYTES,
+        (_detail(kept, fleet.alarms.get(series_id, {})) for series_id, kept in points.items()),
     )
     left_out = [f"{count:,} {what}" for what, count in fleet.skipped.items()]
-    if len(rows) < len(tracks):
-        left_out.append(f"the table rows of the {len(tracks) - len(rows):,} best series")
-    if len(details) < len(tracks):
+    if len(rows) < len(series_ids):
+        left_out.append(f"the table rows of the {len(series_ids) - len(rows):,} best series")
+    if len(details) < len(series_ids):
         left_out.append(f"the plots of all but the {len(details):,} worst series")
-    if any(len(kept) < fleet.totals[track].outcomes for track, kept in points.items()):
+    if any(len(kept) < fleet.totals[series_id].outcomes for series_id, kept in points.items()):
         left_out.append(f"points before the last {max(map(len, points.values())):,} of a series")
     if left_out:
         _log.info("the report leaves out %s", "; ".join(left_out))
     totals = fleet.totals.values()
     data = {
         "alpha": fleet.alpha or 0.05,
-        "series": len(tracks),
+        "series": len(series_ids),
         **{
             name: sum(getattr(t, name) for t in totals)
             for name in ("outcomes", "covered", "raised", "open")
@@ -165,9 +174,9 @@ def _within(size: int, items: Iterator[Any]) -> list[msgspec.Raw]:
     return kept
 
 
-def _row(track: Track, totals: _Totals) -> list[Any]:
+def _row(series_id: SeriesId, totals: _Totals) -> list[Any]:
     width = float(f"{totals.width / totals.bounded:.4g}") if totals.bounded else None
-    return [*track, totals.outcomes, totals.covered, width, totals.raised, totals.open]
+    return [*series_id, totals.outcomes, totals.covered, width, totals.raised, totals.open]
 
 
 def _detail(points: Sequence[Judged], alarms: dict[Any, Alarm]) -> dict[str, Any]:

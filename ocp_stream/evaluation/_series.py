@@ -8,53 +8,63 @@ from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
+from ocp_stream.evaluation._figures import Scored
 from ocp_stream.methods import UPOCP, Bands, Method
-from ocp_stream.records._batch import NO_HORIZON, Batch
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
 
 
 class Series(Protocol):
     #: The size of each error, by horizon.
     scores: dict[int, Floats]
 
-    def radii(self, method: Method) -> dict[int, Floats]:
-        """The radius that each of those scores is judged against."""
+    def run(self, method: Method) -> dict[int, Scored]:
+        """How the method's intervals fare at each of those errors."""
         ...
 
 
 class Prompt:
     """Each outcome is known before the next forecast."""
 
-    def __init__(self, scores: Floats) -> None:
-        self.scores = {NO_HORIZON: scores}
+    def __init__(self, y: Floats, y_pred: Floats) -> None:
+        self._y, self._y_pred = y, y_pred
+        self.scores = {NO_HORIZON: np.abs(y - y_pred)}
 
-    def radii(self, method: Method) -> dict[int, Floats]:
-        return {NO_HORIZON: method.update_many(self.scores[NO_HORIZON])}
+    def run(self, method: Method) -> dict[int, Scored]:
+        scores = self.scores[NO_HORIZON]
+        if isinstance(method, ScoreMethod):  # It needs no more, and this is many times quicker.
+            return {NO_HORIZON: Scored.from_radii(scores, method.update_many(scores))}
+        values = np.zeros(len(scores), VALUES)
+        values["y"], values["y_pred"], values["horizon"] = self._y, self._y_pred, NO_HORIZON
+        for absent in ("lower", "upper", "time", "cutoff"):
+            values[absent] = np.nan
+        return {NO_HORIZON: _scored(_replayed(values, method), len(scores))}
 
 
 class Late:
     """Outcomes come late, so the engine replays the records as `run` would."""
 
     def __init__(self, values: Array) -> None:
-        self._part = Part(Batch([""] * len(values), [], [], [], values))
-        settled = self._settled(UPOCP())
-        horizons = settled["horizon"]
+        self._values = values
+        settled = _replayed(values, UPOCP())
+        horizons, errors = settled["horizon"], np.abs(settled["y"] - settled["y_pred"])
         self._places = {h: np.flatnonzero(horizons == h) for h in np.unique(horizons).tolist()}
-        self._errors = np.abs(settled["y"] - settled["y_pred"])
-        self.scores = self._by_horizon(self._errors)
+        self._count = len(settled)
+        self.scores = {horizon: errors[places] for horizon, places in self._places.items()}
 
-    def radii(self, method: Method) -> dict[int, Floats]:
-        settled = self._settled(method)
-        if len(settled) != len(self._errors):
-            raise ValueError("a season that is a duration needs a time in every record")
-        radii = (settled["upper"] - settled["lower"]) / 2
-        # The engine's verdict stands: on a bound despite rounding, and for an empty set.
-        below = np.minimum(radii, np.nextafter(self._errors, -np.inf))
-        return self._by_horizon(np.where(settled["covered"], np.fmax(radii, self._errors), below))
+    def run(self, method: Method) -> dict[int, Scored]:
+        scored = _scored(_replayed(self._values, method), self._count)
+        return {horizon: scored.take(places) for horizon, places in self._places.items()}
 
-    def _settled(self, method: Method) -> Array:
-        engine = Engine(Settings(Bands(method, model_bounds="ignore")))
-        intervals = engine.process(self._part).intervals
-        return intervals[~np.isnan(intervals["y"])]
 
-    def _by_horizon(self, column: Floats) -> dict[int, Floats]:
-        return {horizon: column[places] for horizon, places in self._places.items()}
+def _replayed(values: Array, method: Method) -> Array:
+    """The intervals that got their outcome."""
+    engine = Engine(Settings.of(Bands(method, model_bounds="ignore")))
+    intervals = engine.process(Part(Batch([""] * len(values), [], [], [], values))).intervals
+    return intervals[~np.isnan(intervals["y"])]
+
+
+def _scored(settled: Array, expected: int) -> Scored:
+    if len(settled) != expected:
+        raise ValueError("a season that is a duration needs a time in every record")
+    return Scored.from_bounds(*(settled[name] for name in ("y", "lower", "upper", "covered")))

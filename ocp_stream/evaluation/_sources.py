@@ -35,14 +35,16 @@ def from_arrays(y: Any, y_pred: Any, key: Any) -> dict[str, Series]:
     for name, other in (("y_pred", y_pred), ("key", key)):
         if outcomes.ndim != 1 or (other is not None and np.shape(other) != outcomes.shape):
             raise ValueError(f"y and {name} must be one-dimensional and equally long")
-    scores = np.abs(outcomes if y_pred is None else outcomes - np.asarray(y_pred, float))
+    forecasts = np.zeros_like(outcomes) if y_pred is None else np.asarray(y_pred, float)
+    scores = np.abs(outcomes - forecasts)
     if np.isinf(scores).any():
         raise ValueError(f"row {np.argmax(np.isinf(scores))} has an infinite error")
     known = ~np.isnan(scores)
+    pairs = np.column_stack([outcomes, forecasts])[known]
     if key is None:
-        return {"": Prompt(scores[known])}
-    groups = _grouped(map(str, np.asarray(key, object)[known]), scores[known])
-    return {name: Prompt(own) for name, own in groups.items()}
+        return {"": Prompt(*pairs.T)}
+    groups = _grouped(map(str, np.asarray(key, object)[known]), pairs)
+    return {name: Prompt(*own.T) for name, own in groups.items()}
 
 
 def from_frame(frame: Any) -> dict[str, Series]:
@@ -113,10 +115,11 @@ def _from_batches(
 
 
 def _series_of(values: Array) -> Series:
-    scores = np.abs(values["y"] - values["y_pred"])
-    paired = ~np.isnan(scores)
+    paired = ~np.isnan(values["y"] - values["y_pred"])
     ahead = (values["horizon"] != NO_HORIZON).any() or not np.isnan(values["cutoff"]).all()
-    return Late(values) if ahead or paired.mean() < 0.5 else Prompt(scores[paired])
+    if ahead or paired.mean() < 0.5:
+        return Late(values)
+    return Prompt(values["y"][paired], values["y_pred"][paired])
 
 
 def _grouped(keys: Iterable[str], values: Array) -> Mapping[str, Array]:

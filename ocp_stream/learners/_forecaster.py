@@ -6,10 +6,13 @@ from typing import Any
 
 from river import time_series
 
+from ocp_stream import _format_1
+from ocp_stream._checks import check_count, check_value
+from ocp_stream._pickling import Versioned
 from ocp_stream.learners._regressor import check_method
-from ocp_stream.methods import AdaptiveUP, Bands, Method
-from ocp_stream.methods._calibrator import MAX_PENDING, Versioned
-from ocp_stream.methods._checks import check_count, check_value
+from ocp_stream.methods import Bands, Method
+from ocp_stream.methods._calibrator import MAX_PENDING
+from ocp_stream.methods._method import default_method, make_method
 
 
 class ConformalForecaster(Versioned, time_series.base.Forecaster):
@@ -45,8 +48,9 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
         horizon: int | None = None,
     ) -> None:
         check_method(method)
-        inner = method._method if isinstance(method, Bands) else method
-        if inner is not None and inner._step_seconds:
+        # Kept, so that a horizon added after an upgrade gets the method that the others have.
+        self._template = template = default_method() if method is None else method
+        if template.spec().step_seconds if isinstance(template, Bands) else template._step_seconds:
             raise ValueError("a forecaster has no timestamps, so give its season in steps")
         self.forecaster = forecaster
         self.method = method
@@ -54,6 +58,11 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
         self._methods: list[Method | Bands] = []
         self._step = 0
         self._reach = 0  # How far has been forecast since the last outcome.
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(stored)
+        if stored["format"] == 1:
+            self._template = self.method or make_method(_format_1.DEFAULT_METHOD, {})
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -66,7 +75,7 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
         check_count("horizon", horizon, most=MAX_PENDING)
         forecasts = self.forecaster.forecast(horizon, xs)
         while len(self._methods) < horizon:
-            self._methods.append(AdaptiveUP() if self.method is None else self.method.clone())
+            self._methods.append(self._template.clone())
         intervals = [
             self._methods[ahead].predict_one(y_pred, id=self._step + ahead)
             for ahead, y_pred in enumerate(forecasts)

@@ -6,9 +6,10 @@ from typing import Any
 
 from river import base
 
-from ocp_stream.methods import AdaptiveUP, Bands, Method
-from ocp_stream.methods._calibrator import Versioned
-from ocp_stream.methods._checks import check_value
+from ocp_stream._checks import check_value
+from ocp_stream._pickling import Versioned
+from ocp_stream.methods import Bands, Method
+from ocp_stream.methods._method import default_method
 
 
 def check_method(method: Any) -> None:
@@ -58,7 +59,7 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         self.method = method
         self.confidence_level = confidence_level
         alpha = 0.05 if confidence_level is None else round(1 - confidence_level, 15)
-        self._method = AdaptiveUP(alpha) if method is None else method
+        self._method = default_method(alpha) if method is None else method
 
     @property
     def _wrapped_model(self) -> base.Regressor:
@@ -93,7 +94,7 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         if id is None:
             self._method.learn_one(self.regressor.predict_one(x), y, ts=ts)
         elif id in self._method._pending:
-            # The forecast is on the receipt; the regressor has moved on since.
+            # The forecast was kept with the interval; the regressor has moved on since.
             self._method.learn_one(0.0, y, id=id)
         else:
             warnings.warn(

@@ -13,8 +13,8 @@ from river import stream
 from river.conf import Interval
 from river.metrics.base import Metric
 
-from ocp_stream.methods._calibrator import Versioned
-from ocp_stream.methods._checks import check_alpha
+from ocp_stream._checks import check_alpha
+from ocp_stream._pickling import Versioned
 
 __all__ = ["Coverage", "IntervalScore", "LongestMissRun", "MeanWidth", "progressive_val_intervals"]
 

@@ -1,31 +1,34 @@
 """Adaptive conformal inference."""
 
-import numpy as np
-
-from ocp_stream._jit import Floats, inlined
+from ocp_stream._checks import check_alpha, check_count, check_positive
+from ocp_stream._jit import Floats, Struct, inlined
 from ocp_stream.methods import _window
-from ocp_stream.methods._checks import check_alpha, check_count, check_positive
-from ocp_stream.methods._method import Method
-from ocp_stream.methods._rule import ALPHA, LEARNED, RADIUS, Rule
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods._score_rule import ScoreRule, params_struct, state_struct
 
-GAMMA = 1
-MISS_LEVEL, WINDOW = range(1, 3)
-
-
-@inlined
-def _radius(params: Floats, row: Floats, ticket: Floats) -> float:
-    return _window.quantile(_window.ranked(row[WINDOW:], row[LEARNED]), row[MISS_LEVEL])
+_PARAMS = params_struct("gamma")
+_STATE = state_struct("miss_level")  # The memory holds a window of scores.
 
 
 @inlined
-def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: float) -> None:
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
+    return _window.quantile(_window.ranked(memory, state.learned), state.miss_level)
+
+
+@inlined
+def _update(
+    params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
+) -> None:
     # A level of 1 is the empty set. Were a zero to count as covered, the level would run away.
-    missed = score > ticket[RADIUS] or row[MISS_LEVEL] >= 1
-    row[MISS_LEVEL] += params[GAMMA] * (params[ALPHA] - missed)
-    _window.add(row[WINDOW:], row[LEARNED] - 1, score)
+    missed = score > issued.radius or state.miss_level >= 1
+    state.miss_level += params.gamma * (params.alpha - missed)
+    _window.add(memory, state.learned - 1, score)
 
 
-class ACI(Method, name="aci", rule=Rule(_radius, _update, params=2)):
+_RULE = ScoreRule(_radius, _update, _PARAMS, _STATE)
+
+
+class ACI(ScoreMethod, name="aci", rule=_RULE):
     """A quantile of the last `window` scores, at a level that moves by `gamma` with each miss.
 
     The radius is infinite before the first score and whenever the level reaches 0.
@@ -43,6 +46,5 @@ class ACI(Method, name="aci", rule=Rule(_radius, _update, params=2)):
     def __init__(self, alpha: float = 0.05, gamma: float = 0.005, window: int = 500) -> None:
         self.gamma = check_positive("gamma", gamma)
         self.window = check_count("window", window)
-        row = np.concatenate([np.zeros(WINDOW), _window.empty_window(self.window)])
-        row[MISS_LEVEL] = check_alpha(alpha)
-        super().__init__(alpha, [self.gamma], row)
+        state = {"miss_level": check_alpha(alpha)}
+        super().__init__(alpha, {"gamma": self.gamma}, state, _window.memory_for(self.window))

@@ -6,15 +6,14 @@ docs/adaptive-up.md describes the rule and proves its guarantee.
 import math
 from datetime import timedelta
 from statistics import NormalDist
+from typing import Any
 
-import numpy as np
-
-from ocp_stream._jit import Floats, inlined
+from ocp_stream._checks import check_alpha, check_count
+from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream._time import parse_duration
 from ocp_stream.methods import _season
-from ocp_stream.methods._checks import check_alpha, check_count
-from ocp_stream.methods._method import Method
-from ocp_stream.methods._rule import ALPHA, OWN_NOTES, RADIUS, STEP, Rule
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods._score_rule import ScoreRule, issued_struct, params_struct, state_struct
 from ocp_stream.methods._up import compound, payoff, stake
 
 RATES = (1.0, 1 / 4, 1 / 32, 1 / 512)
@@ -22,12 +21,23 @@ FAST, SLOW = 1, 3
 PLAIN = len(RATES)
 SCALES = PLAIN + 2  # With a season: its profile times a slow and a fast average.
 
-SEARCHING = 1
-AGE, NONZERO, TYPICAL, TOP, LEVEL, DESEASONED = range(1, 7)
-GROWTH, BET_STEPS, BET_MISSES, BET_LAG, AVERAGES = range(7, 12)
-SHARES = AVERAGES + PLAIN
-SEASON = SHARES + SCALES
-BASE, CAP, ISSUED_SCALES = range(OWN_NOTES, OWN_NOTES + 3)
+_PARAMS = params_struct("finds_season")
+_STATE = state_struct(
+    "age",  # The scores since the first that was not 0.
+    "nonzero",
+    "typical",
+    "top",
+    "level",
+    "deseasoned",
+    "growth",  # Of the bettor's wealth.
+    "bet_steps",
+    "bet_misses",
+    "bet_lag",
+    averages=PLAIN,
+    shares=SCALES,
+    season=_season.SEASON,  # The memory is the season's too.
+)
+_ISSUED = issued_struct("base", "cap", scales=SCALES)
 
 FIRST_WEALTH = 1e-6
 LOWEST_LEVEL, HIGHEST_LEVEL = 0.25, 1e6
@@ -44,49 +54,57 @@ _STEP_CHOICES, _MOST_PHASES = (1, 60, 300, 900, 1800, 3600, 86_400, 604_800), 40
 
 
 @inlined
-def _radius(params: Floats, row: Floats, ticket: Floats) -> float:
-    season, scales = row[SEASON:], ticket[ISSUED_SCALES:]
-    ratio = _season.usual_ratio(season, ticket[STEP]) if season[_season.PERIOD] else 0.0
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
+    ratio = _season.usual_ratio(state.season, memory, issued.step) if state.season.period else 0.0
     for k in range(PLAIN):
-        scales[k] = row[AVERAGES + k]
-    scales[PLAIN] = ratio * row[AVERAGES + SLOW]
-    scales[PLAIN + 1] = ratio * row[DESEASONED]
-    base = row[LEVEL] * max(_blend(row, scales), row[TYPICAL] * LOWEST_SCALE)
-    ticket[BASE], ticket[CAP] = base, 2 * row[TOP]
-    return min(base * (1 + _bet(params[ALPHA], row)), ticket[CAP])
+        issued.scales[k] = state.averages[k]
+    issued.scales[PLAIN] = ratio * state.averages[SLOW]
+    issued.scales[PLAIN + 1] = ratio * state.deseasoned
+    issued.base = state.level * max(_blend(state, issued), state.typical * LOWEST_SCALE)
+    issued.cap = 2 * state.top
+    return min(issued.base * (1 + _bet(params.alpha, state)), issued.cap)
 
 
 @inlined
-def _blend(row: Floats, scales: Floats) -> float:
+def _blend(state: Struct, issued: Struct) -> float:
     total = 0.0
     for k in range(SCALES):
-        total += row[SHARES + k] * scales[k]
+        total += state.shares[k] * issued.scales[k]
     return total
 
 
 @inlined
-def _bet(alpha: float, row: Floats) -> float:
+def _bet(alpha: float, state: Struct) -> float:
     """UP-OCP's radius, in units of the base."""
-    if row[BET_STEPS] == 0:
+    if state.bet_steps == 0:
         return 0.0
-    return FIRST_WEALTH * row[GROWTH] * max(0.0, stake(alpha, row[BET_MISSES], row[BET_STEPS]))
+    return FIRST_WEALTH * state.growth * max(0.0, stake(alpha, state.bet_misses, state.bet_steps))
 
 
 @inlined
-def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: float) -> None:
-    alpha = params[ALPHA]
+def _update(
+    params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
+) -> None:
     # No bet could have covered a score beyond the cap.
-    if 0 < ticket[CAP] >= score:
-        _settle_bet(alpha, row, score > ticket[RADIUS], lag)
-    if ticket[BASE] > 0:
-        push = _SLOWEST_PUSH if row[AGE] > _SLOWEST_PUSH**-2 else 1 / math.sqrt(row[AGE])
-        push *= (score > ticket[BASE]) - alpha
-        level = row[LEVEL] * _grow((push / math.sqrt(1 + lag) if lag else push) / 8)
-        row[LEVEL] = min(max(level, LOWEST_LEVEL), HIGHEST_LEVEL)
-        _move_shares(row, ticket[ISSUED_SCALES:], push)
-    row[TOP] = max(row[TOP], score)
-    if row[TOP] > 0:
-        _learn_scales(params, row, ticket, score)
+    if 0 < issued.cap >= score:
+        _settle_bet(params.alpha, state, score > issued.radius, lag)
+    if issued.base > 0:
+        push = _SLOWEST_PUSH if state.age > _SLOWEST_PUSH**-2 else 1 / math.sqrt(state.age)
+        push *= (score > issued.base) - params.alpha
+        level = state.level * _grow((push / math.sqrt(1 + lag) if lag else push) / 8)
+        state.level = min(max(level, LOWEST_LEVEL), HIGHEST_LEVEL)
+        # With a count that is known at each call, the loops are unrolled.
+        if state.season.period:
+            _move_shares(state, issued, push, SCALES)
+        else:
+            _move_shares(state, issued, push, PLAIN)
+    state.top = max(state.top, score)
+    if state.top > 0:
+        score = _learn_typical(state, issued, score)
+        _learn_season(params, state, memory, issued.step, score)
+        youth = _slow_rate(state.age)
+        for k in range(PLAIN):
+            state.averages[k] += (score - state.averages[k]) * max(RATES[k], youth)
 
 
 @inlined
@@ -99,59 +117,48 @@ def _grow(rate: float) -> float:
 
 
 @inlined
-def _settle_bet(alpha: float, row: Floats, missed: bool, lag: float) -> None:
-    misses, steps = row[BET_MISSES] + missed, row[BET_STEPS] + 1
+def _settle_bet(alpha: float, state: Struct, missed: bool, lag: float) -> None:
+    misses, steps = state.bet_misses + missed, state.bet_steps + 1
     if misses <= alpha * steps:
         # Back on target. Starting afresh, the bettor banks no credit and never ages.
-        row[GROWTH] = 1
-        row[BET_STEPS] = row[BET_MISSES] = row[BET_LAG] = 0
+        state.growth = 1
+        state.bet_steps = state.bet_misses = state.bet_lag = 0
         return
     # Bets that overlap share their winnings: the growth is a root of UP-OCP's, by the longest lag.
-    if lag > row[BET_LAG]:
-        row[GROWTH] **= (1 + row[BET_LAG]) / (1 + lag)
-        row[BET_LAG] = lag
-    factor = payoff(alpha, row[BET_MISSES], row[BET_STEPS], missed)
-    row[GROWTH] = compound(row[GROWTH], factor, row[BET_LAG])
-    row[BET_MISSES], row[BET_STEPS] = misses, steps
+    if lag > state.bet_lag:
+        state.growth **= (1 + state.bet_lag) / (1 + lag)
+        state.bet_lag = lag
+    factor = payoff(alpha, state.bet_misses, state.bet_steps, missed)
+    state.growth = compound(state.growth, factor, state.bet_lag)
+    state.bet_misses, state.bet_steps = misses, steps
 
 
 @inlined
-def _move_shares(row: Floats, scales: Floats, push: float) -> None:
+def _move_shares(state: Struct, issued: Struct, push: float, count: int) -> None:
     """After a miss, favour the scales that were larger than the blend; else the smaller ones."""
-    if row[SEASON + _season.PERIOD]:
-        _reweigh(row, scales, push, SCALES)
-    else:
-        _reweigh(row, scales, push, PLAIN)
-
-
-@inlined
-def _reweigh(row: Floats, scales: Floats, push: float, count: int) -> None:
-    largest, blend, total = row[TYPICAL], _blend(row, scales), 0.0
+    largest, blend, total = state.typical, _blend(state, issued), 0.0
     for k in range(count):
-        largest = max(largest, scales[k])
+        largest = max(largest, issued.scales[k])
     gain = push / max(largest, blend)
     for k in range(count):
-        row[SHARES + k] *= _grow(gain * (scales[k] - blend))
-        total += row[SHARES + k]
+        state.shares[k] *= _grow(gain * (issued.scales[k] - blend))
+        total += state.shares[k]
     keep = (1 - _UNIFORM_SHARE) / total
     for k in range(count):
-        row[SHARES + k] = row[SHARES + k] * keep + _UNIFORM_SHARE / count
+        state.shares[k] = state.shares[k] * keep + _UNIFORM_SHARE / count
 
 
 @inlined
-def _learn_scales(params: Floats, row: Floats, ticket: Floats, score: float) -> None:
-    if row[AGE]:
-        score = min(score, _GLITCH * max(ticket[RADIUS], row[TYPICAL]))
-    row[AGE] += 1
+def _learn_typical(state: Struct, issued: Struct, score: float) -> float:
+    """Returns the score as the averages should see it: neither a glitch nor quite 0."""
+    if state.age:
+        score = min(score, _GLITCH * max(issued.radius, state.typical))
+    state.age += 1
     if score > 0:
-        row[NONZERO] += 1
-        row[TYPICAL] += (max(score, TINY) - row[TYPICAL]) * _slow_rate(row[NONZERO])
+        state.nonzero += 1
+        state.typical += (max(score, TINY) - state.typical) * _slow_rate(state.nonzero)
     # Averages that decayed to subnormal numbers would be slow to compute with.
-    score = max(score, row[TYPICAL] * 1e-9)
-    _learn_season(params, row, ticket[STEP], score)
-    youth = _slow_rate(row[AGE])
-    for k in range(PLAIN):
-        row[AVERAGES + k] += (score - row[AVERAGES + k]) * max(RATES[k], youth)
+    return max(score, state.typical * 1e-9)
 
 
 @inlined
@@ -160,49 +167,48 @@ def _slow_rate(count: float) -> float:
 
 
 @inlined
-def _learn_season(params: Floats, row: Floats, step: float, score: float) -> None:
-    season = row[SEASON:]
-    if not season[_season.PERIOD]:
+def _learn_season(params: Struct, state: Struct, memory: Floats, step: float, score: float) -> None:
+    season = state.season
+    if not season.period:
         # Short seasons stand out against the fast average, and long ones against the slow one.
-        histories = int(row[AGE] - 1) // _season.HISTORY_BITS
-        high = score > _HIGH_SCORE * row[AVERAGES + (SLOW if histories % 2 else FAST)]
-        if _season.search(season, step, high, hurry=histories == 0):
-            row[DESEASONED] = row[AVERAGES + FAST]
-            _give_season(row, 0.5)
-    elif row[AGE] == 1:
-        row[DESEASONED], season[_season.MARK] = score, step
+        histories = int(state.age - 1) // _season.HISTORY_BITS
+        high = score > _HIGH_SCORE * state.averages[SLOW if histories % 2 else FAST]
+        if _season.search(season, memory, step, high, histories == 0):
+            state.deseasoned = state.averages[FAST]
+            _give_season(state, 0.5)
+    elif state.age == 1:
+        state.deseasoned, season.mark = score, step
     else:
-        deseasoned = score / _season.usual_ratio(season, step)
-        row[DESEASONED] += (deseasoned - row[DESEASONED]) * RATES[FAST]
-        _season.learn_ratio(season, step, score / row[AVERAGES + SLOW])
-        if params[SEARCHING] and _season_failed(row, step):
-            _season.begin(season, 0, step)
-            _give_season(row, 0.0)
+        deseasoned = score / _season.usual_ratio(season, memory, step)
+        state.deseasoned += (deseasoned - state.deseasoned) * RATES[FAST]
+        _season.learn_ratio(season, memory, step, score / state.averages[SLOW])
+        if params.finds_season and _season_failed(state, step):
+            _season.begin(season, memory, 0, step)
+            _give_season(state, 0.0)
 
 
 @inlined
-def _season_failed(row: Floats, step: float) -> bool:
-    trial = max(_TRIAL_STEPS, 10 * row[SEASON + _season.PERIOD])
+def _season_failed(state: Struct, step: float) -> bool:
     return (
-        int(row[AGE]) % _TRIAL_STEPS == 0
-        and step - row[SEASON + _season.MARK] >= trial
-        and row[SHARES + PLAIN] + row[SHARES + PLAIN + 1] < _USEFUL_SHARE
+        int(state.age) % _TRIAL_STEPS == 0
+        and step - state.season.mark >= max(float(_TRIAL_STEPS), 10 * state.season.period)
+        and state.shares[PLAIN] + state.shares[PLAIN + 1] < _USEFUL_SHARE
     )
 
 
 @inlined
-def _give_season(row: Floats, share: float) -> None:
+def _give_season(state: Struct, share: float) -> None:
     """Set the seasonal scales' share of the blend; the others keep their proportions."""
-    plain = 1 - row[SHARES + PLAIN] - row[SHARES + PLAIN + 1]
+    plain = 1 - state.shares[PLAIN] - state.shares[PLAIN + 1]
     for k in range(PLAIN):
-        row[SHARES + k] *= (1 - share) / plain
-    row[SHARES + PLAIN] = row[SHARES + PLAIN + 1] = share / 2
+        state.shares[k] *= (1 - share) / plain
+    state.shares[PLAIN] = state.shares[PLAIN + 1] = share / 2
 
 
-_RULE = Rule(_radius, _update, params=2, ticket=ISSUED_SCALES + SCALES)
+_RULE = ScoreRule(_radius, _update, _PARAMS, _STATE, _ISSUED)
 
 
-class AdaptiveUP(Method, name="adaptive-up", rule=_RULE):
+class AdaptiveUP(ScoreMethod, name="adaptive-up", rule=_RULE):
     """The default method: nothing to tune, at any scale and any age.
 
     A blend of moving averages of the score does the daily work. UP-OCP bets on top of it and
@@ -232,25 +238,25 @@ class AdaptiveUP(Method, name="adaptive-up", rule=_RULE):
             period, self._step_seconds = _phases_of(parse_duration(season, "season"))
         elif season is not None:
             period = check_count("season", int(season) if isinstance(season, str) else season, 2)
-        # One spelling for each season, by which stored settings are compared.
-        self._season_name = (
-            f"{round(period * self._step_seconds, 6):.15g}s"
-            if self._step_seconds
-            else period or None
-        )
-        words = math.ceil(period / 8) or _season.SEARCH_WORDS
-        row = np.zeros(SEASON + _season.MEMORY + words)
-        row[LEVEL], row[GROWTH] = _gaussian_level(check_alpha(alpha), sides=2), 1
-        shared = SCALES if period else PLAIN
-        row[SHARES : SHARES + shared] = 1 / shared
-        row[SEASON + _season.PERIOD] = period
-        super().__init__(alpha, [season is None], row)
+        self._period, shared = period, SCALES if period else PLAIN
+        state = {
+            "level": _gaussian_level(check_alpha(alpha), sides=2),
+            "growth": 1,
+            "shares": [1 / shared] * shared + [0] * (SCALES - shared),
+            "season": (period, 0),
+        }
+        super().__init__(alpha, {"finds_season": season is None}, state, _season.memory_for(period))
 
-    def _first_row_of_one_side(self) -> Floats:
-        row = self._first_row.copy()
-        row[LEVEL] = _gaussian_level(self.alpha, sides=1)
-        row[SHARES : SHARES + PLAIN] *= _ONE_SIDED_TILT
-        return row
+    def _identity(self) -> dict[str, Any]:
+        if self._step_seconds:
+            return {"season": f"{round(self._period * self._step_seconds, 6):.15g}s"}
+        return {"season": self._period or None}
+
+    def _initial_state_of_one_side(self) -> Array:
+        state = self._initial_state.copy()
+        state["level"] = _gaussian_level(self.alpha, sides=1)
+        state["shares"][0, :PLAIN] *= _ONE_SIDED_TILT
+        return state
 
 
 def _gaussian_level(alpha: float, sides: int) -> float:

@@ -8,20 +8,22 @@ from typing import Any, ClassVar
 import numpy as np
 from river import base
 
-from ocp_stream._jit import Floats
+from ocp_stream._jit import Array, Floats
+from ocp_stream._pickling import PICKLE_FORMAT, check_format, pack, unpack
+from ocp_stream._structs import as_floats, copy_of
 from ocp_stream._time import parse_time
 
-PICKLE_FORMAT = 1
 MAX_PENDING = 4096
 
 
 class Calibrator(base.Base):
-    """A River object whose state is one float64 array and the receipts of pending forecasts."""
+    """A River object whose state is one struct, and another for each pending forecast."""
 
     _STORED: ClassVar[tuple[str, ...]] = ("expired",)
-    _state: Floats
 
-    def __init__(self) -> None:
+    def __init__(self, initial_state: Array, issued: np.dtype) -> None:
+        self._state, self._issued_dtype = copy_of(initial_state), issued
+        self._floats = as_floats(self._state)
         self._pending: OrderedDict[Hashable, Floats] = OrderedDict()
         #: Forecasts with an id that were dropped because too many were waiting for a label.
         self.expired = 0
@@ -31,8 +33,8 @@ class Calibrator(base.Base):
         """Forecasts with an id that are waiting for their label."""
         return len(self._pending)
 
-    def _hold(self, id: Hashable, receipt: Floats) -> None:
-        self._pending[id] = receipt
+    def _hold(self, id: Hashable, issued: Floats) -> None:
+        self._pending[id] = issued
         if len(self._pending) > MAX_PENDING:
             self._pending.popitem(last=False)
             self.expired += 1
@@ -47,40 +49,33 @@ class Calibrator(base.Base):
             ) from None
 
     def __getstate__(self) -> dict[str, Any]:
+        issued = np.frombuffer(b"".join(map(bytes, self._pending.values())), self._issued_dtype)
         return {
             "format": PICKLE_FORMAT,
             "params": {name: getattr(self, name) for name in self._get_params()},
             "values": {name: getattr(self, name) for name in self._STORED},
-            "state": self._state.tobytes(),
-            "pending": [(id, receipt.tobytes()) for id, receipt in self._pending.items()],
+            "state": pack(self._state),
+            "ids": list(self._pending),
+            "pending": pack(issued),
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         check_format(self, stored)
-        type(self).__init__(self, **stored["params"])
+        type(self).__init__(self, **self._stored_params(stored))
+        if stored["format"] == 1:
+            stored = self._from_format_1(stored)
         vars(self).update(stored["values"])
-        self._state[:] = np.frombuffer(stored["state"])
-        for id, receipt in stored["pending"]:
-            self._pending[id] = np.frombuffer(receipt).copy()
+        self._floats[:] = as_floats(unpack(self, stored["state"], self._state))
+        issued = unpack(self, stored["pending"], np.zeros(1, self._issued_dtype))
+        for place, id in enumerate(stored["ids"]):
+            self._pending[id] = as_floats(issued[place : place + 1]).copy()
 
+    def _stored_params(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """The arguments that make a pickled object again."""
+        return stored["params"]
 
-class Versioned(base.Base):
-    """A River object that is pickled as its attributes, with a format version."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": PICKLE_FORMAT, "values": dict(vars(self))}
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        check_format(self, stored)
-        vars(self).update(stored["values"])
-
-
-def check_format(owner: object, stored: dict[str, Any]) -> None:
-    if stored["format"] > PICKLE_FORMAT:
-        raise ValueError(
-            f"this {type(owner).__name__} was stored in format {stored['format']} by a newer "
-            f"ocp-stream; this one reads up to {PICKLE_FORMAT}"
-        )
+    def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
+        raise ValueError(f"there was no {type(self).__name__} in format 1")
 
 
 def seconds_of(ts: Any) -> float:

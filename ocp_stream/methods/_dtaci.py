@@ -2,51 +2,51 @@
 
 import math
 
-import numpy as np
-
-from ocp_stream._jit import Floats, inlined
+from ocp_stream._checks import check_alpha, check_count, check_positive
+from ocp_stream._jit import Floats, Struct, inlined
 from ocp_stream.methods import _window
-from ocp_stream.methods._checks import check_alpha, check_count, check_positive
-from ocp_stream.methods._method import Method
-from ocp_stream.methods._rule import ALPHA, LEARNED, OWN_NOTES, Rule
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods._score_rule import ScoreRule, issued_struct, params_struct, state_struct
 
 EXPERTS, SMALLEST_GAMMA = 8, 0.001
-ETA, SIGMA = range(1, 3)
-LEVELS, WEIGHTS, WINDOW = range(1, 2 + 2 * EXPERTS, EXPERTS)
-ISSUED_LEVELS = OWN_NOTES
+_PARAMS = params_struct("eta", "sigma")
+_STATE = state_struct(miss_levels=EXPERTS, weights=EXPERTS)  # The memory holds a window of scores.
+_ISSUED = issued_struct(miss_levels=EXPERTS)
 
 
 @inlined
-def _radius(params: Floats, row: Floats, ticket: Floats) -> float:
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
     level = 0.0
     for i in range(EXPERTS):
-        ticket[ISSUED_LEVELS + i] = row[LEVELS + i]
-        level += row[WEIGHTS + i] * row[LEVELS + i]
-    return _window.quantile(_window.ranked(row[WINDOW:], row[LEARNED]), level)
+        issued.miss_levels[i] = state.miss_levels[i]
+        level += state.weights[i] * state.miss_levels[i]
+    return _window.quantile(_window.ranked(memory, state.learned), level)
 
 
 @inlined
-def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: float) -> None:
-    alpha, sigma, total = params[ALPHA], params[SIGMA], 0.0
-    past = _window.ranked(row[WINDOW:], row[LEARNED] - 1)
+def _update(
+    params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
+) -> None:
+    alpha, sigma, total = params.alpha, params.sigma, 0.0
+    past = _window.ranked(memory, state.learned - 1)
     # The largest miscoverage level whose interval would have covered the score.
     beta = 1 - _window.count_below(past, score) / max(len(past), 1)
     for i in range(EXPERTS):
-        level = ticket[ISSUED_LEVELS + i]
+        level = issued.miss_levels[i]
         loss = alpha * (beta - level) - min(0.0, beta - level)
-        row[WEIGHTS + i] *= math.exp(-params[ETA] * loss)
-        total += row[WEIGHTS + i]
+        state.weights[i] *= math.exp(-params.eta * loss)
+        total += state.weights[i]
         missed = level >= 1 or score > _window.quantile(past, level)
-        row[LEVELS + i] += SMALLEST_GAMMA * 2**i * (alpha - missed)
+        state.miss_levels[i] += SMALLEST_GAMMA * 2**i * (alpha - missed)
     for i in range(EXPERTS):
-        row[WEIGHTS + i] = (1 - sigma) * row[WEIGHTS + i] / total + sigma / EXPERTS
-    _window.add(row[WINDOW:], row[LEARNED] - 1, score)
+        state.weights[i] = (1 - sigma) * state.weights[i] / total + sigma / EXPERTS
+    _window.add(memory, state.learned - 1, score)
 
 
-_RULE = Rule(_radius, _update, params=3, ticket=ISSUED_LEVELS + EXPERTS)
+_RULE = ScoreRule(_radius, _update, _PARAMS, _STATE, _ISSUED)
 
 
-class DtACI(Method, name="dtaci", rule=_RULE):
+class DtACI(ScoreMethod, name="dtaci", rule=_RULE):
     """Eight copies of `ACI`, with steps from 0.001 to 0.128, averaged by how well each does.
 
     Parameters
@@ -79,7 +79,9 @@ class DtACI(Method, name="dtaci", rule=_RULE):
         if self.sigma > 1 or self.eta > 100:
             raise ValueError(f"sigma can be at most 1 and eta 100, not {sigma!r} and {eta!r}")
         self.window = check_count("window", window)
-        row = np.concatenate([np.zeros(WINDOW), _window.empty_window(self.window)])
-        row[LEVELS:WEIGHTS] = check_alpha(alpha)
-        row[WEIGHTS:WINDOW] = 1 / EXPERTS
-        super().__init__(alpha, [self.eta, self.sigma], row)
+        super().__init__(
+            alpha,
+            {"eta": self.eta, "sigma": self.sigma},
+            {"miss_levels": check_alpha(alpha), "weights": 1 / EXPERTS},
+            _window.memory_for(self.window),
+        )

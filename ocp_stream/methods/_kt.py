@@ -1,28 +1,31 @@
 """The Krichevsky-Trofimov bettor."""
 
-import numpy as np
-
-from ocp_stream._jit import Floats, inlined
-from ocp_stream.methods._method import Method
-from ocp_stream.methods._rule import ALPHA, LEARNED, RADIUS, Rule
+from ocp_stream._jit import Floats, Struct, inlined
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods._score_rule import ScoreRule, state_struct
 from ocp_stream.methods._up import compound
 
-WEALTH, FRACTION, ROW_SIZE = range(1, 4)
+_STATE = state_struct("wealth", "fraction")
 
 
 @inlined
-def _radius(params: Floats, row: Floats, ticket: Floats) -> float:
-    return row[FRACTION] * row[WEALTH]
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
+    return state.fraction * state.wealth
 
 
 @inlined
-def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: float) -> None:
-    coin, t = (score > ticket[RADIUS]) - params[ALPHA], row[LEARNED]
-    row[WEALTH] = compound(row[WEALTH], 1 + coin * row[FRACTION], lag)
-    row[FRACTION] = (t * row[FRACTION] + coin) / (t + 1)
+def _update(
+    params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
+) -> None:
+    coin, t = (score > issued.radius) - params.alpha, state.learned
+    state.wealth = compound(state.wealth, 1 + coin * state.fraction, lag)
+    state.fraction = (t * state.fraction + coin) / (t + 1)
 
 
-class KT(Method, name="kt", rule=Rule(_radius, _update, params=1)):
+_RULE = ScoreRule(_radius, _update, state=_STATE)
+
+
+class KT(ScoreMethod, name="kt", rule=_RULE):
     """Coin betting with the Krichevsky-Trofimov estimator. Slow to widen for a small alpha.
 
     Examples
@@ -36,6 +39,4 @@ class KT(Method, name="kt", rule=Rule(_radius, _update, params=1)):
     """
 
     def __init__(self, alpha: float = 0.05) -> None:
-        row = np.zeros(ROW_SIZE)
-        row[WEALTH] = 1
-        super().__init__(alpha, [], row)
+        super().__init__(alpha, state={"wealth": 1})

@@ -1,27 +1,30 @@
 """Online subgradient descent on the pinball loss."""
 
-import numpy as np
+from ocp_stream._checks import check_positive
+from ocp_stream._jit import Floats, Struct, inlined
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods._score_rule import ScoreRule, params_struct, state_struct
 
-from ocp_stream._jit import Floats, inlined
-from ocp_stream.methods._checks import check_positive
-from ocp_stream.methods._method import Method
-from ocp_stream.methods._rule import ALPHA, RADIUS, Rule
-
-LR = 1
-QUANTILE, ROW_SIZE = range(1, 3)
+_PARAMS = params_struct("lr")
+_STATE = state_struct("quantile")
 
 
 @inlined
-def _radius(params: Floats, row: Floats, ticket: Floats) -> float:
-    return row[QUANTILE]
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
+    return state.quantile
 
 
 @inlined
-def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: float) -> None:
-    row[QUANTILE] += params[LR] * ((score > ticket[RADIUS]) - params[ALPHA])
+def _update(
+    params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
+) -> None:
+    state.quantile += params.lr * ((score > issued.radius) - params.alpha)
 
 
-class OSD(Method, name="osd", rule=Rule(_radius, _update, params=2)):
+_RULE = ScoreRule(_radius, _update, _PARAMS, _STATE)
+
+
+class OSD(ScoreMethod, name="osd", rule=_RULE):
     """Online subgradient descent with a fixed step `lr`, in the units of the scores.
 
     Examples
@@ -32,4 +35,4 @@ class OSD(Method, name="osd", rule=Rule(_radius, _update, params=2)):
 
     def __init__(self, alpha: float = 0.05, lr: float = 1.0) -> None:
         self.lr = check_positive("lr", lr)
-        super().__init__(alpha, [self.lr], np.zeros(ROW_SIZE))
+        super().__init__(alpha, {"lr": self.lr})

@@ -1,14 +1,12 @@
 """Conformal P control, or quantile tracking."""
 
-import numpy as np
+from ocp_stream._checks import check_count, check_positive
+from ocp_stream._jit import Floats, Struct, inlined
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods._score_rule import ScoreRule, params_struct, state_struct
 
-from ocp_stream._jit import Floats, inlined
-from ocp_stream.methods._checks import check_count, check_positive
-from ocp_stream.methods._method import Method
-from ocp_stream.methods._rule import ALPHA, LEARNED, RADIUS, Rule
-
-LR = 1
-QUANTILE, RECENT = range(1, 3)
+_PARAMS = params_struct("lr")
+_STATE = state_struct("quantile")  # The memory holds the latest scores.
 
 
 @inlined
@@ -22,17 +20,22 @@ def proportional_step(lr: float, recent: Floats, seen: float, score: float) -> f
 
 
 @inlined
-def _radius(params: Floats, row: Floats, ticket: Floats) -> float:
-    return row[QUANTILE]
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
+    return state.quantile
 
 
 @inlined
-def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: float) -> None:
-    step = proportional_step(params[LR], row[RECENT:], row[LEARNED] - 1, score)
-    row[QUANTILE] += step * ((score > ticket[RADIUS]) - params[ALPHA])
+def _update(
+    params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
+) -> None:
+    step = proportional_step(params.lr, memory, state.learned - 1, score)
+    state.quantile += step * ((score > issued.radius) - params.alpha)
 
 
-class PControl(Method, name="p", rule=Rule(_radius, _update, params=2)):
+_RULE = ScoreRule(_radius, _update, _PARAMS, _STATE)
+
+
+class PControl(ScoreMethod, name="p", rule=_RULE):
     """Gradient descent whose step is `lr` times the range of the previous `window` scores.
 
     Examples
@@ -48,4 +51,4 @@ class PControl(Method, name="p", rule=Rule(_radius, _update, params=2)):
     def __init__(self, alpha: float = 0.05, lr: float = 0.1, window: int = 100) -> None:
         self.lr = check_positive("lr", lr, or_zero=True)
         self.window = check_count("window", window)
-        super().__init__(alpha, [self.lr], np.zeros(RECENT + self.window))
+        super().__init__(alpha, {"lr": self.lr}, memory=self.window)

@@ -2,37 +2,40 @@
 
 import math
 
-import numpy as np
-
-from ocp_stream._jit import Floats, inlined
-from ocp_stream.methods._checks import check_count, check_positive
-from ocp_stream.methods._method import Method
+from ocp_stream._checks import check_count, check_positive
+from ocp_stream._jit import Floats, Struct, inlined
 from ocp_stream.methods._p_control import proportional_step
-from ocp_stream.methods._rule import ALPHA, LEARNED, RADIUS, Rule
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods._score_rule import ScoreRule, params_struct, state_struct
 
-LR, K_I, C_SAT = range(1, 4)
-QUANTILE, EXCESS, RECENT = range(1, 4)
+_PARAMS = params_struct("lr", "k_i", "c_sat")
+_STATE = state_struct("quantile", "excess_misses")  # The memory holds the latest scores.
 
 
 @inlined
-def _radius(params: Floats, row: Floats, ticket: Floats) -> float:
-    t = row[LEARNED]
-    if t == 0 or params[K_I] == 0:
-        return row[QUANTILE]
-    angle = row[EXCESS] * math.log(t) / (params[C_SAT] * t)
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
+    t = state.learned
+    if t == 0 or params.k_i == 0:
+        return state.quantile
+    angle = state.excess_misses * math.log(t) / (params.c_sat * t)
     if abs(angle) >= math.pi / 2:
         return math.copysign(math.inf, angle)
-    return row[QUANTILE] + params[K_I] * math.tan(angle)
+    return state.quantile + params.k_i * math.tan(angle)
 
 
 @inlined
-def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: float) -> None:
-    excess = (score > ticket[RADIUS]) - params[ALPHA]
-    row[QUANTILE] += excess * proportional_step(params[LR], row[RECENT:], row[LEARNED] - 1, score)
-    row[EXCESS] += excess
+def _update(
+    params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
+) -> None:
+    excess = (score > issued.radius) - params.alpha
+    state.quantile += excess * proportional_step(params.lr, memory, state.learned - 1, score)
+    state.excess_misses += excess
 
 
-class PIControl(Method, name="pi", rule=Rule(_radius, _update, params=4)):
+_RULE = ScoreRule(_radius, _update, _PARAMS, _STATE)
+
+
+class PIControl(ScoreMethod, name="pi", rule=_RULE):
     """`PControl` plus a term that grows with the excess misses so far.
 
     The term is worked out afresh at each step, as in the original, and not accumulated.
@@ -68,4 +71,5 @@ class PIControl(Method, name="pi", rule=Rule(_radius, _update, params=4)):
         self.window = check_count("window", window)
         self.k_i = check_positive("k_i", k_i, or_zero=True)
         self.c_sat = check_positive("c_sat", c_sat)
-        super().__init__(alpha, [self.lr, self.k_i, self.c_sat], np.zeros(RECENT + self.window))
+        params = {"lr": self.lr, "k_i": self.k_i, "c_sat": self.c_sat}
+        super().__init__(alpha, params, memory=self.window)

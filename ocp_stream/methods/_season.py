@@ -1,19 +1,21 @@
 """Find a season in the scores, and keep a profile of it, in the same few bytes.
 
-The state is `period | mark | memory`. While the period is 0 the memory is a history of one bit a
-score, set for a high score, and `mark` counts the bits. Once a period is known the memory holds
-one byte for each phase, and `mark` is the step at which the profile began.
+While the period is 0 the memory is a history of one bit a score, set for a high score, and `mark`
+counts the bits. Once a period is known the memory holds one byte for each phase, and `mark` is the
+step at which the profile began.
 """
 
 import math
 
 import numpy as np
 
-from ocp_stream._jit import Array, Floats, inlined, kernel, view
+from ocp_stream._intrinsics import array_at
+from ocp_stream._jit import Array, Floats, Struct, inlined, kernel
+from ocp_stream._structs import float_struct
 
-PERIOD, MARK, MEMORY = range(3)
-SEARCH_WORDS = 12
-HISTORY_BITS = 64 * SEARCH_WORDS
+SEASON = float_struct("period", "mark")
+_SEARCH_WORDS = 12
+HISTORY_BITS = 64 * _SEARCH_WORDS
 
 _FIRST_SEARCH = 64
 _CONVINCING_Z = 5.5
@@ -26,57 +28,57 @@ _RATIOS = np.exp2((np.arange(256) - _CODE_OF_ONE) / _CODES_PER_OCTAVE)
 _RATIOS[0] = 1
 
 
-@view
-def _phases(season: Floats) -> Array:
-    return season[MEMORY:].view(np.uint8)
+def memory_for(period: int) -> int:
+    """The floats that a profile of this period takes; or with a period of 0, a search."""
+    return math.ceil(period / 8) or _SEARCH_WORDS
 
 
 @inlined
-def _slot(season: Floats, step: float) -> int:
+def _byte_of(season: Struct, memory: Floats, step: float) -> int:
     """Neighbouring phases share a byte when the period is longer than the memory."""
-    period, slots = season[PERIOD], 8 * (len(season) - MEMORY)
+    period, size = season.period, 8 * len(memory)
     phase = step - period * np.floor(step / period)
-    slot = int(phase if period <= slots else phase * slots / period)
-    return min(max(slot, 0), slots - 1)
+    return min(max(int(phase if period <= size else phase * size / period), 0), size - 1)
 
 
 @inlined
-def usual_ratio(season: Floats, step: float) -> float:
+def usual_ratio(season: Struct, memory: Floats, step: float) -> float:
     """How large scores are at this step's phase, relative to their long-run average."""
-    return _RATIOS[_phases(season)[_slot(season, step)]]
+    phases = array_at(memory, 0, 8 * len(memory), np.uint8)
+    return _RATIOS[phases[_byte_of(season, memory, step)]]
 
 
 @inlined
-def learn_ratio(season: Floats, step: float, ratio: float) -> None:
-    phases, slot = _phases(season), _slot(season, step)
-    cycles = abs(step - season[MARK]) / season[PERIOD] if phases[slot] else 0.0
-    usual = _RATIOS[phases[slot]]
+def learn_ratio(season: Struct, memory: Floats, step: float, ratio: float) -> None:
+    phases, at = array_at(memory, 0, 8 * len(memory), np.uint8), _byte_of(season, memory, step)
+    cycles = abs(step - season.mark) / season.period if phases[at] else 0.0
+    usual = _RATIOS[phases[at]]
     usual += (min(ratio, _RATIOS[-1]) - usual) * max(_SLOWEST_RATE, 1 / (cycles + 1.5))
-    phases[slot] = max(1, int(math.log2(usual) * _CODES_PER_OCTAVE + _CODE_OF_ONE + 0.5))
+    phases[at] = max(1, int(math.log2(usual) * _CODES_PER_OCTAVE + _CODE_OF_ONE + 0.5))
 
 
 @inlined
-def begin(season: Floats, period: int, step: float) -> None:
+def begin(season: Struct, memory: Floats, period: int, step: float) -> None:
     """Start a profile, or with a period of 0 a search."""
-    season[PERIOD] = period
-    season[MARK] = step if period else 0
-    for word in range(MEMORY, len(season)):
-        season[word] = 0
+    season.period = period
+    season.mark = step if period else 0
+    for word in range(len(memory)):
+        memory[word] = 0
 
 
 @inlined
-def search(season: Floats, step: float, high: bool, hurry: bool) -> bool:
+def search(season: Struct, memory: Floats, step: float, high: bool, hurry: bool) -> bool:
     """Add a bit to the history, and look for a period when it is full; in a hurry, doubled."""
-    history, bits = season[MEMORY:].view(np.uint64), int(season[MARK])
+    history, bits = array_at(memory, 0, len(memory), np.uint64), int(season.mark)
     history[bits >> 6] |= np.uint64(high) << np.uint64(bits & 63)
     bits += 1
-    season[MARK] = bits
+    season.mark = bits
     full = bits == HISTORY_BITS
     if not (full or (hurry and bits >= _FIRST_SEARCH and bits & (bits - 1) == 0)):
         return False
     period = _best_period(history, bits)
     if period or full:
-        begin(season, period, step)
+        begin(season, memory, period, step)
     return period > 0
 
 

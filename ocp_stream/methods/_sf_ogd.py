@@ -2,31 +2,34 @@
 
 import math
 
-import numpy as np
+from ocp_stream._checks import check_positive
+from ocp_stream._jit import Floats, Struct, inlined
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods._score_rule import ScoreRule, params_struct, state_struct
 
-from ocp_stream._jit import Floats, inlined
-from ocp_stream.methods._checks import check_positive
-from ocp_stream.methods._method import Method
-from ocp_stream.methods._rule import ALPHA, RADIUS, Rule
-
-LR, EPSILON, LOWEST = range(1, 4)
-QUANTILE, SQUARES, ROW_SIZE = range(1, 4)
+_PARAMS = params_struct("lr", "epsilon", "lowest")
+_STATE = state_struct("quantile", "squared_gradients")
 
 
 @inlined
-def _radius(params: Floats, row: Floats, ticket: Floats) -> float:
-    return row[QUANTILE]
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
+    return state.quantile
 
 
 @inlined
-def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: float) -> None:
-    gradient = params[ALPHA] - (score > ticket[RADIUS])
-    row[SQUARES] += gradient * gradient
-    step = params[LR] * gradient / math.sqrt(row[SQUARES] + params[EPSILON])
-    row[QUANTILE] = max(row[QUANTILE] - step, params[LOWEST])
+def _update(
+    params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
+) -> None:
+    gradient = params.alpha - (score > issued.radius)
+    state.squared_gradients += gradient * gradient
+    step = params.lr * gradient / math.sqrt(state.squared_gradients + params.epsilon)
+    state.quantile = max(state.quantile - step, params.lowest)
 
 
-class SFOGD(Method, name="sf-ogd", rule=Rule(_radius, _update, params=4)):
+_RULE = ScoreRule(_radius, _update, _PARAMS, _STATE)
+
+
+class SFOGD(ScoreMethod, name="sf-ogd", rule=_RULE):
     """Gradient descent whose step shrinks with the gradients seen so far.
 
     Parameters
@@ -60,4 +63,4 @@ class SFOGD(Method, name="sf-ogd", rule=Rule(_radius, _update, params=4)):
             raise ValueError(f"clip must be true or false, not {clip!r}")
         self.clip = bool(clip)
         lowest = 0.0 if clip else -math.inf
-        super().__init__(alpha, [self.lr, self.epsilon, lowest], np.zeros(ROW_SIZE))
+        super().__init__(alpha, {"lr": self.lr, "epsilon": self.epsilon, "lowest": lowest})

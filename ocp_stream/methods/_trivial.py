@@ -3,29 +3,32 @@
 import math
 from fractions import Fraction
 
-import numpy as np
+from ocp_stream._checks import check_alpha
+from ocp_stream._jit import Floats, Struct, inlined
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods._score_rule import ScoreRule, params_struct
 
-from ocp_stream._jit import Floats, inlined
-from ocp_stream.methods._checks import check_alpha
-from ocp_stream.methods._method import Method
-from ocp_stream.methods._rule import STEP, Rule
-
-COVERED, CYCLE = range(1, 3)
+_PARAMS = params_struct("covered", "cycle")
 
 
 @inlined
-def _radius(params: Floats, row: Floats, ticket: Floats) -> float:
-    covered, cycle = int(params[COVERED]), int(params[CYCLE])
-    i = int(ticket[STEP]) % cycle
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
+    covered, cycle = int(params.covered), int(params.cycle)
+    i = int(issued.step) % cycle
     return math.inf if (i + 1) * covered // cycle > i * covered // cycle else 0.0
 
 
 @inlined
-def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: float) -> None:
+def _update(
+    params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
+) -> None:
     """The schedule does not depend on the scores."""
 
 
-class Trivial(Method, name="trivial", rule=Rule(_radius, _update, params=3)):
+_RULE = ScoreRule(_radius, _update, _PARAMS)
+
+
+class Trivial(ScoreMethod, name="trivial", rule=_RULE):
     """Alternates infinite and zero radii on a fixed cycle: exact coverage, no information.
 
     Examples
@@ -36,4 +39,4 @@ class Trivial(Method, name="trivial", rule=Rule(_radius, _update, params=3)):
 
     def __init__(self, alpha: float = 0.05) -> None:
         coverage = Fraction(1 - check_alpha(alpha)).limit_denominator(10**9)
-        super().__init__(alpha, [coverage.numerator, coverage.denominator], np.zeros(1))
+        super().__init__(alpha, {"covered": coverage.numerator, "cycle": coverage.denominator})

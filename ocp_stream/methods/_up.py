@@ -1,14 +1,12 @@
 """UP-OCP: Algorithm 1 of Liu, Dobriban and Orabona."""
 
-import numpy as np
+from ocp_stream._checks import LARGEST
+from ocp_stream._jit import Floats, Struct, inlined
+from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods._score_rule import ScoreRule, issued_struct, state_struct
 
-from ocp_stream._jit import Floats, inlined
-from ocp_stream.methods._checks import LARGEST
-from ocp_stream.methods._method import Method
-from ocp_stream.methods._rule import ALPHA, LEARNED, OWN_NOTES, Rule
-
-WEALTH, MISSES, ROW_SIZE = range(1, 4)
-UNCLIPPED, TICKET_SIZE = range(OWN_NOTES, OWN_NOTES + 2)
+_STATE = state_struct("wealth", "misses")
+_ISSUED = issued_struct("unclipped")
 
 
 @inlined
@@ -37,21 +35,26 @@ def compound(wealth: float, factor: float, lag: float) -> float:
 
 
 @inlined
-def _radius(params: Floats, row: Floats, ticket: Floats) -> float:
-    ticket[UNCLIPPED] = row[WEALTH] * stake(params[ALPHA], row[MISSES], row[LEARNED])
-    return max(0.0, ticket[UNCLIPPED])
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
+    issued.unclipped = state.wealth * stake(params.alpha, state.misses, state.learned)
+    return max(0.0, issued.unclipped)
 
 
 @inlined
-def _update(params: Floats, row: Floats, ticket: Floats, score: float, lag: float) -> None:
+def _update(
+    params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
+) -> None:
     # Against the clipped radius, exact zeros would be wins that grow the wealth without end.
-    missed = score > ticket[UNCLIPPED]
-    factor = payoff(params[ALPHA], row[MISSES], row[LEARNED] - 1, missed)
-    row[WEALTH] = compound(row[WEALTH], factor, lag)
-    row[MISSES] += missed
+    missed = score > issued.unclipped
+    factor = payoff(params.alpha, state.misses, state.learned - 1, missed)
+    state.wealth = compound(state.wealth, factor, lag)
+    state.misses += missed
 
 
-class UPOCP(Method, name="up", rule=Rule(_radius, _update, params=1, ticket=TICKET_SIZE)):
+_RULE = ScoreRule(_radius, _update, state=_STATE, issued=_ISSUED)
+
+
+class UPOCP(ScoreMethod, name="up", rule=_RULE):
     """Online conformal prediction by a universal portfolio, as in the paper.
 
     It bets a share of its wealth on the next score missing, and the bet is the radius.
@@ -76,6 +79,4 @@ class UPOCP(Method, name="up", rule=Rule(_radius, _update, params=1, ticket=TICK
     """
 
     def __init__(self, alpha: float = 0.05) -> None:
-        row = np.zeros(ROW_SIZE)
-        row[WEALTH] = 1
-        super().__init__(alpha, [], row)
+        super().__init__(alpha, state={"wealth": 1})

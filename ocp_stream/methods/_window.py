@@ -2,13 +2,11 @@
 
 import math
 
-import numpy as np
-
 from ocp_stream._jit import Floats, inlined, kernel, view
 
 
-def empty_window(size: int) -> Floats:
-    return np.zeros(2 * size)
+def memory_for(size: int) -> int:
+    return 2 * size
 
 
 @view

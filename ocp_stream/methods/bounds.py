@@ -8,8 +8,8 @@ clipped at 0, which only ever raises the coverage.
 
 import math
 
+from ocp_stream._checks import check_alpha, check_count, check_positive
 from ocp_stream.methods import _adaptive_up
-from ocp_stream.methods._checks import check_alpha, check_count, check_positive
 
 __all__ = [
     "adaptive_up_undercoverage",

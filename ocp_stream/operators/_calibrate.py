@@ -9,7 +9,7 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 
 from ocp_stream.engine._results import Result
-from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._settings import OPTIONS, Settings
 from ocp_stream.methods import Bands, Method
 from ocp_stream.operators._shards import Storage, run_shards
 from ocp_stream.records._batch import Batch, Origin
@@ -46,7 +46,8 @@ def calibrate(
     up
         `(key, mapping)` items; see docs/records.md for the fields.
     method
-        A method or `Bands`, `AdaptiveUP()` by default. Only its settings are used.
+        A method or `Bands`, of which only the settings are used. If none is named, resumed state
+        goes on with the method that it began with, and new state gets `AdaptiveUP()`.
     options
         `false_alarm_every`, `stale_after`, `expire_after`, `max_pending`, `max_age` and
         `max_series`, as for the command; and `shards`, the most workers that can share the work.
@@ -83,13 +84,12 @@ def calibrate_batches(
 
 
 def _settings(method: Method | Bands | None, options: dict[str, Any]) -> Settings:
-    known = [field.name for field in dataclasses.fields(Settings)]
-    if unknown := set(options) - set(known):
+    if unknown := set(options) - set(OPTIONS):
         raise TypeError(
-            f"there is no option {min(unknown)}; there are {', '.join(known)}. What shapes the "
-            "intervals belongs to the method, as in method=AdaptiveUP(alpha=0.1)"
+            f"there is no option {min(unknown)}; there are method, {', '.join(OPTIONS)}. What "
+            "shapes the intervals belongs to the method, as in method=AdaptiveUP(alpha=0.1)"
         )
-    return Settings(method, **options)
+    return Settings.of(method, **options)
 
 
 @operator
@@ -99,7 +99,7 @@ def _calibrate(step_id: str, up: Stream[Any], settings: Settings, single: bool) 
         up = op.flat_map_batch("decode", up, decode)
     results = run_shards(up, settings, Storage.UNKNOWN)
     return CalibrateOut(
-        **{name: records_of(results, name, settings, single) for name in _READERS},
+        **{name: records_of(results, name, single) for name in _READERS},
     )
 
 
@@ -107,23 +107,21 @@ def _decode(decoder: Decoder, origin: Origin, items: list[Any]) -> list[Batch]:
     return [decoder.from_items(items, origin)] if items else []
 
 
-_READERS: dict[str, Callable[[Result, list[float]], Sliceable]] = {
-    "intervals": lambda result, alphas: result.interval_records(alphas),
-    "alarms": lambda result, alphas: result.alarm_records(alphas[0]),
-    "errors": lambda result, _: result.error_records(),
-    "expired": lambda result, _: result.expired_records(),
+_READERS: dict[str, Callable[[Result], Sliceable]] = {
+    "intervals": Result.interval_records,
+    "alarms": Result.alarm_records,
+    "errors": Result.error_records,
+    "expired": Result.expired_records,
 }
 
 
-def records_of(
-    results: Stream[Result], name: str, settings: Settings, single: bool = False
-) -> Stream[tuple[str, Any]]:
+def records_of(results: Stream[Result], name: str, single: bool = False) -> Stream[tuple[str, Any]]:
     """Add the step that makes one kind of output record."""
-    read, alphas = _READERS[name], settings.bands._alphas
+    read = _READERS[name]
 
     def items(batch: list[Result]) -> Iterable[tuple[str, Any]]:
         for result in batch:
-            if structs := read(result, alphas):
+            if structs := read(result):
                 if single:
                     yield from [(record["key"], record) for record in Records(structs)]
                 else:

@@ -1,15 +1,11 @@
-"""The stateful steps: an engine for each shard, and the slots that hold its snapshots.
+"""The stateful step: an engine for each shard. Its name is part of the stored format."""
 
-Bytewax stores a key's whole state each time. To store only what changed, a shard's pieces live in
-steps of their own, under the shard's key. Bytewax sends one key to the same worker in every step,
-so those steps can hand pieces to each other in memory. Step names are part of the stored format.
-"""
-
+import contextlib
 import enum
 import functools
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -21,12 +17,15 @@ from ocp_stream._errors import StreamError
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._results import Result, merge
 from ocp_stream.engine._routing import Part, split
-from ocp_stream.engine._settings import Settings
-from ocp_stream.engine._snapshots import SLOTS, Sealed, Snapshots, is_complete
+from ocp_stream.engine._settings import Identity, Settings
+from ocp_stream.engine._snapshots import Encoded, Snapshots, is_complete, stored_identity
+from ocp_stream.operators._segments import Segments, Wake, store_segments
 from ocp_stream.records._batch import Batch, Status
 
-SHARD_STEP, SLOT_STEP = "shards", "slot_{}"
+SHARD_STEP = "shards"
 _ROWS_SWEPT_A_SECOND, _LONGEST_SWEEP_GAP = 15_000, 5.0
+_DISAGREEMENT = "the processes of this cluster were given different settings"
+Guard = Callable[[], contextlib.AbstractContextManager[Any]]
 
 
 class Storage(enum.Enum):
@@ -39,62 +38,67 @@ class Storage(enum.Enum):
 
 class _Work(NamedTuple):
     shard: int
-    digest: bytes
-    item: Part | Status
-
-
-class _Wake(NamedTuple):
-    """Makes Bytewax ask a slot for its snapshot at the end of this epoch."""
-
-    shard: int
-    slot: int
+    required: Identity  # By the process that sent it.
+    item: Part | Status | None  # None only starts the shard.
 
 
 class _Shared:
-    """What the steps of one operator have in common within a process."""
+    """What the shards of one operator have in common within a process."""
 
-    def __init__(self, settings: Settings, storage: Storage) -> None:
-        self.settings, self.storage = settings, storage
-        self.loaded: dict[tuple[int, int], Sealed] = {}
-        self.to_store: dict[tuple[int, int], Sealed] = {}
+    def __init__(self, settings: Settings, storage: Storage, guard: Guard) -> None:
+        self.settings, self.storage, self.guard = settings, storage, guard
+        self.segments = Segments()
         self.rows: dict[int, int] = {}
+        #: Of any shard that was resumed. One that has no state yet takes its method from that.
+        self.resumed_header: Encoded | None = None
+        self._continued: dict[str, Settings] = {}
+
+    def continuing(self, identity: Identity) -> Settings:
+        """One object for all shards with the same method, since it keeps what it works out."""
+        if (key := repr(identity)) not in self._continued:
+            try:
+                self._continued[key] = self.settings.continuing(identity)
+            except ValueError as error:
+                raise StreamError(str(error)) from None
+        return self._continued[key]
 
 
 def run_shards(
-    batches: Stream[Batch | Status], settings: Settings, storage: Storage
+    batches: Stream[Batch | Status],
+    settings: Settings,
+    storage: Storage,
+    guard: Guard = contextlib.nullcontext,
 ) -> Stream[Result]:
-    """Add the steps that turn batches into results."""
-    shared = _Shared(settings, storage)
-    work = op.flat_map_batch("route", batches, functools.partial(_route, settings))
+    """Add the steps that turn batches into results. Whatever they raise passes through `guard`."""
+    shared = _Shared(settings, storage, guard)
+    work = op.flat_map_batch("route", batches, _Router(settings).route)
     output = op.stateful_batch(SHARD_STEP, work, functools.partial(_ShardLogic, shared))
-    wakes = op.flat_map_batch("wakes", output, _wakes)
-    for slot in range(SLOTS):
-        own = op.flat_map_batch(f"wakes_{slot}", wakes, functools.partial(_wakes_of, slot))
-        op.stateful_batch(SLOT_STEP.format(slot), own, functools.partial(_SlotLogic, shared, slot))
+    store_segments(output, shared.segments)
     return op.flat_map_batch("results", output, _results)
 
 
-def _route(settings: Settings, items: list[Batch | Status]) -> Iterable[tuple[str, _Work]]:
-    for item in items:
-        if isinstance(item, Status):
-            parts: Any = [(shard, item) for shard in range(settings.shards)]
-        elif isinstance(item, Batch):
-            parts = split(item, settings.shards)
-        else:
-            raise TypeError(
-                f"calibrate_batches takes the batches of a RecordSource, not {type(item).__name__}"
-                " items; use calibrate for (key, mapping) items"
-            )
-        for shard, part in parts:
-            yield str(shard), _Work(shard, settings.digest, part)
+class _Router:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        # If the default stands in, every shard has to store which method that is, even one that
+        # will get its first series only after an upgrade.
+        self._unstarted = range(0 if settings.given.method_is_named else settings.shards)
 
-
-def _wakes(items: list[tuple[str, Any]]) -> list[tuple[str, _Wake]]:
-    return [item for item in items if type(item[1]) is _Wake]
-
-
-def _wakes_of(slot: int, items: list[tuple[str, _Wake]]) -> list[tuple[str, _Wake]]:
-    return [item for item in items if item[1].slot == slot]
+    def route(self, items: list[Batch | Status]) -> Iterable[tuple[str, _Work]]:
+        shards, required = self._settings.shards, self._settings.required
+        parts: list[tuple[int, Any]] = [(shard, None) for shard in self._unstarted]
+        self._unstarted = range(0)
+        for item in items:
+            if isinstance(item, Status):
+                parts += [(shard, item) for shard in range(shards)]
+            elif isinstance(item, Batch):
+                parts += split(item, shards)
+            else:
+                raise TypeError(
+                    "calibrate_batches takes the batches of a RecordSource, not "
+                    f"{type(item).__name__} items; use calibrate for (key, mapping) items"
+                )
+        return [(str(shard), _Work(shard, required, part)) for shard, part in parts]
 
 
 def _results(items: list[tuple[str, Any]]) -> list[Result]:
@@ -102,44 +106,49 @@ def _results(items: list[tuple[str, Any]]) -> list[Result]:
     return merge(sorted(results, key=lambda result: result.batch.serial))
 
 
-class _ShardLogic(StatefulBatchLogic[_Work, Result | _Wake, Any]):
-    def __init__(self, shared: _Shared, resumed: tuple[int, Sealed] | None) -> None:
+class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
+    def __init__(self, shared: _Shared, resumed: tuple[int, Encoded] | None) -> None:
         self._shared, self._resumed = shared, resumed
+        if resumed:
+            shared.resumed_header = resumed[1]
         self._engine: Engine | None = None
-        self._slot: int | None = None
+        self._agreed: Identity | None = None
+        self._segment_index: int | None = None
         self._serial = 0.0
         self._listening, self._ticked = True, time.monotonic()
-        self._plan_sweep(0)
+        self._schedule_sweep(0)
 
-    def on_batch(self, values: list[_Work]) -> tuple[list[Result | _Wake], bool]:
-        if values[0].digest != self._shared.settings.digest:
-            raise StreamError("the processes of this cluster were given different settings")
-        engine, shared, results = self._started(values[0].shard), self._shared, []
+    def on_batch(self, values: list[_Work]) -> tuple[list[Result | Wake], bool]:
+        shared, results = self._shared, []
+        for work in values:
+            if work.required != self._agreed:
+                self._require_agreement(work.required)
+        engine = self._started(values[0])
         for _, _, item in values:
             if isinstance(item, Status):
                 self._listening = item.listening
                 results.append(self._sweep(engine, item.ended_at))
-            else:
+            elif item is not None:
                 room = shared.settings.max_series - sum(shared.rows.values())
                 results.append(engine.process(item, room))
                 shared.rows[engine.index], self._serial = engine.rows, item.batch.serial
         return self._with_wake(results), self.RETAIN
 
-    def on_notify(self) -> tuple[list[Result | _Wake], bool]:
+    def on_notify(self) -> tuple[list[Result | Wake], bool]:
         # Only input is held back until all state is loaded, so a timer cannot rely on that.
         if self._engine is None and not self._is_loaded():
-            self._plan_sweep(0)
+            self._schedule_sweep(0)
             return [], self.RETAIN
         engine = self._started()
         result = self._sweep(engine)
-        self._plan_sweep(engine.rows)
+        self._schedule_sweep(engine.rows)
         return self._with_wake([result]), self.RETAIN
 
-    def on_eof(self) -> tuple[list[Result | _Wake], bool]:
-        # Bytewax now asks every slot for a snapshot, so everything has to move to one of them.
+    def on_eof(self) -> tuple[list[Result | Wake], bool]:
+        # Bytewax now asks every step for a snapshot, so everything has to move to one segment.
         engine = self._started()
-        result, self._slot = self._sweep(engine), 0
-        return [result, _Wake(engine.index, 0)], self.RETAIN
+        result, self._segment_index = self._sweep(engine), 0
+        return [result, Wake(engine.index, 0)], self.RETAIN
 
     def notify_at(self) -> datetime:
         return self._next_sweep
@@ -147,11 +156,17 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | _Wake, Any]):
     def snapshot(self) -> Any:
         if self._engine is None or self._shared.storage is Storage.NONE:
             return self._resumed
-        header, piece = self._snapshots.take(self._slot)
-        if piece is not None and self._slot is not None:
-            self._shared.to_store[self._engine.index, self._slot] = piece
-        self._slot = None
+        header, segment = self._snapshots.take(self._segment_index)
+        if segment is not None and self._segment_index is not None:
+            self._shared.segments.to_store[self._engine.index, self._segment_index] = segment
+        self._segment_index = None
         return self._engine.index, header
+
+    def _require_agreement(self, required: Identity) -> None:
+        with self._shared.guard():
+            if self._shared.continuing(required).differences(required):
+                raise StreamError(_DISAGREEMENT)
+        self._agreed = required
 
     def _sweep(self, engine: Engine, ended_at: float = math.nan) -> Result:
         result = engine.sweep(ended_at)
@@ -159,60 +174,54 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | _Wake, Any]):
         self._shared.rows[engine.index] = engine.rows
         return result
 
-    def _started(self, shard: int | None = None) -> Engine:
-        """The engine, restored if need be, with its clock up to date."""
+    def _started(self, work: _Work | None = None) -> Engine:
+        """The engine, with its clock up to date."""
         if self._engine is None:
-            index = self._resumed[0] if self._resumed else shard
-            assert index is not None
-            self._engine = Engine(self._shared.settings, index)
-            self._snapshots = Snapshots(self._engine)
-            if self._resumed:
-                pieces = self._loaded_pieces()
-                self._snapshots.restore(self._resumed[1], pieces)
-                if self._shared.storage is Storage.UNKNOWN:
-                    self._snapshots.start_over()  # Or a crashed epoch's piece could shadow ours.
-                for slot in pieces:
-                    del self._shared.loaded[index, slot]
-            self._shared.rows[index] = self._engine.rows
+            with self._shared.guard():
+                self._engine = self._restored() if self._resumed else self._fresh(work)
+            self._shared.rows[self._engine.index] = self._engine.rows
             self._ticked = time.monotonic()
         now = time.monotonic()
         self._engine.clock += (now - self._ticked) * self._listening
         self._ticked = now
         return self._engine
 
-    def _loaded_pieces(self) -> dict[int, Sealed]:
+    def _fresh(self, work: _Work | None) -> Engine:
+        assert work
+        identity, header = work.required, self._shared.resumed_header
+        if header and "method" not in identity:
+            identity = stored_identity(header)
+        engine = Engine(self._shared.continuing(identity), work.shard)
+        self._snapshots = Snapshots(engine)
+        return engine
+
+    def _restored(self) -> Engine:
         assert self._resumed
-        index, loaded = self._resumed[0], self._shared.loaded
-        return {slot: loaded[index, slot] for slot in range(SLOTS) if (index, slot) in loaded}
+        (shard, header), shared = self._resumed, self._shared
+        engine = Engine(shared.continuing(stored_identity(header)), shard)
+        self._snapshots, segments = Snapshots(engine), shared.segments.loaded_for(shard)
+        self._snapshots.restore(header, segments)
+        if shared.storage is Storage.UNKNOWN:
+            self._snapshots.start_over()  # Or a crashed epoch's segment could shadow ours.
+        for index in segments:
+            del shared.segments.loaded[shard, index]
+        return engine
 
     def _is_loaded(self) -> bool:
         assert self._resumed
-        return is_complete(self._resumed[1], self._loaded_pieces())
+        shard, header = self._resumed
+        with self._shared.guard():
+            return is_complete(header, self._shared.segments.loaded_for(shard))
 
-    def _with_wake(self, results: list[Any]) -> list[Result | _Wake]:
+    def _with_wake(self, results: list[Any]) -> list[Result | Wake]:
         assert self._engine
-        if self._shared.storage is not Storage.NONE and self._slot != 0:
-            slot = self._snapshots.next_slot()
-            if slot is not None and slot != self._slot:
-                self._slot = slot
-                results.append(_Wake(self._engine.index, slot))
+        if self._shared.storage is not Storage.NONE and self._segment_index != 0:
+            index = self._snapshots.next_index()
+            if index is not None and index != self._segment_index:
+                self._segment_index = index
+                results.append(Wake(self._engine.index, index))
         return results
 
-    def _plan_sweep(self, rows: int) -> None:
+    def _schedule_sweep(self, rows: int) -> None:
         gap = min(1 + rows / _ROWS_SWEPT_A_SECOND, _LONGEST_SWEEP_GAP)
         self._next_sweep = datetime.now(UTC) + timedelta(seconds=gap)
-
-
-class _SlotLogic(StatefulBatchLogic[_Wake, None, Any]):
-    def __init__(self, shared: _Shared, slot: int, resumed: tuple[int, Sealed | None] | None):
-        self._shared, self._slot = shared, slot
-        self._shard = resumed[0] if resumed else -1
-        if resumed and resumed[1]:
-            shared.loaded[self._shard, slot] = resumed[1]
-
-    def on_batch(self, values: list[_Wake]) -> tuple[list[None], bool]:
-        self._shard = values[0].shard
-        return [], self.RETAIN
-
-    def snapshot(self) -> Any:
-        return self._shard, self._shared.to_store.pop((self._shard, self._slot), None)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ocp_stream._checks import LARGEST, check_bounds
 from ocp_stream._jit import Array
 from ocp_stream._time import date_orders, parse_times
-from ocp_stream.methods._checks import LARGEST, check_bounds
 from ocp_stream.records._batch import EMPTY, NO_HORIZON, USABLE, VALUES, Batch, Origin
 from ocp_stream.records._fields import NUMBERS, brief, is_missing, read_number
-from ocp_stream.records._limits import MAX_HORIZON, MAX_KEY_BYTES, MAX_STAMP_CHARS
+from ocp_stream.records._limits import MAX_HORIZON, MAX_KEY_BYTES, MAX_TS_CHARS
 
 
 def assemble(
@@ -91,13 +91,13 @@ def _reject_unless(batch: Batch, index: int, check: Any, *arguments: Any) -> Non
 
 
 def _set_times(batch: Batch, cutoffs: list[Any] | None, date_order: str | None) -> None:
-    values, stamps = batch.values, batch.stamps
-    values["time"], values["form"] = parse_times(stamps, date_order)
+    values, raw_times = batch.values, batch.raw_ts
+    values["time"], values["form"] = parse_times(raw_times, date_order)
     untimed = np.isnan(values["time"])
-    if untimed.any() and any(stamps):
+    if untimed.any() and any(raw_times):
         for index in np.flatnonzero(untimed).tolist():
-            if isinstance(stamps[index], str) and len(stamps[index]) > MAX_STAMP_CHARS:
-                batch.reject(index, f"ts is longer than {MAX_STAMP_CHARS} characters")
+            if isinstance(raw_times[index], str) and len(raw_times[index]) > MAX_TS_CHARS:
+                batch.reject(index, f"ts is longer than {MAX_TS_CHARS} characters")
     values["cutoff"] = np.nan
     if cutoffs is None:
         return
@@ -109,9 +109,11 @@ def _set_times(batch: Batch, cutoffs: list[Any] | None, date_order: str | None) 
         if np.isnan(values["cutoff"][index]):
             batch.reject(index, _unreadable("cutoff", cutoff, date_order))
         elif untimed[index]:
-            batch.reject(index, _unreadable("ts", stamps[index], date_order))
+            batch.reject(index, _unreadable("ts", raw_times[index], date_order))
         else:
-            batch.reject(index, f"cutoff {brief(cutoff)} is not before ts {brief(stamps[index])}")
+            batch.reject(
+                index, f"cutoff {brief(cutoff)} is not before ts {brief(raw_times[index])}"
+            )
 
 
 def _check_outcomes(
@@ -125,13 +127,13 @@ def _check_outcomes(
         elif np.isnan(values["y"][index]):
             batch.reject(index, "the record has none of y, y_pred and residual")
         else:
-            problem = _unreadable("ts", batch.stamps[index], date_order)
+            problem = _unreadable("ts", batch.raw_ts[index], date_order)
             batch.reject(index, f"y without y_pred is an outcome, matched by its time; {problem}")
 
 
-def _unreadable(name: str, stamp: Any, date_order: str | None) -> str:
-    if stamp is None:
+def _unreadable(name: str, raw_ts: Any, date_order: str | None) -> str:
+    if raw_ts is None:
         return f"{name} is missing"
-    if date_order is None and len(date_orders(stamp) or ()) > 1:
-        return f"{name} {brief(stamp)} could be day or month first: pass --date-order dmy or mdy"
-    return f"{name} {brief(stamp)} is neither a date nor a number"
+    if date_order is None and len(date_orders(raw_ts) or ()) > 1:
+        return f"{name} {brief(raw_ts)} could be day or month first: pass --date-order dmy or mdy"
+    return f"{name} {brief(raw_ts)} is neither a date nor a number"

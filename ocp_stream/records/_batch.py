@@ -25,7 +25,7 @@ VALUES = np.dtype(
     ],
     align=True,
 )
-_LISTS = ("keys", "stamps", "payloads", "origins")
+_LISTS = ("keys", "raw_ts", "payloads", "origins")
 
 
 class Rejection(NamedTuple):
@@ -48,7 +48,7 @@ class Batch:
     """Records in order of arrival. Bad ones keep their place, with a `Rejection` as payload."""
 
     keys: list[str]
-    stamps: list[Any]
+    raw_ts: list[Any]
     payloads: list[Any]
     origins: list[Origin]
     values: Array
@@ -65,14 +65,14 @@ class Batch:
 
     def take(self, indices: Array) -> "Batch":
         chosen = indices.tolist()
-        keys, stamps, payloads, origins = (
+        keys, raw_times, payloads, origins = (
             list(map(getattr(self, name).__getitem__, chosen)) for name in _LISTS
         )
-        return Batch(keys, stamps, payloads, origins, self.values.take(indices))
+        return Batch(keys, raw_times, payloads, origins, self.values.take(indices))
 
     def __getitem__(self, part: slice) -> "Batch":
-        keys, stamps, payloads, origins = (getattr(self, name)[part] for name in _LISTS)
-        return Batch(keys, stamps, payloads, origins, self.values[part])
+        keys, raw_times, payloads, origins = (getattr(self, name)[part] for name in _LISTS)
+        return Batch(keys, raw_times, payloads, origins, self.values[part])
 
     @classmethod
     def join(cls, batches: Sequence["Batch"]) -> "Batch":

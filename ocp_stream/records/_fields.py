@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_stream.methods._checks import check_value
+from ocp_stream._checks import check_value
 
 NUMBERS = ("y", "y_pred", "residual", "lower", "upper", "horizon")
 FIELDS = ("key", "ts", *NUMBERS, "cutoff")
@@ -102,7 +102,7 @@ def read_key(value: Any) -> str | None:
     return str(value).removesuffix(".0")
 
 
-def read_stamp(name: str, value: Any) -> Any:
+def read_ts(name: str, value: Any) -> Any:
     if isinstance(value, np.generic):
         value = str(value) if isinstance(value, np.datetime64) else value.item()
     if value is None or type(value) in (str, int, float):

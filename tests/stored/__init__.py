@@ -1,6 +1,6 @@
 """What each released format stored. These files never change: a new format gets a new folder.
 
-`python -m tests.stored` writes the folder of the current format.
+`python -m tests.stored` writes the folders of the current format.
 """
 
 import math

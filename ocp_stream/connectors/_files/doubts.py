@@ -18,14 +18,14 @@ Spare = Mapping[str, Mapping[int, Any]]
 
 
 def check_times_are_read(name: str, sample: Batch) -> None:
-    stamps = [stamp for stamp in sample.stamps if stamp is not None]
-    if np.count_nonzero(~np.isnan(sample.values["time"])) < len(stamps) / 2:
-        unread = (sample.stamps[i] for i in np.flatnonzero(np.isnan(sample.values["time"])))
+    raw_times = [raw_ts for raw_ts in sample.raw_ts if raw_ts is not None]
+    if np.count_nonzero(~np.isnan(sample.values["time"])) < len(raw_times) / 2:
+        unread = (sample.raw_ts[i] for i in np.flatnonzero(np.isnan(sample.values["time"])))
         _log.warning(
             "%s: times such as %s are neither dates nor numbers, so the rows are taken to be "
             "oldest first, unchecked",
             name,
-            brief(next(stamp for stamp in unread if stamp is not None)),
+            brief(next(raw_ts for raw_ts in unread if raw_ts is not None)),
         )
 
 
@@ -36,7 +36,7 @@ def check_times_are_seconds(sample: Batch) -> None:
         _log.warning(
             "%s: times such as %s are taken as seconds; if they are not, give --season in steps",
             sample.origins[0].place["file"],
-            brief(sample.stamps[int(np.argmax(small))]),
+            brief(sample.raw_ts[int(np.argmax(small))]),
         )
 
 
@@ -58,7 +58,7 @@ def check_series_are_apart(
     missing = 2 * np.isnan(values["y"]) + np.isnan(values["y_pred"])
     cutoffs = np.nan_to_num(values["cutoff"])
     parts = (part.tolist() for part in (values["horizon"], cutoffs, missing))
-    rows = zip(sample.keys, sample.stamps, *parts, strict=True)
+    rows = zip(sample.keys, sample.raw_ts, *parts, strict=True)
     usable = (values["status"] == USABLE).tolist()
     lines = [
         (line, row)

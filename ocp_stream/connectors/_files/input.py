@@ -16,7 +16,7 @@ from ocp_stream.records._batch import Batch
 from ocp_stream.records._fields import Layout
 
 _log = logging.getLogger("ocp_stream")
-_LANE = "files"
+_PARTITION = "files"
 
 
 class Files:
@@ -60,17 +60,17 @@ class Files:
             return None
         return next(self._sorted, None) if self._sorted else self._readers[0].read(timeout)
 
-    def lanes(self, batch: Batch) -> Mapping[Hashable, Batch]:
-        return {_LANE: batch}
+    def by_partition(self, batch: Batch) -> Mapping[Hashable, Batch]:
+        return {_PARTITION: batch}
 
     def behind(self) -> Set[Hashable]:
-        return set() if self.ended else {_LANE}
+        return set() if self.ended else {_PARTITION}
 
-    def hold(self, lanes: Set[Hashable]) -> None:
-        self._held = _LANE in lanes
+    def hold(self, partitions: Set[Hashable]) -> None:
+        self._held = _PARTITION in partitions
 
-    def note_position(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
-        done = self._done - len(unread.get(_LANE, ()))
+    def snapshot(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
+        done = self._done - len(unread.get(_PARTITION, ()))
         midway = self._sorted is not None and (not self._sorted_ended or done < self._done)
         if midway and not all(reader.ended for reader in self._readers):
             return  # Still reading, before the first sorted record: the stored position stands.
@@ -86,6 +86,9 @@ class Files:
                 positions["files"][os.path.normpath(raw.path)] = place
         resumable = midway and done and None not in self._sizes()
         positions["sorting"] = {"sizes": self._sizes(), "done": done} if resumable else None
+
+    def commit(self, positions: Positions) -> None:
+        """Nobody else keeps a file's position."""
 
     def close(self) -> None:
         for reader in self._readers:

@@ -10,8 +10,8 @@ import numpy as np
 from ocp_stream._errors import StreamError
 from ocp_stream.connectors._files import doubts
 from ocp_stream.connectors._files.delimited import Delimited
-from ocp_stream.connectors._files.json_lines import JsonLines, is_json_lines
 from ocp_stream.connectors._files.lines import CHUNK_BYTES, Chunk, Lines, RawFile
+from ocp_stream.connectors._files.message_lines import MessageLines, has_message_lines
 from ocp_stream.connectors._files.rows import Rows, RowSource
 from ocp_stream.connectors._files.table import Table
 from ocp_stream.connectors._files.typed_tables import TypedTable
@@ -48,9 +48,9 @@ class FileReader:
             self._source = self._lines = Lines(self.raw, layout.encoding)
             chunk = _sample_of(self._lines)
             _refuse_other_formats(self.raw.name, chunk.lines)
-            if is_json_lines(self.raw.name, chunk.lines, piped=path == "-"):
-                self._json = JsonLines(chunk, origin, layout)
-                self.sample = self._json.sample
+            if has_message_lines(self.raw.name, chunk.lines, piped=path == "-"):
+                self._messages = MessageLines(chunk, origin, layout)
+                self.sample = self._messages.sample
             else:
                 self._rows = Delimited(self._lines, chunk, layout)
         if self._rows is not None:
@@ -80,7 +80,7 @@ class FileReader:
             assert self._lines
             first, lines = self._lines.read(timeout)
             done = max(0, self.line + 1 - first)
-            batch = self._json.batch(Chunk(first + done, lines[done:]))
+            batch = self._messages.batch(Chunk(first + done, lines[done:]))
         else:
             rows = self._rows.read(timeout)
             done = bisect.bisect_right(rows.numbers, self.line)

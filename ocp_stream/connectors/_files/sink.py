@@ -12,7 +12,7 @@ from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from ocp_stream._errors import StreamError
 from ocp_stream.connectors._encode import chunks_of, csv_rows, is_csv, json_lines
-from ocp_stream.engine._sealed import seal, unseal
+from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.records._outputs import IntervalRecord
 
 _TAIL_BYTES = 4096
@@ -39,32 +39,39 @@ class FileSink(FixedPartitionedSink[Any, Any]):
     """
 
     def __init__(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        self._path, self._overwrite = os.fspath(path), overwrite
-        self._zipped, self._csv = self._path.lower().endswith(".gz"), is_csv(self._path)
-        # The command sets these: the columns, so that a file with no records has its header;
-        # whether this process is the one to write; and the file, opened before its first record.
-        self._fields: Sequence[str] | None = None
-        self._writes_here = True
-        self._opened: _FilePart | None = None
+        self._output = FileOutput(os.fspath(path), overwrite)
 
     def list_parts(self) -> list[str]:
-        return [PART] if self._writes_here else []
+        return [PART]
 
     def part_fn(self, item_key: str) -> int:
         return 0
 
-    def build_part(self, step_id: str, for_part: str, resume_state: Any) -> "_FilePart":
-        if self._opened:
-            return self._opened
-        stored = unseal(resume_state) if resume_state else None
-        return _FilePart(self, self._length_to_keep(stored))
+    def build_part(self, step_id: str, for_part: str, resume_state: Any) -> "FileWriter":
+        stored = decode_snapshot(resume_state) if resume_state else None
+        return FileWriter(self._output, self._output.length_to_keep(stored))
 
-    def _open(self, length: int) -> None:
-        self._opened = _FilePart(self, length)
 
-    def _length_to_keep(self, stored: dict[str, Any] | None, claimed: bool = False) -> int:
+class FileOutput:
+    """Where a file is and how it is written. With `fields`, even an empty CSV has its header."""
+
+    def __init__(
+        self,
+        path: str,
+        overwrite: bool,
+        prefers_csv: bool = False,
+        fields: Sequence[str] | None = None,
+    ) -> None:
+        self.path, self._overwrite, self._fields = path, overwrite, fields
+        self.zipped, self._csv = path.lower().endswith(".gz"), is_csv(path, prefers_csv)
+
+    @property
+    def header(self) -> bytes:
+        return f"{','.join(self._fields)}\n".encode() if self._csv and self._fields else b""
+
+    def length_to_keep(self, stored: dict[str, Any] | None, claimed: bool = False) -> int:
         """Where to go on writing. Changes nothing, and refuses a file that is not ours."""
-        path = self._path
+        path = self.path
         if path == "-" or (os.path.exists(path) and not os.path.isfile(path)):
             if os.path.isdir(path):
                 raise StreamError(f"cannot write {path}: it is a folder")
@@ -85,7 +92,7 @@ class FileSink(FixedPartitionedSink[Any, Any]):
             raise StreamError(f"{path} exists already; pass --overwrite to replace it")
         return 0
 
-    def _encode(self, value: Any) -> bytes:
+    def encode(self, value: Any) -> bytes:
         if isinstance(value, bytes):
             return value
         return b"".join(map(self._encode_chunk, chunks_of(value)))
@@ -97,39 +104,40 @@ class FileSink(FixedPartitionedSink[Any, Any]):
         return csv_rows(records, self._fields)
 
 
-class _FilePart(StatefulSinkPartition[Any, Any]):
-    def __init__(self, sink: FileSink, length: int) -> None:
-        self._sink, self._length = sink, length
+class FileWriter(StatefulSinkPartition[Any, Any]):
+    def __init__(self, output: FileOutput, length: int) -> None:
+        self._output, self._length = output, length
         with self._reporting():
-            if sink._path == "-":
+            if output.path == "-":
                 self._file = os.dup(1)
             else:
-                self._file = os.open(sink._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
-            self._resumable = sink._path != "-" and stat.S_ISREG(os.fstat(self._file).st_mode)
+                self._file = os.open(output.path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+            self._resumable = output.path != "-" and stat.S_ISREG(os.fstat(self._file).st_mode)
             if self._resumable:
                 os.ftruncate(self._file, length)
         self._write(b"")
 
     def write_batch(self, values: list[Any]) -> None:
-        self._write(b"".join(map(self._sink._encode, values)))
+        self._write(b"".join(map(self._output.encode, values)))
 
     def snapshot(self) -> Any:
         if not self._resumable:
             return None
-        path = self._sink._path
+        path = self._output.path
         with self._reporting():
             os.fsync(self._file)
             checksum = _tail_checksum(path, self._length) if os.path.exists(path) else 0
-        return seal({"path": os.path.normpath(path), "length": self._length, "crc32c": checksum})
+        return encode_snapshot(
+            {"path": os.path.normpath(path), "length": self._length, "crc32c": checksum}
+        )
 
     def close(self) -> None:
         os.close(self._file)
 
     def _write(self, data: bytes) -> None:
-        sink = self._sink
-        if sink._csv and sink._fields and not self._length:
-            data = f"{','.join(sink._fields)}\n".encode() + data
-        if data and sink._zipped:
+        if not self._length:
+            data = self._output.header + data
+        if data and self._output.zipped:
             # Each write is a whole gzip member, so the file can be cut after any of them.
             data = gzip.compress(data, compresslevel=3, mtime=0)
         self._length += len(data)
@@ -143,7 +151,7 @@ class _FilePart(StatefulSinkPartition[Any, Any]):
         try:
             yield
         except OSError as error:
-            name = "standard output" if self._sink._path == "-" else self._sink._path
+            name = "standard output" if self._output.path == "-" else self._output.path
             closed = isinstance(error, BrokenPipeError)
             cause = "its reader closed the pipe" if closed else error.strerror
             raise StreamError(f"cannot write {name}: {cause}") from None

@@ -47,7 +47,7 @@ class Sorter:
         times = np.nan_to_num(batch.values["time"], nan=math.inf).tolist()
         values = batch.values.view(f"V{VALUES.itemsize}").tolist()
         origins = [len(self._origins) - 1] * len(batch)
-        records = map(pickle.dumps, zip(batch.stamps, batch.payloads, origins, values, strict=True))
+        records = map(pickle.dumps, zip(batch.raw_ts, batch.payloads, origins, values, strict=True))
         rows = zip(batch.keys, times, due.tolist(), ahead.tolist(), records, strict=True)
         with _reporting():
             self._database.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
@@ -59,10 +59,10 @@ class Sorter:
             cursor = self._database.execute(_SORTED, [skip])
             while rows := cursor.fetchmany(_BATCH_RECORDS):
                 records = [pickle.loads(record) for _, record in rows]
-                stamps, payloads, origins, values = map(list, zip(*records, strict=True))
+                raw_times, payloads, origins, values = map(list, zip(*records, strict=True))
                 origins = [self._origins[origin] for origin in origins]
                 joined = np.frombuffer(bytearray().join(values), VALUES)
-                yield Batch([key for key, _ in rows], stamps, payloads, origins, joined)
+                yield Batch([key for key, _ in rows], raw_times, payloads, origins, joined)
         self._database.close()
 
     def _steps(self) -> Iterator[tuple[str, float]]:

@@ -63,28 +63,28 @@ def find_decimal(name: str, cells: Iterable[tuple[int, Any]], continental: bool)
     return votes.most_common(1)[0][0] if votes else None
 
 
-def find_date_order(name: str, stamps: Iterable[tuple[int, Any]]) -> str | None:
-    """Whether numbered stamps put the day, month or year first; None if it does not matter."""
+def find_date_order(name: str, raw_times: Iterable[tuple[int, Any]]) -> str | None:
+    """Whether numbered timestamps put the day, month or year first; None if it does not matter."""
     examples: dict[str, tuple[int, Any]] = {}
     lines: dict[Any, int] = {}
-    for number, stamp in stamps:
-        if stamp is not None and not is_missing(str(stamp)):
-            lines.setdefault(stamp, number)
+    for number, raw_ts in raw_times:
+        if raw_ts is not None and not is_missing(str(raw_ts)):
+            lines.setdefault(raw_ts, number)
     if lines and all(map(compact_date, lines)):
         _log.info(
             "%s: reading times such as %s as dates (--date-order ymd)", name, next(iter(lines))
         )
         return "ymd"
-    for stamp, number in lines.items():
-        if orders := date_orders(stamp):
-            examples.setdefault(" or ".join(sorted(orders)), (number, stamp))
+    for raw_ts, number in lines.items():
+        if orders := date_orders(raw_ts):
+            examples.setdefault(" or ".join(sorted(orders)), (number, raw_ts))
     clear = [order for order in ("dmy", "mdy") if order in examples]
     if len(clear) == 1 or not examples:
         return clear[0] if clear else None
-    number, stamp = examples[clear[-1] if clear else "dmy or mdy"]
+    number, raw_ts = examples[clear[-1] if clear else "dmy or mdy"]
     problem = "disagrees with other rows on" if clear else "does not show"
     raise StreamError(
-        f"{name}, line {number}: {brief(stamp)} {problem} whether the day or the month comes "
+        f"{name}, line {number}: {brief(raw_ts)} {problem} whether the day or the month comes "
         "first; pass --date-order dmy or --date-order mdy"
     )
 

@@ -70,7 +70,7 @@ class Table:
             elif field == "key":
                 columns[field] = _joined(cells, "/")
             else:
-                columns[field] = _stamps(cells[0] if len(cells) == 1 else _joined(cells, " "))
+                columns[field] = _raw_times(cells[0] if len(cells) == 1 else _joined(cells, " "))
         if model:
             columns["key"] = [f"{key}/{model}" if key else model for key in columns["key"]]
         origins = [self._origin] * count
@@ -148,7 +148,7 @@ def _joined(columns: list[list[Any]], glue: str) -> list[str]:
     return list(texts[0] if len(texts) == 1 else map(glue.join, zip(*texts, strict=True)))
 
 
-def _stamps(cells: list[Any]) -> list[Any]:
+def _raw_times(cells: list[Any]) -> list[Any]:
     cleaned = {
         cell: (None if is_missing(cell) else cell.strip()) if isinstance(cell, str) else cell
         for cell in itertools.filterfalse(_is_clean, set(cells))

@@ -9,8 +9,8 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ocp_stream._checks import check_positive
 from ocp_stream._errors import StreamError
-from ocp_stream.methods._checks import check_positive
 
 SCHEME = "kafka://"
 CLIENTS = {"kafka-python": "kafka_python", "confluent": "confluent", "confluent-kafka": "confluent"}

@@ -22,19 +22,12 @@ class KafkaSink(DynamicSink[Any]):
 
     def __init__(self, url: str, kafka: KafkaOptions | None = None) -> None:
         self._address, self._options = Address.parse(url), kafka or KafkaOptions()
-        self._connected: list[_KafkaPart] = []
 
-    def build(self, step_id: str, worker_index: int, worker_count: int) -> "_KafkaPart":
-        return (
-            self._connected.pop() if self._connected else _KafkaPart(self._address, self._options)
-        )
-
-    def _connect(self) -> None:
-        """Find out before the dataflow starts whether the topic can be reached."""
-        self._connected.append(_KafkaPart(self._address, self._options))
+    def build(self, step_id: str, worker_index: int, worker_count: int) -> "KafkaWriter":
+        return KafkaWriter(self._address, self._options)
 
 
-class _KafkaPart(StatelessSinkPartition[Any]):
+class KafkaWriter(StatelessSinkPartition[Any]):
     def __init__(self, address: Address, options: KafkaOptions) -> None:
         self._what, self._options = f"cannot write {address}", options
         try:

@@ -7,23 +7,21 @@ from collections.abc import Hashable, Mapping, Set
 import numpy as np
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._input import Positions
-from ocp_stream.connectors._json_fields import (
+from ocp_stream.connectors._first_look import (
     FIRST_MESSAGES,
     field_names,
-    object_in,
     warn_of_absent_fields,
 )
+from ocp_stream.connectors._input import Positions
 from ocp_stream.connectors._kafka.client import ClientError, Consumer, Messages, OffsetGone
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 from ocp_stream.connectors._kafka.watcher import Watcher
-from ocp_stream.records._batch import CHUNK_RECORDS, EMPTY, Batch, Origin
+from ocp_stream.records._batch import CHUNK_RECORDS, Batch, Origin
 from ocp_stream.records._decode import Decoder
 
 _log = logging.getLogger("ocp_stream")
 _BATCH_CHUNKS = 12
 _OUTAGE_SECONDS = 5.0
-_TOMBSTONE = b'{"y": 0, "y_pred": 0}'  # Stands in, so that the rest take the quick way.
 
 
 class Topic:
@@ -99,8 +97,8 @@ class Topic:
             raise self._options._failure(f"cannot read {self.address}", error) from None
         return Batch.join(chunks) if chunks else None
 
-    def lanes(self, batch: Batch) -> Mapping[Hashable, Batch]:
-        numbers = np.array([origin.place["partition"] for origin in batch.origins])
+    def by_partition(self, batch: Batch) -> Mapping[Hashable, Batch]:
+        numbers = np.array(_partitions_of(batch))
         return {
             (self.address.topic, number): batch.take(np.flatnonzero(numbers == number))
             for number in np.unique(numbers).tolist()
@@ -110,14 +108,18 @@ class Topic:
         ends = self._stop_at or {p: end for p, (_, end) in self._extent.items()}
         return {(self.address.topic, partition) for partition in self._short_of(ends)}
 
-    def hold(self, lanes: Set[Hashable]) -> None:
-        self._held = {p for p in self._next if (self.address.topic, p) in lanes}
+    def hold(self, partitions: Set[Hashable]) -> None:
+        self._held = {p for p in self._next if (self.address.topic, p) in partitions}
 
-    def note_position(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
+    def snapshot(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
         offsets = positions["topics"].setdefault(self.address.topic, {})
         for partition, offset in self._next.items():
             waiting = unread.get((self.address.topic, partition))
             offsets[partition] = int(waiting.values["number"][0]) if waiting else offset
+
+    def commit(self, positions: Positions) -> None:
+        offsets = positions["topics"][self.address.topic]
+        self.watcher.commit({p: at for p, at in offsets.items() if p in self.address.partitions})
 
     def close(self) -> None:
         consumer, self._consumer = self._consumer, None
@@ -204,13 +206,9 @@ class Topic:
     def _batch(self, messages: Messages) -> Batch:
         keys, values, partitions, offsets, _ = messages
         if not self._looked:
-            self._looked, names = True, field_names(map(object_in, values[:FIRST_MESSAGES]))
+            self._looked = True
+            names = field_names(map(self._decoder.fields, values[:FIRST_MESSAGES]))
             warn_of_absent_fields(self.address, names, self._decoder.layout)
-        tombstones = (
-            [i for i, value in enumerate(values) if value is None] if None in values else []
-        )
-        for index in tombstones:
-            values[index] = _TOMBSTONE
         if partitions.count(partitions[0]) == len(partitions):  # As most are, in a backlog.
             origins, last = (
                 [self._origins[partitions[0]]] * len(values),
@@ -219,12 +217,15 @@ class Topic:
         else:
             origins = list(map(self._origins.__getitem__, partitions))
             last = dict(zip(partitions, offsets, strict=True))
-        batch = self._decoder.from_json(values, origins, offsets, keys)  # type: ignore[arg-type]
-        batch.values["status"][tombstones] = EMPTY
+        batch = self._decoder.from_messages(values, origins, offsets, keys)
         stop_at = self._stop_at
         if stop_at is not None and any(o >= stop_at.get(p, 0) for p, o in last.items()):
-            limits = [stop_at.get(partition, 0) for partition in partitions]
-            batch = batch.take(np.flatnonzero(np.less(offsets, limits)))
+            limits = [stop_at.get(partition, 0) for partition in _partitions_of(batch)]
+            batch = batch.take(np.flatnonzero(batch.values["number"] < limits))
         for partition, offset in last.items():
             self._advance(partition, offset + 1)
         return batch
+
+
+def _partitions_of(batch: Batch) -> list[int]:
+    return [origin.place["partition"] for origin in batch.origins]

@@ -1,4 +1,4 @@
-"""The lines of a JSON Lines file, as batches. They may use the names and dates that a table may."""
+"""A file with one message a line, such as JSON Lines. It may use the names and dates of a table."""
 
 import contextlib
 import logging
@@ -11,22 +11,23 @@ from ocp_stream.connectors._files import doubts
 from ocp_stream.connectors._files.columns import Columns, NoValues, flag_of
 from ocp_stream.connectors._files.lines import Chunk
 from ocp_stream.connectors._files.spelling import find_date_order
-from ocp_stream.connectors._json_fields import (
+from ocp_stream.connectors._first_look import (
     FIRST_MESSAGES,
     field_names,
-    object_in,
     warn_of_absent_fields,
 )
 from ocp_stream.records._batch import Batch, Origin
-from ocp_stream.records._decode import Decoder
+from ocp_stream.records._decode import Decoder, has_prefix
 from ocp_stream.records._fields import Layout
 
 _log = logging.getLogger("ocp_stream")
 _JSON_NAME = re.compile(r".*\.(jsonl|ndjson|json)(\.gz)?", re.IGNORECASE)
 
 
-def is_json_lines(name: str, lines: list[bytes], piped: bool) -> bool:
+def has_message_lines(name: str, lines: list[bytes], piped: bool) -> bool:
     top = [line.strip() for line in lines[:FIRST_MESSAGES] if line.strip()]
+    if top and has_prefix(top[0]):
+        return True
     objects = sum(line.startswith(b"{") and line.endswith(b"}") for line in top)
     if top and (top[0] == b"[" or (not objects and (top[0] == b"{" or top[0].startswith(b"[{")))):
         raise StreamError(f"{name} is one JSON document; it must be JSON Lines, one object a line")
@@ -37,12 +38,13 @@ def is_json_lines(name: str, lines: list[bytes], piped: bool) -> bool:
     return bool(objects) and piped
 
 
-class JsonLines:
+class MessageLines:
     """Settles from the first lines how the records are written, and then reads all that way."""
 
     def __init__(self, first: Chunk, origin: Origin, layout: Layout) -> None:
         self._first, self._origin, name = first, origin, origin.place["file"]
-        objects = list(filter(None, map(object_in, first.lines[:FIRST_MESSAGES])))
+        self._decoder = Decoder(Layout())
+        objects = list(filter(None, map(self._decoder.fields, first.lines[:FIRST_MESSAGES])))
         names = field_names(objects)
         warn_of_absent_fields(name, names, layout)
         guesses = _guessed_names(name, names, objects, layout)
@@ -52,8 +54,8 @@ class JsonLines:
         except ValueError as error:
             raise StreamError(f"{name}: {error}") from None
         self.sample = self.batch(first)
-        stamps = zip(self.sample.values["number"].tolist(), self.sample.stamps, strict=True)
-        if order := not layout.date_order and find_date_order(name, stamps):
+        raw_times = zip(self.sample.values["number"].tolist(), self.sample.raw_ts, strict=True)
+        if order := not layout.date_order and find_date_order(name, raw_times):
             self._decoder = Decoder(Layout(columns, order))
             self.sample = self.batch(first)
         self._unused = [field for field in names if field not in self._decoder.names.values()]
@@ -68,10 +70,10 @@ class JsonLines:
         if not all(map(bytes.strip, lines)):
             numbers = numbers[np.fromiter(map(bool, map(bytes.strip, lines)), bool, len(lines))]
             lines = list(filter(bytes.strip, lines))
-        return self._decoder.from_json(lines, [self._origin] * len(lines), numbers)
+        return self._decoder.from_messages(lines, [self._origin] * len(lines), numbers)
 
     def _spare(self) -> doubts.Spare:
-        objects = dict(enumerate(map(object_in, self._first.lines), self._first.first))
+        objects = dict(enumerate(map(self._decoder.fields, self._first.lines), self._first.first))
         return {
             name: {line: str(fields.get(name)) for line, fields in objects.items()}
             for name in self._unused[:FIRST_MESSAGES]

@@ -1,23 +1,13 @@
-"""A first look at the fields of JSON messages, from a file or a topic."""
+"""A first look at the fields of messages, from a file or a topic."""
 
-import contextlib
 import logging
 from collections.abc import Collection, Iterable
 from typing import Any
-
-import msgspec
 
 from ocp_stream.records._fields import Layout
 
 _log = logging.getLogger("ocp_stream")
 FIRST_MESSAGES = 200
-
-
-def object_in(message: Any) -> dict[str, Any]:
-    """The fields of a message; none if it is not an object."""
-    with contextlib.suppress(msgspec.MsgspecError, ValueError, TypeError, RecursionError):
-        return msgspec.json.decode(message, type=dict)
-    return {}
 
 
 def field_names(objects: Iterable[dict[str, Any]]) -> list[str]:

@@ -13,7 +13,7 @@ from river import datasets, time_series
 from river.drift.datasets import BrentSpotPrice
 
 from ocp_stream._service.run import Run
-from ocp_stream.connectors import RecordSource
+from ocp_stream.connectors._reader import Inputs
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation import _text
 from ocp_stream.evaluation._report import write_report
@@ -31,7 +31,7 @@ def run_demo(folder: Path) -> str:
         for key, points in _series().items():
             file.writelines(json.dumps(record) + "\n" for record in _forecasts(key, points))
     outputs = {"intervals": intervals, "alarms": alarms}
-    Run(RecordSource(forecasts), outputs, Settings(), overwrite=True).execute()
+    Run(Inputs([forecasts]), outputs, Settings.of(), overwrite=True).execute()
     by_key, alarms_by_key = _by_key(intervals), _by_key(alarms)
     _draw(by_key, alarms_by_key).savefig(picture, dpi=100)
     write_report([intervals, alarms], report)

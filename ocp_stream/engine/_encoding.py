@@ -7,19 +7,20 @@ import msgspec
 
 from ocp_stream._errors import StreamError
 
-FORMAT = 1
+FORMAT = 2
+STORED_STATE = "the stored state"
 
 
-def seal(values: Any) -> dict[str, Any]:
+def encode_snapshot(values: Any) -> dict[str, Any]:
     body = msgspec.msgpack.encode(values)
     return {"format": FORMAT, "crc32c": crc32c.crc32c(body), "msgpack": body}
 
 
-def unseal(sealed: Any, holder: str = "the stored state") -> Any:
+def decode_snapshot(encoded: Any, holder: str = STORED_STATE) -> Any:
     try:
-        check_version(sealed["format"], holder)
-        if crc32c.crc32c(sealed["msgpack"]) == sealed["crc32c"]:
-            return msgspec.msgpack.decode(sealed["msgpack"])
+        check_version(encoded["format"], holder)
+        if crc32c.crc32c(encoded["msgpack"]) == encoded["crc32c"]:
+            return msgspec.msgpack.decode(encoded["msgpack"])
     except (KeyError, TypeError):
         pass
     raise StreamError(f"{holder} is damaged: a snapshot does not match its checksum")

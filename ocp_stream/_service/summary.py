@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from ocp_stream.engine import _events
-from ocp_stream.engine._results import ALARMS, Result
+from ocp_stream.engine._results import Result
+from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._text import number, printable
 
 _log = logging.getLogger("ocp_stream")
@@ -23,32 +23,29 @@ class Counts:
     """`counts` is keyed by a name, or by a name and an alpha or a kind of alarm."""
 
     counts: dict[Any, float]
-    census: dict[int, dict[str, int]]
+    gauges: dict[int, dict[str, int]]
     lines: dict[str, list[str]]  # For the log, from the streams that have no output.
 
 
-def count(result: Result, alphas: list[float], logged: set[str]) -> Counts:
+def count(result: Result, logged: set[str]) -> Counts:
     counts: dict[Any, Any] = dict(zip(_events.COUNTED, result.counts, strict=True))
-    intervals, notes, lines = result.intervals, result.notes, {}
+    intervals, lines = result.intervals, {}
     if len(intervals):
         counts["intervals"] = len(intervals)
         judged, widths = ~np.isnan(intervals["y"]), intervals["upper"] - intervals["lower"]
-        for level, alpha in enumerate(alphas):
+        for level, alpha in enumerate(result.settings.alphas):
             own = judged & (intervals["level"] == level)
             bounded = own & np.isfinite(widths)
             counts["outcomes", alpha] = np.count_nonzero(own)
             counts["covered", alpha] = np.count_nonzero(own & intervals["covered"])
             counts["bounded", alpha] = np.count_nonzero(bounded)
             counts["width", alpha] = float(widths[bounded].sum())
-    if len(notes):
-        kinds = notes["kind"]
-        counts["rejected"] = np.count_nonzero(kinds >= _events.BAD_RECORD)
-        expired = (kinds >= _events.TOO_OLD) & (kinds < _events.BAD_RECORD)
-        counts["expired_outcomes"] = np.count_nonzero(expired & np.isnan(notes["expected"]))
-        counts["expired_forecasts"] = np.count_nonzero(expired) - counts["expired_outcomes"]
-        for kind in kinds[notes["raised"]].tolist():
-            name = "alarms", ALARMS[kind][0]
-            counts[name] = counts.get(name, 0) + 1
+    if len(result.events):
+        counts["rejected"] = len(result.events_of(_events.REJECTION))
+        expired = result.events_of(_events.EXPIRY)
+        counts["expired_outcomes"] = np.count_nonzero(np.isnan(expired["expected"]))
+        counts["expired_forecasts"] = len(expired) - counts["expired_outcomes"]
+        counts |= collections.Counter(("alarms", kind) for kind in result.raised_kinds())
         if "errors" in logged and counts["rejected"]:
             lines["errors"] = [
                 f"rejected {_where(error.position)}: {error.reason}"
@@ -58,45 +55,45 @@ def count(result: Result, alphas: list[float], logged: set[str]) -> Counts:
             lines["alarms"] = [
                 f"{alarm.kind} {alarm.state} for {alarm.key!r}"
                 f"{'' if alarm.ts is None else f' at {alarm.ts}'}: {alarm.message}"
-                for alarm in result.alarm_records(alphas[0], _LINES_A_MINUTE + 1)
+                for alarm in result.alarm_records(_LINES_A_MINUTE + 1)
             ]
-    return Counts(counts, result.census, lines)
+    return Counts(counts, result.gauges, lines)
 
 
 def _where(position: dict[str, Any]) -> str:
     return ", ".join(str(v) if name == "file" else f"{name} {v}" for name, v in position.items())
 
 
-class Tally(FixedPartitionedSink[Any, None], StatefulSinkPartition[Counts, None]):
-    def __init__(self, alphas: list[float], gathers_here: bool) -> None:
-        self.alphas, self._gathers_here = alphas, gathers_here
+class Summary:
+    """The sink of `Counts`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.alphas, self.alarm_kinds = settings.alphas, settings.alarm_kinds
         self.totals: collections.Counter[Any] = collections.Counter()
-        self.on_change: Callable[[], None] = lambda: None
-        self._census: dict[int, dict[str, int]] = {}
+        self.listeners: list[Callable[[], None]] = []
+        self._gauges: dict[int, dict[str, int]] = {}
         self._logged: collections.Counter[str] = collections.Counter()
         self._minute = time.monotonic()
 
-    def list_parts(self) -> list[str]:
-        return ["tally"] if self._gathers_here else []
-
-    def build_part(self, step_id: str, for_part: str, resume_state: None) -> "Tally":
-        return self
-
     def snapshot(self) -> None:
-        return None
+        """Each run counts from 0."""
+
+    def close(self) -> None:
+        """The counts are read afterwards."""
 
     def write_batch(self, values: list[Counts]) -> None:
         for value in values:
             self.totals.update(value.counts)
-            self._census |= value.census
+            self._gauges |= value.gauges
             for stream, lines in value.lines.items():
                 self._log_some(stream, lines)
-        self.on_change()
+        for notify in self.listeners:
+            notify()
 
     def gauge(self, name: str) -> int:
-        return sum(census[name] for census in list(self._census.values()))
+        return sum(gauges[name] for gauges in list(self._gauges.values()))
 
-    def summary(self) -> str:
+    def text(self) -> str:
         totals = self.totals
         lines = {
             "records": f"{totals['records']:,}",
@@ -138,7 +135,7 @@ class Tally(FixedPartitionedSink[Any, None], StatefulSinkPartition[Counts, None]
         )
 
     def _alarms(self) -> str:
-        raised = {kind: self.totals["alarms", kind] for kind, _ in ALARMS.values()}
+        raised = {kind: self.totals["alarms", kind] for kind in self.alarm_kinds}
         kinds = ", ".join(f"{count:,} {kind}" for kind, count in raised.items() if count)
         still_open = sum(map(self.gauge, raised))
         return (

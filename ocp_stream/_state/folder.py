@@ -12,14 +12,15 @@ from typing import Any
 from bytewax.recovery import init_db_dir
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service import recovery_db
-from ocp_stream._service.recovery_db import Recovery
-from ocp_stream.connectors import _source
+from ocp_stream._state import recovery_db
+from ocp_stream._state.recovery_db import Recovery
+from ocp_stream.connectors import _reader
 from ocp_stream.connectors._files import sink
-from ocp_stream.engine._sealed import FORMAT, check_version, unseal
+from ocp_stream.engine._encoding import FORMAT, check_version, decode_snapshot
 from ocp_stream.engine._settings import Settings
-from ocp_stream.engine._snapshots import SLOTS, Sealed, live_pieces
-from ocp_stream.operators._shards import SHARD_STEP, SLOT_STEP
+from ocp_stream.engine._snapshots import MOST_SEGMENTS, Encoded, read_segments
+from ocp_stream.operators._segments import SEGMENT_STEP
+from ocp_stream.operators._shards import SHARD_STEP
 
 MANIFEST = "ocp-stream.json"
 # Step names are part of the stored format: renaming one would silently drop its state.
@@ -76,36 +77,55 @@ class StateFolder:
         except (ValueError, KeyError, TypeError):
             raise StreamError(f"{self.holder} is damaged: {MANIFEST} cannot be read") from None
 
+    def stored_identity(self) -> dict[str, Any] | None:
+        self.read_manifest()
+        return self.manifest and self.manifest["settings"]
+
     def verify(self, settings: Settings, outputs: list[str]) -> tuple[Any, dict[str, Any]]:
-        """Check all that is stored, and return the positions of the input and of each output."""
+        """Check all that is stored, and return the positions of the input and of each output.
+
+        Older segments are migrated as they are read. This tries that, while nothing has changed.
+        """
         if self.manifest is None:
             return None, {}
         settings.require(self.manifest["settings"], self.holder)
         with recovery_db.opened(self.path) as recovery:
             recovery.check()
             for shard in range(settings.shards):
-                header, pieces = self.shard(recovery, shard)
-                if header:
-                    for _ in live_pieces(unseal(header, self.holder), pieces, self.holder):
+                encoded, segments = self.shard(recovery, shard)
+                if encoded:
+                    header = decode_snapshot(encoded, self.holder)
+                    for _ in read_segments(header, segments, settings, self.holder):
                         pass
             return self.positions(recovery), {
-                name: self._unsealed(recovery, OUTPUT_STEP.format(name), sink.PART)
+                name: self._decoded(recovery, OUTPUT_STEP.format(name), sink.PART)
                 for name in outputs
             }
 
     def positions(self, recovery: Recovery) -> Any:
-        return self._unsealed(recovery, INPUT_STEP, _source.PART)
+        return self._decoded(recovery, INPUT_STEP, _reader.PART)
 
-    def shard(self, recovery: Recovery, shard: int) -> tuple[Sealed | None, dict[int, Sealed]]:
-        """A shard's header and the pieces in its slots."""
-        header, *slots = (recovery.get(*place) or (shard, None) for place in shard_places(shard))
-        return header[1], {slot: piece for slot, (_, piece) in enumerate(slots) if piece}
+    def shard(self, recovery: Recovery, shard: int) -> tuple[Encoded | None, dict[int, Encoded]]:
+        """A shard's header and its segments."""
+        header, *held = (recovery.get(*place) or (shard, None) for place in shard_places(shard))
+        return header[1], {index: segment for index, (_, segment) in enumerate(held) if segment}
 
     def claims(self, stream: str, path: str) -> bool:
         """Whether a run began this output, and may have died before its first snapshot."""
         return (self.manifest or {"outputs": {}})["outputs"].get(stream) == os.path.normpath(path)
 
     def begin(self, settings: Settings, outputs: dict[str, str]) -> None:
+        with self._reporting():
+            self.path.mkdir(parents=True, exist_ok=True)
+            self.require_lock()
+            if self.manifest is None and (self.path / MANIFEST).exists():
+                raise StreamError(f"{self.holder} was just set up by another process")
+        self.write_manifest(settings, outputs)
+        with recovery_db.opened(self.path, write=True) as recovery:
+            recovery.drop_unfinished()
+
+    def write_manifest(self, settings: Settings, outputs: dict[str, str]) -> None:
+        """Once it names today's format, releases that could not read what follows stay out."""
         manifest = {
             "format": FORMAT,
             "settings": settings.identity,
@@ -113,32 +133,30 @@ class StateFolder:
         }
         setup = self.path / _SETUP
         with self._reporting():
-            self.path.mkdir(parents=True, exist_ok=True)
-            self.require_lock()
-            if self.manifest is None and (self.path / MANIFEST).exists():
-                raise StreamError(f"{self.holder} was just set up by another process")
             shutil.rmtree(setup, ignore_errors=True)
             setup.mkdir()
-            # The manifest comes last and by renaming, so a folder that has one is complete.
-            with open(setup / MANIFEST, "w") as file:
-                print(json.dumps(manifest, indent=2), file=file, flush=True)
-                os.fsync(file.fileno())
-            if self.manifest is None:
-                init_db_dir(setup, 1)
-                os.replace(setup / recovery_db.FILE, self.path / recovery_db.FILE)
-            os.replace(setup / MANIFEST, self.path / MANIFEST)
-            shutil.rmtree(setup)
-        with recovery_db.opened(self.path, write=True) as recovery:
-            recovery.drop_unfinished()
+            try:
+                # The manifest comes last and by renaming, so a folder that has one is complete.
+                with open(setup / MANIFEST, "w") as file:
+                    print(json.dumps(manifest, indent=2), file=file, flush=True)
+                    os.fsync(file.fileno())
+                if self.manifest is None:
+                    init_db_dir(setup, 1)
+                    os.replace(setup / recovery_db.FILE, self.path / recovery_db.FILE)
+                os.replace(setup / MANIFEST, self.path / MANIFEST)
+            finally:
+                # In a folder with no manifest, it tells the next run that a set-up was cut short.
+                if (self.path / MANIFEST).exists():
+                    shutil.rmtree(setup)
 
     def rewind(self) -> None:
         """Make the next run read its inputs from their start."""
         with recovery_db.opened(self.path, write=True) as recovery:
-            recovery.delete(f"{FLOW}.{INPUT_STEP}", _source.PART)
+            recovery.delete(f"{FLOW}.{INPUT_STEP}", _reader.PART)
 
-    def _unsealed(self, recovery: Recovery, step: str, key: str) -> Any:
-        sealed = recovery.get(f"{FLOW}.{step}", key)
-        return sealed and unseal(sealed, self.holder)
+    def _decoded(self, recovery: Recovery, step: str, key: str) -> Any:
+        encoded = recovery.get(f"{FLOW}.{step}", key)
+        return encoded and decode_snapshot(encoded, self.holder)
 
     @contextlib.contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -149,6 +167,6 @@ class StateFolder:
 
 
 def shard_places(shard: int) -> list[tuple[str, str]]:
-    """The step and key of a shard's header, and then of each of its slots."""
-    steps = [SHARD_STEP, *map(SLOT_STEP.format, range(SLOTS))]
+    """The step and key of a shard's header, and then of each of its segments."""
+    steps = [SHARD_STEP, *map(SEGMENT_STEP.format, range(MOST_SEGMENTS))]
     return [(f"{FLOW}.{step}", str(shard)) for step in steps]

@@ -5,10 +5,11 @@ import contextlib
 from typing import Any
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service import recovery_db
-from ocp_stream._service.recovery_db import Recovery
-from ocp_stream._service.state_folder import StateFolder, shard_places
+from ocp_stream._state import recovery_db
+from ocp_stream._state.folder import StateFolder, shard_places
+from ocp_stream._state.recovery_db import Recovery
 from ocp_stream.engine import _series
+from ocp_stream.engine._encoding import FORMAT
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._routing import encode_keys, shards_of
 from ocp_stream.engine._settings import Settings
@@ -34,7 +35,7 @@ class Inspection:
             positions = self._folder.positions(recovery) or {"files": {}, "topics": {}}
             for shard in range(self._settings.shards):
                 engine, _ = self._restored(recovery, shard)
-                totals.update(engine.census())
+                totals.update(engine.gauges())
                 keys = sorted(keys + _series.keys(engine))[:listed]
         return {
             "format": self._manifest["format"],
@@ -42,10 +43,10 @@ class Inspection:
             "settings": self._manifest["settings"],
             "lines_read": {path: place["line"] for path, place in positions["files"].items()},
             "next_offsets": positions["topics"],
-            "series": totals.pop("series"),
-            "pending_forecasts": totals.pop("pending"),
-            "pending_outcomes": totals.pop("waiting"),
-            "open_alarms": dict(totals),
+            "series": totals["series"],
+            "pending_forecasts": totals["pending"],
+            "pending_outcomes": totals["waiting"],
+            "open_alarms": {kind: totals[kind] for kind in self._settings.alarm_kinds},
             "first_keys": keys,
         }
 
@@ -62,9 +63,11 @@ class Inspection:
             recovery = stack.enter_context(recovery_db.opened(self._folder.path, write=True))
             engine, snapshots = self._restored(recovery, shard)
             _series.reset(engine, self._row_of(engine, key))
-            header, piece = snapshots.take(0)
-            header_place, slot_place, *_ = shard_places(shard)
-            recovery.replace({header_place: (shard, header), slot_place: (shard, piece)})
+            header, segment = snapshots.take(0)
+            if self._manifest["format"] < FORMAT:
+                self._folder.write_manifest(self._settings, self._manifest["outputs"])
+            header_place, segment_place, *_ = shard_places(shard)
+            recovery.replace({header_place: (shard, header), segment_place: (shard, segment)})
 
     def _shard_of(self, key: str) -> int:
         return int(shards_of(encode_keys([key]), self._settings.shards)[0])
@@ -78,7 +81,7 @@ class Inspection:
     def _restored(self, recovery: Recovery, shard: int) -> tuple[Engine, Snapshots]:
         engine = Engine(self._settings, shard)
         snapshots = Snapshots(engine)
-        header, pieces = self._folder.shard(recovery, shard)
+        header, segments = self._folder.shard(recovery, shard)
         if header:
-            snapshots.restore(header, pieces)
+            snapshots.restore(header, segments)
         return engine, snapshots

@@ -1,0 +1,26 @@
+"""What compiling costs: a first run, with nothing cached, beside a later one."""
+
+import shutil
+from collections.abc import Iterator
+from typing import Any
+
+from benchmarks.common import COMMAND, Context, records, usage_of, write_jsonl
+from benchmarks.files import apart
+
+
+def run(context: Context) -> Iterator[Any]:
+    cache = context.folder / "cache"
+    inputs = {"paired records": records(1000, 10), "late outcomes": apart(1000, 10)}
+    for name, lines in list(inputs.items())[: context.size(2, 1)]:
+        path = write_jsonl(context.folder / "in.jsonl", lines)
+        command = ["env", f"NUMBA_CACHE_DIR={cache}", *COMMAND, "run", path]
+
+        def later(command: list[Any] = command) -> float:
+            return usage_of(*command).cpu
+
+        def first() -> float:
+            shutil.rmtree(cache, ignore_errors=True)
+            return later()
+
+        cold, warm = context.medians(first, later)
+        yield f"{name}: {cold:.1f} CPU-s at first, then {warm:.2f}: {cold / warm:.1f} times"

@@ -1,0 +1,1 @@
+"""Private: the state folder of the command, and how it is looked into."""

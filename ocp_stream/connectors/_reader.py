@@ -1,0 +1,156 @@
+"""One reader for all inputs, which keeps them in step."""
+
+import copy
+import math
+import os
+import time
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+from bytewax.inputs import StatefulSourcePartition
+
+from ocp_stream._errors import StreamError
+from ocp_stream.connectors._files.input import Files
+from ocp_stream.connectors._input import Input, Positions
+from ocp_stream.connectors._kafka.options import SCHEME, Address, KafkaOptions
+from ocp_stream.connectors._kafka.topic import Topic
+from ocp_stream.connectors._merge import Merger
+from ocp_stream.engine._encoding import encode_snapshot
+from ocp_stream.records._batch import USABLE, Batch, Status
+from ocp_stream.records._decode import Decoder
+from ocp_stream.records._fields import Layout
+
+PART = "inputs"
+SORTS = ("auto", "always", "never")
+# Waiting inside the source costs less than being woken, but stalls the steps after it. So it
+# waits only after a few empty polls, by when those have finished.
+_QUICK_POLLS = 4
+_LONG_AGO = datetime(2000, 1, 1, tzinfo=UTC)
+
+
+class Inputs:
+    """What to read, checked but not opened. `RecordSource` describes the arguments."""
+
+    def __init__(
+        self,
+        inputs: Sequence[str | os.PathLike[str]],
+        layout: Layout | None = None,
+        until_end: bool = False,
+        sort: str = "auto",
+        kafka: KafkaOptions | None = None,
+    ) -> None:
+        names = [os.fspath(name) for name in inputs]
+        self.paths = [name for name in names if not name.startswith(SCHEME)]
+        self.addresses = [Address.parse(name) for name in names if name.startswith(SCHEME)]
+        distinct = {*map(os.path.realpath, self.paths), *(a.topic for a in self.addresses)}
+        if not names or len(distinct) < len(names):
+            raise ValueError("give one or more inputs, and no file or topic name twice")
+        if sort not in SORTS:
+            raise ValueError(f"sort must be one of {', '.join(SORTS)}, not {sort!r}")
+        if sort == "never" and self.paths and len(names) > 1:
+            raise ValueError("several inputs are always merged by time, so sort cannot be never")
+        self.layout, self.kafka = layout or Layout(), kafka or KafkaOptions()
+        self.decoder = Decoder(self.layout) if self.addresses else None
+        self.until_end, self.sort = until_end, sort
+
+
+class Reader(StatefulSourcePartition[Batch | Status, Any]):
+    """`wait_seconds` is how long an idle poll may stall the worker.
+
+    One that `outlives_dataflow` can commit the very last snapshot too; its owner calls `finish`.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        stored: Positions | None,
+        wait_seconds: float = 0.1,
+        outlives_dataflow: bool = False,
+    ) -> None:
+        self._positions = stored or {"files": {}, "sorting": None, "topics": {}}
+        self.files: Files | None = None
+        self.topics: list[Topic] = []
+        if inputs.paths:
+            alone = not inputs.addresses
+            self.files = Files(inputs.paths, inputs.layout, inputs.sort, self._positions, alone)
+        elif self._positions["sorting"]:
+            raise StreamError("the stored state is partway through input files; finish those first")
+        for address in inputs.addresses:
+            assert inputs.decoder
+            self.topics.append(
+                Topic(address, inputs.kafka, inputs.decoder, self._positions, inputs.until_end)
+            )
+        self._inputs: list[Input] = [*([self.files] if self.files else []), *self.topics]
+        self._merger = Merger(self._inputs) if len(self._inputs) > 1 else None
+        self._wait_seconds = wait_seconds
+        self._empty_polls = 0
+        self._listening: bool | None = None
+        self._newest = -math.inf
+        self._uncommitted: Positions | None = None
+        self.stopping = False
+        self._outlives_dataflow = outlives_dataflow
+        self.polled_at = self.stored_at = time.monotonic()
+
+    @property
+    def ended(self) -> bool:
+        return all(source.ended for source in self._inputs) and not self._unread
+
+    def next_batch(self) -> list[Batch | Status]:
+        self.polled_at = time.monotonic()
+        self.commit()
+        if self.stopping:
+            raise StopIteration
+        if self.ended:
+            self.stopping = True
+            return [Status(False, self._newest)] if self._newest > -math.inf else []
+        listening = all(source.listening for source in self._inputs)
+        if listening != self._listening:
+            self._listening = listening
+            return [Status(listening)]
+        timeout = self._wait_seconds if self._empty_polls >= _QUICK_POLLS else 0.0
+        batch = (self._merger or self._inputs[0]).poll(timeout)
+        if not batch:
+            self._empty_polls += 1
+            return []
+        self._empty_polls = 0
+        values = batch.values
+        known = ~np.isnan(values["y"]) & (values["status"] == USABLE)
+        self._newest = np.fmax.reduce(values["time"], where=known, initial=self._newest)
+        return [batch]
+
+    def next_awake(self) -> datetime:
+        return _LONG_AGO
+
+    def snapshot(self) -> Any:
+        for source in self._inputs:
+            source.snapshot(self._positions, self._unread)
+        self._uncommitted, self._empty_polls = copy.deepcopy(self._positions), 0
+        return encode_snapshot(self._positions)
+
+    def commit(self) -> None:
+        """Tell the inputs of the last snapshot. Bytewax polls only once that is stored."""
+        if self._uncommitted is not None:
+            for source in self._inputs:
+                source.commit(self._uncommitted)
+            self._uncommitted, self.stored_at = None, time.monotonic()
+
+    def progress(self) -> float | None:
+        shares = [part.progress() for part in (self.files, *self.topics) if part]
+        known = [share for share in shares if share is not None]
+        return min(known) if len(known) == len(shares) else None
+
+    def close(self) -> None:
+        for source in self._inputs:
+            source.close()
+        if not self._outlives_dataflow:
+            self.finish()
+
+    def finish(self) -> None:
+        for topic in self.topics:
+            topic.watcher.close()
+
+    @property
+    def _unread(self) -> dict[Any, Batch]:
+        return self._merger.unread if self._merger else {}

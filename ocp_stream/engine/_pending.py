@@ -1,0 +1,92 @@
+"""Each series' list of waiting forecasts and outcomes, in order of time and then horizon."""
+
+import math
+
+from ocp_stream._jit import Struct, inlined, kernel
+from ocp_stream.engine._table import NONE, Table
+
+OUTCOME = -2  # In place of a horizon, so that an outcome comes before the forecasts for its time.
+
+
+@inlined
+def _is_after(pending: Struct, time: float, horizon: int) -> bool:
+    return pending.time > time or (pending.time == time and pending.horizon > horizon)
+
+
+@inlined
+def seek(table: Table, series: int, time: float, horizon: int) -> int:
+    """The last pending record that is not after this time and horizon, or NONE."""
+    late = table.late[series]
+    at = late.near_outcome if horizon == OUTCOME else late.near_forecast
+    if at == NONE:
+        at = late.first
+    while at != NONE and _is_after(table.pending[at], time, horizon):
+        at = table.pending[at].before
+    while at != NONE and table.pending[at].after != NONE:
+        if _is_after(table.pending[table.pending[at].after], time, horizon):
+            break
+        at = table.pending[at].after
+    return at
+
+
+@inlined
+def holds(table: Table, at: int, time: float, horizon: int) -> bool:
+    return at != NONE and table.pending[at].time == time and table.pending[at].horizon == horizon
+
+
+@inlined
+def is_deferred(pending: Struct) -> bool:
+    """A forecast whose outcome is known, but may not be learned yet."""
+    return pending.horizon != OUTCOME and not math.isnan(pending.y)
+
+
+@kernel
+def insert(table: Table, series: int, before: int, time: float, horizon: int) -> int:
+    late, counts = table.late[series], table.counts[0]
+    at = counts.free
+    if at == NONE:
+        at = counts.pending
+        counts.pending += 1
+    else:
+        counts.free = table.pending[at].after
+    pending = table.pending[at]
+    pending.time, pending.horizon, pending.row = time, horizon, series
+    pending.y, pending.settled = math.nan, 0
+    pending.before, pending.after = (
+        before,
+        late.first if before == NONE else table.pending[before].after,
+    )
+    if before == NONE:
+        late.first = at
+    else:
+        table.pending[before].after = at
+    if pending.after != NONE:
+        table.pending[pending.after].before = at
+    if horizon == OUTCOME:
+        late.near_outcome = at
+    else:
+        late.near_forecast = at
+        late.forecasts += 1
+    late.pending += 1
+    return at
+
+
+@kernel
+def remove(table: Table, series: int, at: int) -> None:
+    late, counts = table.late[series], table.counts[0]
+    pending = table.pending[at]
+    if pending.before == NONE:
+        late.first = pending.after
+    else:
+        table.pending[pending.before].after = pending.after
+    if pending.after != NONE:
+        table.pending[pending.after].before = pending.before
+    if late.near_forecast == at:
+        late.near_forecast = pending.before
+    if late.near_outcome == at:
+        late.near_outcome = pending.before
+    late.pending -= 1
+    late.forecasts -= math.isnan(pending.y)
+    late.deferred -= is_deferred(pending)
+    late.used -= pending.settled != 0
+    pending.after, counts.free = counts.free, at

@@ -1,0 +1,219 @@
+"""Whole series as plain bytes, and back.
+
+A segment carries the field list of each of its arrays, and is loaded by name. So a release can add
+a field, or an alarm, and still read the segments that earlier ones stored.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ocp_stream import _format_1
+from ocp_stream._errors import StreamError
+from ocp_stream._jit import Array, compiled
+from ocp_stream._structs import UnreadableFields, field_list, load_by_name
+from ocp_stream.engine._pending import insert
+from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._table import (
+    NEW_LATE,
+    NEW_ROW,
+    NONE,
+    PENDING,
+    Table,
+    add,
+    find,
+    hash_key,
+    reserve,
+)
+from ocp_stream.records._batch import NO_HORIZON
+
+
+class Segment(NamedTuple):
+    """Each series is followed by its other rows. A pending `row` is counted from its series."""
+
+    rows: Array
+    states: Array
+    alarm_states: Array
+    late: Array
+    pending: Array
+    issued: Array
+    text: Array
+
+
+class _Links(NamedTuple):
+    """The part of a segment that points at other parts, and so is changed as it is attached."""
+
+    rows: Array
+    late: Array
+    pending: Array
+    text: Array
+
+
+# What each array of structs is called in storage.
+_STORED_AS = {
+    "rows": "tracks",
+    "states": "states",
+    "alarm_states": "alarms",
+    "late": "late",
+    "pending": "entries",
+    "issued": "receipts",
+}
+
+
+def dump(table: Table, series: Array, settings: Settings) -> dict[str, Any]:
+    """Copy the series at these rows out of a table."""
+    rows, pending = series, np.zeros(0, np.int64)
+    late = table.late.take(series) if len(table.late) else table.late
+    if len(late):
+        rows = np.empty(len(series) + late["horizons"].sum(), np.int64)
+        pending = np.empty(late["pending"].sum(), np.int64)
+    places = np.empty(len(pending), np.int32)
+    if len(late):
+        _walk(table, series, rows, pending, places, np.empty(len(table.rows), np.int32))
+    own_rows = table.rows.take(rows)
+    segment = Segment(
+        rows=own_rows,
+        states=table.states.take(rows, axis=0),
+        alarm_states=table.alarm_states.take(rows, axis=0),
+        late=table.late.take(rows) if len(late) else late,
+        pending=table.pending.take(pending),
+        issued=table.issued.take(pending, axis=0),
+        text=np.empty(own_rows["key_size"][own_rows["horizon"] == NO_HORIZON].sum(), np.uint8),
+    )
+    segment.pending["row"] = places
+    _copy_keys(table.rows, table.text, series, segment.text)
+    stored: dict[str, Any] = {"fields": {}, "text": segment.text.data}
+    for name, initial in _initial_structs(settings).items():
+        stored[_STORED_AS[name]] = _bytes_of(getattr(segment, name)).data
+        stored["fields"][_STORED_AS[name]] = field_list(initial.dtype)
+    return stored
+
+
+def read(stored: dict[str, Any], version: int, settings: Settings, holder: str) -> Segment:
+    """A stored segment of any format, in today's layout."""
+    try:
+        if version == 1:
+            stored = _format_1.upgrade_segment(stored, settings.identity)
+        if unknown := set(stored["fields"]) - set(_STORED_AS.values()):
+            raise UnreadableFields(f"its {min(unknown)} are from a newer ocp-stream")
+        arrays = {
+            name: load_by_name(
+                stored[_STORED_AS[name]], stored["fields"][_STORED_AS[name]], initial
+            )
+            for name, initial in _initial_structs(settings).items()
+        }
+        segment = Segment(**arrays, text=np.frombuffer(stored["text"], np.uint8))
+        _check_sizes(segment)
+    except UnreadableFields as error:
+        raise StreamError(f"{holder} cannot be loaded: {error}") from None
+    except (ValueError, KeyError, TypeError, IndexError):
+        raise StreamError(f"{holder} is damaged: the parts of a snapshot do not fit") from None
+    return segment
+
+
+def load(table: Table, segment: Segment, segment_index: int) -> None:
+    """Add a segment's series to a table, except those that the table has already."""
+    reserve(
+        table, len(segment.rows), len(segment.text), len(segment.pending), len(segment.late) > 0
+    )
+    rows, pending = np.full(len(segment.rows), NONE), np.full(len(segment.pending), NONE)
+    links = _Links(*(getattr(segment, name).copy() for name in _Links._fields))
+    _attach(table, links, segment_index, rows, pending)
+    for name, places in (("states", rows), ("alarm_states", rows), ("issued", pending)):
+        target = getattr(table, name)
+        source = _bytes_of(getattr(segment, name)).view(target.dtype)
+        target[places[places != NONE]] = source.reshape(len(places), target.shape[1])[
+            places != NONE
+        ]
+
+
+def _initial_structs(settings: Settings) -> dict[str, Array]:
+    """The layout of each array, with the value of any field that a stored one lacks."""
+    return {
+        "rows": NEW_ROW,
+        "states": settings.spec.initial_state,
+        "alarm_states": np.zeros(1, settings.alarm_state),
+        "late": NEW_LATE,
+        "pending": np.zeros(1, PENDING),
+        "issued": np.zeros(1, settings.spec.issued),
+    }
+
+
+def _check_sizes(segment: Segment) -> None:
+    """Kernels check no bounds, so the arrays must agree before any kernel sees them."""
+    rows, late = segment.rows, segment.late
+    is_series = rows["horizon"] == NO_HORIZON
+    own = late[["horizons", "pending"]][is_series] if len(late) else late
+    if not (
+        len(rows) == len(segment.states) == len(segment.alarm_states)
+        and len(rows) == np.count_nonzero(is_series) + own["horizons"].sum()
+        and len(segment.pending) == len(segment.issued) == own["pending"].sum()
+        and len(segment.text) == rows["key_size"][is_series].sum()
+    ):
+        raise ValueError
+
+
+def _bytes_of(array: Array) -> Array:
+    return array.reshape(-1).view(np.uint8)
+
+
+@compiled
+def _walk(
+    table: Table, series: Array, rows: Array, pending: Array, places: Array, place_of: Array
+) -> None:
+    row_count = pending_count = 0
+    for first in series:
+        row, start = first, row_count
+        while row != NONE:
+            rows[row_count], place_of[row] = row, row_count - start
+            row_count += 1
+            row = table.late[row].next_row
+        at = table.late[first].first
+        while at != NONE:
+            pending[pending_count], places[pending_count] = at, place_of[table.pending[at].row]
+            pending_count += 1
+            at = table.pending[at].after
+
+
+@compiled
+def _copy_keys(rows: Array, text: Array, series: Array, copied: Array) -> None:
+    size = 0
+    for row in series:
+        start = np.int64(rows[row].key_at)
+        for i in range(rows[row].key_size):
+            copied[size] = text[start + i]
+            size += 1
+
+
+@compiled
+def _attach(table: Table, stored: _Links, segment_index: int, rows: Array, pending: Array) -> None:
+    """Link the stored series into the table, and note in `rows` and `pending` where each went."""
+    first = text_at = pending_at = 0
+    while first < len(stored.rows):
+        row_count = 1 + (stored.late[first].horizons if len(stored.late) else 0)
+        pending_count = stored.late[first].pending if len(stored.late) else 0
+        key = stored.text[text_at : text_at + stored.rows[first].key_size]
+        hashed = hash_key(key)
+        if find(table, key, hashed, NO_HORIZON) == NONE:
+            for i in range(first, first + row_count):
+                rows[i] = row = add(table, key, hashed, stored.rows[i].horizon, rows[first])
+                stored.rows[i].key_at = table.rows[row].key_at
+                table.rows[row] = stored.rows[i]
+                if len(stored.late):
+                    late = stored.late[i]
+                    late.next_row = table.late[row].next_row
+                    late.first = late.near_forecast = late.near_outcome = NONE
+                    late.horizons = late.pending = late.forecasts = 0
+                    table.late[row] = late
+            series, last = rows[first], NONE
+            table.segment_index[series] = segment_index
+            for i in range(pending_at, pending_at + pending_count):
+                record = stored.pending[i]
+                record.before, record.after, record.row = last, NONE, rows[first + record.row]
+                pending[i] = last = insert(table, series, last, record.time, record.horizon)
+                table.pending[last] = record
+            if pending_count:
+                table.late[series].forecasts -= table.late[series].deferred
+        first += row_count
+        text_at += len(key)
+        pending_at += pending_count

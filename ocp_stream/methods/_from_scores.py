@@ -1,0 +1,141 @@
+"""The interval rule that carries any score method: a copy of it for each level and side.
+
+Its arrays begin with fields of their own, and end with those of the copies:
+
+    params  _LAYOUT | the params of each level
+    state   _BIAS, unless symmetric | state and memory of each level and side
+    issued  the bias | what each level and side issued
+"""
+
+import numpy as np
+
+from ocp_stream._checks import LARGEST
+from ocp_stream._intrinsics import array_at, call, struct_at
+from ocp_stream._jit import Array, Floats, Struct, inlined
+from ocp_stream._structs import NO_FIELDS, extended, float_count, float_struct, new_struct
+from ocp_stream.methods._interface import ASYMMETRIC, SIDES, SYMMETRIC, UPPER_ONLY, IntervalRule
+from ocp_stream.methods._intervals import averaging_rate
+from ocp_stream.methods._score_rule import ISSUED, PARAMS, STATE, ScoreRule
+
+_LAYOUT = np.dtype(
+    [
+        *((name, "i8") for name in ("radius", "update")),  # The addresses of the method's kernels.
+        *((name, "i8") for name in ("sides", "levels", "per_level", "states_at")),
+        *((f"{part}_size", "i8") for part in ("params", "state", "memory", "issued")),  # In floats.
+    ]
+)
+_BIAS = float_struct("bias", "spread")
+_ISSUED_BIAS = float_struct("bias")
+_LAYOUT_SIZE, _ISSUED_BIAS_SIZE = float_count(_LAYOUT), float_count(_ISSUED_BIAS)
+_OUTLIER = 5
+
+
+def from_scores(rule: ScoreRule, params: Array, states: Array, sides: str) -> IntervalRule:
+    """`params` has a struct for each level, and `states` a row of one for each side."""
+    bias = NO_FIELDS if sides == "symmetric" else _BIAS
+    state = extended(bias, ("levels", states.dtype, states.shape))
+
+    def make_params() -> Array:
+        made = new_struct(
+            extended(_LAYOUT, ("params", params.dtype, params.shape)),
+            sides=SIDES.index(sides),
+            levels=len(params),
+            per_level=states.shape[1],
+            params_size=float_count(rule.params),
+            states_at=float_count(bias),
+            state_size=float_count(rule.state),
+            memory_size=float_count(states.dtype) - float_count(rule.state),
+            issued_size=float_count(rule.issued),
+            params=params,
+        )
+        made["radius"], made["update"] = rule.addresses()
+        return made
+
+    initial = np.frombuffer(bytes(bias.itemsize) + states.tobytes(), state)
+    issued = extended(_ISSUED_BIAS, ("levels", rule.issued, states.shape))
+    return IntervalRule(_predict, _update, make_params, initial, issued)
+
+
+def _predict(
+    params: Floats, state: Floats, forecast: Struct, issued: Floats, bounds: Array
+) -> None:
+    layout = struct_at(params, 0, _LAYOUT)
+    bias = 0.0 if layout.sides == SYMMETRIC else struct_at(state, 0, _BIAS).bias
+    struct_at(issued, 0, _ISSUED_BIAS).bias = bias
+    for level in range(layout.levels):
+        below = above = _issue_radius(params, state, issued, level, 0, forecast.step)
+        bounds[level].radius = below
+        if layout.sides == ASYMMETRIC:
+            above = _issue_radius(params, state, issued, level, 1, forecast.step)
+            bounds[level].radius = (below + above) / 2
+        bounds[level].lower = forecast.anchor + (bias - max(0.0, below)) * forecast.unit
+        bounds[level].upper = forecast.anchor + (bias + max(0.0, above)) * forecast.unit
+
+
+def _update(
+    params: Floats, state: Floats, forecast: Struct, issued: Floats, y: float, lag: float
+) -> None:
+    layout = struct_at(params, 0, _LAYOUT)
+    error = min(max((y - forecast.anchor) / forecast.unit, -2 * LARGEST), 2 * LARGEST)
+    deviation = error - struct_at(issued, 0, _ISSUED_BIAS).bias
+    for level in range(layout.levels):
+        for side in range(layout.per_level):
+            if layout.sides == SYMMETRIC:
+                score = abs(deviation)
+            else:
+                score = max(0.0, deviation if side or layout.sides == UPPER_ONLY else -deviation)
+            _learn_score(params, state, issued, level, side, score, lag)
+    if layout.sides != SYMMETRIC:
+        _follow_bias(struct_at(state, 0, _BIAS), error, averaging_rate(forecast.learned + lag + 1))
+
+
+@inlined
+def _issue_radius(
+    params: Floats, state: Floats, issued: Floats, level: int, side: int, step: float
+) -> float:
+    layout = struct_at(params, 0, _LAYOUT)
+    params_at, state_at, issued_at = _places(layout, level, side)
+    own_params, own_state = struct_at(params, params_at, PARAMS), struct_at(state, state_at, STATE)
+    memory = array_at(state, state_at + layout.state_size, layout.memory_size, np.float64)
+    own = struct_at(issued, issued_at, ISSUED)
+    own.step = step
+    own.radius = call(np.float64, layout.radius, own_params, own_state, memory, own)
+    return own.radius
+
+
+@inlined
+def _learn_score(
+    params: Floats, state: Floats, issued: Floats, level: int, side: int, score: float, lag: float
+) -> None:
+    layout = struct_at(params, 0, _LAYOUT)
+    params_at, state_at, issued_at = _places(layout, level, side)
+    own_params, own_state = struct_at(params, params_at, PARAMS), struct_at(state, state_at, STATE)
+    memory = array_at(state, state_at + layout.state_size, layout.memory_size, np.float64)
+    own = struct_at(issued, issued_at, ISSUED)
+    own_state.learned += 1
+    call(None, layout.update, own_params, own_state, memory, own, score, lag)
+
+
+@inlined
+def _places(layout: Struct, level: int, side: int) -> tuple[int, int, int]:
+    """Where the params, the state and the issued radius of one copy begin."""
+    copy = level * layout.per_level + side
+    return (
+        _LAYOUT_SIZE + level * layout.params_size,
+        layout.states_at + copy * (layout.state_size + layout.memory_size),
+        _ISSUED_BIAS_SIZE + copy * layout.issued_size,
+    )
+
+
+@inlined
+def _follow_bias(state: Struct, error: float, rate: float) -> None:
+    """A moving average of the error that one glitch cannot drag away."""
+    deviation, spread = error - state.bias, state.spread
+    if abs(deviation) <= 1e-3 * spread:
+        # Creeping up on a constant error for ever would feed the methods ever tinier scores.
+        state.bias = error
+        return
+    if spread > 0:
+        deviation = min(max(deviation, -_OUTLIER * spread), _OUTLIER * spread)
+    state.bias += deviation * rate
+    state.spread += (abs(deviation) - spread) * (rate if spread else 1.0)

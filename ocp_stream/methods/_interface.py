@@ -1,0 +1,66 @@
+"""What a method gives `Bands` and the engine: a rule that turns forecasts into intervals.
+
+A rule is two kernels:
+
+    predict(params, state, forecast, issued, bounds)  writes the bounds of every level
+    update(params, state, forecast, issued, y, lag)   learns the outcome of that forecast
+
+`params` is shared by all series, and `state` belongs to one series at one horizon; `predict` must
+not change it. On `issued`, `predict` notes whatever `update` will need, however late the outcome
+comes. `lag` counts the outcomes that were learned in between. Those three are float arrays, since
+their size can depend on the levels; `struct_at` gives their fields by name.
+
+Nesting, floor, ceiling and the open side of a one-sided interval are left to `_intervals.py`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from ocp_stream._jit import Array, Floats, Struct, address_of
+from ocp_stream._structs import float_struct
+
+SIDES = ("symmetric", "asymmetric", "lower", "upper")
+SYMMETRIC, ASYMMETRIC, LOWER_ONLY, UPPER_ONLY = range(4)
+
+FORECAST = float_struct(
+    "y_pred",
+    # Errors are best measured from the anchor, in units. For a plain forecast these are `y_pred`
+    # and 1; with the model's own bounds they are their middle and half-width.
+    "anchor",
+    "unit",
+    "has_bounds",
+    "step",  # Its place in a season.
+    "learned",  # The outcomes that the series had learned by then.
+)
+# The radius is in units: half the width, or for one side its reach. Below 0 it is the empty set.
+BOUNDS = float_struct("lower", "upper", "radius")
+
+Predict = Callable[[Floats, Floats, Struct, Floats, Array], None]
+Update = Callable[[Floats, Floats, Struct, Floats, float, float], None]
+
+
+class IntervalRule(NamedTuple):
+    """A method at given levels and sides. Its structs' sizes must be multiples of 8 bytes."""
+
+    predict: Predict
+    update: Update
+    #: Gives one struct. It is called at first use, so it may compile kernels or load weights.
+    make_params: Callable[[], Array]
+    initial_state: Array
+    issued: np.dtype
+    #: A cheaper `predict`, which need only write each level's radius.
+    predict_radii: Predict | None = None
+
+    def addresses(self) -> tuple[int, int, int]:
+        """Of `predict`, `update` and `predict_radii`, which are compiled if need be."""
+        floats, number = numba.float64[::1], numba.float64
+        shared = (numba.void, floats, floats, FORECAST, floats)
+        bounds = numba.from_dtype(BOUNDS)[::1]
+        return (
+            address_of(self.predict, *shared, bounds),
+            address_of(self.update, *shared, number, number),
+            address_of(self.predict_radii or self.predict, *shared, bounds),
+        )

@@ -1,0 +1,164 @@
+"""What surrounds every rule: the model's own bounds, nested levels, floor and ceiling.
+
+Both arrays here begin with fields of their own, and end with the rule's:
+
+    state   SERIES | the rule's state
+    issued  FORECAST | BOUNDS of each level | what the rule noted
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp_stream._intrinsics import array_at, call, struct_at
+from ocp_stream._jit import Array, Floats, Struct, inlined
+from ocp_stream._structs import float_count, float_struct
+from ocp_stream.methods._interface import BOUNDS, FORECAST, LOWER_ONLY, SYMMETRIC, UPPER_ONLY
+
+MODEL_BOUNDS = ("correct", "watch", "ignore")
+CORRECT, WATCH, IGNORE = range(3)
+SERIES = float_struct("learned", "half_width")  # The usual half-width of the model's own bounds.
+
+_SERIES_SIZE, _FORECAST_SIZE, _BOUNDS_SIZE = map(float_count, (SERIES, FORECAST, BOUNDS))
+_SLOWEST_RATE = 1 / 128
+_NARROWEST_UNIT = 0.05  # Of the model's usual half-width, so that [0, 0] can still be widened.
+
+
+class CompiledSpec(NamedTuple):
+    """An `IntervalSpec`, as kernels read it."""
+
+    predict: int
+    update: int
+    predict_radii: int
+    params: Floats
+    narrowest_first: Array
+    sides: int
+    model_bounds: int
+    floor: float
+    ceiling: float
+    step_seconds: float
+
+
+@inlined
+def forecast_of(issued: Floats) -> Struct:
+    return struct_at(issued, 0, FORECAST)
+
+
+@inlined
+def bounds_of(issued: Floats, level: int) -> Struct:
+    return struct_at(issued, _FORECAST_SIZE + level * _BOUNDS_SIZE, BOUNDS)
+
+
+@inlined
+def step_at(seconds: float, step_seconds: float) -> float:
+    """The step of a timestamp; the nearest one, so that jitter does not change it."""
+    return np.floor(seconds / step_seconds + 0.5)
+
+
+@inlined
+def step_for(step_seconds: float, counted: float, seconds: float) -> float:
+    return step_at(seconds, step_seconds) if step_seconds else counted
+
+
+@inlined
+def averaging_rate(learned: float) -> float:
+    """A plain mean while there are few outcomes, and then a moving one."""
+    return max(_SLOWEST_RATE, 1 / learned)
+
+
+@inlined
+def covers(spec: CompiledSpec, bounds: Struct, y: float) -> bool:
+    if bounds.lower == bounds.upper and spec.sides == SYMMETRIC and spec.model_bounds != WATCH:
+        # The empty set of a negative radius is published as a point.
+        return y == bounds.lower and bounds.radius >= 0
+    return bounds.lower <= y <= bounds.upper
+
+
+@inlined
+def same_forecast(one: Struct, other: Struct) -> bool:
+    return (
+        one["y_pred"] == other["y_pred"]
+        and one["anchor"] == other["anchor"]
+        and one["unit"] == other["unit"]
+    )
+
+
+@inlined
+def _predict(spec: CompiledSpec, address: int, state: Floats, issued: Floats) -> None:
+    levels = len(spec.narrowest_first)
+    bounds = array_at(issued, _FORECAST_SIZE, levels, BOUNDS)
+    own_state = array_at(state, _SERIES_SIZE, len(state) - _SERIES_SIZE, np.float64)
+    notes_at = _FORECAST_SIZE + levels * _BOUNDS_SIZE
+    notes = array_at(issued, notes_at, len(issued) - notes_at, np.float64)
+    call(None, address, spec.params, own_state, forecast_of(issued), notes, bounds)
+
+
+@inlined
+def issue(
+    spec: CompiledSpec,
+    state: Floats,
+    issued: Floats,
+    y_pred: float,
+    lower: float,
+    upper: float,
+    step: float,
+) -> None:
+    """Write the intervals for a forecast. The model's `lower` and `upper` may be NaN."""
+    series, forecast = struct_at(state, 0, SERIES), forecast_of(issued)
+    forecast.y_pred, forecast.anchor, forecast.unit = y_pred, y_pred, series.half_width or 1.0
+    forecast.step, forecast.learned = step, series.learned
+    forecast.has_bounds = spec.model_bounds != IGNORE and not math.isnan(lower)
+    # Each level reaches at least as far as the narrower ones, so the intervals are nested.
+    lowest, highest = math.inf, -math.inf
+    if forecast.has_bounds:
+        half_width = (upper - lower) / 2
+        forecast.anchor = (lower + upper) / 2
+        forecast.unit = max(half_width, _NARROWEST_UNIT * series.half_width) or 1.0
+        if series.learned == 0:  # With nothing to go by, trust the model.
+            lowest, highest = forecast.anchor - half_width, forecast.anchor + half_width
+    if spec.sides == UPPER_ONLY:
+        lowest = -math.inf
+    if spec.sides == LOWER_ONLY:
+        highest = math.inf
+    _predict(spec, spec.predict, state, issued)
+    for place in range(len(spec.narrowest_first)):
+        bounds = bounds_of(issued, spec.narrowest_first[place])
+        lowest, highest = min(lowest, bounds.lower), max(highest, bounds.upper)
+        if spec.model_bounds != WATCH:
+            lower = min(max(lowest, spec.floor), spec.ceiling)
+            upper = min(max(highest, spec.floor), spec.ceiling)
+        bounds.lower, bounds.upper = lower, upper
+
+
+@inlined
+def next_radii(
+    spec: CompiledSpec, state: Floats, scratch: Floats, y_pred: float, step: float, radii: Floats
+) -> None:
+    """The radius of each level, were this forecast to come at `step` with the usual bounds."""
+    series, forecast = struct_at(state, 0, SERIES), forecast_of(scratch)
+    forecast.y_pred, forecast.anchor, forecast.unit = y_pred, y_pred, series.half_width or 1.0
+    forecast.step, forecast.learned = step, series.learned
+    forecast.has_bounds = series.half_width > 0
+    _predict(spec, spec.predict_radii, state, scratch)
+    widest = -math.inf
+    for place in range(len(radii)):
+        level = spec.narrowest_first[place]
+        widest = max(widest, bounds_of(scratch, level).radius)
+        radii[level] = widest * forecast.unit
+
+
+@inlined
+def learn(spec: CompiledSpec, state: Floats, issued: Floats, y: float) -> float:
+    """Teach the rule the outcome of an issued interval, and return the lag."""
+    series, forecast = struct_at(state, 0, SERIES), forecast_of(issued)
+    own_state = array_at(state, _SERIES_SIZE, len(state) - _SERIES_SIZE, np.float64)
+    notes_at = _FORECAST_SIZE + len(spec.narrowest_first) * _BOUNDS_SIZE
+    notes = array_at(issued, notes_at, len(issued) - notes_at, np.float64)
+    lag = series.learned - forecast.learned
+    call(None, spec.update, spec.params, own_state, forecast, notes, y, lag)
+    series.learned += 1
+    if forecast.has_bounds:
+        rate = averaging_rate(series.learned) if series.half_width else 1.0
+        series.half_width += (forecast.unit - series.half_width) * rate
+    return lag

@@ -1,0 +1,89 @@
+"""One series that follows a spec: the Python side of `Bands` and of interval methods."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from river.conf import Interval
+
+from ocp_stream._checks import check_bounds, check_value
+from ocp_stream._jit import Floats, compiled
+from ocp_stream._structs import float_count
+from ocp_stream.methods import _intervals
+from ocp_stream.methods._calibrator import Calibrator, seconds_of
+from ocp_stream.methods._interface import BOUNDS, FORECAST
+from ocp_stream.methods._spec import IntervalSpec
+
+_issue = compiled(_intervals.issue)
+_learn = compiled(_intervals.learn)
+_next_radii = compiled(_intervals.next_radii)
+_FORECAST_SIZE, _BOUNDS_SIZE = float_count(FORECAST), float_count(BOUNDS)
+
+
+class OneSeries(Calibrator):
+    _STORED = (*Calibrator._STORED, "_issued")
+
+    def __init__(self, spec: IntervalSpec) -> None:
+        Calibrator.__init__(self, spec.initial_state, spec.issued)
+        self._spec = spec
+        self._issued = 0  # How many forecasts there have been, which is the next one's step.
+
+    def _predict(
+        self, y_pred: float, id: Hashable, ts: Any, lower: float | None, upper: float | None
+    ) -> list[Interval]:
+        """The interval of each level."""
+        earlier = self._pending.get(id)
+        step = self._issued if earlier is None else _forecast_of(earlier)["step"]
+        issued = self._issue(y_pred, ts, lower, upper, step)
+        if earlier is not None and _intervals.same_forecast(*map(_forecast_of, (earlier, issued))):
+            issued = earlier
+        elif id is not None:
+            self._hold(id, issued)
+            self._issued += earlier is None
+        # Plain floats are read several times as fast as the fields of a struct.
+        values = issued.tolist()
+        starts = range(_FORECAST_SIZE, len(values), _BOUNDS_SIZE)[: len(self._spec.alphas)]
+        return [Interval(values[start], values[start + 1]) for start in starts]
+
+    def _learn(
+        self,
+        y_pred: float,
+        y: float,
+        id: Hashable,
+        ts: Any,
+        lower: float | None,
+        upper: float | None,
+    ) -> None:
+        y = check_value("y", y)
+        if id is None:
+            issued = self._issue(y_pred, ts, lower, upper, self._issued)
+            self._issued += 1
+        else:
+            issued = self._release(id)
+        _learn(self._spec.compiled, self._floats, issued, y)
+
+    def _issue(
+        self, y_pred: float, ts: Any, lower: float | None, upper: float | None, counted_step: float
+    ) -> Floats:
+        low = math.nan if lower is None else check_value("lower", lower)
+        high = math.nan if upper is None else check_value("upper", upper)
+        check_bounds(low, high)
+        if lower is None and self._spec.model_bounds == "watch":
+            raise ValueError("watching the model's bounds needs lower and upper")
+        spec, issued = self._spec.compiled, np.zeros(float_count(self._issued_dtype))
+        seconds = seconds_of(ts) if spec.step_seconds else 0.0
+        step = _intervals.step_for(spec.step_seconds, float(counted_step), seconds)
+        _issue(spec, self._floats, issued, check_value("y_pred", y_pred), low, high, step)
+        return issued
+
+
+def next_radii_of(spec: IntervalSpec, state: Floats, step: float) -> list[float]:
+    """The radius of each level that a forecast of 0 would get at this step."""
+    scratch, radii = np.zeros(float_count(spec.issued)), np.zeros(len(spec.alphas))
+    _next_radii(spec.compiled, state, scratch, 0.0, float(step), radii)
+    return radii.tolist()
+
+
+def _forecast_of(issued: Floats) -> Any:
+    return np.frombuffer(issued.data, FORECAST, 1)[0]

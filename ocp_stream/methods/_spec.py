@@ -1,0 +1,94 @@
+"""Everything that shapes the intervals of a series, frozen."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ocp_stream._jit import Array
+from ocp_stream._structs import NO_FIELDS, as_floats, extended
+from ocp_stream.methods._interface import BOUNDS, FORECAST, SIDES, IntervalRule
+from ocp_stream.methods._intervals import MODEL_BOUNDS, SERIES, CompiledSpec
+from ocp_stream.methods._method import Method, make_method
+
+SHAPE = ("sides", "floor", "ceiling", "model_bounds", "correction", "correction_steps")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class IntervalSpec:
+    """`Bands` checks these, and says what they mean. Of the method, only its settings are used."""
+
+    method: Method
+    alphas: tuple[float, ...]
+    sides: str = "symmetric"
+    floor: float | None = None
+    ceiling: float | None = None
+    model_bounds: str = "correct"
+    correction: float = 0.0
+    correction_steps: int | None = None
+    #: False where the default stands in, so that stored state may put its own method in its place.
+    method_is_named: bool = True
+
+    @property
+    def method_name(self) -> str:
+        return self.method._name
+
+    @property
+    def step_seconds(self) -> float:
+        return self.method._step_seconds
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """Plain values, by which stored state is matched with a run."""
+        return {
+            "method": self.method_name,
+            "params": self.method._identity(),
+            "alphas": list(self.alphas),
+            **{name: getattr(self, name) for name in SHAPE},
+        }
+
+    def with_method(self, name: str, params: Mapping[str, Any]) -> "IntervalSpec":
+        return dataclasses.replace(self, method=make_method(name, params), method_is_named=True)
+
+    @functools.cached_property
+    def initial_state(self) -> Array:
+        """One read-only struct, for a series that has learned nothing."""
+        own = self._rule.initial_state
+        dtype = extended(SERIES, ("rule", own.dtype))
+        return np.frombuffer(bytes(SERIES.itemsize) + own.tobytes(), dtype)
+
+    @functools.cached_property
+    def issued(self) -> np.dtype:
+        """All that is kept of an interval until its outcome comes."""
+        bounds = ("bounds", BOUNDS, (len(self.alphas),))
+        return extended(NO_FIELDS, ("forecast", FORECAST), bounds, ("rule", self._rule.issued))
+
+    @functools.cached_property
+    def compiled(self) -> CompiledSpec:
+        """Made at first use, so that an object which only carries settings compiles nothing."""
+        return CompiledSpec(
+            *self._rule.addresses(),
+            params=as_floats(self._rule.make_params()),
+            narrowest_first=np.argsort(np.negative(self.alphas)),
+            sides=SIDES.index(self.sides),
+            model_bounds=MODEL_BOUNDS.index(self.model_bounds),
+            floor=-math.inf if self.floor is None else self.floor,
+            ceiling=math.inf if self.ceiling is None else self.ceiling,
+            step_seconds=self.step_seconds,
+        )
+
+    @functools.cached_property
+    def _rule(self) -> IntervalRule:
+        steps = int(self.correction_steps or 1) if self.correction else 1
+        alphas = [corrected_alpha(alpha, self.correction, steps) for alpha in self.alphas]
+        rule = self.method._interval_rule(alphas, self.sides)
+        if rule.initial_state.itemsize % 8 or rule.issued.itemsize % 8:
+            raise TypeError(f"the structs of {self.method_name} must be multiples of 8 bytes")
+        return rule
+
+
+def corrected_alpha(alpha: float, correction: float, steps: int) -> float:
+    return max(alpha - correction / math.sqrt(steps), alpha / 10)
