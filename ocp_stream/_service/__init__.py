@@ -1,1 +1,1 @@
-"""What the commands do: a whole run with its state folder, tally and metrics, and the demo."""
+"""A whole run of the command: its dataflow, signals, summary and metrics."""

@@ -89,9 +89,9 @@ def _predict(spec: CompiledSpec, address: int, state: Floats, issued: Floats) ->
     levels = len(spec.narrowest_first)
     bounds = array_at(issued, _FORECAST_SIZE, levels, BOUNDS)
     own_state = array_at(state, _SERIES_SIZE, len(state) - _SERIES_SIZE, np.float64)
-    notes_at = _FORECAST_SIZE + levels * _BOUNDS_SIZE
-    notes = array_at(issued, notes_at, len(issued) - notes_at, np.float64)
-    call(None, address, spec.params, own_state, forecast_of(issued), notes, bounds)
+    own_at = _FORECAST_SIZE + levels * _BOUNDS_SIZE
+    own_issued = array_at(issued, own_at, len(issued) - own_at, np.float64)
+    call(None, address, spec.params, own_state, forecast_of(issued), own_issued, bounds)
 
 
 @inlined
@@ -153,10 +153,10 @@ def learn(spec: CompiledSpec, state: Floats, issued: Floats, y: float) -> float:
     """Teach the rule the outcome of an issued interval, and return the lag."""
     series, forecast = struct_at(state, 0, SERIES), forecast_of(issued)
     own_state = array_at(state, _SERIES_SIZE, len(state) - _SERIES_SIZE, np.float64)
-    notes_at = _FORECAST_SIZE + len(spec.narrowest_first) * _BOUNDS_SIZE
-    notes = array_at(issued, notes_at, len(issued) - notes_at, np.float64)
+    own_at = _FORECAST_SIZE + len(spec.narrowest_first) * _BOUNDS_SIZE
+    own_issued = array_at(issued, own_at, len(issued) - own_at, np.float64)
     lag = series.learned - forecast.learned
-    call(None, spec.update, spec.params, own_state, forecast, notes, y, lag)
+    call(None, spec.update, spec.params, own_state, forecast, own_issued, y, lag)
     series.learned += 1
     if forecast.has_bounds:
         rate = averaging_rate(series.learned) if series.half_width else 1.0
