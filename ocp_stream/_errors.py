@@ -7,3 +7,6 @@ class StreamError(RuntimeError):
     >>> issubclass(StreamError, RuntimeError)
     True
     """
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from river.conf import Interval
 
 from ocp_stream import KT, UPOCP, AdaptiveUP, Bands
 from ocp_stream.methods._method import METHODS
@@ -157,6 +158,7 @@ def test_the_alpha_correction_raises_coverage():
         ("--alpha 0.1 --alpha 0.1", "different levels"),
         ("--method up --season 24", "up has no season"),
         ("--method p --param lr=-1", "lr must be"),
+        ("--method p --param lr=.x", "lr must be"),
         ("--correction 1", "correction_steps"),
         ("--alpha 95", "use alpha=0.05"),
         ("--max-age soon", "max_age must be a duration"),
@@ -164,3 +166,45 @@ def test_the_alpha_correction_raises_coverage():
 )
 def test_what_is_not_supported_is_refused_at_the_start(cli, flags, reason):
     assert reason in cli("run", "missing.csv", *flags.split()).refusal(2)
+
+
+@pytest.mark.parametrize("make", [Bands, *METHODS.values()], ids=["bands", *METHODS])
+def test_a_clone_with_attributes_goes_on_alike_and_stores_what_it_learns(make):
+    def drive(thing, steps):
+        for t in steps:
+            yield thing.predict_one(0.0, id=t)
+            if t:
+                thing.learn_one(0.0, NORMAL[t], id=t - 1)
+
+    original = make()
+    list(drive(original, range(50)))
+    clone = original.clone(include_attributes=True)
+    assert list(drive(clone, range(50, 99))) == list(drive(original, range(50, 99)))
+    loaded = pickle.loads(pickle.dumps(clone))
+    assert list(drive(loaded, range(99, 150))) == list(drive(original, range(99, 150)))
+
+
+def test_what_was_learned_is_not_cloned_under_other_settings():
+    with pytest.raises(ValueError, match="new_params or include_attributes"):
+        UPOCP().clone({"alpha": 0.2}, include_attributes=True)
+
+
+def test_a_limit_that_is_assigned_takes_effect_or_raises():
+    bands = Bands()
+    bands.floor = 0
+    bands.learn_one(0.0, 5.0)
+    assert bands.predict_one(1.0).lower == 0
+    bands.ceiling = 2
+    with pytest.raises(ValueError, match="must be below ceiling"):
+        bands.floor = 3
+    for each in (bands, pickle.loads(pickle.dumps(bands))):
+        assert each.predict_one(1.0) == Interval(0, 2)
+
+
+def test_predict_one_follows_a_subclass_that_overrides_the_levels():
+    class Padded(Bands):
+        def predict_levels(self, *arguments):
+            levels = super().predict_levels(*arguments).items()
+            return {alpha: Interval(each.lower - 1, each.upper + 1) for alpha, each in levels}
+
+    assert Padded().predict_one(5.0).width == Bands().predict_one(5.0).width + 2

@@ -87,7 +87,14 @@ def test_is_a_river_object(kind):
 
 
 @every_method
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))])
+@pytest.mark.parametrize(
+    "duplicate",
+    [
+        copy.deepcopy,
+        lambda method: pickle.loads(pickle.dumps(method)),
+        lambda method: method.clone(include_attributes=True),
+    ],
+)
 def test_a_copy_goes_on_alike_and_apart(kind, duplicate):
     method = kind()
     method.update_many(SCORES[:400])

@@ -1,5 +1,6 @@
 """What a release stored keeps opening, and goes on with the method that it began with."""
 
+import copy
 import errno
 import json
 import pickle
@@ -16,6 +17,7 @@ from ocp_stream._state.folder import shard_places
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name, new_struct
 from ocp_stream.engine._encoding import FORMAT, decode_snapshot, encode_snapshot
 from ocp_stream.engine._routing import encode_keys, shards_of
+from ocp_stream.records._batch import VALUES, Batch
 from tests.helpers import (
     ROOT,
     Fleet,
@@ -102,6 +104,30 @@ def test_a_pickle_of_todays_default_still_names_no_method():
     assert pickle.loads(pickle.dumps(Bands())).method is None
 
 
+class NonNegative(Bands):
+    def __init__(self, level=0.1):
+        self.level = level
+        super().__init__(alphas=[level], floor=0)
+
+
+@pytest.mark.parametrize("default", ["adaptive-up", "kt"])
+def test_a_subclass_with_its_own_arguments_keeps_its_method(monkeypatch, default):
+    original = NonNegative(0.2)
+    defaults.drive(original, 0, 60)
+    stored = pickle.dumps(original)
+    monkeypatch.setattr(_names, "DEFAULT_METHOD", default)
+    loaded = copy.deepcopy(pickle.loads(stored))
+    assert (type(loaded), loaded.level) == (NonNegative, 0.2)
+    assert defaults.drive(loaded, 60, 90) == defaults.drive(original, 60, 90)
+
+
+def test_a_batch_that_a_users_step_held_in_format_1_opens():
+    batch = Batch(["a", "b"], ["2025-01-01", "2025-01-02"], [], [], np.zeros(2, VALUES))
+    batch.stamps = vars(batch).pop("raw_ts")
+    held = pickle.loads(pickle.dumps(batch))
+    assert held[1:].keys == ["b"] and held[1:].raw_ts == ["2025-01-02"]
+
+
 def test_every_shard_of_a_flow_stores_the_default_that_it_began_with():
     Path("recovery").mkdir()
     init_db_dir(Path("recovery"), 1)
@@ -161,7 +187,8 @@ def test_a_cluster_that_names_no_method_takes_its_states(cli, snapshots):
 @pytest.mark.parametrize("array", ["tracks", "states", "late", "entries", "receipts", "text"])
 def test_a_segment_that_cannot_be_migrated_leaves_the_folder_untouched(cli, array):
     shutil.copytree(STORED / "format-1-defaults/state", "state")
-    (shard,) = shards_of(encode_keys(["bounded"]), 16).tolist()
+    shard, undamaged = shards_of(encode_keys(["bounded", "grows"]), 16).tolist()
+    assert shard != undamaged
     place = shard_places(shard)[1]
     with recovery_db.opened(Path("state"), write=True) as recovery:
         segment = decode_snapshot(recovery.get(*place)[1])
@@ -171,6 +198,7 @@ def test_a_segment_that_cannot_be_migrated_leaves_the_folder_untouched(cli, arra
     for command in (
         ["run", defaults.write_input(defaults.END), *defaults.FLAGS],
         ["state", "state", "--forget", "bounded"],
+        ["state", "state", "--forget", "grows"],
     ):
         cause = "has another shape" if array == "states" else "the parts of a snapshot do not fit"
         assert cause in cli(*command).refusal()

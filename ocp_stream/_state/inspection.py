@@ -60,11 +60,13 @@ class Inspection:
         shard = self._shard_of(key)
         with contextlib.ExitStack() as stack:
             stack.callback(self._folder.unlock)
+            if migrates := self._manifest["format"] < FORMAT:
+                self._folder.verify(self._settings, [])
             recovery = stack.enter_context(recovery_db.opened(self._folder.path, write=True))
             engine, snapshots = self._restored(recovery, shard)
             _series.reset(engine, self._row_of(engine, key))
             header, segment = snapshots.take(0)
-            if self._manifest["format"] < FORMAT:
+            if migrates:
                 self._folder.write_manifest(self._settings, self._manifest["outputs"])
             header_place, segment_place, *_ = shard_places(shard)
             recovery.replace({header_place: (shard, header), segment_place: (shard, segment)})

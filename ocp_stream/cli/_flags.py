@@ -67,9 +67,9 @@ def params_from(assignments: list[str]) -> dict[str, Any]:
     for assignment in assignments:
         name, _, text = assignment.partition("=")
         try:
-            value = json.loads(text.lower())
+            value = float(text) if text.startswith(".") else json.loads(text.lower())
         except ValueError:
-            value = float(text) if text.startswith(".") else text
+            value = text  # The method refuses it, unless it is a duration.
         params[name.replace("-", "_")] = value
     return params
 

@@ -1,17 +1,21 @@
 """One series, with everything that shapes its intervals."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 from river.conf import Interval
 
-from ocp_stream import _format_1, _names
+from ocp_stream import _format_1
 from ocp_stream._checks import check_alpha, check_count, check_positive, check_value
 from ocp_stream.methods._interface import SIDES
 from ocp_stream.methods._intervals import MODEL_BOUNDS
 from ocp_stream.methods._method import Method, default_method, make_method
 from ocp_stream.methods._one_series import OneSeries
 from ocp_stream.methods._spec import SHAPE, IntervalSpec
+
+# The state is laid out alike whatever these are, so they may be assigned to.
+_SETTABLE = ("floor", "ceiling", "model_bounds")
 
 
 class Bands(OneSeries):
@@ -75,8 +79,15 @@ class Bands(OneSeries):
         self._refuse_conflicts(levels)
         if self.correction:
             check_count("correction_steps", correction_steps, most=1e15)
-        shape = {name: getattr(self, name) for name in SHAPE}
-        super().__init__(IntervalSpec(chosen, levels, **shape, method_is_named=method is not None))
+        named = method is not None
+        super().__init__(IntervalSpec(chosen, levels, **self._shape(), method_is_named=named))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _SETTABLE and hasattr(self, "_spec"):
+            checked = Bands(self.method, self.alphas, **self._shape() | {name: value})
+            value = getattr(checked, name)
+            self._spec = dataclasses.replace(self._spec, **{name: value})
+        super().__setattr__(name, value)
 
     @property
     def alpha(self) -> float:
@@ -108,7 +119,7 @@ class Bands(OneSeries):
         upper: float | None = None,
     ) -> Interval:
         """The interval of the first level."""
-        return self._predict(y_pred, id, ts, lower, upper)[0]
+        return self.predict_levels(y_pred, id, ts, lower, upper)[self.alpha]
 
     def learn_one(
         self,
@@ -126,15 +137,18 @@ class Bands(OneSeries):
         identity = self._spec.identity
         return super().__getstate__() | {"method": (identity["method"], identity["params"])}
 
-    def _stored_params(self, stored: dict[str, Any]) -> dict[str, Any]:
+    def _init_from(self, stored: dict[str, Any]) -> None:
         """Where the default stood in and has changed since, name the method that it was."""
+        super()._init_from(stored)
+        if self._spec.method_is_named:
+            return
         name, params = (_format_1.DEFAULT_METHOD, {}) if stored["format"] == 1 else stored["method"]
-        if stored["params"]["method"] is not None:
-            return stored["params"]
         method = make_method(name, params)
-        if name == _names.DEFAULT_METHOD and method._identity() == default_method()._identity():
-            return stored["params"]
-        return stored["params"] | {"method": method}
+        if (name, method._identity()) != (self._spec.method_name, self._spec.identity["params"]):
+            Bands.__init__(self, method, self.alphas, **self._shape())
+
+    def _shape(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in SHAPE}
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
         return _format_1.upgrade_bands(stored, self._spec.identity)

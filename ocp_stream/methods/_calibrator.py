@@ -3,7 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from river import base
@@ -23,7 +23,7 @@ class Calibrator(base.Base):
 
     def __init__(self, initial_state: Array, issued: np.dtype) -> None:
         self._state, self._issued_dtype = copy_of(initial_state), issued
-        self._floats = as_floats(self._state)
+        self._view_state()
         self._pending: OrderedDict[Hashable, Floats] = OrderedDict()
         #: Forecasts with an id that were dropped because too many were waiting for a label.
         self.expired = 0
@@ -32,6 +32,24 @@ class Calibrator(base.Base):
     def pending(self) -> int:
         """Forecasts with an id that are waiting for their label."""
         return len(self._pending)
+
+    def clone(
+        self, new_params: dict[str, Any] | None = None, include_attributes: bool = False
+    ) -> Self:
+        """A new object with the same settings; with `include_attributes`, also what was learned."""
+        clone = super().clone(new_params, include_attributes)
+        if include_attributes:
+            if clone._get_params() != self._get_params():
+                raise ValueError(
+                    "what was learned holds only for the settings that it was learned with: "
+                    "pass new_params or include_attributes, not both"
+                )
+            clone._view_state()  # River copies each attribute apart, views too.
+        return clone
+
+    def _view_state(self) -> None:
+        """Set every attribute that points into the state."""
+        self._floats = as_floats(self._state)
 
     def _hold(self, id: Hashable, issued: Floats) -> None:
         self._pending[id] = issued
@@ -61,7 +79,7 @@ class Calibrator(base.Base):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         check_format(self, stored)
-        type(self).__init__(self, **self._stored_params(stored))
+        self._init_from(stored)
         if stored["format"] == 1:
             stored = self._from_format_1(stored)
         vars(self).update(stored["values"])
@@ -70,9 +88,9 @@ class Calibrator(base.Base):
         for place, id in enumerate(stored["ids"]):
             self._pending[id] = as_floats(issued[place : place + 1]).copy()
 
-    def _stored_params(self, stored: dict[str, Any]) -> dict[str, Any]:
-        """The arguments that make a pickled object again."""
-        return stored["params"]
+    def _init_from(self, stored: dict[str, Any]) -> None:
+        """Take the settings of a pickled object, and nothing that it learned."""
+        type(self).__init__(self, **stored["params"])
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"there was no {type(self).__name__} in format 1")

@@ -52,11 +52,8 @@ class ScoreMethod(Method):
             np.frombuffer(whole, extended(NO_FIELDS, *parts)),
             extended(rule.issued, ("learned", "f8"), ("y_pred", "f8")),
         )
-        self._upcoming = self._floats[float_count(rule.params) :][: float_count(rule.issued)]
-        self._learned = self._state["state"]["learned"]
         # None until first used, so that an object which only carries settings compiles nothing.
         self._radius: float | None = None
-        self._update = self._first_update
 
     @property
     def radius(self) -> float:
@@ -90,6 +87,13 @@ class ScoreMethod(Method):
         if self._step_seconds:
             self._move_to(self._step_of(ts))
         self._radius = self._update(self._floats, abs(y - y_pred))
+
+    def _view_state(self) -> None:
+        super()._view_state()
+        rule = self._rule
+        self._upcoming = self._floats[float_count(rule.params) :][: float_count(rule.issued)]
+        self._learned = self._state["state"]["learned"]
+        self._update = self._first_update
 
     def _update_one(self, score: float) -> None:
         self._radius = self._update(self._floats, score)

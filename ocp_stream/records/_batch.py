@@ -58,6 +58,11 @@ class Batch:
     def __len__(self) -> int:
         return len(self.keys)
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        # A user's own stateful step may hold a batch, and format 1 had another name for `raw_ts`.
+        for name, value in stored.items():
+            setattr(self, "raw_ts" if name == "stamps" else name, value)
+
     def reject(self, index: int, reason: str) -> None:
         if self.values["status"][index] != REJECTED:
             self.values["status"][index] = REJECTED
