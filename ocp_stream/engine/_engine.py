@@ -72,11 +72,12 @@ class Engine:
         """Raise stale alarms, drop idle series, and count the rest."""
         self._begin(0)
         idle, found = np.zeros(self.rows, bool), np.zeros(1, _silence.GAUGES)
+        open_alarms = np.zeros(len(self.settings.alarms), np.int64)
         # Most of this is never touched, and so never takes memory.
         output = self._output._replace(events=np.empty(self.rows, EVENT))
-        _silence.sweep(self.table, self.settings.config, output, ended_at, idle, found)
+        _silence.sweep(self.table, self.settings.config, output, ended_at, idle, found, open_alarms)
         events = output.events[: output.cursor["events"][0]].copy()
-        gauges = self._gauges(found[0])
+        gauges = self._gauges(found[0], open_alarms)
         counts = [0] * len(COUNTED)
         result = Result(
             self.settings, self._batch_for(events), np.zeros(0, INTERVAL), events, counts
@@ -100,13 +101,9 @@ class Engine:
         """A struct for each row, with a field for each alarm. A view, so not to be kept."""
         return self.table.alarm_states[: self.rows].view(self.settings.alarm_state)[:, 0]
 
-    def _gauges(self, found: Any) -> dict[str, int]:
-        states = self.alarm_states()
-        open_alarms = {
-            alarm.kind: int(np.count_nonzero(states[alarm.kind]["open"]))
-            for alarm in self.settings.alarms
-        }
-        return dict(zip(found.dtype.names, found.tolist(), strict=True)) | open_alarms
+    def _gauges(self, found: Any, open_alarms: Array) -> dict[str, int]:
+        names = (*found.dtype.names, *(alarm.kind for alarm in self.settings.alarms))
+        return dict(zip(names, (*found.tolist(), *open_alarms.tolist()), strict=True))
 
     def _keep(self, series: Array) -> None:
         stored = _segments.dump(self.table, series, self.settings)

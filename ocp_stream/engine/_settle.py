@@ -70,12 +70,17 @@ def learn(
 
 
 @inlined
+def episode_of(config: EngineConfig, states: Array, index: int) -> Struct:
+    """How one alarm's state begins. Only the alarm knows the rest, and its params."""
+    return struct_at(states, config.alarms[index].state_at, _EPISODE)
+
+
+@inlined
 def _watch(config: EngineConfig, output: Output, row: Struct, states: Array, seq: int) -> None:
     outcome = output.outcome[0]
     for index in range(len(config.alarms)):
         alarm = config.alarms[index]
-        # The engine knows how each state begins; only the alarm knows the rest, and its params.
-        episode = struct_at(states, alarm.state_at, _EPISODE)
+        episode = episode_of(config, states, index)
         params = struct_at(config.alarm_params, alarm.params_at, _EPISODE)
         if call(np.int64, alarm.address, episode, params, outcome) != UNCHANGED:
             event = add_event(output, ALARM, index, outcome.time, row.form, row.horizon)

@@ -13,7 +13,7 @@ from ocp_stream._time import NUMBER
 from ocp_stream.alarms._stale import learn_gap, patience
 from ocp_stream.engine._events import NO_OUTCOMES, SILENCE, STALE, Output, add_event
 from ocp_stream.engine._settings import EngineConfig
-from ocp_stream.engine._settle import KernelContext
+from ocp_stream.engine._settle import KernelContext, episode_of
 from ocp_stream.engine._table import CHANGED, HEARD, NONE, SILENT, UNANSWERED, Table
 from ocp_stream.records._batch import NO_HORIZON
 
@@ -81,7 +81,13 @@ def count_outcome(context: KernelContext, row: int) -> None:
 
 @compiled
 def sweep(
-    table: Table, config: EngineConfig, output: Output, ended_at: float, idle: Array, gauges: Array
+    table: Table,
+    config: EngineConfig,
+    output: Output,
+    ended_at: float,
+    idle: Array,
+    gauges: Array,
+    open_alarms: Array,
 ) -> None:
     """Raise the alarm on silent series, mark the idle ones, and count what there is.
 
@@ -90,6 +96,8 @@ def sweep(
     """
     cursor, found = output.cursor[0], gauges[0]
     for row in range(table.counts[0].rows):
+        for index in range(len(open_alarms)):
+            open_alarms[index] += episode_of(config, table.alarm_states[row], index).open
         series = table.rows[row]
         if series.horizon != NO_HORIZON:
             continue
