@@ -25,6 +25,12 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: More than 1% of the records are rejected.
+      - alert: OcpStreamNoProgress
+        expr: ocp_stream_no_progress == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations:
+          summary: Records arrive, but nothing is learned ({{ $labels.cause }}). The log says why.
       - alert: OcpStreamFleetUndercovers
         expr: >
           rate(ocp_stream_covered_total[1h]) / rate(ocp_stream_outcomes_total[1h])

@@ -11,7 +11,16 @@ tests:
       - {series: 'ocp_stream_outcomes_total{alpha="0.05"}', values: 0+100x90}
       - {series: 'ocp_stream_covered_total{alpha="0.05"}', values: 0+85x90}
       - {series: 'ocp_stream_consumer_lag{topic="replay"}', values: 900000-1000x90}
+      - {series: 'ocp_stream_no_progress{cause="keys"}', values: 1x90}
+      - {series: 'ocp_stream_no_progress{cause="new_series"}', values: 0x70 1x20}
+      - {series: 'ocp_stream_no_progress{cause="times"}', values: 1x30 0x60}
     alert_rule_test:
+      - eval_time: 80m
+        alertname: OcpStreamNoProgress
+        exp_alerts:
+          - exp_labels: {cause: keys, severity: ticket}
+            exp_annotations:
+              summary: Records arrive, but nothing is learned (keys). The log says why.
       - {eval_time: 80m, alertname: OcpStreamLagging, exp_alerts: []}
       - eval_time: 80m
         alertname: OcpStreamManyAlarms

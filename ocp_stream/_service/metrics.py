@@ -14,6 +14,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from ocp_stream._errors import StreamError
 from ocp_stream._service.summary import Summary
 from ocp_stream.connectors._reader import Reader
+from ocp_stream.operators._progress.causes import CAUSES
 
 _STALLED_SECONDS = 60
 _COUNTERS = {
@@ -73,6 +74,9 @@ class Service:
         yield _labelled(GaugeMetricFamily, "open_alarms", "Alarms not cleared.", "kind", still_open)
         lags = [(topic.address.topic, topic.lag()) for topic in reader.topics]
         yield _labelled(GaugeMetricFamily, "consumer_lag", "Records not read yet.", "topic", lags)
+        stuck = [(cause, int(cause == summary.watch.cause)) for cause in CAUSES]
+        text = "1 while the records get nowhere."
+        yield _labelled(GaugeMetricFamily, "no_progress", text, "cause", stuck)
         gauges = {
             "series": ("Series in state.", summary.gauge("series")),
             "pending_forecasts": ("Forecasts that wait for an outcome.", summary.gauge("pending")),

@@ -13,9 +13,18 @@ from ocp_stream.engine import _events
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._text import number, printable
+from ocp_stream.operators._progress.glimpse import Sight
+from ocp_stream.operators._progress.watch import Watch
 
 _log = logging.getLogger("ocp_stream")
 _LINES_A_MINUTE = 5
+_ADVICE = {
+    "key": "--key-col names the field of the series",
+    "ts": "--time-col names the field of the time",
+    "y": "--y-col names the field of the outcome",
+    "y_pred": "--pred-col names the field of the forecast",
+    "model": "pick one model with --pred-col, which keeps the keys as they are",
+}
 
 
 @dataclasses.dataclass
@@ -25,6 +34,7 @@ class Counts:
     counts: dict[Any, float]
     gauges: dict[int, dict[str, int]]
     lines: dict[str, list[str]]  # For the log, from the streams that have no output.
+    sight: Sight
 
 
 def count(result: Result, logged: set[str]) -> Counts:
@@ -57,7 +67,7 @@ def count(result: Result, logged: set[str]) -> Counts:
                 f"{'' if alarm.ts is None else f' at {alarm.ts}'}: {alarm.message}"
                 for alarm in result.alarm_records(_LINES_A_MINUTE + 1)
             ]
-    return Counts(counts, result.gauges, lines)
+    return Counts(counts, result.gauges, lines, Sight(result))
 
 
 def _where(position: dict[str, Any]) -> str:
@@ -71,6 +81,7 @@ class Summary:
         self.alphas, self.alarm_kinds = settings.alphas, settings.alarm_kinds
         self.totals: collections.Counter[Any] = collections.Counter()
         self.listeners: list[Callable[[], None]] = []
+        self.watch = Watch(_ADVICE)
         self._gauges: dict[int, dict[str, int]] = {}
         self._logged: collections.Counter[str] = collections.Counter()
         self._minute = time.monotonic()
@@ -87,6 +98,7 @@ class Summary:
             self._gauges |= value.gauges
             for stream, lines in value.lines.items():
                 self._log_some(stream, lines)
+        self.watch.see(value.sight for value in values)
         for notify in self.listeners:
             notify()
 

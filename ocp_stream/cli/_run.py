@@ -87,8 +87,18 @@ def execute(args: argparse.Namespace) -> int:
         os._exit(1)
     if run.leads:
         print(run.summary.text(), file=sys.stderr)
-        run.require_success()
+        _conclude(run)
     return 0
+
+
+def _conclude(run: Any) -> None:
+    watch = run.summary.watch
+    if finding := None if run.stopped else watch.conclude():
+        # With state, the forecasts still wait there, and their intervals may rest on earlier runs.
+        if finding.is_hopeless and not run.state:
+            raise StreamError(f"nothing was judged: {finding.text}")
+        watch.tell(finding)
+    run.require_success()
 
 
 def _run_from(args: argparse.Namespace) -> Any:

@@ -11,11 +11,27 @@ from bytewax.dataflow import Stream, operator
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import OPTIONS, Settings
 from ocp_stream.methods import Bands, Method
+from ocp_stream.operators._progress.step import watched
 from ocp_stream.operators._shards import Storage, run_shards
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._outputs import Records, Sliceable
+
+_ADVICE_FOR_ITEMS = {
+    "key": "the series is the key of each (key, mapping) item",
+    "ts": "the time must be in the field ts",
+    "y": "the outcome must be in the field y",
+    "y_pred": "the forecast must be in the field y_pred",
+    "model": "leave the model out of the forecasts' keys",
+}
+_ADVICE_FOR_BATCHES = {
+    **{
+        field: f'Layout({{"{field}": NAME}}) tells the source where to find it'
+        for field in ("key", "ts", "y", "y_pred")
+    },
+    "model": 'pick one model with Layout({"y_pred": NAME})',
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +70,8 @@ def calibrate(
 
     Returns
     -------
-    Streams of `(key, dict)` items.
+    Streams of `(key, dict)` items. If the items get nowhere, as when all are rejected or no outcome
+    meets its forecast, the logger `ocp_stream` says why.
 
     Examples
     --------
@@ -98,6 +115,7 @@ def _calibrate(step_id: str, up: Stream[Any], settings: Settings, single: bool) 
         decode = functools.partial(_decode, Decoder(Layout()), Origin({"step": step_id}))
         up = op.flat_map_batch("decode", up, decode)
     results = run_shards(up, settings, Storage.UNKNOWN)
+    results = watched(step_id, results, _ADVICE_FOR_ITEMS if single else _ADVICE_FOR_BATCHES)
     return CalibrateOut(
         **{name: records_of(results, name, single) for name in _READERS},
     )
