@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ocp_stream._errors import StreamError
-from ocp_stream.cli import _flags
+from ocp_stream.cli import _flags, _given
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +44,9 @@ def execute(args: argparse.Namespace) -> int:
     plots = [Path(args.plots, name) for name in PLOTS] if args.plots else []
     _flags.refuse_to_replace([args.out or "", *plots], args.overwrite, [args.file])
     series = from_file(args.file, layout, args.sort, args.key)
+    for key in args.key or ():
+        if key not in series or not any(map(len, series[key].scores.values())):
+            raise StreamError(f"{args.file} has no series {key!r} with an outcome to judge (--key)")
     try:
         result = Evaluation(series, methods, alpha, args.skip, args.correction)
         print(result)
@@ -60,5 +63,7 @@ def _method(text: str) -> Any:
     from ocp_stream.methods._method import make_method
 
     name, _, params = text.partition(":")
-    method = make_method(name, _flags.params_from(params.split(",") if params else []))
+    assignments = params.split(",") if params else []
+    _given.refuse_repeated_params(assignments, f"--method {text}")
+    method = make_method(name, _flags.params_from(assignments))
     return method if params else name

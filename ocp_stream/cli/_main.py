@@ -12,8 +12,9 @@ from ocp_stream import __version__
 from ocp_stream._errors import StreamError
 from ocp_stream._service.process import console
 from ocp_stream.cli import _demo, _evaluate, _paper, _report, _run, _state
-from ocp_stream.cli._environment import apply_environment
+from ocp_stream.cli._environment import apply_environment, question_variables
 from ocp_stream.cli._flags import UsageError
+from ocp_stream.cli._given import Store, check_values
 
 _log = logging.getLogger("ocp_stream")
 _COMMANDS: dict[str, Any] = {
@@ -27,6 +28,10 @@ _COMMANDS: dict[str, Any] = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.register("action", None, Store)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
@@ -74,6 +79,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         apply_environment(command, args, argv)
         _set_up_logging(args.log_level)
+        question_variables(command, args, commands.values())
+        check_values(command, args)
         return _COMMANDS[args.command].execute(args)
     except UsageError as error:
         command.error(str(error))

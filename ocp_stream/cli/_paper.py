@@ -8,7 +8,7 @@ from ocp_stream.cli import _flags
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--data", type=Path, metavar="DIR", help="CSV files of the real series; see docs/paper.md")
+    add("--data", metavar="DIR", help="CSV files of the real series; see docs/paper.md")
     add("--seeds", type=int, default=10, metavar="N", help="for synthetic series (default: 10)")
     add("--plots", metavar="DIR", help="save each experiment's plots in a folder under this")
     add("--overwrite", action="store_true", help="replace plots that exist")
@@ -24,7 +24,7 @@ def execute(args: argparse.Namespace) -> int:
     if args.plots:
         paths = [Path(args.plots, each.name, name) for each in EXPERIMENTS for name in PLOTS]
         _flags.refuse_to_replace(paths, args.overwrite, [])
-    for experiment, result in run_experiments(args.data, args.seeds):
+    for experiment, result in run_experiments(args.data and Path(args.data), args.seeds):
         print(comparison(experiment, result), end="\n\n", flush=True)
         if args.plots:
             result.plot(Path(args.plots, experiment.name))

@@ -14,7 +14,7 @@ from typing import Any
 from ocp_stream._errors import StreamError
 from ocp_stream._names import DEFAULT_METHOD, METHOD_NAMES
 from ocp_stream._service.process import rare_collections
-from ocp_stream.cli import _flags
+from ocp_stream.cli import _flags, _given, _unused
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -114,9 +114,11 @@ def _run_from(args: argparse.Namespace) -> Any:
     layout = _flags.layout_from(args)
     if args.metrics_port is not None and not 0 < args.metrics_port < 65_536:
         raise ValueError(f"--metrics-port must be from 1 to 65535, not {args.metrics_port}")
+    outputs = {name: getattr(args, name) for name in STREAMS if getattr(args, name)}
+    _unused.check_inputs_and_outputs(args, outputs)
     return Run(
         Inputs(args.inputs, layout, args.until_end, args.sort, kafka),
-        {name: getattr(args, name) for name in STREAMS if getattr(args, name)},
+        outputs,
         _settings_from(args),
         state=args.state,
         overwrite=args.overwrite,
@@ -135,8 +137,7 @@ def _settings_from(args: argparse.Namespace) -> Any:
     from ocp_stream.methods import Bands
     from ocp_stream.methods._method import make_method
 
-    season = [f"season={args.season}"] if args.season else []
-    params = _flags.params_from([*(args.param or []), *season])
+    params = _params_from(args)
     bands = Bands(
         make_method(args.method, params) if args.method else None,
         args.alpha,
@@ -150,10 +151,22 @@ def _settings_from(args: argparse.Namespace) -> Any:
     options = {name: value for name in OPTIONS if (value := getattr(args, name, None)) is not None}
     settings = Settings.of(bands, method_params={} if args.method else params, **options)
     _flags.question_alphas(settings.alphas)
+    has_state = args.state and not args.process_id
+    stored = StateFolder(args.state).stored_identity() if has_state else None
+    _unused.check_shape(args, settings.alphas, stored)
     if args.method or args.process_id:
         return settings  # Process 0, which has the state, tells the others of its method.
-    stored = StateFolder(args.state).stored_identity() if args.state else None
     return settings.continuing(stored or settings.identity)
+
+
+def _params_from(args: argparse.Namespace) -> dict[str, Any]:
+    params, season = args.param or [], [f"season={args.season}"] if args.season else []
+    _given.refuse_repeated_params(params, "--param")
+    if _given.is_typed(args, "param") and not _given.is_typed(args, "season"):
+        return _flags.params_from([*season, *params])  # The command line wins over a variable.
+    if _given.is_typed(args, "param") == _given.is_typed(args, "season"):
+        _given.refuse_repeated_params([*params, *season], "--param and --season")
+    return _flags.params_from([*params, *season])
 
 
 def _addresses_from(args: argparse.Namespace) -> list[str] | None:
@@ -163,4 +176,6 @@ def _addresses_from(args: argparse.Namespace) -> list[str] | None:
     valid = all(re.fullmatch(r".+:\d+", address) for address in addresses)
     if not valid or args.process_id not in range(len(addresses)):
         raise ValueError("a cluster needs --addresses HOST:PORT,... and a --process-id among them")
+    if len(set(addresses)) < len(addresses):
+        raise ValueError("--addresses needs a different HOST:PORT for each process")
     return addresses if len(addresses) > 1 else None

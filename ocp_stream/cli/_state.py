@@ -15,6 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    if args.list < 0:
+        raise _flags.UsageError("--list must be 0 or more")
     _flags.announce_compiling()
     from ocp_stream._state.inspection import Inspection
 
@@ -23,6 +25,6 @@ def execute(args: argparse.Namespace) -> int:
         state.forget(args.forget)
         print(f"Forgot {args.forget!r}. It starts afresh with its next record.")
     else:
-        shown = state.overview(max(args.list, 0)) if args.key is None else state.series(args.key)
+        shown = state.overview(args.list) if args.key is None else state.series(args.key)
         print(json.dumps(shown, indent=2))
     return 0

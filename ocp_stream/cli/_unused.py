@@ -1,0 +1,57 @@
+"""Flags of `run` that would have no effect beside the other flags."""
+
+import argparse
+import logging
+import math
+from typing import Any
+
+from ocp_stream.cli._given import is_typed, refuse_unused, warn_of_unused
+
+_log = logging.getLogger("ocp_stream")
+
+
+def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) -> None:
+    from ocp_stream.connectors._encode import is_csv
+    from ocp_stream.connectors._kafka.options import SCHEME
+
+    topics = [name for name in args.inputs if name.startswith(SCHEME)]
+    files = [target for target in outputs.values() if not target.startswith(SCHEME)]
+    wants_csv = args.format == "csv"
+    written = [is_csv(path, wants_csv) for path in files] + [False] * (len(outputs) - len(files))
+    if wants_csv not in written:
+        why = "here: a file's extension decides its format, and a topic always gets JSON"
+        refuse_unused(args, "format", why)
+    if args.metrics_port is None:
+        refuse_unused(args, "metrics_host", "without --metrics-port")
+    if not args.state and not topics:  # Offsets are committed at each snapshot, even without state.
+        refuse_unused(args, "snapshot_every", "without --state")
+    # These do no harm, and one environment often serves both a service and its runs on files.
+    unused = [] if topics else ["group", "accept_gaps"]
+    if not topics and len(files) == len(outputs):
+        unused += ["kafka_client", "kafka_config", "kafka_timeout"]
+    for dest in unused:
+        if is_typed(args, dest):
+            warn_of_unused(args, dest, "without a kafka:// input")
+
+
+def check_shape(args: argparse.Namespace, alphas: Any, stored: dict[str, Any] | None) -> None:
+    from ocp_stream.methods._spec import corrected_alpha
+
+    if not args.correction:
+        # State that was made with it cannot be resumed without it, and only process 0 can tell.
+        is_needed = args.process_id or (stored or {}).get("correction_steps") is not None
+        (warn_of_unused if is_needed else refuse_unused)(
+            args, "correction_steps", "without --correction"
+        )
+    else:
+        alpha = min(alphas)
+        used = corrected_alpha(alpha, args.correction, args.correction_steps)
+        if used > alpha - args.correction / math.sqrt(args.correction_steps):
+            _log.warning(
+                "--correction lowers alpha %g only to %g, a tenth of it, and no further",
+                alpha,
+                used,
+            )
+    if args.model_bounds == "watch":
+        for dest in ("method", "param", "season"):
+            warn_of_unused(args, dest, "on the bounds, which --model-bounds watch passes on")
