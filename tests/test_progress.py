@@ -306,6 +306,16 @@ def test_past_outcomes_and_future_forecasts_are_no_failure(cli):
     assert outcome.status == 0 and "outcomes come later" in outcome.err.splitlines()[-1]
 
 
+@pytest.mark.xdist_group("kafka")
+def test_topics_of_which_only_one_has_message_keys(cli, kafka, client):
+    forecasts, outcomes = (
+        kafka.produce(kafka.topic(), [(key, b'{"ts": %d, "%s": 4}' % (t, field)) for t in range(9)])
+        for key, field in ((b"boiler", b"y_pred"), (None, b"y"))
+    )
+    outcome = cli("run", kafka.url(forecasts), kafka.url(outcomes), "--until-end", *client)
+    assert "the outcomes have no key, but the forecasts have keys such as" in outcome.refusal()
+
+
 def test_a_cluster_gathers_both_sides():
     path = jsonl("in.jsonl", apart(1200, 1, keys=("north", "NORTH")))
     with cluster("run", path) as (first, second):
