@@ -7,7 +7,7 @@ import numpy as np
 
 from ocp_stream._jit import Array
 from ocp_stream._structs import as_floats, copy_of, float_count
-from ocp_stream._time import format_time
+from ocp_stream._time import format_time, parse_duration
 from ocp_stream.alarms._alarm import OUTCOME
 from ocp_stream.engine import _segments, _silence
 from ocp_stream.engine._encoding import FORMAT, STORED_STATE
@@ -33,6 +33,9 @@ class Engine:
         self.clock = 0.0
         #: How many times series were dropped; older snapshots then hold series that are gone.
         self.rebuilds = 0
+        spec = settings.spec
+        season = spec.identity["params"].get("season") if spec.step_seconds else None
+        self._season = int(min(parse_duration(season, "season"), 2**62)) if season else 0
         self._output = Output(
             intervals=np.zeros(0, INTERVAL),
             events=np.zeros(0, EVENT),
@@ -129,6 +132,7 @@ class Engine:
         self._cursor[:] = 0
         cursor = self._output.cursor[0]
         cursor["rows_allowed"], cursor["clock"] = rows_allowed, int(self.clock)
+        cursor["season"] = self._season
 
     def _finish(self, batch: Batch) -> Result:
         cursor = self._cursor.tolist()

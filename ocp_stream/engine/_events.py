@@ -33,11 +33,12 @@ EVENT = np.dtype(
     ],
     align=True,
 )
-ALARM, STALE, EXPIRY, REJECTION = range(4)
+ALARM, STALE, EXPIRY, REJECTION, NOTICE = range(5)
 # The causes within each category. That of an ALARM is its place among the registered ones.
 SILENCE, NO_OUTCOMES = range(2)
 TOO_OLD, TOO_MANY, UNTIMED = range(3)
 BAD_RECORD, FULL, NEEDS_TIME, NEEDS_BOUNDS, CUTOFF_PASSED, OUT_OF_RANK = range(6)
+ALREADY_LEARNED, MOVED_IN_SEASON, SAME_RANK = range(3)
 
 COUNTED = ("records", "empty", "duplicates", "revised", "out_of_order", "forgotten")
 CURSOR = np.dtype(
@@ -48,6 +49,8 @@ CURSOR = np.dtype(
         ("waiting", "i8"),  # The pending records of the series that there was no room for.
         ("rows_allowed", "i8"),
         ("clock", "i8"),
+        ("season", "i8"),  # In seconds, if it is a duration.
+        ("noticed", "i8"),  # A bit for each cause.
         *((name, "i8") for name in COUNTED),
     ]
 )
@@ -76,3 +79,12 @@ def add_event(
     event.seq = event.events = 0
     event.raised = False
     return event
+
+
+@inlined
+def add_notice(output: Output, cause: int, record: Struct, horizon: int) -> None:
+    """Something for the log, of which the first example is enough."""
+    cursor = output.cursor[0]
+    if not cursor.noticed >> cause & 1:
+        cursor.noticed |= 1 << cause
+        add_event(output, NOTICE, cause, record.time, record.form, horizon)

@@ -6,8 +6,26 @@ import numpy as np
 
 from ocp_stream._jit import Struct, inlined, kernel
 from ocp_stream.engine import _silence
-from ocp_stream.engine._events import EXPIRY, TOO_MANY, TOO_OLD, UNTIMED, add_event
-from ocp_stream.engine._pending import OUTCOME, holds, insert, is_deferred, remove, seek
+from ocp_stream.engine._events import (
+    EXPIRY,
+    SAME_RANK,
+    TOO_MANY,
+    TOO_OLD,
+    UNTIMED,
+    add_event,
+    add_notice,
+)
+from ocp_stream.engine._overlap import has_earlier_reading, reach
+from ocp_stream.engine._pending import (
+    OUTCOME,
+    first_forecast,
+    holds,
+    insert,
+    is_deferred,
+    outcome_at,
+    remove,
+    seek,
+)
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import NONE, Table
 from ocp_stream.methods._intervals import forecast_of, same_forecast
@@ -33,14 +51,21 @@ def is_backtested(record: Struct) -> bool:
     return paired_ahead or not math.isnan(record.cutoff)
 
 
+@inlined
+def was_settled(table: Table, series: int, row: int, time: float) -> bool:
+    """Whether an outcome that is still remembered has settled the row's forecast for a time."""
+    if math.isnan(time) or not table.late[series].used:
+        return False
+    outcome = outcome_at(table, series, time)
+    return outcome != NONE and table.pending[outcome].settled & _bit(table.rows[row].horizon) != 0
+
+
 @kernel
 def take_forecast(context: KernelContext, series: int, row: int, record: Struct) -> None:
     """Publish a forecast's interval. If its outcome is known, judge it too."""
     table, spec, _, output = context
     time, horizon, cursor = record.time, table.rows[row].horizon, output.cursor[0]
-    outcome = seek(table, series, time, OUTCOME)
-    if not holds(table, outcome, time, OUTCOME):
-        outcome = NONE
+    outcome = outcome_at(table, series, time)
     at = seek(table, series, time, horizon)
     revises = holds(table, at, time, horizon)
     step = float(table.rows[row].issued)
@@ -52,6 +77,10 @@ def take_forecast(context: KernelContext, series: int, row: int, record: Struct)
         revises and (is_deferred(table.pending[at]) or (repeats and math.isnan(record.y)))
     ):
         cursor.duplicates += 1
+        ranked = record.horizon == NO_HORIZON and not math.isnan(record.cutoff)
+        # In a later reading, the first may be the forecast that went out live.
+        if revises and ranked and not (repeats or has_earlier_reading(table.rows[series])):
+            add_notice(output, SAME_RANK, record, horizon)
         return
     if revises:
         cursor.revised += 1
@@ -96,13 +125,29 @@ def take_outcome(context: KernelContext, series: int, time: float, y: float) -> 
     outcome = insert(table, series, outcome, time, OUTCOME)
     table.pending[outcome].y = y
     _silence.count_outcome(context, series)
-    at = table.pending[outcome].after
+    _settle_all(context, series, table.pending[outcome].after, outcome, time, y)
+    _forget_used(table, series, outcome)
+
+
+@kernel
+def take_backtested_outcome(context: KernelContext, series: int, time: float, y: float) -> None:
+    """Settle the forecasts that were issued for the time of a backtest's row."""
+    _silence.count_outcome(context, series)
+    first = first_forecast(context.table, series, time, np.bool_(True))
+    _settle_all(context, series, first, np.int64(NONE), time, y)
+
+
+@kernel
+def _settle_all(
+    context: KernelContext, series: int, at: int, outcome: int, time: float, y: float
+) -> None:
+    """Settle the forecasts for a time, from `at` on. Only a backtest has no `outcome` record."""
+    table = context.table
     while at != NONE and table.pending[at].time == time:
         following = table.pending[at].after
         if not is_deferred(table.pending[at]):
-            _settle(context, series, at, outcome, y, False)
+            _settle(context, series, at, outcome, y, outcome == NONE)
         at = following
-    _forget_used(table, series, outcome)
 
 
 @kernel
@@ -116,6 +161,7 @@ def _settle(
         late.used += table.pending[outcome].settled == 0
         table.pending[outcome].settled |= _USED | _bit(pending.horizon)
     pending.y, pending.seq = y, table.rows[series].seq
+    reach(table.rows[pending.row], pending.time)
     late.forecasts -= 1
     late.deferred += 1
     if not defer:
@@ -194,13 +240,13 @@ def _forget_used(table: Table, series: int, newest: int) -> None:
 
 
 @kernel
-def expire(context: KernelContext, series: int, record: Struct) -> None:
+def expire(context: KernelContext, series: int, record: Struct, horizon: int) -> None:
     """Drop the oldest pending records while they are too old or too many."""
     table, _, config, output = context
     late = table.late[series]
     now = record.cutoff
     if math.isnan(now):
-        now = record.time - max(record.horizon, 0) * late.step
+        now = record.time - max(horizon, 0) * late.step
     oldest = now - (config.max_age or _DEFAULT_AGE_STEPS * late.step or math.inf)
     most = config.max_pending * max(1, late.horizons)
     while late.first != NONE:

@@ -4,6 +4,7 @@ import math
 
 from ocp_stream._jit import Struct, inlined, kernel
 from ocp_stream.engine._table import NONE, Table
+from ocp_stream.records._batch import NO_HORIZON
 
 OUTCOME = -2  # In place of a horizon, so that an outcome comes before the forecasts for its time.
 
@@ -38,6 +39,33 @@ def holds(table: Table, at: int, time: float, horizon: int) -> bool:
 def is_deferred(pending: Struct) -> bool:
     """A forecast whose outcome is known, but may not be learned yet."""
     return pending.horizon != OUTCOME and not math.isnan(pending.y)
+
+
+@inlined
+def outcome_at(table: Table, series: int, time: float) -> int:
+    at = seek(table, series, time, OUTCOME)
+    return at if holds(table, at, time, OUTCOME) else NONE
+
+
+@kernel
+def first_forecast(table: Table, series: int, time: float, near_forecasts: bool) -> int:
+    """Where the forecasts for a time begin, if there are any. The last argument is only a hint."""
+    at = seek(table, series, time, NO_HORIZON if near_forecasts else OUTCOME)
+    if holds(table, at, time, NO_HORIZON):
+        return at
+    return table.late[series].first if at == NONE else table.pending[at].after
+
+
+@kernel
+def awaits_outcome(table: Table, series: int, time: float, near_forecasts: bool) -> bool:
+    at = NONE
+    if table.late[series].forecasts:
+        at = first_forecast(table, series, time, near_forecasts)
+    while at != NONE and table.pending[at].time == time:
+        if not is_deferred(table.pending[at]):
+            return True
+        at = table.pending[at].after
+    return False
 
 
 @kernel

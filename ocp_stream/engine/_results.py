@@ -13,9 +13,10 @@ from ocp_stream._time import format_time
 from ocp_stream.alarms import _stale
 from ocp_stream.alarms._alarm import Description, Episode
 from ocp_stream.engine import _events
-from ocp_stream.engine._events import ALARM, EVENT, EXPIRY, INTERVAL, REJECTION, STALE
+from ocp_stream.engine._events import ALARM, EVENT, EXPIRY, INTERVAL, NOTICE, REJECTION, STALE
 from ocp_stream.engine._settings import Settings
 from ocp_stream.records._batch import Batch, Rejection, join_arrays
+from ocp_stream.records._fields import brief
 from ocp_stream.records._outputs import (
     AlarmRecord,
     ErrorRecord,
@@ -39,6 +40,22 @@ _REJECTIONS = {
     _events.NEEDS_BOUNDS: "watching the model's bounds needs lower and upper",
     _events.CUTOFF_PASSED: "the series has already learned outcomes from after this cutoff",
     _events.OUT_OF_RANK: "the forecasts of one cutoff must come in time order, or have a horizon",
+}
+_NOTICES = {
+    _events.ALREADY_LEARNED: (
+        "rows are skipped as already learned, and counted as duplicates: earlier input took their "
+        "series to their time or beyond, as for {key} at {ts}. If they are new rows, give them "
+        "later times, or use another --state"
+    ),
+    _events.MOVED_IN_SEASON: (
+        "horizon {horizon} of {key} at {ts} falls in a part of the --season that it has not "
+        "learned, as when forecasts are issued at another hour than before. Such intervals are not "
+        "warm, and may miss too often; a backtest with cutoffs at the same hour avoids that"
+    ),
+    _events.SAME_RANK: (
+        "{key} has two forecasts for {ts} in place {horizon} of their cutoffs, so the second is "
+        "dropped. If the backtest lacks some rows, pass --sort always, or give it a horizon column"
+    ),
 }
 
 
@@ -150,6 +167,13 @@ class Result:
                 ErrorRecord(key, show_payload(given.reason), position, show_payload(given.payload))
             )
         return records
+
+    def notices(self) -> dict[int, str]:
+        """Lines for the log, by their cause."""
+        return {
+            event.cause: _NOTICES[event.cause].format(key=brief(key), ts=ts, horizon=event.horizon)
+            for event, key, ts in self._with_records(self.events_of(NOTICE)[::-1])
+        }
 
     def _kind_of(self, category: int, cause: int) -> str:
         return _stale.STALE if category == STALE else self.settings.alarms[cause].kind

@@ -12,6 +12,7 @@ from ocp_stream import _format_1
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, compiled
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name
+from ocp_stream.engine._catch_up import catch_up
 from ocp_stream.engine._pending import insert
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._table import (
@@ -104,6 +105,8 @@ def read(stored: dict[str, Any], version: int, settings: Settings, holder: str) 
         }
         segment = Segment(**arrays, text=np.frombuffer(stored["text"], np.uint8))
         _check_sizes(segment)
+        if "newest" not in [name for name, *_ in stored["fields"][_STORED_AS["rows"]]["fields"]]:
+            catch_up(segment.rows, segment.states["learned"], segment.late, segment.pending)
     except UnreadableFields as error:
         raise StreamError(f"{holder} cannot be loaded: {error}") from None
     except (ValueError, KeyError, TypeError, IndexError):

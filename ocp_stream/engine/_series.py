@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ocp_stream._jit import compiled
+from ocp_stream._jit import Floats, compiled
 from ocp_stream._time import format_time
 from ocp_stream.engine import _pending
 from ocp_stream.engine._engine import Engine
-from ocp_stream.engine._table import CHANGED, NONE, key_of
-from ocp_stream.methods._intervals import step_for
+from ocp_stream.engine._phases import next_time
+from ocp_stream.engine._table import CHANGED, NEW_LATE, NEW_ROW, NONE, key_of
+from ocp_stream.methods._intervals import learn, step_for
 from ocp_stream.methods._one_series import next_radii_of
 from ocp_stream.records._batch import NO_HORIZON
 
 _remove = compiled(_pending.remove)
+_learn = compiled(learn)
+_next_time = compiled(next_time)
 
 
 def keys(engine: Engine) -> list[str]:
@@ -28,7 +31,7 @@ def row_of(engine: Engine, key: str) -> int | None:
 def describe(engine: Engine, series: int) -> dict[str, Any]:
     table = engine.table
     own = table.rows[series]
-    rows = [_describe_row(engine, row) for row in _rows(engine, series)]
+    rows = [_describe_row(engine, series, row) for row in _rows(engine, series)]
     return {
         "key": key_of(table, series),
         "next_seq": int(own["seq"]),
@@ -49,6 +52,10 @@ def reset(engine: Engine, series: int) -> None:
     for row in _rows(engine, series):
         table.states[row] = table.initial_state
         table.rows["misses"][row] = table.rows["issued"][row] = 0
+        for name in ("newest", "gained"):
+            table.rows[name][row] = NEW_ROW[name][0]
+        for name in ("phases", "moved_at", "rank") if len(table.late) else ():
+            table.late[name][row] = NEW_LATE[name][0]
         fresh = np.zeros(1, alarms.dtype)
         for alarm in engine.settings.alarms:
             for kept in ("open", "since"):
@@ -68,10 +75,23 @@ def _rows(engine: Engine, series: int) -> list[int]:
     return sorted(rows, key=lambda row: table.rows["horizon"][row])
 
 
-def _describe_row(engine: Engine, row: int) -> dict[str, Any]:
+def _with_deferred(engine: Engine, series: int, row: int) -> Floats:
+    """A row's state as the next forecast will find it: with a backtest's last outcomes learned."""
+    table, state = engine.table, engine.table.states[row].copy()
+    at = table.late["first"][series] if len(table.late) else NONE
+    while at != NONE:
+        pending = table.pending.view(np.recarray)[at]
+        if pending["row"] == row and _pending.is_deferred(pending):
+            _learn(engine.settings.spec.compiled, state, table.issued[at], float(pending["y"]))
+        at = pending["after"]
+    return state
+
+
+def _describe_row(engine: Engine, series: int, row: int) -> dict[str, Any]:
     spec, own, state = engine.settings.spec, engine.table.rows[row], engine.table.states[row]
-    next_time = np.nan_to_num(own["time"]) + spec.step_seconds
-    radius = next_radii_of(spec, state, step_for(spec.step_seconds, own["issued"], next_time))[0]
+    time = _next_time(engine.table, row, spec.step_seconds) if spec.step_seconds else 0.0
+    step = step_for(spec.step_seconds, own["issued"], np.nan_to_num(time))
+    radius = next_radii_of(spec, _with_deferred(engine, series, row), step)[0]
     outcomes = int(state.view(spec.initial_state.dtype)["learned"][0])
     alarms = engine.alarm_states()[row]
     return {

@@ -9,10 +9,12 @@ from ocp_stream._intrinsics import call, struct_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream.alarms._episode import EPISODE, UNCHANGED
 from ocp_stream.engine._events import ALARM, Output, add_event
+from ocp_stream.engine._phases import next_time
 from ocp_stream.engine._settings import EngineConfig
 from ocp_stream.engine._table import Table
 from ocp_stream.methods import _intervals
 from ocp_stream.methods._intervals import CompiledSpec, bounds_of, covers, forecast_of
+from ocp_stream.records._batch import NO_HORIZON
 
 _EPISODE = np.dtype(EPISODE)
 
@@ -39,7 +41,11 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
     table, spec, config, output = context
     cursor, forecast = output.cursor[0], forecast_of(issued)
     whole, own = table.rows[series], table.rows[row]
-    step = forecast.step + 1 if spec.step_seconds else float(own.issued)
+    step, warm = float(own.issued), _is_warm(config, forecast)
+    if spec.step_seconds:
+        step = _intervals.step_at(next_time(table, row, spec.step_seconds), spec.step_seconds)
+        if own.horizon != NO_HORIZON:
+            warm = warm and not 0 <= forecast.learned - table.late[row].moved_at < config.warm_after
     state, radii = table.states[row], output.radii
     _intervals.next_radii(spec, state, output.upcoming, forecast.y_pred, step, radii)
     for level in range(len(radii)):
@@ -51,7 +57,7 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
         interval.y_pred, interval.y = forecast.y_pred, y
         interval.lower, interval.upper = bounds.lower, bounds.upper
         interval.covered = covers(spec, bounds, y)
-        interval.next_radius, interval.warm = radii[level], _is_warm(config, forecast)
+        interval.next_radius, interval.warm = radii[level], warm
 
 
 @inlined

@@ -11,12 +11,15 @@ import numpy as np
 from ocp_stream._intrinsics import array_at, prefetch
 from ocp_stream._jit import Array, Floats, compiled, inlined, kernel
 from ocp_stream.alarms._stale import PACE
+from ocp_stream.methods._intervals import SERIES
 from ocp_stream.records._batch import NO_HORIZON
 
 NONE = -1
 CHANGED = 255  # The segment index of a series that has changed since the last snapshot.
 _CACHE_LINE = 64
 HEARD, SILENT, UNANSWERED = range(3)
+EVERY_PHASE = 2**32 - 1
+LEARNED = (SERIES.names or ()).index("learned")  # Where a state counts its outcomes.
 
 ROW = np.dtype(
     [
@@ -31,6 +34,10 @@ ROW = np.dtype(
         ("heard_at", "u4"),  # By the shard's clock.
         ("pace", PACE),
         ("stale", "u1"),
+        ("newest", "f8"),  # The time of the newest outcome, even one that is not learned yet.
+        ("gained", "f4"),  # How far that has moved in the series' current reading.
+        ("reading", "u2"),
+        ("stride", "f4"),  # The gap between its forecasts, for a season that is a duration.
     ]
 )
 # A second part of each row, which exists only once a shard has seen late outcomes or horizons.
@@ -51,8 +58,15 @@ LATE = np.dtype(
         ("ranked_time", "f8"),
         ("forecast_time", "f8"),
         ("learned_until", "f8"),
-        ("step", "f8"),
+        ("step", "f8"),  # The longest recent gap between times.
         ("pace", PACE),
+        ("usual_step", "f4"),
+        ("step_votes", "u1"),
+        ("weekdays", "u1"),
+        ("lead_in", "u2"),  # The steps between a cutoff and horizon 1 that have no forecast.
+        ("inherited", "?"),  # Whether horizons began as copies of the row without one.
+        ("phases", "u4"),  # A bit for each part of the season that the row has had forecasts for.
+        ("moved_at", "u4"),  # The outcomes that it had learned when it came to a new part.
     ]
 )
 # A forecast or an outcome that is waiting, in its series' list by time and then horizon.
@@ -71,7 +85,8 @@ PENDING = np.dtype(
 COUNTS = np.dtype([(name, "i8") for name in ("rows", "text", "pending", "free")])
 
 NEW_ROW = np.zeros(1, ROW)
-NEW_ROW["time"] = np.nan
+NEW_ROW["time"] = NEW_ROW["newest"] = np.nan
+NEW_ROW["gained"] = np.inf
 NEW_LATE = np.zeros(1, LATE)
 for _link in ("next_row", "first", "near_forecast", "near_outcome"):
     NEW_LATE[_link] = NONE

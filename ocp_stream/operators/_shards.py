@@ -3,6 +3,7 @@
 import contextlib
 import enum
 import functools
+import logging
 import math
 import time
 from collections.abc import Callable, Iterable
@@ -22,6 +23,7 @@ from ocp_stream.engine._snapshots import Encoded, Snapshots, is_complete, stored
 from ocp_stream.operators._segments import Segments, Wake, store_segments
 from ocp_stream.records._batch import Batch, Status
 
+_log = logging.getLogger("ocp_stream")
 SHARD_STEP = "shards"
 _ROWS_SWEPT_A_SECOND, _LONGEST_SWEEP_GAP = 15_000, 5.0
 _DISAGREEMENT = "the processes of this cluster were given different settings"
@@ -74,7 +76,7 @@ def run_shards(
     work = op.flat_map_batch("route", batches, _Router(settings).route)
     output = op.stateful_batch(SHARD_STEP, work, functools.partial(_ShardLogic, shared))
     store_segments(output, shared.segments)
-    return op.flat_map_batch("results", output, _results)
+    return op.flat_map_batch("results", output, functools.partial(_results, set()))
 
 
 class _Router:
@@ -101,9 +103,15 @@ class _Router:
         return [(str(shard), _Work(shard, required, part)) for shard, part in parts]
 
 
-def _results(items: list[tuple[str, Any]]) -> list[Result]:
+def _results(noticed: set[int], items: list[tuple[str, Any]]) -> list[Result]:
     results = [result for _, result in items if type(result) is Result]
-    return merge(sorted(results, key=lambda result: result.batch.serial))
+    results = merge(sorted(results, key=lambda result: result.batch.serial))
+    for result in results:
+        for cause, line in result.notices().items():
+            if cause not in noticed:
+                noticed.add(cause)
+                _log.warning("%s", line)
+    return results
 
 
 class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):

@@ -22,6 +22,7 @@ VALUES = np.dtype(
         ("horizon", "i4"),
         ("form", "u1"),
         ("status", "u1"),
+        ("reading", "u2"),  # Tells apart files that may overlap in time; 0 is never checked.
     ],
     align=True,
 )
@@ -62,6 +63,10 @@ class Batch:
         # A user's own stateful step may hold a batch, and format 1 had another name for `raw_ts`.
         for name, value in stored.items():
             setattr(self, "raw_ts" if name == "stamps" else name, value)
+        if self.values.dtype != VALUES:
+            held, self.values = self.values, np.zeros(len(self.values), VALUES)
+            for name in held.dtype.names or ():
+                self.values[name] = held[name]
 
     def reject(self, index: int, reason: str) -> None:
         if self.values["status"][index] != REJECTED:

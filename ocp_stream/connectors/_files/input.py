@@ -6,17 +6,20 @@ import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
+import numpy as np
+
 from ocp_stream._errors import StreamError
 from ocp_stream.connectors._files.lines import RawFile
 from ocp_stream.connectors._files.reader import FileReader
-from ocp_stream.connectors._files.sorter import Sorter
+from ocp_stream.connectors._files.sorter import Sorter, lacks_horizon
 from ocp_stream.connectors._input import Positions
 from ocp_stream.connectors._order import needs_sorting
-from ocp_stream.records._batch import Batch
+from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._fields import Layout
 
 _log = logging.getLogger("ocp_stream")
 _PARTITION = "files"
+_MOST_READINGS = np.iinfo(np.uint16).max
 
 
 class Files:
@@ -28,8 +31,15 @@ class Files:
         self._readers = [FileReader(path, layout, alone and len(paths) == 1) for path in paths]
         self._moved: list[str] = []
         self._unknown = False
+        # The engine skips what a reading repeats of earlier ones. A file that grew keeps its own.
+        self._last_reading = stored.get("reading", 0)
+        new_reading, self._readings = self._last_reading % _MOST_READINGS + 1, []
         for reader in self._readers:
-            reader.line = self._resumed_line(reader.raw, stored["files"])
+            if place := self._resumed_place(reader, stored["files"]):
+                reader.line = _last_whole_line(reader.raw, place)
+            else:
+                self._last_reading = new_reading
+            self._readings.append(place.get("reading", 0) if place else new_reading)
         self._first_lines = [reader.line for reader in self._readers]
         self._held = self._sorted_ended = False
         self._done = self._resumed_count(stored["sorting"])
@@ -58,7 +68,7 @@ class Files:
     def poll(self, timeout: float) -> Batch | None:
         if self._held or self.ended:
             return None
-        return next(self._sorted, None) if self._sorted else self._readers[0].read(timeout)
+        return next(self._sorted, None) if self._sorted else self._read(0, timeout)
 
     def by_partition(self, batch: Batch) -> Mapping[Hashable, Batch]:
         return {_PARTITION: batch}
@@ -76,11 +86,15 @@ class Files:
             return  # Still reading, before the first sorted record: the stored position stands.
         for path in self._moved:
             positions["files"].pop(path, None)
-        for reader, first_line in zip(self._readers, self._first_lines, strict=True):
+        positions["reading"] = self._last_reading
+        for index, (reader, first_line) in enumerate(
+            zip(self._readers, self._first_lines, strict=True)
+        ):
             raw = reader.raw
             if raw.size is not None:
                 line = first_line if midway else reader.line
                 place = {"line": line, "bytes": raw.bytes_read, "crc32c": raw.checksum}
+                place["reading"] = self._readings[index]
                 if not midway and reader.open_line:
                     place["open_line"] = reader.open_line
                 positions["files"][os.path.normpath(raw.path)] = place
@@ -93,6 +107,11 @@ class Files:
     def close(self) -> None:
         for reader in self._readers:
             reader.raw.close()
+
+    def _read(self, index: int, timeout: float) -> Batch:
+        batch = self._readers[index].read(timeout)
+        batch.values["reading"] = self._readings[index]
+        return batch
 
     def _sizes(self) -> list[int | None]:
         return [reader.raw.size for reader in self._readers]
@@ -112,9 +131,15 @@ class Files:
     def _sort(self) -> Iterator[Batch | None]:
         """Yields None while it reads, so that the dataflow stays responsive."""
         sorter = Sorter()
-        for reader in self._readers:
+        for index, reader in enumerate(self._readers):
+            done = self._first_lines[index]
+            if lacks_horizon(reader.sample.values).any():
+                reader.line = 0  # The horizons of appended rows depend on those before them too.
             while not reader.ended:
-                sorter.add(reader.read(0.1))
+                batch = self._read(index, 0.1)
+                if old := int(np.count_nonzero(batch.values["number"] <= done)):
+                    sorter.add_context(batch[:old])
+                sorter.add(batch[old:] if old else batch)
                 yield None
         for batch in sorter.batches(skip=self._done):
             self._done += len(batch)
@@ -129,26 +154,33 @@ class Files:
             )
         return sorting["done"] if sorting else 0
 
-    def _resumed_line(self, raw: RawFile, stored: dict[str, Any]) -> int:
+    def _resumed_place(self, reader: FileReader, stored: dict[str, Any]) -> dict[str, Any] | None:
+        """Where an earlier run left this file, if it has only grown since."""
+        raw = reader.raw
         if raw.size is None:
-            return 0
+            return None
         path = os.path.normpath(raw.path)
-        if path in stored:
-            if not _begins_with(path, stored[path]):
-                raise StreamError(
-                    f"{raw.name} was changed or replaced since the stored state read it up to line "
-                    f"{stored[path]['line']}. Only appending is safe; give new data a new file name"
-                )
+        if path in stored and _begins_with(path, stored[path]):
             _log.info("%s was read up to line %d by an earlier run", path, stored[path]["line"])
-            return _last_whole_line(raw, stored[path])
+            return stored[path]
+        if path in stored and not _has_times(reader.sample):
+            raise StreamError(
+                f"{raw.name} was changed or replaced since the stored state read it up to line "
+                f"{stored[path]['line']}, and it has rows without a time to tell new from old by. "
+                "Name its time with --time-col, only append, or give new data a new file name"
+            )
         others = {os.path.normpath(reader.raw.path) for reader in self._readers}
         for old, place in reversed(stored.items()):
             if old not in others and 0 < place["bytes"] <= raw.size and _begins_with(path, place):
                 _log.info("%s continues %s, which was read up to line %d", path, old, place["line"])
                 self._moved.append(old)
-                return _last_whole_line(raw, place)
+                return place
         self._unknown = True
-        return 0
+        return None
+
+
+def _has_times(sample: Batch) -> bool:
+    return not np.isnan(sample.values["time"][sample.values["status"] == USABLE]).any()
 
 
 def _last_whole_line(raw: RawFile, place: dict[str, Any]) -> int:

@@ -11,17 +11,34 @@ from contextlib import contextmanager
 import numpy as np
 
 from ocp_stream._errors import StreamError
+from ocp_stream._jit import Array
+from ocp_stream.connectors._files.backtest import horizons_at_holes
 from ocp_stream.connectors._order import Pace, due_times, leads
-from ocp_stream.records._batch import VALUES, Batch, Origin
+from ocp_stream.records._batch import NO_HORIZON, USABLE, VALUES, Batch, Origin
 
 _BATCH_RECORDS = 10_000
 _TABLES = """
-    CREATE TABLE records (key TEXT, time REAL, due REAL, lead REAL, record BLOB);
+    CREATE TABLE records (key TEXT, time REAL, due REAL, lead REAL, cutoff REAL, record BLOB);
     CREATE TABLE steps (key TEXT PRIMARY KEY, step REAL);
+    CREATE TABLE targets (
+        key TEXT, cutoff REAL, time REAL, PRIMARY KEY (key, cutoff, time)
+    ) WITHOUT ROWID;
+    CREATE TABLE horizons (
+        key TEXT, cutoff REAL, time REAL, horizon INT, PRIMARY KEY (key, cutoff, time)
+    ) WITHOUT ROWID;
 """
 _TIMES = "SELECT DISTINCT key, time FROM records WHERE time < ? ORDER BY key, time"
+# The series whose cutoffs differ in their number of rows, or share their first time.
+_UNEVEN = """
+    SELECT key, cutoff, time FROM targets WHERE key IN (
+        SELECT key FROM (
+            SELECT key, COUNT(*) AS size, MIN(time) AS first FROM targets GROUP BY key, cutoff
+        ) GROUP BY key HAVING MIN(size) < MAX(size) OR COUNT(DISTINCT first) < COUNT(*)
+    ) ORDER BY key, cutoff, time
+"""
 _SORTED = """
-    SELECT key, record FROM records LEFT JOIN steps USING (key)
+    SELECT key, record, horizon FROM records
+    LEFT JOIN steps USING (key) LEFT JOIN horizons USING (key, cutoff, time)
     ORDER BY due - lead * IFNULL(step, 0), time, records.rowid LIMIT -1 OFFSET ?
 """
 
@@ -48,21 +65,38 @@ class Sorter:
         values = batch.values.view(f"V{VALUES.itemsize}").tolist()
         origins = [len(self._origins) - 1] * len(batch)
         records = map(pickle.dumps, zip(batch.raw_ts, batch.payloads, origins, values, strict=True))
-        rows = zip(batch.keys, times, due.tolist(), ahead.tolist(), records, strict=True)
+        # SQLite stores NaN as NULL, which joins with nothing.
+        cutoffs = np.where(lacks_horizon(batch.values), batch.values["cutoff"], math.nan).tolist()
+        rows = zip(batch.keys, times, due.tolist(), ahead.tolist(), cutoffs, records, strict=True)
         with _reporting():
-            self._database.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
+            self._database.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?, ?)", rows)
+        self.add_context(batch)
+
+    def add_context(self, batch: Batch) -> None:
+        """Take rows of a backtest only to tell its horizons by."""
+        places = np.flatnonzero(lacks_horizon(batch.values))
+        keys = map(batch.keys.__getitem__, places.tolist())
+        columns = (batch.values[name][places].tolist() for name in ("cutoff", "time"))
+        with _reporting():
+            self._database.executemany(
+                "INSERT OR IGNORE INTO targets VALUES (?, ?, ?)", zip(keys, *columns, strict=True)
+            )
 
     def batches(self, skip: int) -> Iterator[Batch]:
         with _reporting():
             if self._needs_steps:
                 self._database.executemany("INSERT INTO steps VALUES (?, ?)", self._steps())
+            self._database.executemany("INSERT INTO horizons VALUES (?, ?, ?, ?)", self._horizons())
             cursor = self._database.execute(_SORTED, [skip])
             while rows := cursor.fetchmany(_BATCH_RECORDS):
-                records = [pickle.loads(record) for _, record in rows]
+                records = [pickle.loads(record) for _, record, _ in rows]
                 raw_times, payloads, origins, values = map(list, zip(*records, strict=True))
                 origins = [self._origins[origin] for origin in origins]
                 joined = np.frombuffer(bytearray().join(values), VALUES)
-                yield Batch([key for key, _ in rows], raw_times, payloads, origins, joined)
+                for index, (_, _, horizon) in enumerate(rows):
+                    if horizon is not None:
+                        joined["horizon"][index] = horizon
+                yield Batch([key for key, _, _ in rows], raw_times, payloads, origins, joined)
         self._database.close()
 
     def _steps(self) -> Iterator[tuple[str, float]]:
@@ -72,6 +106,18 @@ class Sorter:
             for _, time in rows:
                 pace.add(time)
             yield key, pace.step
+
+    def _horizons(self) -> Iterator[tuple[str, float, float, int]]:
+        for key, rows in itertools.groupby(self._database.execute(_UNEVEN), operator.itemgetter(0)):
+            by_cutoff = itertools.groupby(rows, operator.itemgetter(1))
+            targets = {cutoff: [time for _, _, time in own] for cutoff, own in by_cutoff}
+            yield from ((key, *row) for row in horizons_at_holes(targets))
+
+
+def lacks_horizon(values: Array) -> Array:
+    """Which records have only a cutoff to tell their horizon by."""
+    usable = (values["status"] == USABLE) & (values["horizon"] == NO_HORIZON)
+    return usable & ~np.isnan(values["cutoff"])
 
 
 @contextmanager

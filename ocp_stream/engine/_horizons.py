@@ -1,0 +1,107 @@
+"""The horizon of a forecast that names none, and what a horizon that is new starts from."""
+
+import math
+
+from ocp_stream._jit import Struct, inlined, kernel
+from ocp_stream.engine._calendar import learn_step, steps_between, weekday_bit
+from ocp_stream.engine._overlap import has_earlier_reading, reach
+from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, Table
+from ocp_stream.records._batch import NO_HORIZON
+
+# While no outcomes come, each forecast is further ahead than the last, and would add a row.
+_FURTHEST = 1000
+_LONGEST_LEAD_IN = 2**16 - 1
+# With fewer, forecasts with and without a horizon have been coming side by side from the start.
+_FEWEST_TO_INHERIT = 30
+
+
+@inlined
+def by_rank(late: Struct, record: Struct) -> int:
+    """The horizon of a forecast that has only a cutoff: its place among those of that cutoff."""
+    if record.cutoff != late.cutoff:
+        late.cutoff, late.rank = record.cutoff, 1
+    elif record.time < late.ranked_time:
+        return NO_HORIZON
+    else:
+        late.rank += record.time > late.ranked_time
+    late.ranked_time = record.time
+    return late.rank
+
+
+@kernel
+def learns_by_horizon(table: Table, series: int) -> bool:
+    """Whether a series has learned far more at its horizons than it could have without one."""
+    most, row = 0.0, table.late[series].next_row
+    while row != NONE:
+        most = max(most, table.states[row, LEARNED])
+        row = table.late[row].next_row
+    return most + (table.late[series].deferred > 0) > 2 * table.rows[series].issued
+
+
+@kernel
+def by_time(table: Table, series: int, time: float) -> int:
+    """The steps since the newest outcome, less those that the series' forecasts pass over."""
+    late, newest = table.late[series], table.rows[series].newest
+    if not time > newest:
+        return 1
+    late.weekdays |= weekday_bit(time)
+    if math.isnan(late.cutoff) and late.rank and time > late.ranked_time:
+        horizon = late.rank + steps_between(late.ranked_time, time, late.usual_step, late.weekdays)
+    else:
+        horizon = max(1, steps_between(newest, time, late.usual_step, late.weekdays) - late.lead_in)
+    furthest, row = _FURTHEST, late.next_row
+    while horizon > furthest and row != NONE:
+        furthest, row = max(furthest, table.rows[row].horizon), table.late[row].next_row
+    late.cutoff, late.ranked_time, late.rank = math.nan, time, min(horizon, furthest)
+    return late.rank
+
+
+@kernel
+def follow_time(table: Table, series: int, horizon: int, record: Struct) -> None:
+    """Learn a series' calendar, and how far it has come, from a record that has a time."""
+    whole, late = table.rows[series], table.late[series]
+    late.weekdays |= weekday_bit(record.time)
+    if not math.isnan(record.y):
+        if record.time > whole.newest:
+            learn_step(late, record.time - whole.newest)
+            if math.isnan(late.cutoff):
+                late.rank = 0  # The next forecast is counted from this outcome.
+        reach(whole, record.time)
+    if horizon <= 2 and not math.isnan(record.cutoff):
+        steps = steps_between(record.cutoff, record.time, late.usual_step, late.weekdays)
+        late.lead_in = min(max(steps - horizon, 0), _LONGEST_LEAD_IN)
+
+
+@kernel
+def start_row(table: Table, series: int, row: int, by_its_time: bool) -> None:
+    """Give a new horizon a copy of what comes closest. It is warm only if that is its equal."""
+    whole, own, source = table.rows[series], table.rows[row], NONE
+    learned = table.states[series, LEARNED]
+    if by_its_time:
+        source = _nearest_taught(table, series, own.horizon)
+    elif learned >= _FEWEST_TO_INHERIT or (learned > 0 and has_earlier_reading(whole)):
+        source, table.late[series].inherited = series, True
+    if source == NONE:
+        return
+    for i in range(len(table.initial_state)):
+        table.states[row, i] = table.states[source, i]
+    # A season in steps is read from the count of forecasts.
+    own.issued = table.rows[source].issued + (max(own.horizon - 1, 0) if source == series else 0)
+    own.stride, table.late[row].phases = table.rows[source].stride, EVERY_PHASE
+    if source == series and own.horizon <= 1:
+        own.misses, own.newest, own.gained = whole.misses, whole.newest, whole.gained
+    else:
+        table.states[row, LEARNED] = 0
+
+
+@inlined
+def _nearest_taught(table: Table, series: int, horizon: int) -> int:
+    """The row of the next longer horizon that has learned something, or else of the longest."""
+    nearest, least, row = NONE, math.inf, table.late[series].next_row
+    while row != NONE:
+        further = float(table.rows[row].horizon - horizon)
+        distance = further if further >= 0 else 2.0**32 - further
+        if table.states[row, LEARNED] > 0 and distance < least:
+            nearest, least = row, distance
+        row = table.late[row].next_row
+    return nearest
