@@ -62,7 +62,7 @@ def outcomes(times, start, stop):
 
 def as_an_earlier_release_stored(fleet):
     added = {"newest", "gained", "reading", "stride", "usual_step", "step_votes", "weekdays"}
-    added |= {"lead_in", "inherited", "phases", "moved_at"}
+    added |= {"lead_in", "inherited", "phases", "moved_at", "opening"}
     fleet.snapshot()
     for _, segments in fleet.stored:
         for index, encoded in segments.items():

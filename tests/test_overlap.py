@@ -158,16 +158,25 @@ def test_records_that_are_not_from_files_are_never_skipped_by_time():
     assert len(Fleet().feed(rows).restart().feed(rows).intervals) == 2 * len(rows)
 
 
-def test_a_row_counter_that_starts_again_is_told_until_the_series_is_forgotten(cli):
-    def run(name, value):
-        return cli(
-            "run", jsonl(name, [{"key": "a", "ts": t, "residual": value} for t in range(9)]), *STATE
-        )
-
-    assert SKIPPED not in run("first", 1).err
-    assert "'a' at 0" in run("second", 2).err
+def test_older_history_is_told_and_skipped_until_the_series_is_forgotten(cli):
+    assert SKIPPED not in cli("run", jsonl("newer", history("paired", 20, 30)), *STATE).err
+    assert "'a' at 5" in cli("run", jsonl("older", history("paired", 5, 9)), *STATE).err
     cli("state", "state", "--forget", "a")
-    assert len(run("third", 3).records) == 9
+    published = cli("run", jsonl("again", history("paired", 6, 9)), *STATE).records
+    assert [record["key"] for record in published] == ["a"] * 3
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_row_numbers_that_start_again_with_other_values_are_new_rows(cli, first):
+    def run(name, errors):
+        rows = [{"ts": number, "residual": error} for number, error in enumerate(errors, first)]
+        return cli("run", jsonl(name, rows), *STATE, "--sort", "never")
+
+    run("monday", ERRORS[:20])
+    restarted = run("tuesday", ERRORS[20:30])
+    assert len(restarted.records) == 10 and "row numbers" in restarted.err
+    longer = run("wednesday", [ERRORS[20], 0, *ERRORS[22:35]])
+    assert [record["y"] for record in longer.records] == ERRORS[30:35]
 
 
 def test_a_rewritten_file_needs_times(cli):

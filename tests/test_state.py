@@ -117,7 +117,7 @@ HARMS = {
     "is damaged: no such table": lambda: os.truncate(DATABASE, 0),
     "is damaged": lambda: os.truncate(DATABASE, 9000),
     "checksum": lambda: edit(DATABASE, b"receipts", b"receipTs"),
-    "in.jsonl was changed or replaced": lambda: edit("in.jsonl", b'"ts"', b'"at"'),
+    "in.jsonl was changed or replaced": lambda: jsonl("in.jsonl", [{"residual": 1}]) and [],
     "out.jsonl was changed": lambda: edit("out.jsonl", b"k1", b"k9"),
 }
 

@@ -38,7 +38,7 @@ ALARM, STALE, EXPIRY, REJECTION, NOTICE = range(5)
 SILENCE, NO_OUTCOMES = range(2)
 TOO_OLD, TOO_MANY, UNTIMED = range(3)
 BAD_RECORD, FULL, NEEDS_TIME, NEEDS_BOUNDS, CUTOFF_PASSED, OUT_OF_RANK = range(6)
-ALREADY_LEARNED, MOVED_IN_SEASON, SAME_RANK = range(3)
+ALREADY_LEARNED, STARTS_AGAIN, MOVED_IN_SEASON, SAME_RANK = range(4)
 
 COUNTED = ("records", "empty", "duplicates", "revised", "out_of_order", "forgotten")
 CURSOR = np.dtype(

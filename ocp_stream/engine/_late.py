@@ -133,8 +133,8 @@ def take_outcome(context: KernelContext, series: int, time: float, y: float) -> 
 def take_backtested_outcome(context: KernelContext, series: int, time: float, y: float) -> None:
     """Settle the forecasts that were issued for the time of a backtest's row."""
     _silence.count_outcome(context, series)
-    first = first_forecast(context.table, series, time, np.bool_(True))
-    _settle_all(context, series, first, np.int64(NONE), time, y)
+    first = first_forecast(context.table, series, time, True)
+    _settle_all(context, series, first, NONE, time, y)
 
 
 @kernel

@@ -10,12 +10,20 @@ import math
 
 from ocp_stream._jit import Struct, inlined, kernel
 from ocp_stream.engine._table import NONE, Table
+from ocp_stream.records._batch import NO_HORIZON
+
+_DIGESTS = 32_749  # A prime that leaves one bit of 16.
 
 
 @kernel
-def begin_reading(table: Table, series: int, record: Struct) -> None:
-    table.rows[series].reading = record.reading
-    row = series
+def begin_reading(table: Table, series: int, record: Struct) -> bool:
+    """Returns whether the times are row numbers that start again, so that no record is old."""
+    whole, opening = table.rows[series], _opening(record)
+    same_number = opening != 0 and whole.opening != 0 and opening % 2 == whole.opening % 2
+    starts_again = same_number and opening != whole.opening
+    if starts_again or math.isnan(whole.newest):
+        whole.opening, whole.newest = opening, math.nan
+    whole.reading, row = record.reading, series
     while row != NONE:
         table.rows[row].gained = math.inf if math.isnan(table.rows[row].newest) else 0.0
         row = table.late[row].next_row if len(table.late) else NONE
@@ -24,6 +32,17 @@ def begin_reading(table: Table, series: int, record: Struct) -> None:
         # A cutoff's forecasts may go on in the next file, or be there again from the first.
         if not (record.cutoff == late.cutoff and record.time > late.ranked_time):
             late.cutoff, late.rank = math.nan, 0
+    return starts_again
+
+
+@inlined
+def _opening(record: Struct) -> int:
+    """Of a paired record at time 0 or 1, a digest of its outcome and then that time; else 0."""
+    paired = record.horizon == NO_HORIZON and not math.isnan(record.y + record.y_pred)
+    if not (paired and math.isnan(record.cutoff) and (record.time == 0 or record.time == 1)):
+        return 0
+    fraction, exponent = math.frexp(record.y)
+    return 2 * (1 + (int(fraction * 2.0**53) + exponent) % _DIGESTS) + int(record.time)
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 from ocp_stream._intrinsics import array_at
 from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.engine import _events
-from ocp_stream.engine._events import add_event
+from ocp_stream.engine._events import add_event, add_notice
 from ocp_stream.engine._overlap import begin_reading
 from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, NONE, Table, find, look_ahead
@@ -61,8 +61,9 @@ def process(
             fault = _events.FULL if series == NONE else ACCEPTED
         if fault == ACCEPTED:
             table.segment_index[series] = CHANGED
-            if record.reading and record.reading != table.rows[series].reading:
-                begin_reading(table, series, record)
+            is_new = record.reading != 0 and record.reading != table.rows[series].reading
+            if is_new and begin_reading(table, series, record):
+                add_notice(output, _events.STARTS_AGAIN, record, NO_HORIZON)
             if simple:
                 take_simple(context, series, record)
             elif late is not None:
@@ -92,7 +93,7 @@ def is_simple(record: Struct) -> bool:
 @inlined
 def room_for(waiting: int, levels: int, alarms: int) -> tuple[int, int]:
     """The most intervals and events that one record can cause."""
-    return (waiting + 2) * levels, (alarms + 1) * (waiting + 1) + 6
+    return (waiting + 2) * levels, (alarms + 1) * (waiting + 1) + 7
 
 
 @inlined

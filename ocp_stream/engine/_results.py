@@ -47,6 +47,10 @@ _NOTICES = {
         "series to their time or beyond, as for {key} at {ts}. If they are new rows, give them "
         "later times, or use another --state"
     ),
+    _events.STARTS_AGAIN: (
+        "{key} begins at {ts} again with another outcome, so its times are taken to be row "
+        "numbers, and all its rows to be new"
+    ),
     _events.MOVED_IN_SEASON: (
         "horizon {horizon} of {key} at {ts} falls in a part of the --season that it has not "
         "learned, as when forecasts are issued at another hour than before. Such intervals are not "

@@ -37,6 +37,7 @@ ROW = np.dtype(
         ("newest", "f8"),  # The time of the newest outcome, even one that is not learned yet.
         ("gained", "f4"),  # How far that has moved in the series' current reading.
         ("reading", "u2"),
+        ("opening", "u2"),  # A digest of its first outcome, if its times may be row numbers.
         ("stride", "f4"),  # The gap between its forecasts, for a season that is a duration.
     ]
 )
