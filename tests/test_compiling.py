@@ -44,6 +44,19 @@ def test_a_run_compiles_only_what_it_uses_and_only_once():
     assert "engine._process" in again and "methods._adaptive_up" not in again
 
 
+@pytest.mark.parametrize("changed", ["records/_batch.py", "_time.py"])
+def test_a_changed_file_moves_the_engines_cache(changed, monkeypatch):
+    package = Path(shutil.copytree(ROOT / "ocp_stream", "ocp_stream"))
+    monkeypatch.setattr(_jit, "_PACKAGE", package)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+    folder_of = _jit._cache_folder.__wrapped__
+    before = folder_of("engine")
+    assert folder_of("engine") == before
+    with open(package / changed, "a") as source:
+        source.write("# Changed.\n")
+    assert folder_of("engine") not in (before, None)
+
+
 def imported_by(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("ocp_stream"):
