@@ -10,14 +10,10 @@ from datetime import datetime
 from typing import Any
 
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
-from bytewax.outputs import (
-    DynamicSink,
-    FixedPartitionedSink,
-    StatefulSinkPartition,
-    StatelessSinkPartition,
-)
+from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition, StatelessSinkPartition
 
 from ocp_stream._errors import StreamError
+from ocp_stream.connectors._frontier import AwaitedSink
 
 
 class Failures:
@@ -83,6 +79,6 @@ class SinkStep(
         return 0
 
 
-class SinkStepOfEachProcess(_Writing, DynamicSink[Any], StatelessSinkPartition[Any]):
+class SinkStepOfEachProcess(_Writing, AwaitedSink, StatelessSinkPartition[Any]):
     def build(self, step_id: str, worker_index: int, worker_count: int) -> Any:
         return self
