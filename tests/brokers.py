@@ -1,5 +1,6 @@
 """Apache Kafka for the tests, with SASL, TLS and ACLs; without Java, librdkafka's mock."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -12,8 +13,12 @@ import pytest
 from confluent_kafka import admin
 
 from deploy.local_kafka import Broker, free_port, missing_tools
+from tests.helpers import eventually
 
 PASSWORD = "correct-horse-battery"
+# As a properties file spells it for Java, which the broker is. The password is: a"b\c d;é
+ODD_PASSWORD = r'''"a\\"b\\\\c\\40d;\u00e9"'''
+ODD_USER = f"user_odd={ODD_PASSWORD}"
 
 
 class Kafka:
@@ -36,9 +41,28 @@ class Kafka:
             ck.Producer(self.config).list_topics(name, 10)
         return name
 
+    def recreate(self, topic, partitions=1):
+        self.admin.delete_topics([topic])[topic].result(30)
+        return self.topic(partitions, topic)
+
+    def grow(self, topic, partitions):
+        self.admin.create_partitions([admin.NewPartitions(topic, partitions)])[topic].result(30)
+        eventually(
+            lambda: len(self.admin.list_topics(topic, 10).topics[topic].partitions) == partitions
+        )
+
+    def allow_only(self, kind, name, operation):
+        """Once a resource has a rule, whatever no rule allows is denied."""
+        resource = admin.ResourceType[kind], name, admin.ResourcePatternType.LITERAL
+        allowed = admin.AclOperation[operation], admin.AclPermissionType.ALLOW
+        rule = admin.AclBinding(*resource, "User:*", "*", *allowed)
+        self.admin.create_acls([rule])[rule].result(30)
+        return name
+
     def produce(self, topic, records, partition=-1, **config):
         """Records are dicts, whose key becomes the message's, or pairs of bytes."""
-        producer = ck.Producer(self.config | {"enable.idempotence": True} | config)
+        # This keeps their order, and an idempotent producer would take half a second to start.
+        producer = ck.Producer(self.config | {"max.in.flight": 1} | config)
         for record in records:
             if isinstance(record, dict):
                 value = {name: field for name, field in record.items() if name != "key"}
@@ -89,7 +113,7 @@ def secured_broker(folder):
     )
     (folder / "store.pem").write_text(key.read_text() + certificate.read_text())
     modules, listener = "org.apache.kafka.common.security", "listener.name.sasl_ssl"
-    plain = f'{modules}.plain.PlainLoginModule required user_app="{PASSWORD}";'
+    plain = f'{modules}.plain.PlainLoginModule required user_app="{PASSWORD}" {ODD_USER};'
     settings = {
         "auto.create.topics.enable": "false",
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
@@ -107,13 +131,19 @@ def secured_broker(folder):
     return broker
 
 
+@contextlib.contextmanager
+def mock_cluster():
+    host = ck.Producer({"test.mock.num.brokers": 1, "log_level": 0})
+    (mock,) = host.list_topics(timeout=10).brokers.values()
+    yield Kafka(f"{mock.host}:{mock.port}")
+
+
 @pytest.fixture(scope="session")
 def kafka(tmp_path_factory):
     if missing_tools() and os.environ.get("CI") != "true":
         warnings.warn("no Java or Maven: testing against librdkafka's mock cluster", stacklevel=1)
-        host = ck.Producer({"test.mock.num.brokers": 1, "log_level": 0})
-        (mock,) = host.list_topics(timeout=10).brokers.values()
-        yield Kafka(f"{mock.host}:{mock.port}")
+        with mock_cluster() as mock:
+            yield mock
         return
     with secured_broker(tmp_path_factory.mktemp("kafka")) as broker:
         yield Kafka(broker.address, broker)

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import confluent_kafka as ck
 import pytest
-from confluent_kafka import admin
 from kafka.partitioner import murmur2
 
 from deploy.local_kafka import free_port
@@ -191,8 +190,7 @@ def test_partitions_added_while_running_are_read(real_kafka, client):
     kafka, source = real_kafka, real_kafka.produce(real_kafka.topic(1), RECORDS[:300])
     with started("run", kafka.url(source), "--intervals", "out.jsonl", *client):
         eventually(lambda: line_count("out.jsonl") == 300)
-        kafka.admin.create_partitions([admin.NewPartitions(source, 3)])[source].result(30)
-        eventually(lambda: len(kafka.admin.list_topics(source, 10).topics[source].partitions) == 3)
+        kafka.grow(source, 3)
         kafka.produce(source, RECORDS[300:])
         eventually(lambda: line_count("out.jsonl") == 900)
     assert by_key(read_jsonl("out.jsonl")) == EXPECTED
@@ -224,24 +222,13 @@ def test_an_expired_offset_needs_a_flag(cli, real_kafka, client):
     assert len(cli(*arguments, "--accept-gaps").records) == 650
 
 
-def forbid_writes(kafka, topic):
-    def binding(operation, permission):
-        resource = admin.ResourceType.TOPIC, topic, admin.ResourcePatternType.LITERAL
-        return admin.AclBinding(*resource, "User:*", "*", operation, permission)
-
-    rules = [binding(admin.AclOperation.READ, admin.AclPermissionType.ALLOW)]
-    for future in kafka.admin.create_acls(rules).values():
-        future.result(30)
-    return topic
-
-
 @pytest.mark.parametrize("cause", ["authoriz", "large"])
 def test_a_refused_write_stops_the_run_and_loses_nothing(cli, real_kafka, client, cause):
     kafka, source = real_kafka, real_kafka.produce(real_kafka.topic(), RECORDS)
     target = (
         kafka.topic(max_message_bytes=100)
         if cause == "large"
-        else forbid_writes(kafka, kafka.topic())
+        else kafka.allow_only("TOPIC", kafka.topic(), "READ")
     )
     arguments = ["run", kafka.url(source), "--state", "state", "--until-end", *client]
     failed = cli(

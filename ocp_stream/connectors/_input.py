@@ -5,7 +5,8 @@ from typing import Any, Protocol
 
 from ocp_stream.records._batch import Batch
 
-#: The stored positions: {"files": {path: ...}, "sorting": ... or None, "topics": {name: ...}}.
+#: The stored positions: {"files": {path: ...}, "sorting": ... or None, "topics": {name: ...}}, and
+#: once a topic was read, "topic_identities": {name: ...}. Each input leaves other keys as they are.
 Positions = dict[str, Any]
 
 

@@ -1,17 +1,18 @@
-"""Several inputs as one, so that in a replay none runs ahead of the others."""
+"""Several partitions or inputs as one, so that in a replay none runs ahead of the others."""
 
 import collections
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from ocp_stream._jit import Floats
+from ocp_stream._jit import Array, Floats
 from ocp_stream.connectors._input import Input
 from ocp_stream.connectors._order import Pace, due_times, leads
-from ocp_stream.records._batch import Batch
+from ocp_stream.records._batch import NO_HORIZON, Batch
 
 _HOLD_ABOVE, _RESUME_BELOW = 30_000, 10_000
+_ROOMY_PARTITIONS = 16  # More partitions of one topic share the memory that this many would get.
 _LONGEST_WAIT = 0.02  # On one input, while another may have something.
 _MOST_PACES = 2_000_000
 
@@ -24,33 +25,56 @@ class Merger:
 
     def __init__(self, inputs: Sequence[Input]) -> None:
         self._inputs = inputs
+        # Series seldom span the partitions of one topic, which allows for several short cuts.
+        self._one_topic = len(inputs) == 1
         self.unread: dict[Hashable, Batch] = {}
+        #: How many unread records of each partition may be passed on, in any order of partitions.
+        self._cleared: dict[Hashable, int] = {}
         self._held: set[Hashable] = set()
+        self._needs_steps = not self._one_topic
         self._paces: dict[str, Pace] = collections.defaultdict(Pace)
         self._any_step = 0.0  # For a series whose own has not shown yet.
 
     def poll(self, timeout: float) -> Batch | None:
+        if self._cleared:
+            return self._next_cleared()
+        timeout = timeout if self._one_topic else min(timeout, _LONGEST_WAIT)
         for source in self._inputs:
-            if not source.ended and (batch := source.poll(min(timeout, _LONGEST_WAIT))):
+            if not source.ended and (batch := source.poll(timeout)):
                 timeout = 0
-                self._learn_steps(batch)
-                for partition, part in source.by_partition(batch).items():
-                    earlier = self.unread.get(partition)
-                    self.unread[partition] = Batch.join([earlier, part]) if earlier else part
+                self._take_in(source, batch)
         behind = {partition for source in self._inputs for partition in source.behind()}
+        count = len(behind | self.unread.keys())
+        share = _ROOMY_PARTITIONS / max(count, _ROOMY_PARTITIONS) if self._one_topic else 1
+        enough, too_many = share * _RESUME_BELOW, share * _HOLD_ABOVE
         # Looking well ahead shows the steps, and takes in a short backlog whole.
-        ready = all(len(self.unread.get(partition, ())) >= _RESUME_BELOW for partition in behind)
-        batch = self._release(behind) if self.unread and ready else None
+        ready = all(len(self.unread.get(partition, ())) >= enough for partition in behind)
+        if self._one_topic and count == len(self.unread) == 1:
+            _, batch = self.unread.popitem()
+        else:
+            batch = self._release(behind) if self.unread and ready else None
         if not behind or len(self._paces) > _MOST_PACES:
             self._paces.clear()
         self._held = {
             partition
             for partition, waiting in self.unread.items()
-            if len(waiting) > (_RESUME_BELOW if partition in self._held else _HOLD_ABOVE)
+            if len(waiting) - self._cleared.get(partition, 0)
+            > (enough if partition in self._held else too_many)
         }
         for source in self._inputs:
             source.hold(self._held)
         return batch
+
+    def _take_in(self, source: Input, batch: Batch) -> None:
+        if not self._needs_steps and leads(batch.values).any():
+            self._needs_steps = True
+            for waiting in self.unread.values():
+                self._learn_steps(waiting)
+        if self._needs_steps:
+            self._learn_steps(batch)
+        for partition, part in source.by_partition(batch).items():
+            earlier = self.unread.get(partition)
+            self.unread[partition] = Batch.join([earlier, part]) if earlier else part
 
     def _learn_steps(self, batch: Batch) -> None:
         times = batch.values["time"]
@@ -61,25 +85,64 @@ class Merger:
             self._any_step = pace.step or self._any_step
 
     def _due(self, batch: Batch) -> Floats:
-        if not leads(batch.values).any():
-            return due_times(batch.values, 0.0, -math.inf)
-        paces = {key: self._paces.get(key) for key in set(batch.keys)}
-        steps = {key: (pace and pace.step) or self._any_step for key, pace in paces.items()}
-        return due_times(batch.values, np.array([*map(steps.get, batch.keys)]), -math.inf)
+        steps: Floats | float = 0.0
+        if self._needs_steps and leads(batch.values).any():
+            paces = {key: self._paces.get(key) for key in set(batch.keys)}
+            known = {key: (pace and pace.step) or self._any_step for key, pace in paces.items()}
+            steps = np.array([*map(known.get, batch.keys)])
+        due = due_times(batch.values, steps, -math.inf)
+        return _before_the_next_outcome(due, batch.values) if self._one_topic else due
 
     def _release(self, behind: set[Hashable]) -> Batch:
         due = {partition: self._due(batch) for partition, batch in self.unread.items()}
         limit = min((due[partition].max() for partition in behind), default=math.inf)
-        parts, times = [], []
-        for partition, batch in list(self.unread.items()):
+        counts = {}
+        for partition, batch in self.unread.items():
             count = int(np.searchsorted(np.maximum.accumulate(due[partition]), limit, side="right"))
-            count = _past_the_message(batch, count)
-            parts.append(batch[:count])
-            times.append(_keeping_each_series_in_order(due[partition][:count], parts[-1].keys))
-            self.unread[partition] = batch[count:]
-            if count == len(batch):
-                del self.unread[partition]
-        return Batch.join(parts).take(np.concatenate(times).argsort(kind="stable"))
+            if count:
+                counts[partition] = _past_the_message(batch, count)
+        if self._one_topic and _are_disjoint(self.unread[p].keys[:n] for p, n in counts.items()):
+            self._cleared = counts
+            return self._next_cleared()
+        parts = {partition: self._pop(partition, count) for partition, count in counts.items()}
+        times = [
+            _keeping_each_series_in_order(due[partition][: len(part)], part.keys)
+            for partition, part in parts.items()
+        ]
+        return Batch.join([*parts.values()]).take(np.concatenate(times).argsort(kind="stable"))
+
+    def _next_cleared(self) -> Batch:
+        parts: list[Batch] = []
+        while self._cleared and sum(map(len, parts)) < _RESUME_BELOW:
+            parts.append(self._pop(*self._cleared.popitem()))
+        return Batch.join(parts)
+
+    def _pop(self, partition: Hashable, count: int) -> Batch:
+        batch = self.unread[partition]
+        if count == len(batch):
+            return self.unread.pop(partition)
+        self.unread[partition] = batch[count:]
+        return batch[:count]
+
+
+def _are_disjoint(groups: Iterable[list[str]]) -> bool:
+    seen: set[str] = set()
+    for keys in groups:
+        if seen and not seen.isdisjoint(keys):
+            return False
+        seen.update(keys)
+    return True
+
+
+def _before_the_next_outcome(due: Floats, values: Array) -> Floats:
+    """A forecast that does not say how far ahead it looks came before what follows it."""
+    is_forecast = np.isnan(values["y"])
+    if not is_forecast.any():
+        return due
+    outcomes = np.where(is_forecast | np.isnan(values["time"]), math.inf, due)
+    following = np.minimum.accumulate(outcomes[::-1])[::-1]
+    vague = is_forecast & np.isnan(values["cutoff"]) & (values["horizon"] == NO_HORIZON)
+    return np.where(vague, np.minimum(due, np.nextafter(following, -math.inf)), due)
 
 
 def _past_the_message(batch: Batch, count: int) -> int:

@@ -49,7 +49,9 @@ class Inputs:
             raise ValueError("give one or more inputs, and no file or topic name twice")
         if sort not in SORTS:
             raise ValueError(f"sort must be one of {', '.join(SORTS)}, not {sort!r}")
-        if sort == "never" and self.paths and len(names) > 1:
+        if sort == "always" and not self.paths:
+            raise ValueError("only files can be sorted, so sort cannot be always for a topic")
+        if sort == "never" and len(names) > 1:
             raise ValueError("several inputs are always merged by time, so sort cannot be never")
         self.layout, self.kafka = layout or Layout(), kafka or KafkaOptions()
         self.decoder = Decoder(self.layout) if self.addresses else None
@@ -77,13 +79,20 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
             self.files = Files(inputs.paths, inputs.layout, inputs.sort, self._positions, alone)
         elif self._positions["sorting"]:
             raise StreamError("the stored state is partway through input files; finish those first")
-        for address in inputs.addresses:
-            assert inputs.decoder
-            self.topics.append(
-                Topic(address, inputs.kafka, inputs.decoder, self._positions, inputs.until_end)
-            )
+        try:
+            for address in inputs.addresses:
+                assert inputs.decoder
+                self.topics.append(
+                    Topic(address, inputs.kafka, inputs.decoder, self._positions, inputs.until_end)
+                )
+        except StreamError:
+            for topic in self.topics:
+                topic.close()
+            self.finish()
+            raise
         self._inputs: list[Input] = [*([self.files] if self.files else []), *self.topics]
-        self._merger = Merger(self._inputs) if len(self._inputs) > 1 else None
+        merges = len(self._inputs) > 1 or (self.topics and inputs.sort != "never")
+        self._merger = Merger(self._inputs) if merges else None
         self._wait_seconds = wait_seconds
         self._empty_polls = 0
         self._listening: bool | None = None
@@ -149,7 +158,7 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
 
     def finish(self) -> None:
         for topic in self.topics:
-            topic.watcher.close()
+            topic.finish()
 
     @property
     def _unread(self) -> dict[Any, Batch]:

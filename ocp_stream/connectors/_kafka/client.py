@@ -1,7 +1,14 @@
-"""The little that we need of a Kafka client. Each client's module has these three classes."""
+"""The little that we need of a Kafka client.
 
+Each client's module has these classes, and `topic_limit`, which looks up `max.message.bytes`.
+"""
+
+import base64
 from collections.abc import Sequence, Set
 from typing import NamedTuple, Protocol
+
+# Java's default, which any topic in use will take.
+_CAUTIOUS_BATCH_BYTES = 16_384
 
 
 class ClientError(Exception):
@@ -26,11 +33,36 @@ class Messages(NamedTuple):
     reached: dict[int, int]
 
 
+class Identity(NamedTuple):
+    """What tells a topic from another of its name. An id is None if the broker gives none."""
+
+    cluster: str | None
+    topic: str | None
+    partitions: int
+
+
+def spelt_id(raw: bytes) -> str | None:
+    """A topic's id, as Kafka's own tools print it."""
+    return base64.urlsafe_b64encode(raw).decode().rstrip("=") if any(raw) else None
+
+
 class Inspector(Protocol):
     def extent(self) -> dict[int, tuple[int, int]]:
         """The first offset of each partition, and the one after its last committed record."""
 
-    def commit(self, offsets: dict[int, int]) -> None: ...
+    def identity(self) -> Identity: ...
+
+    def topic_id(self) -> str | None:
+        """Takes one request, and may be called from any thread."""
+
+    def close(self) -> None: ...
+
+
+class Group(Protocol):
+    def marks(self, partitions: Sequence[int]) -> dict[int, str]:
+        """The metadata of each partition's committed offset, where it has one."""
+
+    def commit(self, offsets: dict[int, int], mark: str) -> None: ...
 
     def close(self) -> None: ...
 
@@ -48,9 +80,21 @@ class Consumer(Protocol):
 
 
 class Producer(Protocol):
+    """Its batches fit the topic's `max.message.bytes`, which limits them and not the messages."""
+
     def send(self, keys: Sequence[str], values: Sequence[bytes]) -> None: ...
 
     def flush(self) -> None:
         """Return once the brokers have every message that was sent, or raise."""
 
     def close(self) -> None: ...
+
+
+def batch_bytes(topic_limit: int | None, wanted: int, chosen: str | None) -> int:
+    """The size of a producer's batches. `chosen` is the `batch.size` of the properties file."""
+    if chosen is not None and not chosen.isdecimal():
+        raise ClientError("batch.size must be a whole number")
+    if topic_limit is None:
+        return int(chosen or _CAUTIOUS_BATCH_BYTES)
+    # Clients only estimate what framing and compression add.
+    return min(int(chosen or wanted), max(1, topic_limit * 7 // 8))

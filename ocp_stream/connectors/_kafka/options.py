@@ -6,11 +6,11 @@ import importlib
 import importlib.util
 import os
 import re
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from ocp_stream._checks import check_positive
 from ocp_stream._errors import StreamError
+from ocp_stream.connectors._kafka.properties import read_properties
 
 SCHEME = "kafka://"
 CLIENTS = {"kafka-python": "kafka_python", "confluent": "confluent", "confluent-kafka": "confluent"}
@@ -18,7 +18,7 @@ CONNECT_SECONDS = 8.0
 _ADDRESS = re.compile(
     r"kafka://([\w.:,\[\]-]+)/([\w.-]{1,249})(?:\?partitions=(\d{1,6})-(\d{1,6}))?"
 )
-_JAAS = re.compile(r"""\b(username|password)\s*=\s*(["'])(.*?)(?<!\\)\2""")
+_LONGEST_TIMEOUT = 2_000_000  # Clients count milliseconds in 32 bits.
 
 
 class Address(NamedTuple):
@@ -54,11 +54,12 @@ class KafkaOptions:
     config
         A client properties file, for SASL and TLS; see docs/kafka.md.
     group
-        The consumer group that offsets are committed to, for lag tools. They are never read back.
+        The consumer group that offsets are committed to, for lag tools. No run resumes from them.
     timeout
         The seconds to wait for a broker that has gone away.
     accept_gaps
-        Whether to go on when records were deleted before they were read.
+        Whether to go on when records were deleted before they were read, when a topic was replaced
+        by another of its name, or when it gained partitions beside those of `?partitions=`.
 
     Examples
     --------
@@ -75,10 +76,20 @@ class KafkaOptions:
     def __post_init__(self) -> None:
         if self.client is not None and self.client not in CLIENTS:
             raise ValueError(f"client must be kafka-python or confluent, not {self.client!r}")
-        check_positive("timeout", self.timeout)
+        if not 0.01 <= check_positive("timeout", self.timeout) <= _LONGEST_TIMEOUT:
+            raise ValueError(
+                f"timeout must be from 0.01 to {_LONGEST_TIMEOUT:,} seconds, not {self.timeout:g}"
+            )
+        if not isinstance(self.config, str | os.PathLike | None):
+            kind = type(self.config).__name__  # Its content could be a secret.
+            raise TypeError(f"config must be the path of a properties file, not a {kind}")
+        if not isinstance(self.group, str) or not self.group:
+            raise ValueError(f"group must be a name, not {self.group!r}")
+        if self.accept_gaps not in (True, False):
+            raise ValueError(f"accept_gaps must be True or False, not {self.accept_gaps!r}")
 
     @functools.cached_property
-    def _module(self) -> Any:
+    def _client_name(self) -> str:
         installed = importlib.util.find_spec("confluent_kafka") is not None
         name = CLIENTS[self.client or ("confluent" if installed else "kafka-python")]
         if name == "confluent" and not installed:
@@ -86,18 +97,19 @@ class KafkaOptions:
                 "confluent-kafka is not installed: run pip install '.[confluent]' in the "
                 "ocp-stream checkout, or use the kafka-python client"
             )
-        return importlib.import_module(f"{__package__}.{name}")
+        return name
+
+    @functools.cached_property
+    def _module(self) -> Any:
+        self._properties  # noqa: B018 - A bad file is refused here, and not in a client's thread.
+        return importlib.import_module(f"{__package__}.{self._client_name}")
 
     @functools.cached_property
     def _properties(self) -> dict[str, str]:
         """The file's settings, under librdkafka's names."""
         if self.config is None:
             return {}
-        try:
-            text = Path(self.config).read_text("utf-8-sig", errors="replace")
-        except OSError as error:
-            raise StreamError(f"cannot read {self.config}: {error.strerror}") from None
-        return _from_java(_parse_properties(text, self.config), self.config)
+        return read_properties(self.config, self.group, self._client_name)
 
     def _failure(self, what: str, cause: object) -> StreamError:
         return StreamError(f"{what}: {self._scrubbed(cause)}")
@@ -109,36 +121,3 @@ class KafkaOptions:
             if value and re.search("password|secret|key.pem", name):
                 text = text.replace(value, "***")
         return text
-
-
-def _parse_properties(text: str, path: object) -> dict[str, str]:
-    properties, joined = {}, ""
-    for number, line in enumerate(text.splitlines(), 1):
-        line, joined = joined + line.strip(), ""
-        if not line or line.startswith(("#", "!")):
-            continue
-        if line.endswith("\\"):
-            joined = line[:-1]
-        elif match := re.fullmatch(r"([a-z][\w]*(?:\.\w+)*)\s*[=:]\s*(.*)", line):
-            properties[match[1]] = match[2]
-        else:
-            # The line itself could be a secret.
-            raise StreamError(f"{path}, line {number}: expected name=value")
-    return properties
-
-
-def _from_java(properties: dict[str, str], path: object) -> dict[str, str]:
-    properties.pop("bootstrap.servers", None)
-    for name, _, value in _JAAS.findall(properties.pop("sasl.jaas.config", "")):
-        properties[f"sasl.{name}"] = value
-    if "sasl.mechanisms" in properties:
-        properties["sasl.mechanism"] = properties.pop("sasl.mechanisms")
-    if properties.pop("ssl.truststore.type", "").upper() == "PEM":
-        properties["ssl.ca.location"] = properties.pop("ssl.truststore.location", "")
-    if "ssl.truststore.location" in properties:
-        raise StreamError(
-            f"{path}: Java key stores cannot be read; give ssl.ca.location a PEM file"
-        )
-    if properties.get("ssl.endpoint.identification.algorithm") == "":
-        properties["ssl.endpoint.identification.algorithm"] = "none"
-    return properties

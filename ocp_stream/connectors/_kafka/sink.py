@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from bytewax.outputs import DynamicSink, StatelessSinkPartition
+from bytewax.outputs import StatelessSinkPartition
 
 from ocp_stream.connectors._encode import chunks_of, json_messages
+from ocp_stream.connectors._frontier import AwaitedSink
 from ocp_stream.connectors._kafka.client import ClientError, Producer
 from ocp_stream.connectors._kafka.options import Address, KafkaOptions
 
 
-class KafkaSink(DynamicSink[Any]):
+class KafkaSink(AwaitedSink):
     """Writes an output stream of `calibrate` or `calibrate_batches` to a topic, keyed by series.
 
     Each batch is acknowledged before the dataflow goes on. A slow broker thus holds the source
@@ -30,8 +31,15 @@ class KafkaSink(DynamicSink[Any]):
 class KafkaWriter(StatelessSinkPartition[Any]):
     def __init__(self, address: Address, options: KafkaOptions) -> None:
         self._what, self._options = f"cannot write {address}", options
+        client = options._module
         try:
-            self._producer: Producer = options._module.Producer(address, options)
+            if {"transactional.id", "transactional_id"} & set(options._properties):
+                raise ClientError("outputs use no transactions; drop transactional.id")
+            self._producer: Producer = client.Producer(address, options, None)
+            # Batches are sized on connecting, but only connecting makes a topic on demand.
+            if limit := client.topic_limit(address, options):
+                self._producer.close()
+                self._producer = client.Producer(address, options, limit)
         except ClientError as error:
             raise options._failure(self._what, error) from None
 

@@ -1,6 +1,8 @@
 """One input topic: all its partitions, through one consumer."""
 
+import itertools
 import logging
+import operator
 import time
 from collections.abc import Hashable, Mapping, Set
 
@@ -13,9 +15,17 @@ from ocp_stream.connectors._first_look import (
     warn_of_absent_fields,
 )
 from ocp_stream.connectors._input import Positions
-from ocp_stream.connectors._kafka.client import ClientError, Consumer, Messages, OffsetGone
+from ocp_stream.connectors._kafka.client import (
+    ClientError,
+    Consumer,
+    Identity,
+    Messages,
+    OffsetGone,
+)
+from ocp_stream.connectors._kafka.continuity import Continuity
+from ocp_stream.connectors._kafka.group import Committer
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
-from ocp_stream.connectors._kafka.watcher import Watcher
+from ocp_stream.connectors._kafka.watcher import Look, Watcher
 from ocp_stream.records._batch import CHUNK_RECORDS, Batch, Origin
 from ocp_stream.records._decode import Decoder
 
@@ -34,26 +44,33 @@ class Topic:
         until_end: bool,
     ) -> None:
         self.address, self._options, self._decoder = address, options, decoder
-        self.watcher = Watcher(address, options)
-        self._extent = self.watcher.extent
-        self._stop_at = {p: end for p, (_, end) in self._extent.items()} if until_end else None
+        self._continuity = Continuity(address, options.accept_gaps)
+        self._watcher = Watcher(address, options)
+        self._look = look = self._watcher.look
+        self._stop_at = look.ends if until_end else None
         # The end offsets of the look before last. Being short of those is more than a moment's lag.
-        self._old_ends = {p: end for p, (_, end) in self._extent.items()}
-        resumed = stored["topics"].get(address.topic, {})
-        self._next = {p: offset for p, offset in resumed.items() if p in address.partitions}
+        self._old_ends = look.ends
+        self._next = dict(stored["topics"].get(address.topic, {}))
+        # Offsets of partitions that an earlier run read, and this one does not.
+        self._others = {p: self._next.pop(p) for p in [*self._next] if p not in address.partitions}
+        self._first: dict[int, int] = {}
         self._origins: dict[int, Origin] = {}
         self._held: set[int] = set()
         self._paused: set[int] = set()
         self._in_outage = self._looked = False
         self._consumer: Consumer | None = None
         try:
-            if not self._extent:
+            if not look.extent:
                 raise StreamError(f"{address} has none of the partitions that were asked for")
+            # State from before identities were stored takes the topic as it finds it.
+            known = stored.get("topic_identities", {}).get(address.topic)
+            if known and not self._continuity.is_same_topic(Identity(**known), look.identity):
+                self._forget_offsets()
             self._start()
         except StreamError:
-            self.watcher.close()
+            self._watcher.close()
             raise
-        self._first = dict(self._next)
+        self._committer = Committer(address, options, list(look.extent))
 
     @property
     def ended(self) -> bool:
@@ -65,10 +82,10 @@ class Topic:
 
     @property
     def reachable(self) -> bool:
-        return self.watcher.unseen_for < _OUTAGE_SECONDS
+        return self._watcher.unseen_for < _OUTAGE_SECONDS
 
     def lag(self) -> int:
-        ends = self.watcher.extent.items()
+        ends = self._watcher.look.extent.items()
         return sum(max(0, end - self._next.get(p, first)) for p, (first, end) in ends)
 
     def progress(self) -> float | None:
@@ -85,6 +102,8 @@ class Topic:
             self._pause_as_needed()
             for _ in range(_BATCH_CHUNKS):
                 messages = self._consumer.poll(0 if chunks else timeout, CHUNK_RECORDS)
+                if messages.values and self._watcher.has_replaced(self._look.identity):
+                    raise OffsetGone("it was deleted and recreated")
                 if messages.values:
                     chunks.append(self._batch(messages))
                 for partition, offset in messages.reached.items():
@@ -98,91 +117,103 @@ class Topic:
         return Batch.join(chunks) if chunks else None
 
     def by_partition(self, batch: Batch) -> Mapping[Hashable, Batch]:
-        numbers = np.array(_partitions_of(batch))
-        return {
-            (self.address.topic, number): batch.take(np.flatnonzero(numbers == number))
-            for number in np.unique(numbers).tolist()
-        }
+        changes = map(operator.is_not, batch.origins, batch.origins[1:])
+        starts = [0, *itertools.compress(itertools.count(1), changes), len(batch)]
+        runs: dict[Hashable, list[Batch]] = {}
+        for start, end in itertools.pairwise(starts):
+            partition = self.address.topic, batch.origins[start].place["partition"]
+            runs.setdefault(partition, []).append(batch[start:end] if len(starts) > 2 else batch)
+        return {partition: Batch.join(parts) for partition, parts in runs.items()}
 
     def behind(self) -> Set[Hashable]:
-        ends = self._stop_at or {p: end for p, (_, end) in self._extent.items()}
+        ends = self._stop_at or self._look.ends
         return {(self.address.topic, partition) for partition in self._short_of(ends)}
 
     def hold(self, partitions: Set[Hashable]) -> None:
         self._held = {p for p in self._next if (self.address.topic, p) in partitions}
 
     def snapshot(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
-        offsets = positions["topics"].setdefault(self.address.topic, {})
-        for partition, offset in self._next.items():
-            waiting = unread.get((self.address.topic, partition))
-            offsets[partition] = int(waiting.values["number"][0]) if waiting else offset
+        name = self.address.topic
+        positions.setdefault("topic_identities", {})[name] = self._look.identity._asdict()
+        offsets = positions["topics"][name] = self._others | self._next
+        for partition, origin in self._origins.items():
+            if waiting := unread.get((name, partition)):
+                # Records of a topic that has since been replaced have another origin.
+                ours = map(operator.is_, waiting.origins, itertools.repeat(origin))
+                numbers = itertools.compress(waiting.values["number"], ours)
+                offsets[partition] = int(next(numbers, offsets[partition]))
 
     def commit(self, positions: Positions) -> None:
         offsets = positions["topics"][self.address.topic]
-        self.watcher.commit({p: at for p, at in offsets.items() if p in self.address.partitions})
+        self._committer.commit({p: at for p, at in offsets.items() if p in self._look.extent})
 
     def close(self) -> None:
         consumer, self._consumer = self._consumer, None
         if consumer and self.reachable:
             consumer.close()
 
+    def finish(self) -> None:
+        """Make the last commit, without waiting long for a broker that is not there."""
+        self._committer.close(wait=self._watcher.in_touch)
+        self._watcher.close()
+
     def _short_of(self, ends: dict[int, int]) -> list[int]:
         return [p for p, end in ends.items() if self._next.get(p, 0) < end]
 
     def _start(self) -> None:
-        for partition in self._next:
-            self._check_for_gap(partition)
+        for partition, offset in self._next.items():
+            first, end = self._look.extent.get(partition, (0, 0))
+            self._next[partition] = self._continuity.next_offset(partition, offset, first, end)
+        self.close()
         try:
             self._consumer = self._options._module.Consumer(self.address, self._options)
-            self._origins, self._paused = {}, set()
-            self._add_new_partitions()
+            self._paused = set()
+            self._add_partitions(list(self._look.extent))
         except ClientError as error:
             raise self._options._failure(f"cannot read {self.address}", error) from None
 
-    def _check_for_gap(self, partition: int) -> None:
-        first, end = self._extent.get(partition, (0, 0))
-        offset = self._next[partition]
-        if first <= offset <= end:
-            return
-        problem = f"{self.address}, partition {partition}: " + (
-            f"offsets {offset} to {first - 1} ({first - offset} records) expired before being read"
-            if offset < first
-            else f"the next offset to read is {offset}, but it ends at {end}; was it recreated?"
-        )
-        if not self._options.accept_gaps:
-            raise StreamError(f"{problem}. Pass --accept-gaps to go on from offset {first}")
-        _log.warning("%s. Going on from offset %d", problem, first)
-        self._next[partition] = first
+    def _forget_offsets(self) -> None:
+        self._next, self._others, self._first, self._origins = {}, {}, {}, {}
+        self._held, self._old_ends = set(), self._look.ends
+        if self._stop_at is not None:
+            self._stop_at = self._look.ends
 
     def _restart_after_gap(self, error: OffsetGone) -> None:
         since = time.monotonic()
-        while self.watcher.seen_at < since + 0.5:
+        while self._watcher.seen_at < since + 0.5:
             if time.monotonic() > since + 2 * CONNECT_SECONDS:
                 raise self._options._failure(f"cannot read {self.address}", error)
             time.sleep(0.05)
-        self.close()
-        self._extent = self.watcher.extent
+        self._adopt(self._watcher.look)
         self._start()
 
-    def _add_new_partitions(self) -> None:
+    def _add_partitions(self, partitions: list[int]) -> None:
         assert self._consumer
-        new = [partition for partition in self._extent if partition not in self._origins]
-        for partition in new:
-            self._next.setdefault(partition, self._extent[partition][0])
+        for partition in partitions:
+            offset = self._next.setdefault(partition, self._look.extent[partition][0])
+            self._first.setdefault(partition, offset)
             place = {"topic": self.address.topic, "partition": partition}
-            self._origins[partition] = Origin(place, "offset")
-        if new:
-            self._consumer.add({partition: self._next[partition] for partition in new})
+            self._origins.setdefault(partition, Origin(place, "offset"))
+        if partitions:
+            self._consumer.add({partition: self._next[partition] for partition in partitions})
+
+    def _adopt(self, look: Look) -> bool:
+        """False if it is of another topic, which is then to be read from its start."""
+        is_same = self._continuity.is_same_topic(self._look.identity, look.identity)
+        self._old_ends, self._look = self._look.ends, look
+        if not is_same:
+            self._forget_offsets()
+        return is_same
 
     def _follow_watcher(self) -> None:
-        if self.watcher.extent is not self._extent:
-            self._old_ends = {p: end for p, (_, end) in self._extent.items()}
-            self._extent = self.watcher.extent
-            if self._stop_at is None:
-                self._add_new_partitions()
-        if self.watcher.unseen_for > self._options.timeout:
+        if (look := self._watcher.look) is not self._look:
+            if not self._adopt(look):
+                self._start()
+            elif self._stop_at is None:
+                self._add_partitions([p for p in look.extent if p not in self._origins])
+        if self._watcher.unseen_for > self._options.timeout:
             what = f"{self.address} has been unreachable for {self._options.timeout:g} s"
-            raise self._options._failure(what, self.watcher.cause)
+            raise self._options._failure(what, self._watcher.cause)
         if self._in_outage == self.reachable:
             self._in_outage = not self._in_outage
             news = "cannot be reached; waiting for it" if self._in_outage else "is back"

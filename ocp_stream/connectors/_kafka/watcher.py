@@ -1,29 +1,42 @@
 """Keeps an eye on a topic from a thread of its own, so that reading never waits for that."""
 
-import logging
+import contextlib
+import functools
 import queue
 import threading
 import time
+from typing import NamedTuple
 
-from ocp_stream.connectors._kafka.client import ClientError, Inspector
+from ocp_stream.connectors._kafka.client import ClientError, Identity, Inspector
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
-_log = logging.getLogger("ocp_stream")
 _EVERY_SECONDS = 2.0
+_RETRY_SECONDS = 0.5
+# Less than it takes to delete a topic, make it again and fill it.
+_TRUSTED_SECONDS = 0.1
+
+
+class Look(NamedTuple):
+    identity: Identity
+    #: The first and end offset of each partition that the address asks for.
+    extent: dict[int, tuple[int, int]]
+
+    @property
+    def ends(self) -> dict[int, int]:
+        return {partition: end for partition, (_, end) in self.extent.items()}
 
 
 class Watcher:
-    """Learns a topic's partitions and offsets, and commits ours to the consumer group."""
+    """Learns which topic goes by a name, and its partitions and offsets."""
 
     def __init__(self, address: Address, options: KafkaOptions) -> None:
-        self._address, self._options = address, options
-        #: The first and end offset of each partition: a new dict after each look.
-        self.extent: dict[int, tuple[int, int]] = {}
+        self._address = address
+        self._connect = functools.partial(options._module.Inspector, address, options)
+        self.look = Look(Identity(None, None, 0), {})
         self.seen_at = time.monotonic()
         self.cause: object = "no answer from the broker"
-        self._to_commit: dict[int, int] = {}
-        self._committed: dict[int, int] = {}
-        self._warned = False
+        self._failing = False
+        self._trusted_until = 0.0
         self._closing = threading.Event()
         self._first_look: queue.SimpleQueue[bool] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._watch, name="kafka-watcher", daemon=True)
@@ -40,48 +53,47 @@ class Watcher:
     def unseen_for(self) -> float:
         return max(0.0, time.monotonic() - self.seen_at - _EVERY_SECONDS)
 
-    def commit(self, offsets: dict[int, int]) -> None:
-        self._to_commit = offsets
+    @property
+    def in_touch(self) -> bool:
+        return self.unseen_for < _EVERY_SECONDS
+
+    def has_replaced(self, known: Identity) -> bool:
+        """Whether another topic has taken the name. A consumer would just go on in that one."""
+        if not known.topic or time.monotonic() < self._trusted_until:
+            return False
+        with contextlib.suppress(ClientError):  # The next look will find out what is wrong.
+            if self._inspector.topic_id() not in (known.topic, None):
+                return True
+        self._trusted_until = time.monotonic() + _TRUSTED_SECONDS
+        return False
 
     def close(self) -> None:
-        """Make the last commit, without waiting long for a broker that is not there."""
         self._closing.set()
-        self._thread.join(CONNECT_SECONDS if self.unseen_for < _EVERY_SECONDS else 0)
+        self._thread.join(CONNECT_SECONDS if self.in_touch else 0)
 
     def _watch(self) -> None:
         try:
-            inspector: Inspector = self._options._module.Inspector(self._address, self._options)
+            self._inspector: Inspector = self._connect()
         except ClientError as error:
             self.cause = error
             self._first_look.put(False)
             return
-        found = self._look(inspector)
+        self._look()
+        found = not self._failing
         self._first_look.put(found)
-        while found and not self._closing.wait(_EVERY_SECONDS):
-            if self._look(inspector):
-                self._commit(inspector)
-        self._commit(inspector)
-        inspector.close()
+        while found and not self._closing.wait(_RETRY_SECONDS if self._failing else _EVERY_SECONDS):
+            self._look()
+        self._inspector.close()
 
-    def _look(self, inspector: Inspector) -> bool:
+    def _look(self) -> None:
+        inspector = self._inspector
         try:
-            extent = inspector.extent()
+            extent, identity = inspector.extent(), inspector.identity()
+            if self.look.extent and identity != self.look.identity:
+                extent = inspector.extent()  # The first may be from before the change.
         except ClientError as error:
-            self.cause = error
-            return False
-        self.extent = {p: span for p, span in extent.items() if p in self._address.partitions}
-        self.seen_at = time.monotonic()
-        return True
-
-    def _commit(self, inspector: Inspector) -> None:
-        offsets = self._to_commit
-        if offsets == self._committed:
+            self.cause, self._failing = error, True
             return
-        try:
-            inspector.commit(offsets)
-            self._committed = offsets
-        except ClientError as error:
-            if not self._warned:
-                self._warned = True
-                what = f"cannot commit to group {self._options.group}, so lag tools will be wrong"
-                _log.warning("%s: %s", what, self._options._scrubbed(error))
+        asked_for = {p: span for p, span in extent.items() if p in self._address.partitions}
+        self.look = Look(identity, asked_for)
+        self.seen_at, self._failing = time.monotonic(), False

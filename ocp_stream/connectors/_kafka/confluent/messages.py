@@ -1,22 +1,27 @@
-"""The confluent-kafka client."""
+"""Reading and writing through confluent-kafka."""
 
 import collections
-import contextlib
 import itertools
-import logging
 import operator
 import time
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Sequence, Set
 from typing import Any
 
 import confluent_kafka as ck
 from confluent_kafka import KafkaError, Message, TopicPartition
 
-from ocp_stream.connectors._kafka.client import ClientError, Messages, OffsetGone, UnknownTopic
+from ocp_stream.connectors._kafka.client import (
+    ClientError,
+    Identity,
+    Messages,
+    OffsetGone,
+    batch_bytes,
+)
+from ocp_stream.connectors._kafka.confluent.admin import Admin
+from ocp_stream.connectors._kafka.confluent.connection import Connection, described
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE)
-_HOPELESS = (KafkaError._AUTHENTICATION, KafkaError._SSL)
 # librdkafka keeps retrying these, and the inspector notices if that goes on for too long.
 _PASSING = (
     KafkaError._TRANSPORT,
@@ -24,64 +29,14 @@ _PASSING = (
     KafkaError._TIMED_OUT,
     KafkaError._RESOLVE,
     KafkaError.GROUP_AUTHORIZATION_FAILED,
+    KafkaError.UNKNOWN_TOPIC_OR_PART,
+    KafkaError.UNKNOWN_TOPIC_ID,
+    KafkaError._UNKNOWN_TOPIC,
+    KafkaError._UNKNOWN_PARTITION,
 )
 
 
-class _Connection:
-    def __init__(self, address: Address, options: KafkaOptions, kind: Any, **own: Any) -> None:
-        self._topic = address.topic
-        self._trouble: KafkaError | None = None
-        config = {
-            "client.id": "ocp-stream",
-            "socket.nagle.disable": True,
-            "reconnect.backoff.max.ms": 1000,
-            **own.pop("defaults", {}),
-            **options._properties,
-            **{n if callable(value) else n.replace("_", "."): value for n, value in own.items()},
-            "bootstrap.servers": address.brokers,
-            "error_cb": self._remember,
-            "logger": logging.getLogger("kafka.librdkafka"),
-        }
-        with self._reporting():
-            self._client = kind(config)
-
-    def _remember(self, error: KafkaError) -> None:
-        if error.code() != KafkaError._ALL_BROKERS_DOWN:
-            self._trouble = error
-
-    @contextlib.contextmanager
-    def _reporting(self) -> Iterator[None]:
-        try:
-            yield
-        except ck.KafkaException as error:
-            raise ClientError(_described(error.args[0])) from None
-
-    def _partitions(self) -> list[int]:
-        deadline = time.monotonic() + CONNECT_SECONDS
-        while True:
-            try:
-                topic = self._client.list_topics(self._topic, timeout=2).topics[self._topic]
-                if topic.error is None:
-                    return sorted(topic.partitions)
-                error = topic.error
-            except ck.KafkaException as failure:
-                self._client.poll(0)
-                error = self._trouble or failure.args[0]
-            if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART and not self._may_appear():
-                raise UnknownTopic
-            hopeless = error.code() in (*_HOPELESS, KafkaError.TOPIC_AUTHORIZATION_FAILED)
-            if hopeless or time.monotonic() > deadline:
-                raise ClientError(_described(error))
-            time.sleep(0.1)
-
-    def _may_appear(self) -> bool:
-        return False
-
-    def _at(self, offsets: dict[int, int]) -> list[TopicPartition]:
-        return [TopicPartition(self._topic, number, offset) for number, offset in offsets.items()]
-
-
-class _Reader(_Connection):
+class _Reader(Connection):
     def __init__(self, address: Address, options: KafkaOptions) -> None:
         super().__init__(
             address,
@@ -107,6 +62,10 @@ class _Reader(_Connection):
 
 
 class Inspector(_Reader):
+    def __init__(self, address: Address, options: KafkaOptions) -> None:
+        super().__init__(address, options)
+        self._admin = Admin(address, options)
+
     def extent(self) -> dict[int, tuple[int, int]]:
         numbers = self._partitions()
         with self._reporting():
@@ -121,9 +80,15 @@ class Inspector(_Reader):
                 raise ClientError(f"partition {answer.partition} has no leader")
         return {a.partition: (a.offset, b.offset) for a, b in zip(first, end, strict=True)}
 
-    def commit(self, offsets: dict[int, int]) -> None:
-        with self._reporting():
-            self._client.commit(offsets=self._at(offsets), asynchronous=False)
+    def identity(self) -> Identity:
+        return self._admin.identity()
+
+    def topic_id(self) -> str | None:
+        return self._admin.topic_id()
+
+    def close(self) -> None:
+        self._admin.close()
+        super().close()
 
 
 class Consumer(_Reader):
@@ -143,7 +108,7 @@ class Consumer(_Reader):
                     continue
                 if error.code() != KafkaError._PARTITION_EOF:
                     kind = OffsetGone if error.code() in _OUT_OF_RANGE else ClientError
-                    raise kind(_described(error))
+                    raise kind(described(error))
                 reached[message.partition()] = message.offset()
             messages = [m for m, error in zip(messages, errors, strict=True) if error is None]
         parts: Any = (Message.key, Message.value, Message.partition, Message.offset)
@@ -156,20 +121,23 @@ class Consumer(_Reader):
             switch([TopicPartition(self._topic, number) for number in partitions])
 
 
-class Producer(_Connection):
-    def __init__(self, address: Address, options: KafkaOptions) -> None:
+class Producer(Connection):
+    def __init__(self, address: Address, options: KafkaOptions, limit: int | None) -> None:
         self._failed: KafkaError | None = None
         self._born = time.monotonic()
+        timeout_ms = int(options.timeout * 1000)
         super().__init__(
             address,
             options,
             ck.Producer,
-            defaults={"linger.ms": 50},  # Each batch ends with a flush, which does not linger.
+            # Each batch ends with a flush, which does not linger.
+            defaults={"linger.ms": min(50, timeout_ms // 4)},
+            batch_size=batch_bytes(limit, 1_000_000, options._properties.get("batch.size")),
             on_delivery=self._report,
             enable_idempotence=True,
             acks="all",
             partitioner="murmur2_random",  # That of Java and of kafka-python.
-            message_timeout_ms=int(options.timeout * 1000),
+            message_timeout_ms=timeout_ms,
             delivery_report_only_error=True,
         )
         self._partitions()
@@ -204,11 +172,7 @@ class Producer(_Connection):
             while self._client.flush(1) and not self._failed:
                 pass
         if self._failed:
-            raise ClientError(_described(self._failed))
+            raise ClientError(described(self._failed))
 
     def close(self) -> None:
         self._client.purge()
-
-
-def _described(error: Any) -> str:
-    return error.str() if isinstance(error, KafkaError) else str(error)

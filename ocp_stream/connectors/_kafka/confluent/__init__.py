@@ -1,0 +1,6 @@
+"""The confluent-kafka client."""
+
+from ocp_stream.connectors._kafka.confluent.admin import Group, topic_limit
+from ocp_stream.connectors._kafka.confluent.messages import Consumer, Inspector, Producer
+
+__all__ = ["Consumer", "Group", "Inspector", "Producer", "topic_limit"]

@@ -1,0 +1,91 @@
+"""Questions about a topic and a group, through confluent-kafka."""
+
+import contextlib
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import confluent_kafka as ck
+from confluent_kafka import TopicPartition, admin
+
+from ocp_stream.connectors._kafka.client import (
+    ClientError,
+    Identity,
+    UnknownTopic,
+    spelt_id,
+)
+from ocp_stream.connectors._kafka.confluent.connection import Connection, described
+from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
+
+
+class Admin(Connection):
+    def __init__(self, address: Address, options: KafkaOptions) -> None:
+        super().__init__(address, options, admin.AdminClient, allow_auto_create_topics=False)
+
+    def ask(self, question: str, *arguments: Any) -> Any:
+        with self._reporting():
+            self._client.poll(0)  # Or its log would pile up.
+            answer = getattr(self._client, question)(*arguments, request_timeout=CONNECT_SECONDS)
+            (future,) = answer.values() if isinstance(answer, dict) else [answer]
+            return future.result()
+
+    def identity(self) -> Identity:
+        cluster = self._metadata()
+        if cluster.topics[self._topic].error:
+            raise UnknownTopic
+        topic_id = self.topic_id() if self.has_controller() else None
+        return Identity(cluster.cluster_id, topic_id, len(cluster.topics[self._topic].partitions))
+
+    def topic_id(self) -> str | None:
+        found = self.ask("describe_topics", ck.TopicCollection([self._topic])).topic_id
+        halves = found.get_most_significant_bits(), found.get_least_significant_bits()
+        return spelt_id(struct.pack(">qq", *halves))
+
+    def has_controller(self) -> bool:
+        """librdkafka asks no other broker about a topic, and some stand-ins for Kafka have none."""
+        cluster = self._metadata()
+        return cluster.controller_id in cluster.brokers
+
+    def _metadata(self) -> Any:
+        with self._reporting():
+            return self._client.list_topics(self._topic, timeout=CONNECT_SECONDS)
+
+    def close(self) -> None:
+        """It can only be dropped."""
+        self._client = None
+
+
+class Group(Admin):
+    """A consumer's own commit would wait 45 s for a group that it has no right to."""
+
+    def __init__(self, address: Address, options: KafkaOptions) -> None:
+        super().__init__(address, options)
+        self._group = options.group
+
+    def marks(self, partitions: Sequence[int]) -> dict[int, str]:
+        places = [TopicPartition(self._topic, number) for number in partitions]
+        found = self._exchange("list_consumer_group_offsets", places)
+        return {p.partition: p.metadata or "" for p in found if p.offset >= 0}
+
+    def commit(self, offsets: dict[int, int], mark: str) -> None:
+        places = [TopicPartition(self._topic, p, at, metadata=mark) for p, at in offsets.items()]
+        self._exchange("alter_consumer_group_offsets", places)
+
+    def _exchange(self, question: str, places: list[TopicPartition]) -> list[TopicPartition]:
+        request = ck.ConsumerGroupTopicPartitions(self._group, places)
+        answers = self.ask(question, [request]).topic_partitions
+        if errors := [answer.error for answer in answers if answer.error]:
+            raise ClientError(described(errors[0]))
+        return answers
+
+
+def topic_limit(address: Address, options: KafkaOptions) -> int | None:
+    """None if this user may not see the topic's settings."""
+    topic = admin.ConfigResource(admin.ResourceType.TOPIC, address.topic)
+    with (
+        contextlib.suppress(ClientError, KeyError),
+        contextlib.closing(Admin(address, options)) as client,
+    ):
+        if client.has_controller():
+            return int(client.ask("describe_configs", [topic])["max.message.bytes"].value)
+    return None
