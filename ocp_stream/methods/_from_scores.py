@@ -3,8 +3,10 @@
 Its arrays begin with fields of their own, and end with those of the copies:
 
     params  _LAYOUT | the params of each level
-    state   _BIAS, unless symmetric | state and memory of each level and side
-    issued  the bias | what each level and side issued
+    state   _BIAS, unless symmetric | retreats | state and memory of each level and side
+    issued  the bias | retreats | what each level and side issued
+
+Only a single bound has retreats, one for each level; `_retreat.py` describes them.
 """
 
 import numpy as np
@@ -13,27 +15,33 @@ from ocp_stream._checks import LARGEST
 from ocp_stream._intrinsics import array_at, call, struct_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream._structs import NO_FIELDS, extended, float_count, float_struct, new_struct
+from ocp_stream.methods import _retreat
 from ocp_stream.methods._interface import ASYMMETRIC, SIDES, SYMMETRIC, UPPER_ONLY, IntervalRule
-from ocp_stream.methods._intervals import averaging_rate
 from ocp_stream.methods._score_rule import ISSUED, PARAMS, STATE, ScoreRule
+from ocp_stream.methods._units import averaging_rate
 
 _LAYOUT = np.dtype(
     [
         *((name, "i8") for name in ("radius", "update")),  # The addresses of the method's kernels.
-        *((name, "i8") for name in ("sides", "levels", "per_level", "states_at")),
+        *((name, "i8") for name in ("sides", "levels", "per_level", "states_at", "issued_at")),
         *((f"{part}_size", "i8") for part in ("params", "state", "memory", "issued")),  # In floats.
     ]
 )
 _BIAS = float_struct("bias", "spread")
 _ISSUED_BIAS = float_struct("bias")
-_LAYOUT_SIZE, _ISSUED_BIAS_SIZE = float_count(_LAYOUT), float_count(_ISSUED_BIAS)
+_LAYOUT_SIZE, _BIAS_SIZE, _ISSUED_BIAS_SIZE = map(float_count, (_LAYOUT, _BIAS, _ISSUED_BIAS))
 _OUTLIER = 5
 
 
 def from_scores(rule: ScoreRule, params: Array, states: Array, sides: str) -> IntervalRule:
     """`params` has a struct for each level, and `states` a row of one for each side."""
-    bias = NO_FIELDS if sides == "symmetric" else _BIAS
-    state = extended(bias, ("levels", states.dtype, states.shape))
+    single = sides in ("lower", "upper")
+    retreats = [("retreats", "f8", params.shape)] if single else []
+    shared = new_struct(extended(NO_FIELDS if sides == "symmetric" else _BIAS, *retreats))
+    if single:
+        shared["retreats"] = [_retreat.first(alpha) for alpha in params["alpha"].tolist()]
+    state = extended(shared.dtype, ("levels", states.dtype, states.shape))
+    noted = extended(_ISSUED_BIAS, *retreats)
 
     def make_params() -> Array:
         made = new_struct(
@@ -42,7 +50,8 @@ def from_scores(rule: ScoreRule, params: Array, states: Array, sides: str) -> In
             levels=len(params),
             per_level=states.shape[1],
             params_size=float_count(rule.params),
-            states_at=float_count(bias),
+            states_at=float_count(shared.dtype),
+            issued_at=float_count(noted),
             state_size=float_count(rule.state),
             memory_size=float_count(states.dtype) - float_count(rule.state),
             issued_size=float_count(rule.issued),
@@ -51,8 +60,8 @@ def from_scores(rule: ScoreRule, params: Array, states: Array, sides: str) -> In
         made["radius"], made["update"] = rule.addresses()
         return made
 
-    initial = np.frombuffer(bytes(bias.itemsize) + states.tobytes(), state)
-    issued = extended(_ISSUED_BIAS, ("levels", rule.issued, states.shape))
+    initial = np.frombuffer(shared.tobytes() + states.tobytes(), state)
+    issued = extended(noted, ("levels", rule.issued, states.shape))
     return IntervalRule(_predict, _update, make_params, initial, issued)
 
 
@@ -64,12 +73,16 @@ def _predict(
     struct_at(issued, 0, _ISSUED_BIAS).bias = bias
     for level in range(layout.levels):
         below = above = _issue_radius(params, state, issued, level, 0, forecast.step)
-        bounds[level].radius = below
+        bounds[level].radius, retreat = below, 0.0
         if layout.sides == ASYMMETRIC:
             above = _issue_radius(params, state, issued, level, 1, forecast.step)
             bounds[level].radius = (below + above) / 2
-        bounds[level].lower = forecast.anchor + (bias - max(0.0, below)) * forecast.unit
-        bounds[level].upper = forecast.anchor + (bias + max(0.0, above)) * forecast.unit
+        elif layout.sides != SYMMETRIC:
+            retreat = max(0.0, state[_BIAS_SIZE + level]) * struct_at(state, 0, _BIAS).spread
+            issued[_ISSUED_BIAS_SIZE + level] = retreat
+            bounds[level].radius -= retreat
+        bounds[level].lower = forecast.anchor + (bias + retreat - max(0.0, below)) * forecast.unit
+        bounds[level].upper = forecast.anchor + (bias - retreat + max(0.0, above)) * forecast.unit
 
 
 def _update(
@@ -82,8 +95,12 @@ def _update(
         for side in range(layout.per_level):
             if layout.sides == SYMMETRIC:
                 score = abs(deviation)
+            elif layout.sides == ASYMMETRIC:
+                score = max(0.0, deviation if side else -deviation)
             else:
-                score = max(0.0, deviation if side or layout.sides == UPPER_ONLY else -deviation)
+                outward = deviation if layout.sides == UPPER_ONLY else -deviation
+                score = max(0.0, outward + issued[_ISSUED_BIAS_SIZE + level])
+                _move_retreat(params, state, issued, level, score, lag)
             _learn_score(params, state, issued, level, side, score, lag)
     if layout.sides != SYMMETRIC:
         _follow_bias(struct_at(state, 0, _BIAS), error, averaging_rate(forecast.learned + lag + 1))
@@ -117,13 +134,28 @@ def _learn_score(
 
 
 @inlined
+def _move_retreat(
+    params: Floats, state: Floats, issued: Floats, level: int, score: float, lag: float
+) -> None:
+    params_at, _, issued_at = _places(struct_at(params, 0, _LAYOUT), level, 0)
+    alpha, spread = struct_at(params, params_at, PARAMS).alpha, struct_at(state, 0, _BIAS).spread
+    radius, retreated = (
+        struct_at(issued, issued_at, ISSUED).radius,
+        issued[_ISSUED_BIAS_SIZE + level],
+    )
+    missed = _retreat.counts_as_miss(score, radius, retreated > 0, spread)
+    if spread > 0:
+        state[_BIAS_SIZE + level] = _retreat.moved(state[_BIAS_SIZE + level], alpha, missed, lag)
+
+
+@inlined
 def _places(layout: Struct, level: int, side: int) -> tuple[int, int, int]:
     """Where the params, the state and the issued radius of one copy begin."""
     copy = level * layout.per_level + side
     return (
         _LAYOUT_SIZE + level * layout.params_size,
         layout.states_at + copy * (layout.state_size + layout.memory_size),
-        _ISSUED_BIAS_SIZE + copy * layout.issued_size,
+        layout.issued_at + copy * layout.issued_size,
     )
 
 

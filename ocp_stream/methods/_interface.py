@@ -28,14 +28,15 @@ SYMMETRIC, ASYMMETRIC, LOWER_ONLY, UPPER_ONLY = range(4)
 FORECAST = float_struct(
     "y_pred",
     # Errors are best measured from the anchor, in units. For a plain forecast these are `y_pred`
-    # and 1; with the model's own bounds they are their middle and half-width.
+    # and 1; with the model's own bounds they are their middle and, as a rule, their half-width.
     "anchor",
     "unit",
     "has_bounds",
     "step",  # Its place in a season.
     "learned",  # The outcomes that the series had learned by then.
+    "stretch",  # The unit over the half-width of the model's bounds; 0 stands for 1.
 )
-# The radius is in units: half the width, or for one side its reach. Below 0 it is the empty set.
+# The radius is in units: half the width, which below 0 is the empty set; or one side's reach.
 BOUNDS = float_struct("lower", "upper", "radius")
 
 Predict = Callable[[Floats, Floats, Struct, Floats, Array], None]

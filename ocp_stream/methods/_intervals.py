@@ -13,16 +13,15 @@ import numpy as np
 
 from ocp_stream._intrinsics import array_at, call, struct_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
-from ocp_stream._structs import float_count, float_struct
+from ocp_stream._structs import float_count
+from ocp_stream.methods import _units
 from ocp_stream.methods._interface import BOUNDS, FORECAST, LOWER_ONLY, SYMMETRIC, UPPER_ONLY
+from ocp_stream.methods._units import SERIES, half_width_of, set_unit
 
 MODEL_BOUNDS = ("correct", "watch", "ignore")
 CORRECT, WATCH, IGNORE = range(3)
-SERIES = float_struct("learned", "half_width")  # The usual half-width of the model's own bounds.
 
 _SERIES_SIZE, _FORECAST_SIZE, _BOUNDS_SIZE = map(float_count, (SERIES, FORECAST, BOUNDS))
-_SLOWEST_RATE = 1 / 128
-_NARROWEST_UNIT = 0.05  # Of the model's usual half-width, so that [0, 0] can still be widened.
 
 
 class CompiledSpec(NamedTuple):
@@ -62,12 +61,6 @@ def step_for(step_seconds: float, counted: float, seconds: float) -> float:
 
 
 @inlined
-def averaging_rate(learned: float) -> float:
-    """A plain mean while there are few outcomes, and then a moving one."""
-    return max(_SLOWEST_RATE, 1 / learned)
-
-
-@inlined
 def covers(spec: CompiledSpec, bounds: Struct, y: float) -> bool:
     if bounds.lower == bounds.upper and spec.sides == SYMMETRIC and spec.model_bounds != WATCH:
         # The empty set of a negative radius is published as a point.
@@ -80,7 +73,8 @@ def same_forecast(one: Struct, other: Struct) -> bool:
     return (
         one["y_pred"] == other["y_pred"]
         and one["anchor"] == other["anchor"]
-        and one["unit"] == other["unit"]
+        and one["has_bounds"] == other["has_bounds"]
+        and abs(half_width_of(one) - half_width_of(other)) <= 1e-14 * half_width_of(one)
     )
 
 
@@ -106,17 +100,17 @@ def issue(
 ) -> None:
     """Write the intervals for a forecast. The model's `lower` and `upper` may be NaN."""
     series, forecast = struct_at(state, 0, SERIES), forecast_of(issued)
-    forecast.y_pred, forecast.anchor, forecast.unit = y_pred, y_pred, series.half_width or 1.0
+    forecast.y_pred = forecast.anchor = y_pred
     forecast.step, forecast.learned = step, series.learned
     forecast.has_bounds = spec.model_bounds != IGNORE and not math.isnan(lower)
     # Each level reaches at least as far as the narrower ones, so the intervals are nested.
-    lowest, highest = math.inf, -math.inf
+    lowest, highest, half_width = math.inf, -math.inf, 0.0
     if forecast.has_bounds:
         half_width = (upper - lower) / 2
         forecast.anchor = (lower + upper) / 2
-        forecast.unit = max(half_width, _NARROWEST_UNIT * series.half_width) or 1.0
         if series.learned == 0:  # With nothing to go by, trust the model.
             lowest, highest = forecast.anchor - half_width, forecast.anchor + half_width
+    set_unit(series, forecast, half_width)
     if spec.sides == UPPER_ONLY:
         lowest = -math.inf
     if spec.sides == LOWER_ONLY:
@@ -135,13 +129,16 @@ def issue(
 def next_radii(
     spec: CompiledSpec, state: Floats, scratch: Floats, y_pred: float, step: float, radii: Floats
 ) -> None:
-    """The radius of each level, were this forecast to come at `step` with the usual bounds."""
+    """The radius of each level, were this forecast to come at `step` with the usual bounds.
+
+    It is 0 for an empty set, and for a single bound that has crossed its centre.
+    """
     series, forecast = struct_at(state, 0, SERIES), forecast_of(scratch)
     forecast.y_pred, forecast.anchor, forecast.unit = y_pred, y_pred, series.half_width or 1.0
     forecast.step, forecast.learned = step, series.learned
     forecast.has_bounds = series.half_width > 0
     _predict(spec, spec.predict_radii, state, scratch)
-    widest = -math.inf
+    widest = 0.0
     for place in range(len(radii)):
         level = spec.narrowest_first[place]
         widest = max(widest, bounds_of(scratch, level).radius)
@@ -156,9 +153,15 @@ def learn(spec: CompiledSpec, state: Floats, issued: Floats, y: float) -> float:
     own_at = _FORECAST_SIZE + len(spec.narrowest_first) * _BOUNDS_SIZE
     own_issued = array_at(issued, own_at, len(issued) - own_at, np.float64)
     lag = series.learned - forecast.learned
+    if lag and forecast.learned == 0:  # It went out before any outcome had settled the unit.
+        set_unit(series, forecast, half_width_of(forecast))
+    if forecast.has_bounds:
+        _units.learn_unit(series, forecast, y)
+        if _units.was_misled(series, forecast):
+            # A miss stays a miss, but its size in so small a unit would widen every interval.
+            widest = bounds_of(issued, spec.narrowest_first[len(spec.narrowest_first) - 1])
+            margin = _units.usual_error(series, forecast)
+            y = min(max(y, widest.lower - margin), widest.upper + margin)
     call(None, spec.update, spec.params, own_state, forecast, own_issued, y, lag)
     series.learned += 1
-    if forecast.has_bounds:
-        rate = averaging_rate(series.learned) if series.half_width else 1.0
-        series.half_width += (forecast.unit - series.half_width) * rate
     return lag

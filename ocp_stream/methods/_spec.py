@@ -11,8 +11,9 @@ import numpy as np
 from ocp_stream._jit import Array
 from ocp_stream._structs import NO_FIELDS, as_floats, extended
 from ocp_stream.methods._interface import BOUNDS, FORECAST, SIDES, IntervalRule
-from ocp_stream.methods._intervals import MODEL_BOUNDS, SERIES, CompiledSpec
+from ocp_stream.methods._intervals import MODEL_BOUNDS, CompiledSpec
 from ocp_stream.methods._method import Method, make_method
+from ocp_stream.methods._units import SERIES
 
 SHAPE = ("sides", "floor", "ceiling", "model_bounds", "correction", "correction_steps")
 
