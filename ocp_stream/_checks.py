@@ -2,10 +2,13 @@
 
 import math
 import numbers
+import sys
+import warnings
 from typing import Any
 
 # Leaves room to multiply an error by a level without overflow.
 LARGEST = 1e300
+_LIBRARIES = ("ocp_stream.", "river.")
 
 
 def check_alpha(alpha: Any) -> float:
@@ -37,6 +40,8 @@ def check_count(name: str, value: Any, least: int = 1, most: float = 1_000_000) 
 
 
 def check_value(name: str, value: Any) -> float:
+    if type(value) is float and -LARGEST <= value <= LARGEST:
+        return value
     if isinstance(value, bool | str | bytes) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, not {value!r}")
     try:
@@ -53,6 +58,21 @@ def check_bounds(lower: float, upper: float) -> None:
         raise ValueError("lower and upper must be given together")
     if lower > upper:
         raise ValueError(f"lower ({lower:g}) is above upper ({upper:g})")
+
+
+def is_missing_value(value: Any) -> bool:
+    """Whether this is None, a NaN of any precision, or pandas' NA."""
+    if isinstance(value, numbers.Real):
+        return value != value
+    return value is None or type(value).__name__ == "NAType"
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in this package or River the cause is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def _is_number(value: Any) -> bool:

@@ -137,7 +137,7 @@ def test_the_library_and_the_engine_agree(bands, delay):
         if t >= delay:
             records.append({"ts": t - delay, "y": given[t - delay]["y"]})
             bands.learn_one(0.0, given[t - delay]["y"], id=t - delay)
-    published = Fleet(bands).feed(records).intervals
+    published = Fleet(bands.clone()).feed(records).intervals
     assert [(r["lower"], r["upper"]) for r in published if r["y"] is None] == issued
 
 

@@ -18,7 +18,7 @@ from ocp_stream.alarms import _registry
 from ocp_stream.alarms._alarm import Alarm
 from ocp_stream.alarms._episode import FALSE_ALARM_EVERY, check_sensitivity
 from ocp_stream.methods import Bands, Method
-from ocp_stream.methods._calibrator import MAX_PENDING
+from ocp_stream.methods._calibrator import MAX_PENDING, warn_if_begun
 from ocp_stream.methods._method import make_method
 from ocp_stream.methods._spec import SHAPE, IntervalSpec
 
@@ -70,6 +70,10 @@ class Settings:
 
     @classmethod
     def of(cls, method: Method | Bands | None = None, **options: Any) -> "Settings":
+        if isinstance(method, Method | Bands):
+            warn_if_begun(method, "each series starts afresh, with its settings alone")
+        if isinstance(method, Method):
+            method = method.clone()
         return cls((method if isinstance(method, Bands) else Bands(method)).spec(), **options)
 
     @classmethod

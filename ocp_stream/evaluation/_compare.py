@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +16,20 @@ from ocp_stream._names import METHOD_NAMES
 from ocp_stream.connectors._encode import csv_rows
 from ocp_stream.evaluation import _text
 from ocp_stream.evaluation._figures import SKIP, Scored, figures, geometric_mean
+from ocp_stream.evaluation._makers import makers_of
 from ocp_stream.evaluation._series import Series
 from ocp_stream.evaluation._sources import from_arrays, from_frame
 from ocp_stream.methods import Method
-from ocp_stream.methods._method import METHODS
 from ocp_stream.methods._spec import corrected_alpha
 from ocp_stream.records._batch import NO_HORIZON
 
 SWEEP_ALPHAS = np.linspace(0.05, 0.25, 50)
 PLOTS = ("rolling.png", "pareto.png", "calibration.png")
-# The methods whose step is in the units of the scores, and its share of the early largest score.
-_SCALED = {"osd": ("lr", 0.1), "sf-ogd": ("lr", 1 / math.sqrt(3)), "pi": ("k_i", 1.0)}
 _HEADER = ("method", "coverage", "miss run", "mean size", "median", "75%", "90%", "95%")
-Maker = Callable[[float, Floats], Method]
 
 
 class Evaluation:
-    """What `evaluate` returns. `print` it for a table.
+    """What `evaluate` returns. It shows as a table.
 
     Attributes
     ----------
@@ -59,8 +56,8 @@ class Evaluation:
         progress: bool = True,
         are_repeats: bool = False,
     ) -> None:
-        self._makers = dict(map(_maker, methods or METHOD_NAMES))
         self._alpha, self._skip = check_alpha(alpha), check_count("skip", skip, least=0)
+        self._makers = makers_of(methods or METHOD_NAMES, self._alpha)
         self._correction = check_positive("correction", correction, or_zero=True)
         self._series, self._progress = series, progress
         every = {(key, h): own for key, one in series.items() for h, own in one.scores.items()}
@@ -78,7 +75,7 @@ class Evaluation:
         for name in self._counted(self._makers, "methods"):
             self._add_rows(name)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         lines = [
             [name, f"{coverage:.2%}", *map(_text.number, rest)]
             for name, coverage, *rest in map(dict.values, self.rows)
@@ -187,10 +184,11 @@ def evaluate(
     y, y_pred, key
         Arrays in time order; without `y_pred`, `y` holds the residuals. Or `y` is a pandas or
         Polars frame, which is read like a file: it may have other usual column names, any order of
-        times, and horizons or cutoffs. Rows with a NaN are skipped.
+        times, and horizons or cutoffs. `y_pred` and `key` then name its columns, one or several
+        each. Rows with a missing value are skipped.
     methods
-        Names as on the command line, or methods, whose alpha is replaced. All by default. A named
-        method that needs the scale of the scores takes it from the points that are left out.
+        Names as on the command line, or methods, which start afresh at `alpha`. All by default. A
+        named method that needs the scale of the scores takes it from the points that are left out.
     alpha
         The share of outcomes that may be missed.
     skip
@@ -206,27 +204,9 @@ def evaluate(
     >>> [round(row["coverage"], 2) for row in evaluate(errors, methods=["adaptive-up", "kt"]).rows]
     [0.95, 0.93]
     """
-    series = from_frame(y) if hasattr(y, "columns") else from_arrays(y, y_pred, key)
+    if methods is not None:
+        methods = [methods] if isinstance(methods, str | Method) else list(methods)
+        if not methods:
+            raise ValueError("methods is empty: name some, or leave it out for all of them")
+    series = (from_frame if hasattr(y, "columns") else from_arrays)(y, y_pred, key)
     return Evaluation(series, methods, alpha, skip, correction, progress)
-
-
-def _maker(method: str | Method) -> tuple[str, Maker]:
-    if isinstance(method, Method):
-        defaults = type(method)()._get_params()  # type: ignore[call-arg]
-        changed = [
-            f"{name}={value}"
-            for name, value in method._get_params().items()
-            if name != "alpha" and value != defaults[name]
-        ]
-        return " ".join([method._name, *changed]), lambda alpha, _: method.clone({"alpha": alpha})
-    if method not in METHODS:
-        raise ValueError(f"there is no method {method!r}; there are {', '.join(METHOD_NAMES)}")
-
-    def make(alpha: float, early: Floats) -> Method:
-        params = {}
-        if method in _SCALED:
-            name, share = _SCALED[method]
-            params[name] = share * float(early.max()) or 1.0
-        return METHODS[method](alpha, **params)  # type: ignore[arg-type]
-
-    return method, make

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ocp_stream._checks import is_missing_value
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, Floats
 from ocp_stream.connectors._files.input import Files
@@ -31,11 +32,13 @@ _FRAME = "the frame"
 
 
 def from_arrays(y: Any, y_pred: Any, key: Any) -> dict[str, Series]:
-    outcomes = np.asarray(y, float)
+    outcomes = _numbers(y)
     for name, other in (("y_pred", y_pred), ("key", key)):
+        if isinstance(other, str):
+            raise ValueError(f"{name}={other!r} names a column, but y is not a frame")
         if outcomes.ndim != 1 or (other is not None and np.shape(other) != outcomes.shape):
             raise ValueError(f"y and {name} must be one-dimensional and equally long")
-    forecasts = np.zeros_like(outcomes) if y_pred is None else np.asarray(y_pred, float)
+    forecasts = np.zeros_like(outcomes) if y_pred is None else _numbers(y_pred)
     scores = np.abs(outcomes - forecasts)
     if np.isinf(scores).any():
         raise ValueError(f"row {np.argmax(np.isinf(scores))} has an infinite error")
@@ -47,13 +50,36 @@ def from_arrays(y: Any, y_pred: Any, key: Any) -> dict[str, Series]:
     return {name: Prompt(*own.T) for name, own in groups.items()}
 
 
-def from_frame(frame: Any) -> dict[str, Series]:
+def _numbers(given: Any) -> Floats:
+    """With NaN for every kind of missing value."""
+    values = np.asarray(given)
+    if values.dtype == object:
+        values = np.where(np.vectorize(is_missing_value, [bool])(values), np.nan, values)
+    return np.where(
+        np.ma.getmask(given) if np.ma.isMA(given) else False, np.nan, values.astype(float)
+    )
+
+
+def from_frame(frame: Any, y_pred: Any, key: Any) -> dict[str, Series]:
+    given = {"y_pred": y_pred, "key": key}
+    layout = Layout({n: _column_names(n, own) for n, own in given.items() if own is not None})
     try:
-        return _from_batches(_FRAME, _frame_batches(frame))
+        return _from_batches(_FRAME, _frame_batches(frame, layout))
     except StreamError as error:
         raise ValueError(
-            f"{error}. In place of a flag, a frame's columns can be named key, ts, y and y_pred"
+            f"{error}. In place of a flag, pass y_pred= or key=, or rename the frame's columns to "
+            "key, ts, y and y_pred"
         ) from None
+
+
+def _column_names(argument: str, given: Any) -> list[str]:
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise ValueError(
+            f"with a frame, {argument} must be the name of a column or a list of names. For "
+            "values, add them to the frame, or pass y as an array too"
+        )
+    return names
 
 
 def from_file(
@@ -77,8 +103,8 @@ def _file_batches(path: str, layout: Layout, sort: str) -> Iterator[Batch]:
                 yield batch
 
 
-def _frame_batches(frame: Any) -> Iterator[Batch]:
-    table = Table(FrameRows(frame), Origin({"file": _FRAME}, "line"), Layout(), alone=True)
+def _frame_batches(frame: Any, layout: Layout) -> Iterator[Batch]:
+    table = Table(FrameRows(frame), Origin({"file": _FRAME}, "line"), layout, alone=True)
     if needs_sorting(table.sample):
         sorter = Sorter()
         sorter.add(table.sample)

@@ -4,17 +4,19 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from river import time_series
+from river import compose, time_series
 
 from ocp_stream import _format_1
-from ocp_stream._checks import check_count, check_value
+from ocp_stream._checks import check_count, check_value, warn
 from ocp_stream._pickling import Versioned
 from ocp_stream.learners._regressor import check_method
 from ocp_stream.methods import Bands, Method
-from ocp_stream.methods._calibrator import MAX_PENDING
+from ocp_stream.methods._arguments import too_late, watch_arguments
+from ocp_stream.methods._calibrator import MAX_PENDING, warn_if_begun
 from ocp_stream.methods._method import default_method, make_method
 
 
+@watch_arguments
 class ConformalForecaster(Versioned, time_series.base.Forecaster):
     """Wraps a forecaster such as `SNARIMAX` or `HoltWinters`, so that it can give intervals.
 
@@ -25,7 +27,7 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
     forecaster
         Any River forecaster.
     method
-        A method or `Bands`, copied for each horizon; `AdaptiveUP()` by default.
+        A method or `Bands`, whose settings are copied for each horizon; `AdaptiveUP()` by default.
     horizon
         If given, `learn_one` forecasts this far by itself wherever `forecast` was not called, so
         that learning a history also calibrates. It cannot do that for a model that takes features.
@@ -47,14 +49,10 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
         method: Method | Bands | None = None,
         horizon: int | None = None,
     ) -> None:
-        check_method(method)
-        # Kept, so that a horizon added after an upgrade gets the method that the others have.
-        self._template = template = default_method() if method is None else method
-        if template.spec().step_seconds if isinstance(template, Bands) else template._step_seconds:
-            raise ValueError("a forecaster has no timestamps, so give its season in steps")
         self.forecaster = forecaster
         self.method = method
-        self.horizon = horizon and check_count("horizon", horizon, most=MAX_PENDING)
+        self.horizon = _checked_horizon(horizon)
+        self._take_method(method)
         self._methods: list[Method | Bands] = []
         self._step = 0
         self._reach = 0  # How far has been forecast since the last outcome.
@@ -63,6 +61,28 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
         super().__setstate__(stored)
         if stored["format"] == 1:
             self._template = self.method or make_method(_format_1.DEFAULT_METHOD, {})
+        self._keep_template(self._template, is_named=self.method is not None)
+
+    def _assign(self, kind: type, name: str, value: Any) -> None:
+        if name != "method" or "_methods" not in vars(self):
+            vars(self)[name] = _checked_horizon(value) if name == "horizon" else value
+        elif value is not self.method:
+            if self._methods:
+                raise too_late(self, name)
+            self._take_method(value)
+
+    def _take_method(self, method: Method | Bands | None) -> None:
+        check_method(method)
+        chosen = method or default_method()
+        if chosen.spec().step_seconds if isinstance(chosen, Bands) else chosen._step_seconds:
+            raise ValueError("a forecaster has no timestamps, so give its season in steps")
+        warn_if_begun(chosen, "each horizon starts afresh, with its settings alone")
+        self._keep_template(chosen, is_named=method is not None)
+
+    def _keep_template(self, method: Method | Bands, is_named: bool) -> None:
+        # Kept, so that a horizon added after an upgrade gets the method that the others have.
+        self._template = method._as_template()
+        vars(self)["method"] = self._template if is_named else None
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -86,12 +106,24 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
     def learn_one(self, y: float, x: dict | None = None) -> None:
         """Settle every forecast for this step, and then train the forecaster."""
         check_value("y", y)
-        if self.horizon and self._reach < self.horizon and not x:
+        if self.horizon and x and not self._reach:
+            warn(
+                "horizon= cannot forecast for a model that is given features, so this outcome "
+                "calibrates nothing new: call forecast(horizon, xs) first, or leave x out"
+            )
+        elif self.horizon and self._reach < self.horizon and not x:
             # River's forecasters raise these until they have seen enough to forecast.
             with contextlib.suppress(IndexError, TypeError):
                 self.forecast(self.horizon)
         for method in self._methods:
             if self._step in method._pending:
                 method.learn_one(0.0, y, id=self._step)
-        self.forecaster.learn_one(y, x)
+        if isinstance(self.forecaster, compose.Pipeline):  # It takes the two in the other order.
+            self.forecaster.learn_one(x or {}, y)
+        else:
+            self.forecaster.learn_one(y, x)
         self._step, self._reach = self._step + 1, 0
+
+
+def _checked_horizon(horizon: int | None) -> int | None:
+    return horizon and check_count("horizon", horizon, most=MAX_PENDING)

@@ -1,14 +1,16 @@
 """Intervals for any River regressor."""
 
-import warnings
 from collections.abc import Hashable, Iterator
 from typing import Any
 
 from river import base
 
-from ocp_stream._checks import check_value
+from ocp_stream._checks import check_value, warn
 from ocp_stream._pickling import Versioned
+from ocp_stream.learners._awaited import Awaited
+from ocp_stream.learners._keywords import keywords_for, named_by
 from ocp_stream.methods import Bands, Method
+from ocp_stream.methods._arguments import too_late, watch_arguments
 from ocp_stream.methods._method import default_method
 
 
@@ -17,15 +19,20 @@ def check_method(method: Any) -> None:
         raise TypeError(f"method must be a method such as AdaptiveUP(alpha=0.1), not {method!r}")
 
 
+@watch_arguments
 class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
     """Wraps a regressor or a pipeline, so that `predict_one` can give an interval.
+
+    A label is judged against the forecast that went out for it. That is found by `id`, or else by
+    the features, or at the end of a pipeline by its turn. If there was none, one is made.
 
     Parameters
     ----------
     regressor
         Any River regressor.
     method
-        A method or `Bands`; `AdaptiveUP()` by default.
+        A method or `Bands`; `AdaptiveUP()` by default. The regressor learns in this very object,
+        unless another regressor has it already.
     confidence_level
         In place of `method`, as in `river.conf.RegressionJackknife`: `AdaptiveUP` at this coverage.
 
@@ -50,16 +57,10 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         method: Method | Bands | None = None,
         confidence_level: float | None = None,
     ) -> None:
-        if isinstance(method, float):  # Where RegressionJackknife has its level.
-            raise TypeError(f"give the level by name: confidence_level={method}")
-        check_method(method)
-        if confidence_level is not None and (method is not None or not 0 < confidence_level < 1):
-            raise ValueError("give either a method, or a confidence_level between 0 and 1")
         self.regressor = regressor
         self.method = method
         self.confidence_level = confidence_level
-        alpha = 0.05 if confidence_level is None else round(1 - confidence_level, 15)
-        self._method = default_method(alpha) if method is None else method
+        self._take_settings(method, confidence_level)
 
     @property
     def _wrapped_model(self) -> base.Regressor:
@@ -80,27 +81,68 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         **kwargs: Any,
     ) -> Any:
         """The forecast, or its interval. With `id`, the interval awaits the label of that id."""
+        if kwargs:
+            kwargs = keywords_for(self.regressor, "predict_one", kwargs)
         y_pred = self.regressor.predict_one(x, **kwargs)
-        if not with_interval and id is None:
-            return y_pred
-        interval = self._method.predict_one(y_pred, id=id, ts=ts)
+        interval = None
+        if with_interval or id is not None:
+            interval = self._method.predict_one(y_pred, id=id, ts=ts)
+        if id is None:
+            self._awaited.add(x, y_pred, ts, bool(with_interval))
+        else:
+            self._awaited.expect_id()
         return interval if with_interval else y_pred
 
     def learn_one(
         self, x: dict, y: float, id: Hashable = None, ts: Any = None, **kwargs: Any
     ) -> None:
-        """Judge the interval for this label, and then train the regressor on it."""
-        check_value("y", y)
+        """Judge the interval for this label, and then train the regressor on it.
+
+        A weight `w` goes to the regressor. For the intervals, every label counts once.
+        """
+        label = check_value("y", y)
+        own = keywords_for(self.regressor, "learn_one", kwargs) if kwargs else kwargs
         if id is None:
-            self._method.learn_one(self.regressor.predict_one(x), y, ts=ts)
+            if not self._awaited.learn(x, label, ts):
+                y_pred = self.regressor.predict_one(x, **named_by(self.regressor, kwargs))
+                self._method._learn_now(y_pred, label, ts)
         elif id in self._method._pending:
-            # The forecast was kept with the interval; the regressor has moved on since.
-            self._method.learn_one(0.0, y, id=id)
+            self._awaited.learn_by_id(x, label, id)
         else:
-            warnings.warn(
+            warn(
                 "a label's id has no pending forecast, so it trains the regressor but not the "
-                "intervals",
-                RuntimeWarning,
-                stacklevel=2,
+                "intervals"
             )
-        self.regressor.learn_one(x, y, **kwargs)
+        self.regressor.learn_one(x, y, **own)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(stored)
+        if "_awaited" in vars(self):
+            self._method._claim(restored=True)
+        else:
+            self._use(self._method._claim(restored=True), is_named=self.method is not None)
+
+    def _use(self, method: Method | Bands, is_named: bool) -> None:
+        vars(self)["method"] = method if is_named else None
+        self._method, self._awaited = method, Awaited(method)
+
+    def _assign(self, kind: type, name: str, value: Any) -> None:
+        if name == "regressor" or "_method" not in vars(self):
+            vars(self)[name] = value
+        elif name == "method":
+            if value is not self.method:
+                self._take_settings(value, None)
+        elif value != self.confidence_level:
+            if self._method._has_begun:
+                raise too_late(self, name)
+            self._take_settings(self.method, value)
+
+    def _take_settings(self, method: Method | Bands | None, level: float | None) -> None:
+        if isinstance(method, float):  # Where RegressionJackknife has its level.
+            raise TypeError(f"give the level by name: confidence_level={method}")
+        check_method(method)
+        if level is not None and (method is not None or not 0 < level < 1):
+            raise ValueError("give either a method, or a confidence_level between 0 and 1")
+        vars(self)["confidence_level"] = level
+        alpha = 0.05 if level is None else round(1 - level, 15)
+        self._use((method or default_method(alpha))._claim(), is_named=method is not None)

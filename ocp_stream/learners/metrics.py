@@ -1,6 +1,7 @@
 """River metrics for intervals, and a progressive validation that uses them.
 
-Each takes `update(y_true, interval)`, and can be wrapped in `river.utils.Rolling`.
+Each takes `update(y_true, interval)`, can be added to another, and can be wrapped in
+`river.utils.Rolling`. An outcome that is missing (None, NaN or `pandas.NA`) is not counted.
 """
 
 import abc
@@ -11,10 +12,11 @@ from typing import Any
 
 from river import stream
 from river.conf import Interval
-from river.metrics.base import Metric
+from river.metrics.base import Metric, Metrics
 
-from ocp_stream._checks import check_alpha
+from ocp_stream._checks import check_alpha, check_positive, is_missing_value
 from ocp_stream._pickling import Versioned
+from ocp_stream.methods._arguments import too_late, watch_arguments
 
 __all__ = ["Coverage", "IntervalScore", "LongestMissRun", "MeanWidth", "progressive_val_intervals"]
 
@@ -26,38 +28,47 @@ class _IntervalMetric(Versioned, Metric):
     def bigger_is_better(self) -> bool:
         return False
 
-    @property
-    def works_with_weights(self) -> bool:
-        return False
-
     def works_with(self, model: Any) -> bool:
         # River's own validation passes plain forecasts, which these cannot score.
         return False
 
+    def __add__(self, other: Any) -> Metrics:
+        if not isinstance(other, _IntervalMetric):
+            raise ValueError(
+                f"{type(self).__name__} scores intervals and {type(other).__name__} does not, so "
+                "they are not compatible"
+            )
+        return Metrics([self, other])
+
 
 class _Mean(_IntervalMetric):
     def __init__(self) -> None:
-        self._total, self._count, self._infinite = 0.0, 0, 0
+        self._total, self._count, self._infinite = 0.0, 0.0, 0
 
     @abc.abstractmethod
     def _value(self, y_true: float, interval: Interval) -> float: ...
 
-    def update(self, y_true: float, y_pred: Interval) -> None:
-        self._add(self._value(y_true, y_pred), 1)
+    def update(self, y_true: float, y_pred: Interval, w: float = 1.0) -> None:
+        self._add(y_true, y_pred, w, 1)
 
-    def revert(self, y_true: float, y_pred: Interval) -> None:
-        self._add(self._value(y_true, y_pred), -1)
+    def revert(self, y_true: float, y_pred: Interval, w: float = 1.0) -> None:
+        self._add(y_true, y_pred, w, -1)
 
     def get(self) -> float:
-        return math.inf if self._infinite else self._total / max(self._count, 1)
+        if self._infinite:
+            return math.inf
+        return self._total / self._count if self._count > 0 else 0.0
 
-    def _add(self, value: float, sign: int) -> None:
-        self._count += sign
+    def _add(self, y_true: float, interval: Interval, w: float, sign: int) -> None:
+        if is_missing_value(y_true) or (w != 1 and not check_positive("w", w, or_zero=True)):
+            return
+        value = self._value(y_true, interval)
+        self._count += sign * w
         # Counted apart, since infinity could not be taken off the total again.
         if math.isinf(value):
             self._infinite += sign
         else:
-            self._total += sign * value
+            self._total += sign * w * value
 
 
 class Coverage(_Mean):
@@ -95,6 +106,7 @@ class MeanWidth(_Mean):
         return interval.width
 
 
+@watch_arguments
 class IntervalScore(_Mean):
     """The width, plus `2 / alpha` times the distance by which the outcome is outside.
 
@@ -107,6 +119,11 @@ class IntervalScore(_Mean):
     def __init__(self, alpha: float = 0.05) -> None:
         super().__init__()
         self.alpha = check_alpha(alpha)
+
+    def _assign(self, kind: type, name: str, value: Any) -> None:
+        if check_alpha(value) != self.alpha and self._count:
+            raise too_late(self, name)
+        vars(self)[name] = float(value)
 
     def _value(self, y_true: float, interval: Interval) -> float:
         outside = max(interval.lower - y_true, y_true - interval.upper, 0)
@@ -128,7 +145,15 @@ class LongestMissRun(_IntervalMetric):
         # The start and end of each run that is longer than all later ones.
         self._runs: collections.deque[tuple[int, int]] = collections.deque()
 
-    def update(self, y_true: float, y_pred: Interval) -> None:
+    @property
+    def works_with_weights(self) -> bool:
+        return False
+
+    def update(self, y_true: float, y_pred: Interval, w: float = 1.0) -> None:
+        if w != 1:
+            raise ValueError(f"a run of misses has no weights, so w must be 1, not {w!r}")
+        if is_missing_value(y_true):
+            return
         runs, now = self._runs, self._next
         self._next += 1
         if y_true in y_pred:
@@ -138,7 +163,9 @@ class LongestMissRun(_IntervalMetric):
             runs.pop()
         runs.append((start, self._next))
 
-    def revert(self, y_true: float, y_pred: Interval) -> None:
+    def revert(self, y_true: float, y_pred: Interval, w: float = 1.0) -> None:
+        if is_missing_value(y_true):
+            return
         self._oldest += 1
         if self._runs and self._runs[0][1] <= self._oldest:
             self._runs.popleft()
@@ -161,7 +188,7 @@ def progressive_val_intervals(
 
     `moment` and `delay` hold labels back as in `river.evaluate.progressive_val_score`; each is
     then judged against the interval that was issued; `moment` is also its `ts`. `metrics` is one
-    metric or a list of them, and is returned updated.
+    metric or a list of them, and is returned updated. A row whose label is missing teaches nothing.
 
     >>> from river import datasets, dummy, stats
     >>> from ocp_stream import ConformalRegressor
@@ -170,16 +197,18 @@ def progressive_val_intervals(
     >>> 0.94 < coverage.get() < 0.97
     True
     """
-    issued, each = {}, metrics if isinstance(metrics, Iterable) else [metrics]
+    issued, each = {}, list(metrics) if isinstance(metrics, Iterable) else [metrics]
     for i, x, y, *extra in stream.simulate_qa(dataset, moment, delay):
         options = {"id": i, **(extra[0] if extra else {})}
         if moment is not None:
             options.setdefault("ts", moment(x) if callable(moment) else x[moment])
-        if y is None:
+        if i not in issued:
             options.pop("w", None)
             issued[i] = model.predict_one(x, with_interval=True, **options)
             continue
         interval = issued.pop(i)
+        if is_missing_value(y):
+            continue
         for metric in each:
             metric.update(y, interval)
         model.learn_one(x, y, **options)

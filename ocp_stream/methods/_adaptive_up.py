@@ -233,7 +233,7 @@ class AdaptiveUP(ScoreMethod, name="adaptive-up", rule=_RULE):
 
     def __init__(self, alpha: float = 0.05, season: int | str | timedelta | None = None) -> None:
         self.season = season
-        period = 0
+        period, self._step_seconds = 0, 0.0
         if isinstance(season, timedelta) or (isinstance(season, str) and not season.isdigit()):
             period, self._step_seconds = _phases_of(parse_duration(season, "season"))
         elif season is not None:

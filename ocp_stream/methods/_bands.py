@@ -8,16 +8,19 @@ from river.conf import Interval
 
 from ocp_stream import _format_1
 from ocp_stream._checks import check_alpha, check_count, check_positive, check_value
+from ocp_stream.methods._arguments import watch_arguments
+from ocp_stream.methods._calibrator import warn_if_begun
 from ocp_stream.methods._interface import SIDES
 from ocp_stream.methods._intervals import MODEL_BOUNDS
 from ocp_stream.methods._method import Method, default_method, make_method
 from ocp_stream.methods._one_series import OneSeries
 from ocp_stream.methods._spec import SHAPE, IntervalSpec
 
-# The state is laid out alike whatever these are, so they may be assigned to.
+# The state is laid out alike whatever these are, so they may be assigned to at any time.
 _SETTABLE = ("floor", "ceiling", "model_bounds")
 
 
+@watch_arguments
 class Bands(OneSeries):
     """A method with several levels, uneven sides, limits, or the model's own bounds.
 
@@ -26,7 +29,8 @@ class Bands(OneSeries):
     Parameters
     ----------
     method
-        Copied for each level and side. `AdaptiveUP()` by default.
+        Copied for each level and side. `AdaptiveUP()` by default. What it has learned is copied
+        too if it fits: for its own alpha alone, with symmetric sides and no correction.
     alphas
         The levels, whose intervals are always nested. By default, the method's alpha.
     sides
@@ -66,7 +70,7 @@ class Bands(OneSeries):
     ) -> None:
         if method is not None and not isinstance(method, Method):
             raise TypeError(f"method must be a method such as AdaptiveUP(), not {method!r}")
-        self.method = method
+        self.method = None if method is None else method._as_template()
         self.alphas = None if alphas is None else [check_alpha(alpha) for alpha in alphas]
         self.sides = _one_of("sides", sides, SIDES)
         self.floor = None if floor is None else check_value("floor", floor)
@@ -74,20 +78,15 @@ class Bands(OneSeries):
         self.model_bounds = _one_of("model_bounds", model_bounds, MODEL_BOUNDS)
         self.correction = check_positive("correction", correction, or_zero=True)
         self.correction_steps = correction_steps
-        chosen = default_method() if method is None else method
+        chosen = self.method or default_method()
         levels = (chosen.alpha,) if self.alphas is None else tuple(self.alphas)
         self._refuse_conflicts(levels)
         if self.correction:
             check_count("correction_steps", correction_steps, most=1e15)
         named = method is not None
         super().__init__(IntervalSpec(chosen, levels, **self._shape(), method_is_named=named))
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in _SETTABLE and hasattr(self, "_spec"):
-            checked = Bands(self.method, self.alphas, **self._shape() | {name: value})
-            value = getattr(checked, name)
-            self._spec = dataclasses.replace(self._spec, **{name: value})
-        super().__setattr__(name, value)
+        if method is not None and method._has_begun:
+            self._go_on_from(method)
 
     @property
     def alpha(self) -> float:
@@ -130,7 +129,10 @@ class Bands(OneSeries):
         lower: float | None = None,
         upper: float | None = None,
     ) -> None:
-        """Learn an outcome. With `id`, it is judged against the intervals issued under that id."""
+        """Learn an outcome. With `id`, it is judged against the intervals issued under that id.
+
+        `lower` and `upper` need not be repeated if `predict_one` had them for this forecast.
+        """
         self._learn(y_pred, y, id, ts, lower, upper)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -145,7 +147,27 @@ class Bands(OneSeries):
         name, params = (_format_1.DEFAULT_METHOD, {}) if stored["format"] == 1 else stored["method"]
         method = make_method(name, params)
         if (name, method._identity()) != (self._spec.method_name, self._spec.identity["params"]):
-            Bands.__init__(self, method, self.alphas, **self._shape())
+            self.method = method
+
+    def _assign(self, kind: type, name: str, value: Any) -> None:
+        if name in _SETTABLE and "_spec" in vars(self):
+            vars(self)[name] = value = getattr(self._with_argument(kind, name, value), name)
+            self._spec = dataclasses.replace(self._spec, **{name: value})
+        else:
+            super()._assign(kind, name, value)
+
+    def _go_on_from(self, method: Method) -> None:
+        learned = method._as_one_level()
+        fits = self._spec.alphas == (method.alpha,) and self.sides == "symmetric"
+        if learned is None or not fits or self.correction or method.pending:
+            warn_if_begun(
+                method,
+                "Bands takes it over only at the method's own alpha, with symmetric sides, no "
+                "correction and nothing pending",
+            )
+            return
+        self._state["rule"]["levels"], self._issued = learned
+        self._state["learned"] = method._outcomes
 
     def _shape(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in SHAPE}

@@ -1,25 +1,33 @@
-"""What a method and `Bands` have in common: late labels, and being stored."""
+"""What a method and `Bands` have in common: late labels, their settings, and being stored."""
 
+import abc
+import copy
 import math
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from river import base
 
+from ocp_stream._checks import warn
 from ocp_stream._jit import Array, Floats
-from ocp_stream._pickling import PICKLE_FORMAT, check_format, pack, unpack
+from ocp_stream._pickling import PICKLE_FORMAT, check_format, pack, require_same_settings, unpack
 from ocp_stream._structs import as_floats, copy_of
 from ocp_stream._time import parse_time
+from ocp_stream.methods._arguments import argument_names, too_late
 
 MAX_PENDING = 4096
+_PASSED_OVER_BEFORE_WARNING = 8
 
 
 class Calibrator(base.Base):
     """A River object whose state is one struct, and another for each pending forecast."""
 
     _STORED: ClassVar[tuple[str, ...]] = ("expired",)
+    # These belong to one object, and go into no copy of it.
+    _is_template = False
+    _outcomes_when_claimed: float | None = None
 
     def __init__(self, initial_state: Array, issued: np.dtype) -> None:
         self._state, self._issued_dtype = copy_of(initial_state), issued
@@ -27,6 +35,8 @@ class Calibrator(base.Base):
         self._pending: OrderedDict[Hashable, Floats] = OrderedDict()
         #: Forecasts with an id that were dropped because too many were waiting for a label.
         self.expired = 0
+        self._asked: float | None = None  # The newest forecast since the last outcome.
+        self._last_passed_over, self._times_passed_over = math.nan, 0
 
     @property
     def pending(self) -> int:
@@ -39,13 +49,95 @@ class Calibrator(base.Base):
         """A new object with the same settings; with `include_attributes`, also what was learned."""
         clone = super().clone(new_params, include_attributes)
         if include_attributes:
-            if clone._get_params() != self._get_params():
-                raise ValueError(
-                    "what was learned holds only for the settings that it was learned with: "
-                    "pass new_params or include_attributes, not both"
-                )
-            clone._view_state()  # River copies each attribute apart, views too.
+            require_same_settings(clone, self)
+            clone._go_on_like(self)
+            vars(clone).update(_is_template=False, _outcomes_when_claimed=None)
         return clone
+
+    @abc.abstractmethod
+    def learn_one(self, y_pred: float, y: float, id: Hashable = None, ts: Any = None) -> None:
+        """Learn an outcome. With `id`, it is judged against the interval issued under that id."""
+
+    @property
+    @abc.abstractmethod
+    def _outcomes(self) -> float:
+        """How many have been learned."""
+
+    @abc.abstractmethod
+    def _issued_for(self, y_pred: float, ts: Any) -> Floats:
+        """What is kept of this forecast's interval. Unlike an id, it takes no step of a season."""
+
+    @abc.abstractmethod
+    def _learn_issued(self, issued: Floats, y: float) -> None:
+        """Learn the outcome of an `_issued_for`, which then takes its step."""
+
+    def _learn_now(self, y_pred: float, y: float, ts: Any) -> None:
+        """For a caller that knows which forecast the outcome belongs to."""
+        self._asked = None
+        self.learn_one(y_pred, y, ts=ts)
+
+    def _pass_over(self, asked: float) -> None:
+        """An outcome without an id has come for another forecast than the newest."""
+        if asked == self._last_passed_over:  # One value, asked again and again to see the width.
+            return
+        self._last_passed_over = asked
+        self._times_passed_over += 1
+        if self._times_passed_over == _PASSED_OVER_BEFORE_WARNING:
+            warn(
+                "learn_one keeps getting another forecast than predict_one last had, so outcomes "
+                "are not judged against the intervals that went out. If they come late, pass the "
+                "same id= to both"
+            )
+
+    @property
+    def _has_begun(self) -> bool:
+        return bool(self._outcomes or self._pending)
+
+    def _as_template(self) -> Self:
+        """A copy of the settings alone, which cannot be changed behind its holder's back."""
+        template = self.clone()
+        template._freeze()
+        return template
+
+    def _freeze(self) -> None:
+        self._is_template = True
+
+    def _claim(self, restored: bool = False) -> Self:
+        """This object for its first owner, which learns in it, and a copy for any other."""
+        if self._outcomes_when_claimed is None and not self._is_template:
+            self._outcomes_when_claimed = self._outcomes
+            return self
+        if restored or self._outcomes_when_claimed in (None, self._outcomes):
+            return copy.deepcopy(self)._claim()
+        warn_if_begun(self, "it belongs to another regressor, so this one starts afresh")
+        return self.clone()._claim()
+
+    def _assign(self, kind: type, name: str, value: Any) -> None:
+        """A new setting takes effect until there is something learned that it would not fit."""
+        if "_state" not in vars(self):
+            vars(self)[name] = value
+            return
+        fresh = self._with_argument(kind, name, value)
+        if getattr(fresh, name) == getattr(self, name):
+            return
+        if self._has_begun:
+            raise too_late(self, name)
+        vars(self).update(vars(fresh))
+        self._go_on_like(fresh)
+
+    def _go_on_like(self, other: Self) -> None:
+        """Finish a copy of another's `vars`, which leaves out slots and takes views apart."""
+        for name in self._STORED:
+            setattr(self, name, getattr(other, name))
+        self._view_state()
+
+    def _with_argument(self, kind: type, name: str, value: Any) -> Self:
+        if self._is_template:
+            raise AttributeError(
+                f"this {type(self).__name__} only shows the settings that its holder has copied: "
+                f"assign a new method with that {name} to the holder"
+            )
+        return kind(**{each: getattr(self, each) for each in argument_names(kind)} | {name: value})
 
     def _view_state(self) -> None:
         """Set every attribute that points into the state."""
@@ -67,14 +159,13 @@ class Calibrator(base.Base):
             ) from None
 
     def __getstate__(self) -> dict[str, Any]:
-        issued = np.frombuffer(b"".join(map(bytes, self._pending.values())), self._issued_dtype)
         return {
             "format": PICKLE_FORMAT,
             "params": {name: getattr(self, name) for name in self._get_params()},
             "values": {name: getattr(self, name) for name in self._STORED},
             "state": pack(self._state),
             "ids": list(self._pending),
-            "pending": pack(issued),
+            "pending": self._pack_issued(self._pending.values()),
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
@@ -82,18 +173,40 @@ class Calibrator(base.Base):
         self._init_from(stored)
         if stored["format"] == 1:
             stored = self._from_format_1(stored)
-        vars(self).update(stored["values"])
+        for name, value in stored["values"].items():
+            setattr(self, name, value)
         self._floats[:] = as_floats(unpack(self, stored["state"], self._state))
-        issued = unpack(self, stored["pending"], np.zeros(1, self._issued_dtype))
-        for place, id in enumerate(stored["ids"]):
-            self._pending[id] = as_floats(issued[place : place + 1]).copy()
+        self._pending.update(
+            zip(stored["ids"], self._unpack_issued(stored["pending"]), strict=True)
+        )
+
+    def _pack_issued(self, issued: Iterable[Any]) -> dict[str, Any]:
+        return pack(np.frombuffer(b"".join(map(bytes, issued)), self._issued_dtype))
+
+    def _unpack_issued(self, packed: dict[str, Any]) -> list[Floats]:
+        issued = unpack(self, packed, np.zeros(1, self._issued_dtype))
+        return [as_floats(issued[place : place + 1]).copy() for place in range(len(issued))]
 
     def _init_from(self, stored: dict[str, Any]) -> None:
         """Take the settings of a pickled object, and nothing that it learned."""
-        type(self).__init__(self, **stored["params"])
+        params: dict[str, Any] = {
+            name: value.clone() if isinstance(value, Calibrator) else value
+            for name, value in stored["params"].items()
+        }
+        type(self).__init__(self, **params)
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"there was no {type(self).__name__} in format 1")
+
+
+def warn_if_begun(given: Calibrator, consequence: str) -> None:
+    """Say that what a method has learned is being left behind."""
+    if given._has_begun:
+        warn(
+            f"the state of this {type(given).__name__} (outcomes learned: {given._outcomes:,.0f}, "
+            f"pending: {given.pending:,}) is not used: {consequence}. If you mean that, pass "
+            "its clone()"
+        )
 
 
 def seconds_of(ts: Any) -> float:

@@ -1,7 +1,6 @@
 """The interface of all methods, and the methods by name."""
 
 import abc
-import inspect
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -11,7 +10,8 @@ from river.conf import Interval
 
 from ocp_stream import _names
 from ocp_stream._checks import LARGEST, check_value
-from ocp_stream._jit import Floats
+from ocp_stream._jit import Array, Floats
+from ocp_stream.methods._arguments import argument_names, watch_arguments
 from ocp_stream.methods._calibrator import Calibrator
 from ocp_stream.methods._interface import IntervalRule
 
@@ -34,7 +34,7 @@ class Method(Calibrator):
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:
-            cls._name, METHODS[name] = name, cls
+            cls._name, METHODS[name] = name, watch_arguments(cls)
 
     @property
     @abc.abstractmethod
@@ -49,10 +49,6 @@ class Method(Calibrator):
         revises the forecast. `ts` is needed only for a season that is a duration.
         """
 
-    @abc.abstractmethod
-    def learn_one(self, y_pred: float, y: float, id: Hashable = None, ts: Any = None) -> None:
-        """Learn an outcome. With `id`, it is judged against the interval issued under that id."""
-
     def update(self, score: float) -> None:
         """Learn one score, `abs(y - y_pred)`."""
         self._require_counted_steps()
@@ -64,6 +60,8 @@ class Method(Calibrator):
     def update_many(self, scores: ArrayLike) -> Floats:
         """Learn scores in order, and return the radius that was in force before each."""
         self._require_counted_steps()
+        if np.ma.is_masked(scores):
+            raise ValueError("scores has masked values: leave them out, as with compressed()")
         given = np.asarray(scores)
         if given.ndim != 1 or given.dtype.kind not in "fiu":
             raise ValueError(
@@ -87,6 +85,10 @@ class Method(Calibrator):
     def _interval_rule(self, alphas: Sequence[float], sides: str) -> IntervalRule:
         """This method's settings at these levels, in place of its own alpha."""
 
+    def _as_one_level(self) -> tuple[Array, int] | None:
+        """What was learned, as the state of its own symmetric rule, and the next step."""
+        return None
+
     def _identity(self) -> dict[str, Any]:
         """The arguments beside alpha, spelled alike whenever they mean the same."""
         return {name: value for name, value in self._get_params().items() if name != "alpha"}
@@ -100,7 +102,7 @@ def make_method(name: str, params: Mapping[str, Any]) -> Method:
     """A method from its name, and its arguments beside alpha."""
     if name not in METHODS:
         raise ValueError(f"there is no method {name!r}; there are {', '.join(_names.METHOD_NAMES)}")
-    accepted = [param for param in inspect.signature(METHODS[name]).parameters if param != "alpha"]
+    accepted = [param for param in argument_names(METHODS[name]) if param != "alpha"]
     for param in params:
         if param not in accepted:
             raise ValueError(

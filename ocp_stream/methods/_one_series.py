@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from river.conf import Interval
 
-from ocp_stream._checks import check_bounds, check_value
+from ocp_stream._checks import check_bounds, check_value, warn
 from ocp_stream._jit import Floats, compiled
 from ocp_stream._structs import float_count
 from ocp_stream.methods import _intervals
@@ -22,12 +22,25 @@ _FORECAST_SIZE, _BOUNDS_SIZE = float_count(FORECAST), float_count(BOUNDS)
 
 
 class OneSeries(Calibrator):
-    _STORED = (*Calibrator._STORED, "_issued")
+    _STORED = (*Calibrator._STORED, "_issued", "_asked_with_bounds")
 
     def __init__(self, spec: IntervalSpec) -> None:
         Calibrator.__init__(self, spec.initial_state, spec.issued)
         self._spec = spec
         self._issued = 0  # How many forecasts there have been, which is the next one's step.
+        # The newest forecast since the last outcome, if it had bounds.
+        self._asked_with_bounds: tuple[float, float, float | None] | None = None
+
+    @property
+    def _outcomes(self) -> float:
+        return float(self._state["learned"][0])
+
+    def _issued_for(self, y_pred: float, ts: Any) -> Floats:
+        return self._issue(y_pred, ts, None, None, self._issued)
+
+    def _learn_issued(self, issued: Floats, y: float) -> None:
+        self._issued += 1
+        _learn(self._spec.compiled, self._floats, issued, y)
 
     def _predict(
         self, y_pred: float, id: Hashable, ts: Any, lower: float | None, upper: float | None
@@ -36,6 +49,8 @@ class OneSeries(Calibrator):
         earlier = self._pending.get(id)
         step = self._issued if earlier is None else _forecast_of(earlier)["step"]
         issued = self._issue(y_pred, ts, lower, upper, step)
+        self._asked = float(y_pred)
+        self._asked_with_bounds = None if lower is None else (self._asked, lower, upper)
         if earlier is not None and _intervals.same_forecast(*map(_forecast_of, (earlier, issued))):
             issued = earlier
         elif id is not None:
@@ -57,11 +72,35 @@ class OneSeries(Calibrator):
     ) -> None:
         y = check_value("y", y)
         if id is None:
-            issued = self._issue(y_pred, ts, lower, upper, self._issued)
-            self._issued += 1
+            lower, upper = self._bounds_as_issued(check_value("y_pred", y_pred), lower, upper)
+            self._learn_issued(self._issue(y_pred, ts, lower, upper, self._issued), y)
         else:
             issued = self._release(id)
-        _learn(self._spec.compiled, self._floats, issued, y)
+            if lower is not None and not _forecast_of(issued)["has_bounds"]:
+                self._warn_of_other_bounds()
+            _learn(self._spec.compiled, self._floats, issued, y)
+        self._asked = self._asked_with_bounds = None
+
+    def _bounds_as_issued(
+        self, y_pred: float, lower: float | None, upper: float | None
+    ) -> tuple[float | None, float | None]:
+        """The model's bounds need not be given a second time."""
+        asked, *bounds = self._asked_with_bounds or (self._asked, None, None)
+        if asked == y_pred:
+            if lower is None and upper is None:
+                return bounds[0], bounds[1]
+            if [lower, upper] != bounds:
+                self._warn_of_other_bounds()
+        elif asked is not None:
+            self._pass_over(asked)
+        return lower, upper
+
+    def _warn_of_other_bounds(self) -> None:
+        if self._spec.model_bounds != "ignore":
+            warn(
+                "learn_one has a lower and an upper that predict_one did not have for this "
+                "forecast. Give them to predict_one, and for a late outcome pass id= to both"
+            )
 
     def _issue(
         self, y_pred: float, ts: Any, lower: float | None, upper: float | None, counted_step: float

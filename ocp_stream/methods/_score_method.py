@@ -26,6 +26,8 @@ _LEARNED_AT_ISSUE, _Y_PRED = -2, -1
 class ScoreMethod(Method):
     """A subclass gives its `rule`, stores its arguments, and calls `__init__`."""
 
+    # Every call uses these, and slots are quicker than a dictionary that `vars` has opened.
+    __slots__ = ("_asked", "_floats", "_is_timed", "_radius", "_update")
     _STORED = (*Calibrator._STORED, "_radius")
     _rule: ClassVar[ScoreRule]
 
@@ -62,8 +64,9 @@ class ScoreMethod(Method):
     def predict_one(self, y_pred: float, id: Hashable = None, ts: Any = None) -> Interval:
         if type(y_pred) is not float or not -LARGEST <= y_pred <= LARGEST:
             y_pred = check_value("y_pred", y_pred)
+        self._asked = y_pred
         radius = self._radius
-        if radius is None or id is not None or self._step_seconds:
+        if radius is None or id is not None or self._is_timed:
             radius = self._issue(y_pred, id, ts)
         if radius < 0.0:
             radius = 0.0
@@ -78,22 +81,46 @@ class ScoreMethod(Method):
             y_pred = check_value("y_pred", y_pred)
         if type(y) is not float or not -LARGEST <= y <= LARGEST:
             y = check_value("y", y)
+        asked = self._asked
+        if asked is not None:
+            self._asked = None
+            if asked != y_pred and id is None:
+                self._pass_over(asked)
         if id is not None:
-            issued = self._release(id)
-            lag = self._learned[0] - issued[_LEARNED_AT_ISSUE]
-            self._rule.learn_late(self._floats, issued, abs(y - issued[_Y_PRED]), lag)
-            self._move_to(self._upcoming[_STEP])
+            self._learn_late(self._release(id), y, steps=0)
             return
-        if self._step_seconds:
+        if self._is_timed:
             self._move_to(self._step_of(ts))
         self._radius = self._update(self._floats, abs(y - y_pred))
+
+    @property
+    def _outcomes(self) -> float:
+        return float(self._learned[0])
+
+    def _issued_for(self, y_pred: float, ts: Any) -> Floats:
+        self._move_to(self._step_of(ts) if self._step_seconds else self._upcoming[_STEP])
+        return self._upcoming_for(check_value("y_pred", y_pred))
+
+    def _learn_issued(self, issued: Floats, y: float) -> None:
+        self._learn_late(issued, y, steps=1)
+
+    def _learn_late(self, issued: Floats, y: float, steps: int) -> None:
+        lag = self._learned[0] - issued[_LEARNED_AT_ISSUE]
+        self._rule.learn_late(self._floats, issued, abs(y - issued[_Y_PRED]), lag)
+        self._move_to(self._upcoming[_STEP] + steps)
+
+    def _upcoming_for(self, y_pred: float) -> Floats:
+        return np.concatenate((self._upcoming, (self._learned[0], y_pred)))
+
+    def _as_one_level(self) -> tuple[Array, int]:
+        return self._state["state"], int(self._upcoming[_STEP])
 
     def _view_state(self) -> None:
         super()._view_state()
         rule = self._rule
         self._upcoming = self._floats[float_count(rule.params) :][: float_count(rule.issued)]
         self._learned = self._state["state"]["learned"]
-        self._update = self._first_update
+        self._update, self._is_timed = self._first_update, self._step_seconds > 0
 
     def _update_one(self, score: float) -> None:
         self._radius = self._update(self._floats, score)
@@ -144,6 +171,6 @@ class ScoreMethod(Method):
         step = upcoming if earlier is None else earlier[_STEP]
         radius = self._move_to(self._step_of(ts) if self._step_seconds else step)
         if id is not None:
-            self._hold(id, np.concatenate((self._upcoming, (self._learned[0], y_pred))))
+            self._hold(id, self._upcoming_for(y_pred))
             self._move_to(self._upcoming[_STEP] + 1 if earlier is None else upcoming)
         return radius

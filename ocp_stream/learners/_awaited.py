@@ -1,0 +1,150 @@
+"""The forecasts that went out without an id, and which of them a label belongs to."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Any
+
+from ocp_stream._checks import warn
+from ocp_stream._jit import Floats
+from ocp_stream.learners._turns import Features, Turns, features_of
+from ocp_stream.methods._calibrator import MAX_PENDING, Calibrator
+
+_MOST_FEATURES = 200_000  # Of all the forecasts that are kept.
+_PATIENCE = 20  # Doubtful labels in a row.
+
+
+@dataclasses.dataclass(slots=True, eq=False)
+class _Forecast:
+    features: Features
+    y_pred: float
+    ts: Any
+    plain_calls: int = 0
+    interval_calls: int = 0
+    #: Whether the method has learned nothing since, and so would still issue the same interval.
+    is_fresh: bool = True
+    issued: Floats | None = None
+
+    @property
+    def calls(self) -> int:
+        """Asking for the forecast and then for its interval is one question."""
+        return max(self.plain_calls, self.interval_calls)
+
+
+class Awaited:
+    """Finds a label's forecast by its features, or else by its turn. It warns if neither tells."""
+
+    def __init__(self, method: Calibrator) -> None:
+        self._method = method
+        self._waiting: OrderedDict[Features, _Forecast] = OrderedDict()
+        self._turns = Turns()
+        self._unclaimed = 0  # How many labels the latest forecasts that found none could explain.
+        self._repeated: Hashable = None  # The latest features with more forecasts than labels.
+        self._last_label: Features | None = None
+        self._doubts, self._warned = 0, False
+
+    def add(self, x: Any, y_pred: float, ts: Any, with_interval: bool) -> None:
+        features = features_of(x)
+        forecast = self._waiting.get(features)
+        if forecast is None:
+            forecast = self._waiting[features] = _Forecast(features, y_pred, ts)
+            count = len(self._waiting)
+            if count > MAX_PENDING or (count - 1) * len(features) > _MOST_FEATURES:
+                self._waiting.popitem(last=False)
+        elif with_interval or not forecast.interval_calls:
+            forecast.y_pred, forecast.is_fresh, forecast.issued = y_pred, True, None
+            forecast.ts = forecast.ts if ts is None else ts
+            self._waiting.move_to_end(features)
+        forecast.interval_calls += with_interval
+        forecast.plain_calls += not with_interval
+
+    def expect_id(self) -> None:
+        self._unclaimed = 1
+
+    def learn_by_id(self, x: Any, y: float, id: Hashable) -> None:
+        self._unclaimed = 0
+        if self._waiting:
+            self._waiting.pop(features_of(x), None)
+            self._keep_intervals(self._fresh())
+        # The forecast was kept with the interval; the regressor has moved on since.
+        self._method.learn_one(0.0, y, id=id)
+
+    def learn(self, x: Any, y: float, ts: Any) -> bool:
+        """Judge the forecast that went out for this label, and say whether there was one."""
+        features, others = features_of(x), self._fresh()
+        found = self._waiting.get(features)
+        # Asking about one row throughout, or about the row just learned, awaits no label.
+        idle = (self._turns.newest, self._last_label)
+        self._last_label = features
+        if others:
+            self._turns.note(others[0].features, others[0].calls, rows=len(others))
+        else:
+            self._turns.skip()
+        if found is None and others and self._turns.is_newest(features):
+            found = others[0]
+        if found is not None and found.is_fresh:
+            others.remove(found)
+        if others:
+            self._keep_intervals(others)
+            if any(forecast.features not in idle for forecast in others):
+                self._unclaimed = sum(forecast.calls for forecast in others)
+        if found is not None:
+            if found.issued is None:
+                self._method._learn_now(found.y_pred, y, found.ts if ts is None else ts)
+            else:
+                self._method._learn_issued(found.issued, y)
+            del self._waiting[found.features]
+        self._weigh_doubt(features, found)
+        return found is not None
+
+    def _fresh(self) -> list[_Forecast]:
+        """The forecasts since the last label, newest first."""
+        fresh = []
+        for forecast in reversed(self._waiting.values()):
+            if not forecast.is_fresh:
+                break
+            fresh.append(forecast)
+        return fresh
+
+    def _keep_intervals(self, forecasts: list[_Forecast]) -> None:
+        """Before the method moves on. One that has no interval is left to fail with its label."""
+        for forecast in forecasts:
+            forecast.is_fresh = False
+            try:
+                forecast.issued = self._method._issued_for(forecast.y_pred, forecast.ts)
+            except (TypeError, ValueError):
+                continue
+
+    def _weigh_doubt(self, features: Features, found: _Forecast | None) -> None:
+        if found is not None and found.calls > 1:
+            self._repeated, self._doubts = features, 0
+        elif features == self._repeated:
+            # Those forecasts may have been for several rows, whose labels are coming only now.
+            self._doubts += _PATIENCE if found is None else 1
+        elif found is None and self._unclaimed:
+            self._unclaimed -= 1
+            self._doubts += 1
+        elif self._repeated is None or found is None:
+            self._doubts = 0
+        if self._doubts >= _PATIENCE and not self._warned:
+            self._warned = True
+            warn(
+                "labels cannot be matched with the forecasts that went out, so they are judged "
+                "against newer ones. If they come late, that makes the intervals too narrow: "
+                "pass the same id= to predict_one and learn_one"
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        forecasts = [dataclasses.replace(each) for each in self._waiting.values()]
+        kept = [forecast for forecast in forecasts if forecast.issued is not None]
+        packed = self._method._pack_issued([forecast.issued for forecast in kept])
+        for forecast in kept:
+            forecast.issued = None
+        return vars(self) | {"_waiting": (forecasts, kept, packed)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        forecasts, kept, packed = stored["_waiting"]
+        for forecast, issued in zip(kept, self._method._unpack_issued(packed), strict=True):
+            forecast.issued = issued
+        self._waiting = OrderedDict((forecast.features, forecast) for forecast in forecasts)
