@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
+from ocp_stream.engine._series import describe
 from tests.helpers import ROOT, Fleet, jsonl, read_jsonl
 from tests.test_project import blocks
 
@@ -62,7 +63,7 @@ def outcomes(times, start, stop):
 
 def as_an_earlier_release_stored(fleet):
     added = {"newest", "gained", "reading", "stride", "usual_step", "step_votes", "weekdays"}
-    added |= {"lead_in", "inherited", "phases", "moved_at", "opening"}
+    added |= {"lead_in", "copied", "phases", "cold_from", "opening"}
     fleet.snapshot()
     for _, segments in fleet.stored:
         for index, encoded in segments.items():
@@ -103,6 +104,21 @@ def test_beyond_the_learned_horizons_the_longest_stands_in_and_is_not_warm(ahead
     assert issued[-1]["upper"] == longest["upper"]
 
 
+def test_a_copied_horizon_is_warm_after_outcomes_of_its_own():
+    fleet = Fleet().feed(backtest(DAYS, 100, horizons=1))
+    for day in range(101, 160):
+        fleet.feed(forecasts(DAYS[day : day + 2]) + outcomes(DAYS, day, day + 1))
+    second = [r["warm"] for r in fleet.intervals if r["horizon"] == 2 and r["y"] is None]
+    assert second == [False] * 51 + [True] * 8
+    assert [row["outcomes"] for row in describe(fleet.engines[0], 0)["horizons"]] == [159, 58]
+
+
+def test_one_step_backtests_that_skip_business_days_go_on_at_horizon_1():
+    for end in range(190, 195):
+        rows = backtest(WORKDAYS, end, horizons=1, every=2) + forecasts([WORKDAYS[end + 1]])
+        assert Fleet().feed(rows).intervals[-1]["horizon"] == 1
+
+
 def test_a_day_ahead_forecast_made_at_noon_begins_at_horizon_1():
     hours = list(range(0, 3600 * 24 * 70, 3600))
     rows = [
@@ -116,6 +132,11 @@ def test_a_day_ahead_forecast_made_at_noon_begins_at_horizon_1():
         ahead = hours[end + 24 * (known > 0) :][:24]
         issued = Fleet().feed(rows + since + forecasts(ahead)).intervals[-24:]
         assert [record["horizon"] for record in issued] == list(range(1, 25))
+
+
+def test_forecasts_that_never_got_an_outcome_do_not_hide_the_backtest():
+    fleet = Fleet().feed(forecasts(range(90)) + backtest(range(260), 200)[-300:])
+    assert fleet.feed(forecasts([201])).intervals[-1]["warm"]
 
 
 def test_a_series_that_was_never_seen_is_not_warm():

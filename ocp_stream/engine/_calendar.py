@@ -31,15 +31,16 @@ def weekday_bit(time: float) -> int:
 
 @kernel
 def steps_between(start: float, end: float, step: float, weekdays: int) -> int:
-    """At least 1. Daily steps pass over a weekend on which the series was never seen."""
+    """At least 1. Steps of days pass over a weekend on which the series was never seen."""
     if not (step > 0 and end > start):
         return 1
-    if not 0.9 * DAY < step < 1.1 * DAY:
+    if not 0.9 * DAY < step < 4.5 * DAY:
         return max(1, int(min((end - start) / step + 0.5, _MOST_STEPS)))
     if _open_days(0, 7, weekdays) < 5:
         weekdays |= WORKDAYS
     first, days = _day(start) + 1, _day(end) - _day(start)
-    return max(1, days // 7 * _open_days(0, 7, weekdays) + _open_days(first, days % 7, weekdays))
+    days = days // 7 * _open_days(0, 7, weekdays) + _open_days(first, days % 7, weekdays)
+    return max(1, days if step < 1.1 * DAY else int(days * DAY / step + 0.5))
 
 
 @kernel

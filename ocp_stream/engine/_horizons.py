@@ -11,8 +11,8 @@ from ocp_stream.records._batch import NO_HORIZON
 # While no outcomes come, each forecast is further ahead than the last, and would add a row.
 _FURTHEST = 1000
 _LONGEST_LEAD_IN = 2**16 - 1
-# With fewer, forecasts with and without a horizon have been coming side by side from the start.
-_FEWEST_TO_INHERIT = 30
+# With fewer outcomes, forecasts with and without a horizon may just have begun side by side.
+_HEAD_START = 30
 
 
 @inlined
@@ -28,13 +28,22 @@ def by_rank(late: Struct, record: Struct) -> int:
     return late.rank
 
 
+@inlined
+def own_outcomes(table: Table, row: int) -> float:
+    """How many a row has learned, without those of the row that it is a copy of."""
+    late = table.late[row]
+    return table.states[row, LEARNED] - late["copied"] * late["cold_from"]
+
+
 @kernel
 def learns_by_horizon(table: Table, series: int) -> bool:
     """Whether a series has learned far more at its horizons than it could have without one."""
     most, row = 0.0, table.late[series].next_row
     while row != NONE:
-        most = max(most, table.states[row, LEARNED])
+        most = max(most, own_outcomes(table, row))
         row = table.late[row].next_row
+    if most >= _HEAD_START and table.states[series, LEARNED] == 0:
+        return True
     return most + (table.late[series].deferred > 0) > 2 * table.rows[series].issued
 
 
@@ -79,8 +88,8 @@ def start_row(table: Table, series: int, row: int, by_its_time: bool) -> None:
     learned = table.states[series, LEARNED]
     if by_its_time:
         source = _nearest_taught(table, series, own.horizon)
-    elif learned >= _FEWEST_TO_INHERIT or (learned > 0 and has_earlier_reading(whole)):
-        source, table.late[series].inherited = series, True
+    elif learned >= _HEAD_START or (learned > 0 and has_earlier_reading(whole)):
+        source, table.late[series].copied = series, True
     if source == NONE:
         return
     for i in range(len(table.initial_state)):
@@ -91,7 +100,7 @@ def start_row(table: Table, series: int, row: int, by_its_time: bool) -> None:
     if source == series and own.horizon <= 1:
         own.misses, own.newest, own.gained = whole.misses, whole.newest, whole.gained
     else:
-        table.states[row, LEARNED] = 0
+        table.late[row].copied, table.late[row].cold_from = True, table.states[row, LEARNED]
 
 
 @inlined
@@ -101,7 +110,7 @@ def _nearest_taught(table: Table, series: int, horizon: int) -> int:
     while row != NONE:
         further = float(table.rows[row].horizon - horizon)
         distance = further if further >= 0 else 2.0**32 - further
-        if table.states[row, LEARNED] > 0 and distance < least:
+        if own_outcomes(table, row) > 0 and distance < least:
             nearest, least = row, distance
         row = table.late[row].next_row
     return nearest

@@ -9,8 +9,9 @@ from ocp_stream._jit import Floats, compiled
 from ocp_stream._time import format_time
 from ocp_stream.engine import _pending
 from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._horizons import own_outcomes
 from ocp_stream.engine._phases import next_time
-from ocp_stream.engine._table import CHANGED, NEW_LATE, NEW_ROW, NONE, key_of
+from ocp_stream.engine._table import CHANGED, LEARNED, NEW_LATE, NEW_ROW, NONE, key_of
 from ocp_stream.methods._intervals import learn, step_for
 from ocp_stream.methods._one_series import next_radii_of
 from ocp_stream.records._batch import NO_HORIZON
@@ -54,7 +55,7 @@ def reset(engine: Engine, series: int) -> None:
         table.rows["misses"][row] = table.rows["issued"][row] = 0
         for name in ("newest", "gained"):
             table.rows[name][row] = NEW_ROW[name][0]
-        for name in ("phases", "moved_at", "rank") if len(table.late) else ():
+        for name in ("phases", "cold_from", "copied", "rank") if len(table.late) else ():
             table.late[name][row] = NEW_LATE[name][0]
         fresh = np.zeros(1, alarms.dtype)
         for alarm in engine.settings.alarms:
@@ -92,7 +93,7 @@ def _describe_row(engine: Engine, series: int, row: int) -> dict[str, Any]:
     time = _next_time(engine.table, row, spec.step_seconds) if spec.step_seconds else 0.0
     step = step_for(spec.step_seconds, own["issued"], np.nan_to_num(time))
     radius = next_radii_of(spec, _with_deferred(engine, series, row), step)[0]
-    outcomes = int(state.view(spec.initial_state.dtype)["learned"][0])
+    outcomes = int(own_outcomes(engine.table, row) if len(engine.table.late) else state[LEARNED])
     alarms = engine.alarm_states()[row]
     return {
         "horizon": None if own["horizon"] == NO_HORIZON else int(own["horizon"]),

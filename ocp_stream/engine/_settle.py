@@ -38,14 +38,12 @@ def issue(spec: CompiledSpec, state: Floats, record: Struct, issued: Floats, cou
 @inlined
 def publish(context: KernelContext, series: int, row: int, issued: Floats, y: float) -> None:
     """Put out a record for each level. `y` is NaN while the outcome is unknown."""
-    table, spec, config, output = context
+    table, spec, _, output = context
     cursor, forecast = output.cursor[0], forecast_of(issued)
     whole, own = table.rows[series], table.rows[row]
-    step, warm = float(own.issued), _is_warm(config, forecast)
+    step, warm = float(own.issued), _is_warm(context, row, forecast)
     if spec.step_seconds:
         step = _intervals.step_at(next_time(table, row, spec.step_seconds), spec.step_seconds)
-        if own.horizon != NO_HORIZON:
-            warm = warm and not 0 <= forecast.learned - table.late[row].moved_at < config.warm_after
     state, radii = table.states[row], output.radii
     _intervals.next_radii(spec, state, output.upcoming, forecast.y_pred, step, radii)
     for level in range(len(radii)):
@@ -69,7 +67,7 @@ def learn(
     outcome, forecast, bounds = output.outcome[0], forecast_of(issued), bounds_of(issued, 0)
     outcome.y, outcome.y_pred, outcome.time = y, forecast.y_pred, time
     outcome.lower, outcome.upper = bounds.lower, bounds.upper
-    outcome.missed, outcome.warm = not covers(spec, bounds, y), _is_warm(config, forecast)
+    outcome.missed, outcome.warm = not covers(spec, bounds, y), _is_warm(context, row, forecast)
     outcome.lag = _intervals.learn(spec, table.states[row], issued, y)
     table.rows[row].misses += outcome.missed
     _watch(config, output, table.rows[row], table.alarm_states[row], seq)
@@ -96,5 +94,8 @@ def _watch(config: EngineConfig, output: Output, row: Struct, states: Array, seq
 
 
 @inlined
-def _is_warm(config: EngineConfig, forecast: Struct) -> bool:
-    return forecast.learned >= config.warm_after
+def _is_warm(context: KernelContext, row: int, forecast: Struct) -> bool:
+    table, learned = context.table, forecast.learned
+    if table.rows[row].horizon != NO_HORIZON and learned >= table.late[row].cold_from:
+        learned -= table.late[row].cold_from
+    return learned >= context.config.warm_after

@@ -65,9 +65,9 @@ LATE = np.dtype(
         ("step_votes", "u1"),
         ("weekdays", "u1"),
         ("lead_in", "u2"),  # The steps between a cutoff and horizon 1 that have no forecast.
-        ("inherited", "?"),  # Whether horizons began as copies of the row without one.
+        ("copied", "?"),  # Whether a horizon began as a copy; of a series, as a copy of its row.
         ("phases", "u4"),  # A bit for each part of the season that the row has had forecasts for.
-        ("moved_at", "u4"),  # The outcomes that it had learned when it came to a new part.
+        ("cold_from", "u4"),  # What it had learned when it was copied, or came to a new part.
     ]
 )
 # A forecast or an outcome that is waiting, in its series' list by time and then horizon.

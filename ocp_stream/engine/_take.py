@@ -127,7 +127,7 @@ def _dispatch(
             cursor.duplicates += 1
         else:
             _take_pair(context, series, row, record)
-            if awaited and row == series and table.late[series].inherited:
+            if awaited and row == series and table.late[series].copied:
                 _late.take_outcome(context, series, record.time, record.y)
     elif math.isnan(record.time):
         _late.take_untimed(context, series, row, record)
@@ -159,7 +159,7 @@ def _follow_season(context: KernelContext, row: int, record: Struct) -> None:
     _phases.learn_stride(table, row, record.time)
     watched = own.horizon != NO_HORIZON and season > 0 and late.phases != EVERY_PHASE
     if watched and _phases.moves_in_season(own, late, record.time, season):
-        late.moved_at = table.states[row, LEARNED]
+        late.cold_from = table.states[row, LEARNED]
         add_notice(context.output, _events.MOVED_IN_SEASON, record, own.horizon)
 
 
