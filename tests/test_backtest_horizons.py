@@ -90,5 +90,5 @@ def test_files_appended_files_and_frames_agree(cli):
         so_far = [row for row in rows if row["cutoff"] <= DAYS[cutoff]]
         published += cli("run", jsonl("cv.jsonl", so_far), "--state", "state").records
     assert [record["horizon"] for record in published] == [row["y_pred"] for row in rows]
-    scores = from_frame(pd.DataFrame(rows))[""].scores
+    scores = from_frame(pd.DataFrame(rows), None, None)[""].scores
     assert {horizon: set(own) for horizon, own in scores.items()} == {1: {1}, 2: {2}, 3: {3}}
