@@ -89,7 +89,7 @@ def _matching_fields(target: Array, source: Array, path: str) -> Iterator[tuple[
     if target.shape != source.shape or (target.dtype.names is None) != (source.dtype.names is None):
         raise UnreadableFields(f"the field {path} has another shape than this ocp-stream expects")
     if source.dtype.names is None:
-        if not np.can_cast(source.dtype, target.dtype):
+        if not (np.can_cast(source.dtype, target.dtype) or _are_counts(source, target.dtype)):
             raise UnreadableFields(f"the field {path} holds more than this ocp-stream can keep")
         yield target, source
     for name in source.dtype.names or ():
@@ -97,3 +97,10 @@ def _matching_fields(target: Array, source: Array, path: str) -> Iterator[tuple[
         if name not in (target.dtype.names or ()):
             raise UnreadableFields(f"the field {inner} is from a newer ocp-stream")
         yield from _matching_fields(target[name], source[name], inner)
+
+
+def _are_counts(values: Array, kind: np.dtype) -> bool:
+    """Whether these are floats that an unsigned integer holds exactly."""
+    if values.dtype.kind != "f" or kind.kind != "u":
+        return False
+    return bool(((values >= 0) & (values <= np.iinfo(kind).max) & (values == values.round())).all())

@@ -242,6 +242,7 @@ def test_fields_load_by_name_in_any_order_and_size():
     [
         ([("a", "u2"), ("inner", [("c", "f4")], (2,))], "inner.b is from a newer"),
         ([("a", "u1"), ("inner", [("b", "f4")], (2,))], "a holds more"),
+        ([("a", "u2"), ("inner", [("b", "u4")], (2,))], "inner.b holds more"),
         ([("a", "u2"), ("inner", [("b", "f4")], (3,))], "inner has another shape"),
         ([("a", "u2"), ("inner", "f4", (2,))], "inner has another shape"),
     ],

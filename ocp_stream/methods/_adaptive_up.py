@@ -8,6 +8,8 @@ from datetime import timedelta
 from statistics import NormalDist
 from typing import Any
 
+import numpy as np
+
 from ocp_stream._checks import check_alpha, check_count
 from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream._time import parse_duration
@@ -21,20 +23,21 @@ FAST, SLOW = 1, 3
 PLAIN = len(RATES)
 SCALES = PLAIN + 2  # With a season: its profile times a slow and a fast average.
 
+_COUNT, _MOST_COUNT = np.dtype("u4"), 2**30
 _PARAMS = params_struct("finds_season")
 _STATE = state_struct(
-    "age",  # The scores since the first that was not 0.
-    "nonzero",
     "typical",
     "top",
     "level",
     "deseasoned",
     "growth",  # Of the bettor's wealth.
-    "bet_steps",
-    "bet_misses",
-    "bet_lag",
     averages=PLAIN,
     shares=SCALES,
+    age=_COUNT,  # The scores since the first that was not 0.
+    nonzero=_COUNT,
+    bet_steps=_COUNT,
+    bet_misses=_COUNT,
+    bet_lag=_COUNT,
     season=_season.SEASON,  # The memory is the season's too.
 )
 _ISSUED = issued_struct("base", "cap", scales=SCALES)
@@ -119,7 +122,7 @@ def _grow(rate: float) -> float:
 @inlined
 def _settle_bet(alpha: float, state: Struct, missed: bool, lag: float) -> None:
     misses, steps = state.bet_misses + missed, state.bet_steps + 1
-    if misses <= alpha * steps:
+    if misses <= alpha * steps or steps > _MOST_COUNT:
         # Back on target. Starting afresh, the bettor banks no credit and never ages.
         state.growth = 1
         state.bet_steps = state.bet_misses = state.bet_lag = 0
@@ -153,9 +156,10 @@ def _learn_typical(state: Struct, issued: Struct, score: float) -> float:
     """Returns the score as the averages should see it: neither a glitch nor quite 0."""
     if state.age:
         score = min(score, _GLITCH * max(issued.radius, state.typical))
-    state.age += 1
+    # A step back by whole cycles of searches and trials changes nothing at such an age.
+    state.age += 1 if state.age < _MOST_COUNT else 1 - _season.HISTORY_BITS * _TRIAL_STEPS
     if score > 0:
-        state.nonzero += 1
+        state.nonzero = min(state.nonzero + 1, _MOST_COUNT)
         state.typical += (max(score, TINY) - state.typical) * _slow_rate(state.nonzero)
     # Averages that decayed to subnormal numbers would be slow to compute with.
     return max(score, state.typical * 1e-9)

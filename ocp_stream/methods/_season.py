@@ -11,9 +11,8 @@ import numpy as np
 
 from ocp_stream._intrinsics import array_at
 from ocp_stream._jit import Array, Floats, Struct, inlined, kernel
-from ocp_stream._structs import float_struct
 
-SEASON = float_struct("period", "mark")
+SEASON = np.dtype([("period", "u4"), ("mark", "f8")])
 _SEARCH_WORDS = 12
 HISTORY_BITS = 64 * _SEARCH_WORDS
 
