@@ -296,7 +296,8 @@ def test_a_broker_that_dies_is_waited_for_or_given_up_on(real_kafka, client):
         eventually(lambda: len(kafka.messages(target)) >= 900)
         patient.terminate()
         piped.stdin.close()
-        assert finished(patient).status == finished(piped).status == 0
+        for ended in (finished(patient), finished(piped)):
+            assert ended.status == 0, ended.err
     assert distinct(kafka.records(target)) == EXPECTED
     assert distinct(kafka.records(fed)) == by_key(Fleet().feed(RECORDS[:100]).intervals)
 

@@ -1,12 +1,11 @@
-"""Questions about a topic and a group, through confluent-kafka."""
+"""Questions about a topic, through confluent-kafka."""
 
 import contextlib
 import struct
-from collections.abc import Sequence
 from typing import Any
 
 import confluent_kafka as ck
-from confluent_kafka import TopicPartition, admin
+from confluent_kafka import admin
 
 from ocp_stream.connectors._kafka.client import (
     ClientError,
@@ -14,7 +13,7 @@ from ocp_stream.connectors._kafka.client import (
     UnknownTopic,
     spelt_id,
 )
-from ocp_stream.connectors._kafka.confluent.connection import Connection, described
+from ocp_stream.connectors._kafka.confluent.connection import Connection
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
 
@@ -53,30 +52,6 @@ class Admin(Connection):
     def close(self) -> None:
         """It can only be dropped."""
         self._client = None
-
-
-class Group(Admin):
-    """A consumer's own commit would wait 45 s for a group that it has no right to."""
-
-    def __init__(self, address: Address, options: KafkaOptions) -> None:
-        super().__init__(address, options)
-        self._group = options.group
-
-    def marks(self, partitions: Sequence[int]) -> dict[int, str]:
-        places = [TopicPartition(self._topic, number) for number in partitions]
-        found = self._exchange("list_consumer_group_offsets", places)
-        return {p.partition: p.metadata or "" for p in found if p.offset >= 0}
-
-    def commit(self, offsets: dict[int, int], mark: str) -> None:
-        places = [TopicPartition(self._topic, p, at, metadata=mark) for p, at in offsets.items()]
-        self._exchange("alter_consumer_group_offsets", places)
-
-    def _exchange(self, question: str, places: list[TopicPartition]) -> list[TopicPartition]:
-        request = ck.ConsumerGroupTopicPartitions(self._group, places)
-        answers = self.ask(question, [request]).topic_partitions
-        if errors := [answer.error for answer in answers if answer.error]:
-            raise ClientError(described(errors[0]))
-        return answers
 
 
 def topic_limit(address: Address, options: KafkaOptions) -> int | None:
