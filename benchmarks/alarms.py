@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from benchmarks.common import Context
 from ocp_stream.alarms import ErrorGrowthDetector, UndercoverageDetector
 from ocp_stream.connectors import Layout
-from ocp_stream.connectors._files.reader import FileReader
+from ocp_stream.connectors._files.reader import open_file
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
@@ -120,7 +120,7 @@ def nab(folder: Any) -> tuple[int, int, int]:
     """The windows with an alarm, all windows, and the alarms outside any."""
     windows = json.loads((folder / "nab_windows.json").read_text())
     engine, hit, outside = Engine(Settings.of()), set(), 0
-    for batch in FileReader(str(folder / "nab.csv.gz"), Layout()):
+    for batch in open_file(str(folder / "nab.csv.gz"), Layout()):
         for alarm in engine.process(Part(batch)).alarm_records():
             if alarm.state == "raised":
                 inside = {

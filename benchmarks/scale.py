@@ -5,7 +5,7 @@ from typing import Any
 
 from benchmarks.common import Context, Ratio, records, run_usage, warm_up, write_jsonl
 from ocp_stream.connectors import Layout
-from ocp_stream.connectors._files.reader import FileReader
+from ocp_stream.connectors._files.reader import open_file
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._routing import split
 from ocp_stream.engine._settings import Settings
@@ -23,7 +23,7 @@ def run(context: Context) -> Iterator[Any]:
 
     settings = Settings.of()
     engines = [Engine(settings, shard) for shard in range(settings.shards)]
-    for batch in FileReader(str(many), Layout()):
+    for batch in open_file(str(many), Layout()):
         for shard, part in split(batch, settings.shards):
             engines[shard].process(part)
     each = sum(engine.nbytes for engine in engines) / sum(engine.rows for engine in engines)

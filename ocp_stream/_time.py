@@ -5,12 +5,13 @@ import math
 import numbers
 import re
 import warnings
+from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
 
-# How a time was written, so that one which we work out can be written alike.
+# The kinds of timestamp.
 NUMBER, MILLISECONDS, MICROSECONDS, NANOSECONDS, DATE = range(5)
 UNKNOWN = (math.nan, NUMBER)
 
@@ -27,7 +28,19 @@ _COMPACT = re.compile(r"((?:19|20)\d{6})(\d{4}|\d{6})?(?:\.0)?")
 _YEAR_FIRST = re.compile(
     r"(\d{4})(?: |[年년] ?)(\d{1,2})(?:[月월]|(?:[月월] ?| )(\d{1,2})[日일]?( ?\d+:.*)?)?"
 )
-_QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])")
+_PERIODS = [
+    re.compile(pattern.format(r"(?P<unit>q|m|w|wk|week|kw|cw)[ .]?(?P<count>\d\d?)"), re.IGNORECASE)
+    for pattern in (r"(?P<year>\d{{4}})[-_/ ]?{}", r"{}[-_/, ]+(?P<year>\d{{4}})")
+]
+_LEAD_SECONDS = {
+    **dict.fromkeys(("w", "week", "weeks"), 604_800),
+    **dict.fromkeys(("d", "day", "days"), 86_400),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),
+}
+_LEAD_PART = re.compile(r"(\d+(?:\.\d+)?) ?([a-z]+),? ?")
+_LEAD = re.compile(r"((?:\d+(?:\.\d+)? ?[a-z]+,? ?)*)(?:(\d+):(\d\d):(\d\d(?:\.\d+)?))?")
 _ZONE_HOURS = {
     **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
     **{"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9},
@@ -40,7 +53,7 @@ def parse_duration(duration: str | float | timedelta, name: str) -> float:
     seconds = math.nan
     if isinstance(duration, timedelta):
         seconds = duration.total_seconds()
-    elif isinstance(duration, numbers.Real):
+    elif isinstance(duration, numbers.Real) and not isinstance(duration, bool):
         seconds = float(duration)
     elif match := _DURATION.fullmatch(str(duration).strip()):
         seconds = float(match[1]) * _SECONDS[match[2].lower()]
@@ -49,8 +62,26 @@ def parse_duration(duration: str | float | timedelta, name: str) -> float:
     return seconds
 
 
+def parse_lead(lead: Any) -> float:
+    """Seconds in a duration as tables write it: `1 days`, `0 days 02:00:00`, `PT2H`. Else NaN."""
+    if isinstance(lead, timedelta):
+        return lead.total_seconds()
+    if not isinstance(lead, str) or len(lead) > _LONGEST_TS:
+        return math.nan
+    text = lead.strip().lower()
+    if text.startswith("p"):  # In ISO 8601, an M is months before the T and minutes after it.
+        days, _, clock = text[1:].partition("t")
+        text = days + clock.replace("m", "min")
+    if not text or not (match := _LEAD.fullmatch(text)):
+        return math.nan
+    parts = _LEAD_PART.findall(match[1])
+    hours, minutes, seconds = (float(part or 0) for part in match.groups()[1:])
+    total = sum(float(count) * _LEAD_SECONDS.get(unit, math.nan) for count, unit in parts)
+    return total + 3600 * hours + 60 * minutes + seconds
+
+
 def parse_time(raw_ts: Any, date_order: str | None = None) -> tuple[float, int]:
-    """Seconds since 1970 and the form of the timestamp, or UNKNOWN. Without a zone it is UTC."""
+    """Seconds since 1970 and the kind of the timestamp, or UNKNOWN. Without a zone it is UTC."""
     if date_order == "ymd" and (moment := compact_date(raw_ts)):
         return parse_time(moment)
     if isinstance(raw_ts, str):
@@ -66,18 +97,6 @@ def parse_time(raw_ts: Any, date_order: str | None = None) -> tuple[float, int]:
         form = sum(abs(number) >= limit for limit in _FORM_LIMITS)
         return float(number) / 1000.0**form, int(form)
     return UNKNOWN if raw_ts is None else _parse_text(str(raw_ts), date_order)
-
-
-def format_time(seconds: float, form: int) -> str | float | None:
-    """The inverse of `parse_time`, with dates in ISO 8601."""
-    if math.isnan(seconds):
-        return None
-    if form == DATE:
-        with contextlib.suppress(OverflowError):
-            return (_NAIVE_EPOCH + timedelta(seconds=seconds)).isoformat() + "Z"
-        return seconds
-    number = seconds * 1000.0**form
-    return round(number) if form != NUMBER or number.is_integer() else number
 
 
 def date_orders(raw_ts: Any) -> set[str] | None:
@@ -106,9 +125,9 @@ def _parse_text(text: str, date_order: str | None) -> tuple[float, int]:
         return parse_time(datetime.fromisoformat(text) if text[4:5] == "-" else float(text))
     if span := _RANGE.fullmatch(text):
         return _parse_text(span[1], date_order)
-    if quarter := _QUARTER.fullmatch(text):
-        text = f"{quarter[1]}-{int(quarter[2]) * 3 - 2:02}-01"
-    elif parts := _YEAR_FIRST.fullmatch(text):
+    if period := _PERIODS[0].fullmatch(text) or _PERIODS[1].fullmatch(text):
+        return _start_of(int(period["year"]), period["unit"].lower(), int(period["count"]))
+    if parts := _YEAR_FIRST.fullmatch(text):
         if int(parts[2]) > 12:
             return UNKNOWN
         text = f"{parts[1]}-{parts[2]:0>2}-{parts[3] or '1':0>2} {parts[4] or ''}".strip()
@@ -128,6 +147,15 @@ def _parse_text(text: str, date_order: str | None) -> tuple[float, int]:
     return _parse_loosely(text)
 
 
+def _start_of(year: int, unit: str, count: int) -> tuple[float, int]:
+    """The first day of a quarter, a month or an ISO week."""
+    with contextlib.suppress(ValueError):
+        if unit in ("q", "m"):
+            return parse_time(date(year, count if unit == "m" else 3 * count - 2, 1))
+        return parse_time(date.fromisocalendar(year, count, 1))
+    return UNKNOWN
+
+
 def _parse_loosely(text: str) -> tuple[float, int]:
     with contextlib.suppress(ValueError):
         return parse_time(datetime.fromisoformat(text))
@@ -142,14 +170,21 @@ def _parse_loosely(text: str) -> tuple[float, int]:
     return UNKNOWN
 
 
-def parse_times(raw_times: list[Any], date_order: str | None = None) -> tuple[Any, Any]:
-    """`parse_time` of many timestamps, as two arrays. Each distinct one is read once."""
+def parse_times(
+    raw_times: list[Any], date_order: str | None = None, forms_of: Callable[..., Any] | None = None
+) -> tuple[Any, Any]:
+    """`parse_time` of many timestamps, as two arrays. Each distinct one is read once.
+
+    `forms_of` tells more of their spelling than their kind.
+    """
     distinct = list(dict.fromkeys(raw_times))
     parsed = np.empty((2, len(distinct)))
     try:
         parsed[0], parsed[1] = _parse_alike(distinct, date_order)
     except (ValueError, TypeError, OverflowError):
         parsed.T[:] = [parse_time(raw_ts, date_order) for raw_ts in distinct]
+    if forms_of:
+        parsed[1] = forms_of(distinct, *parsed, date_order)
     if 1 < len(distinct) < len(raw_times):
         place = dict(zip(distinct, range(len(distinct)), strict=True))
         parsed = parsed[:, np.fromiter(map(place.__getitem__, raw_times), np.intp, len(raw_times))]

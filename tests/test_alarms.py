@@ -117,7 +117,7 @@ def test_a_file_shows_which_series_had_stopped_by_its_end(cli):
     records = [r for r in noisy(300) if r["key"] != "k1" or r["ts"] < "2024-01-15"]
     cli("run", jsonl("in.jsonl", records), "--stale-after", "1d", "--alarms", "alarms.jsonl")
     (alarm,) = read_jsonl("alarms.jsonl")
-    assert (alarm["key"], alarm["kind"], alarm["since"]) == ("k1", "stale", "2024-01-14T23:00:00Z")
+    assert (alarm["key"], alarm["kind"], alarm["since"]) == ("k1", "stale", "2024-01-14T23:00:00")
 
 
 def test_outcomes_that_stop_are_stale_until_they_return():

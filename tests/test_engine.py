@@ -74,7 +74,7 @@ def test_seq_counts_each_series_records(records):
 
 def test_one_bad_key_of_2000_changes_no_other():
     records = noisy(6000, keys=2000)
-    spoilt = [{**r, "y": math.nan} if r["key"] == "k7" else r for r in records]
+    spoilt = [{**r, "y_pred": math.nan} if r["key"] == "k7" else r for r in records]
     clean, fleet = Fleet(shards=4).feed(records), Fleet(shards=4).feed(spoilt)
     assert fleet.intervals == [record for record in clean.intervals if record["key"] != "k7"]
     assert [error["key"] for error in fleet.errors] == ["k7"] * 3

@@ -94,7 +94,7 @@ def test_an_interval_method_gets_the_lag_levels_and_limits(toy_method):
         if t >= 7:
             records.append({"ts": t - 7, "y": given[t - 7]["y"]})
             bands.learn_one(0.0, given[t - 7]["y"], id=t - 7)
-    fleet = Fleet(bands).feed(records[:500]).restart().feed(records[500:])
+    fleet = Fleet(bands.clone()).feed(records[:500]).restart().feed(records[500:])
     assert bounds(r for r in fleet.intervals if r["y"] is None) == issued
     assert bands._state["rule"]["longest_lag"] == 7
     assert {

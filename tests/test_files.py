@@ -17,7 +17,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream._time import parse_time
 from ocp_stream.connectors import Layout
 from ocp_stream.connectors._files import lines as lines_module
-from ocp_stream.connectors._files.reader import FileReader
+from ocp_stream.connectors._files.reader import open_file
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
@@ -147,7 +147,7 @@ def test_a_missing_value_is_not_a_bad_row(cli, missing):
 def test_bad_rows_cost_one_line_each(cli):
     rows = [
         "a,1,2,1",
-        "a,2,NaN,1",
+        "a,2,1,NaN",
         'a,3,"2,1',
         "a,4,1,234.5,1",
         "a,5",
@@ -273,11 +273,12 @@ def zipped(content):
     ("content", "cause"),
     [
         (gzip.compress(CLEAN.encode())[:-30], "cut off"),
-        (b'[\n  {"y": 1, "y_pred": 2}\n]', "one JSON document"),
+        (b'{\n  "y": [1],\n  "y_pred": [2]\n}', "one JSON document"),
+        (b'[{"y": 1, "y_pred": 2}, {"y": 1', "cut off or damaged after record 1"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "save it as xlsx or CSV"),
         (zipped(CLEAN), "zip archive"),
     ],
-    ids=["gzip", "json", "xls", "zip"],
+    ids=["gzip", "json", "json array", "xls", "zip"],
 )
 def test_a_file_that_cannot_be_read_says_why(cli, content, cause):
     assert cause in cli("run", save(content)).refusal()
@@ -338,7 +339,7 @@ starts = st.sampled_from(
 
 def read_all(content):
     results, engine = [], Engine(Settings.of())
-    for batch in FileReader(save(content), Layout({}, "dmy", ".")):
+    for batch in open_file(save(content), Layout({}, "dmy", ".")):
         results.append(engine.process(Part(batch)))
         results[-1].error_records()
     return [number for result in results for number in result.batch.values["number"].tolist()]

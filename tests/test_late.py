@@ -132,8 +132,8 @@ def test_old_records_expire_into_their_own_output(cli):
     assert outcome.summary("expired").startswith("2 forecasts")
     assert outcome.summary("pending").startswith("8 forecasts")
     assert [r["ts"] for r in read_jsonl("expired.jsonl")] == [
-        "2024-01-01T00:00:00Z",
-        "2024-01-02T00:00:00Z",
+        "2024-01-01",
+        "2024-01-02",
     ]
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ocp_stream.connectors._columns.chooser import Chooser
 from ocp_stream.connectors._files import sorter
 from ocp_stream.connectors._files.input import Files
 from ocp_stream.engine._engine import Engine
@@ -121,7 +122,7 @@ def test_rows_appended_at_the_same_time_all_count(cli):
 
 def read(engine, positions, path, sort="always", batches=None):
     """Feed an engine as a run does, perhaps one that is killed. Returns the times published."""
-    files, times = Files([path], Layout(), sort, positions, alone=True), []
+    files, times = Files([path], Chooser(Layout()), sort, positions, alone=True), []
     while not files.ended and batches != 0:
         if batch := files.poll(0):
             times += batch.values["time"][engine.process(Part(batch)).intervals["record"]].tolist()

@@ -29,7 +29,7 @@ LAYERS = [
     "records",
 ]
 LAYERS += ["learners", "alarms", "methods", "_pickling", "_format_1", "_structs"]
-LAYERS += ["_intrinsics", "_jit", "_checks", "_time", "_names", "_errors"]
+LAYERS += ["_intrinsics", "_jit", "_checks", "_time_forms", "_time", "_names", "_errors"]
 PUBLIC = [
     "",
     ".alarms",

@@ -159,10 +159,11 @@ def test_output_formats(cli, name):
 
 
 @pytest.mark.parametrize("key", ["=1+1", "+1", "-1", "@SUM(A1)", "\t=1", " =1", "\r=1"])
-def test_a_key_stays_text_in_a_spreadsheet(cli, key):
-    out = cli("run", jsonl("in.jsonl", [{"key": key, "residual": -1}]), "--format", "csv").out
+def test_a_key_and_a_time_stay_text_in_a_spreadsheet(cli, key):
+    record = {"key": key, "ts": f"{key}x", "residual": -1}
+    out = cli("run", jsonl("in.jsonl", [record]), "--format", "csv").out
     (row,) = csv.DictReader(io.StringIO(out, newline=""))
-    assert row["key"] == f"'{key}" and row["y"] == "-1.0"
+    assert (row["key"], row["ts"], row["y"]) == (f"'{key.strip()}", f"'{key}x", "-1.0")
 
 
 def test_flags_come_from_the_environment_unless_given(cli, monkeypatch):

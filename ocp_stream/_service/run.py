@@ -26,6 +26,7 @@ from ocp_stream._service.steps import Failures, SinkStep, SinkStepOfEachProcess,
 from ocp_stream._service.summary import Summary, count
 from ocp_stream._state.folder import FLOW, INPUT_STEP, OUTPUT_STEP, StateFolder
 from ocp_stream.connectors import _reader
+from ocp_stream.connectors._columns.memory import COLUMNS
 from ocp_stream.connectors._files import sink as file_sink
 from ocp_stream.connectors._files.doubts import check_times_are_seconds
 from ocp_stream.connectors._files.sink import FileOutput, FileWriter
@@ -39,6 +40,7 @@ from ocp_stream.records import _outputs
 
 _log = logging.getLogger("ocp_stream")
 _SUMMARY_STEP = "tally"
+_TELLING_KEYS = 1000
 STREAMS: dict[str, Any] = {
     "intervals": _outputs.IntervalRecord,
     "alarms": _outputs.AlarmRecord,
@@ -181,12 +183,25 @@ class Run:
         }
         # Alone, the worker has nothing to do but wait; in a cluster it has the others' results.
         wait_seconds = 0.005 if self.addresses else 0.25
-        self._reader = Reader(self.inputs, positions, wait_seconds, outlives_dataflow=True)
+        self._reader = Reader(
+            self.inputs,
+            positions,
+            wait_seconds,
+            outlives_dataflow=True,
+            spec=self.settings.given,
+            stored_keys=self._stored_keys(folder, positions),
+        )
         stack.callback(self._reader.finish)
         if self._reader.files and self.settings.spec.step_seconds:
             for sample in self._reader.files.samples:
                 check_times_are_seconds(sample)
         return lengths
+
+    def _stored_keys(self, folder: StateFolder | None, positions: Any) -> list[str] | None:
+        """State that does not say which columns it was fed still shows its models in its keys."""
+        if folder and positions and COLUMNS not in positions:
+            return folder.some_keys(self.settings, _TELLING_KEYS)
+        return [] if folder else None
 
     def _begin(self, folder: StateFolder | None, stack: contextlib.ExitStack) -> Any:
         if folder:

@@ -16,9 +16,11 @@ from ocp_stream._state import recovery_db
 from ocp_stream._state.recovery_db import Recovery
 from ocp_stream.connectors import _reader
 from ocp_stream.connectors._files import sink
+from ocp_stream.engine import _series
 from ocp_stream.engine._encoding import FORMAT, check_version, decode_snapshot
+from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._settings import Settings
-from ocp_stream.engine._snapshots import MOST_SEGMENTS, Encoded, read_segments
+from ocp_stream.engine._snapshots import MOST_SEGMENTS, Encoded, Snapshots, read_segments
 from ocp_stream.operators._segments import SEGMENT_STEP
 from ocp_stream.operators._shards import SHARD_STEP
 
@@ -101,6 +103,24 @@ class StateFolder:
                 name: self._decoded(recovery, OUTPUT_STEP.format(name), sink.PART)
                 for name in outputs
             }
+
+    def some_keys(self, settings: Settings, most: int) -> list[str]:
+        keys: list[str] = []
+        with recovery_db.opened(self.path) as recovery:
+            for shard in range(settings.shards):
+                if len(keys) < most:
+                    keys += _series.keys(self.restored(recovery, settings, shard)[0])
+        return keys[:most]
+
+    def restored(
+        self, recovery: Recovery, settings: Settings, shard: int
+    ) -> tuple[Engine, Snapshots]:
+        engine = Engine(settings, shard)
+        snapshots = Snapshots(engine)
+        header, segments = self.shard(recovery, shard)
+        if header:
+            snapshots.restore(header, segments)
+        return engine, snapshots
 
     def positions(self, recovery: Recovery) -> Any:
         return self._decoded(recovery, INPUT_STEP, _reader.PART)

@@ -81,9 +81,4 @@ class Inspection:
         return row
 
     def _restored(self, recovery: Recovery, shard: int) -> tuple[Engine, Snapshots]:
-        engine = Engine(self._settings, shard)
-        snapshots = Snapshots(engine)
-        header, segments = self._folder.shard(recovery, shard)
-        if header:
-            snapshots.restore(header, segments)
-        return engine, snapshots
+        return self._folder.restored(recovery, self._settings, shard)

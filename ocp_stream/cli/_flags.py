@@ -18,7 +18,7 @@ _COLUMNS = {
     "residual": ("residual", "outcome minus forecast, in place of those two"),
     "lower": ("lower", "the model's own lower bound"),
     "upper": ("upper", "the model's own upper bound"),
-    "horizon": ("horizon", "how many steps ahead the forecast was made"),
+    "horizon": ("horizon", "how far ahead the forecast was made, in steps or as a duration"),
     "cutoff": ("cutoff", "the time of the last outcome that the forecast knew"),
 }
 
@@ -58,7 +58,8 @@ def layout_from(args: argparse.Namespace) -> Any:
 
     columns = {field: getattr(args, f"{flag}_col") for flag, (field, _) in _COLUMNS.items()}
     given = {field: names for field, names in columns.items() if names}
-    return Layout(given, args.date_order, args.decimal, args.encoding, args.sheet)
+    accepted = getattr(args, "accept_model_change", False)
+    return Layout(given, args.date_order, args.decimal, args.encoding, args.sheet, accepted)
 
 
 def params_from(assignments: list[str]) -> dict[str, Any]:

@@ -49,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("running").add_argument
     add("--state", metavar="DIR", help="keep state here, and resume from it")
+    add("--accept-model-change", action="store_true", help="let another column go on with it")
     add("--snapshot-every", metavar="DURATION", help="default: 1s; 5s for files or --until-end")
     add("--metrics-port", type=int, metavar="PORT", help="serve /metrics and /healthz")
     add("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: 127.0.0.1")
@@ -61,7 +62,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--kafka-config", metavar="FILE", help="client properties, for SASL and TLS")
     add("--kafka-timeout", default="120s", metavar="DURATION", help="for an outage (default: 120s)")
     add("--group", default="ocp-stream", help="for lag tools (default: ocp-stream)")
-    add("--accept-gaps", action="store_true", help="go on when records expired unread")
+    add(
+        "--accept-gaps",
+        action="store_true",
+        help="go on when records expired unread, or a topic changed",
+    )
     _flags.add_layout_flags(parser)
 
 

@@ -12,14 +12,18 @@ import numpy as np
 from bytewax.inputs import StatefulSourcePartition
 
 from ocp_stream._errors import StreamError
+from ocp_stream.connectors._columns.chooser import Chooser
+from ocp_stream.connectors._columns.memory import Memory
 from ocp_stream.connectors._files.input import Files
+from ocp_stream.connectors._files.reader import open_files
 from ocp_stream.connectors._input import Input, Positions
 from ocp_stream.connectors._kafka.options import SCHEME, Address, KafkaOptions
 from ocp_stream.connectors._kafka.topic import Topic
 from ocp_stream.connectors._merge import Merger
+from ocp_stream.connectors._topic_fields import TopicFields
 from ocp_stream.engine._encoding import encode_snapshot
+from ocp_stream.methods._spec import IntervalSpec
 from ocp_stream.records._batch import USABLE, Batch, Status
-from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
 
 PART = "inputs"
@@ -54,7 +58,6 @@ class Inputs:
         if sort == "never" and len(names) > 1:
             raise ValueError("several inputs are always merged by time, so sort cannot be never")
         self.layout, self.kafka = layout or Layout(), kafka or KafkaOptions()
-        self.decoder = Decoder(self.layout) if self.addresses else None
         self.until_end, self.sort = until_end, sort
 
 
@@ -70,20 +73,27 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         stored: Positions | None,
         wait_seconds: float = 0.1,
         outlives_dataflow: bool = False,
+        spec: IntervalSpec | None = None,
+        stored_keys: Sequence[str] | None = (),
     ) -> None:
         self._positions = stored or {"files": {}, "sorting": None, "topics": {}}
         self.files: Files | None = None
         self.topics: list[Topic] = []
+        only_input = len(inputs.paths) + len(inputs.addresses) == 1
+        chooser = Chooser(inputs.layout, only_input, Memory(self._positions, stored_keys), spec)
         if inputs.paths:
             alone = not inputs.addresses
-            self.files = Files(inputs.paths, inputs.layout, inputs.sort, self._positions, alone)
+            self.files = Files(inputs.paths, chooser, inputs.sort, self._positions, alone)
         elif self._positions["sorting"]:
             raise StreamError("the stored state is partway through input files; finish those first")
+        else:
+            open_files([], chooser)  # Which refuses the flags that only a file could use.
+        fields: list[TopicFields] = []
         try:
             for address in inputs.addresses:
-                assert inputs.decoder
+                fields.append(TopicFields(str(address), address.topic, chooser, fields))
                 self.topics.append(
-                    Topic(address, inputs.kafka, inputs.decoder, self._positions, inputs.until_end)
+                    Topic(address, inputs.kafka, fields[-1], self._positions, inputs.until_end)
                 )
         except StreamError:
             for topic in self.topics:

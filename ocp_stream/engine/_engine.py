@@ -7,7 +7,8 @@ import numpy as np
 
 from ocp_stream._jit import Array
 from ocp_stream._structs import as_floats, copy_of, float_count
-from ocp_stream._time import format_time, parse_duration
+from ocp_stream._time import parse_duration
+from ocp_stream._time_forms import format_time
 from ocp_stream.alarms._alarm import OUTCOME
 from ocp_stream.engine import _segments, _silence
 from ocp_stream.engine._encoding import FORMAT, STORED_STATE

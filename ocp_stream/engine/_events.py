@@ -29,7 +29,7 @@ EVENT = np.dtype(
         ("category", "u1"),
         ("cause", "u1"),
         ("raised", "?"),
-        ("form", "u1"),
+        ("form", "u4"),
     ],
     align=True,
 )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._jit import Array
-from ocp_stream._time import format_time
+from ocp_stream._time_forms import format_time
 from ocp_stream.alarms import _stale
 from ocp_stream.alarms._alarm import Description, Episode
 from ocp_stream.engine import _events

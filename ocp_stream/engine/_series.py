@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._jit import Floats, compiled
-from ocp_stream._time import format_time
+from ocp_stream._time_forms import KIND, format_time
 from ocp_stream.engine import _pending
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._horizons import own_outcomes
@@ -36,7 +36,7 @@ def describe(engine: Engine, series: int) -> dict[str, Any]:
     return {
         "key": key_of(table, series),
         "next_seq": int(own["seq"]),
-        "last_ts": format_time(float(own["time"]), int(own["form"])),
+        "last_ts": format_time(float(own["time"]), int(own["form"]) & KIND),
         "stale": bool(own["stale"]),
         "pending_forecasts": int(table.late["forecasts"][series]) if len(table.late) else 0,
         "horizons": [row for row in rows if row["horizon"] or row["outcomes"] or len(rows) == 1],

@@ -10,6 +10,7 @@ import numpy as np
 
 from ocp_stream._jit import Array, Struct, compiled, inlined, kernel
 from ocp_stream._time import NUMBER
+from ocp_stream._time_forms import KIND
 from ocp_stream.alarms._stale import learn_gap, patience
 from ocp_stream.engine._events import NO_OUTCOMES, SILENCE, STALE, Output, add_event
 from ocp_stream.engine._settings import EngineConfig
@@ -44,7 +45,7 @@ def hear(config: EngineConfig, output: Output, series: Struct, record: Struct) -
         learn_gap(series.pace, config.log_threshold, gap)
         series.heard_at = clock
     # A series that is delivered faster than it happens is still expected only that often.
-    if (record.form != NUMBER or record.time > _YEAR_2001) and record.time > series.time:
+    if (record.form & KIND != NUMBER or record.time > _YEAR_2001) and record.time > series.time:
         series.pace.longest = max(series.pace.longest, record.time - series.time)
     if not math.isnan(record.time):
         series.time, series.form = record.time, record.form

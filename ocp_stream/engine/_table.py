@@ -30,7 +30,7 @@ ROW = np.dtype(
         ("issued", "i8"),
         ("misses", "u4"),
         ("time", "f8"),
-        ("form", "u1"),
+        ("form", "u4"),
         ("heard_at", "u4"),  # By the shard's clock.
         ("pace", PACE),
         ("stale", "u1"),
@@ -148,7 +148,7 @@ def reserve(table: Table, rows: int, text: int, pending: int, late: bool) -> Non
 def _grow(needed: int, *arrays: Array) -> None:
     # Small steps waste little memory, and are cheap because large blocks are remapped, not copied.
     if needed > len(arrays[0]):
-        size = needed + max(64, needed // 32)
+        size = needed + max(64, needed // 64)
         for array in arrays:
             array.resize((size, *array.shape[1:]), refcheck=False)
 

@@ -10,6 +10,7 @@ import numpy as np
 from ocp_stream._checks import is_missing_value
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, Floats
+from ocp_stream.connectors._columns.chooser import Chooser
 from ocp_stream.connectors._files.input import Files
 from ocp_stream.connectors._files.sorter import Sorter
 from ocp_stream.connectors._files.table import Table
@@ -96,7 +97,7 @@ def prompt_scores(path: str) -> dict[str, Floats]:
 
 
 def _file_batches(path: str, layout: Layout, sort: str) -> Iterator[Batch]:
-    files = Files([path], layout, sort, {"files": {}, "sorting": None}, alone=True)
+    files = Files([path], Chooser(layout), sort, {"files": {}, "sorting": None}, alone=True)
     with contextlib.closing(files):
         while not files.ended:
             if batch := files.poll(0.1):
@@ -104,13 +105,16 @@ def _file_batches(path: str, layout: Layout, sort: str) -> Iterator[Batch]:
 
 
 def _frame_batches(frame: Any, layout: Layout) -> Iterator[Batch]:
-    table = Table(FrameRows(frame), Origin({"file": _FRAME}, "line"), layout, alone=True)
-    if needs_sorting(table.sample):
+    chooser = Chooser(layout)
+    table = Table(FrameRows(frame), Origin({"file": _FRAME}, "line"), chooser)
+    chooser.reconcile([table.choice])
+    records = table.begin()
+    if table.long_form or needs_sorting(records):
         sorter = Sorter()
-        sorter.add(table.sample)
+        sorter.add(records)
         yield from sorter.batches(skip=0)
     else:
-        yield table.sample
+        yield records
 
 
 def _from_batches(

@@ -8,6 +8,7 @@ import numpy as np
 from ocp_stream._checks import LARGEST, check_bounds
 from ocp_stream._jit import Array
 from ocp_stream._time import date_orders, parse_times
+from ocp_stream._time_forms import forms_of
 from ocp_stream.records._batch import EMPTY, NO_HORIZON, USABLE, VALUES, Batch, Origin
 from ocp_stream.records._fields import NUMBERS, brief, is_missing, read_number
 from ocp_stream.records._limits import MAX_HORIZON, MAX_KEY_BYTES, MAX_TS_CHARS
@@ -25,7 +26,8 @@ def assemble(
     """Make a batch, and reject the records in `faults` and those whose fields do not fit together.
 
     `columns` has lists for key, ts and cutoff, and float arrays for the rest; all but the first
-    two may be left out. With `gaps_allowed`, a row of missing values is empty rather than bad.
+    two may be left out, and `lead` is a horizon in seconds. With
+    `gaps_allowed`, a row of missing values is empty rather than bad.
     """
     values = np.zeros(len(payloads), VALUES)
     batch = Batch(columns["key"], columns["ts"], list(payloads), origins, values)
@@ -35,6 +37,8 @@ def assemble(
     _check_keys(batch)
     _set_numbers(batch, columns)
     _set_times(batch, columns.get("cutoff"), date_order)
+    if "lead" in columns:
+        _set_leads(batch, columns["lead"], date_order)
     lacks_forecast = np.isnan(values["y_pred"])
     if lacks_forecast.any():
         _check_outcomes(batch, lacks_forecast, date_order, gaps_allowed)
@@ -92,7 +96,7 @@ def _reject_unless(batch: Batch, index: int, check: Any, *arguments: Any) -> Non
 
 def _set_times(batch: Batch, cutoffs: list[Any] | None, date_order: str | None) -> None:
     values, raw_times = batch.values, batch.raw_ts
-    values["time"], values["form"] = parse_times(raw_times, date_order)
+    values["time"], values["form"] = parse_times(raw_times, date_order, forms_of)
     untimed = np.isnan(values["time"])
     if untimed.any() and any(raw_times):
         for index in np.flatnonzero(untimed).tolist():
@@ -116,13 +120,22 @@ def _set_times(batch: Batch, cutoffs: list[Any] | None, date_order: str | None) 
             )
 
 
+def _set_leads(batch: Batch, leads: Array, date_order: str | None) -> None:
+    """A horizon that is a duration gives the cutoff, from which the engine counts the steps."""
+    values = batch.values
+    np.copyto(values["cutoff"], values["time"] - leads, where=leads > 0)
+    values["horizon"][leads == 0] = 0
+    for index in np.flatnonzero((leads > 0) & np.isnan(values["time"])).tolist():
+        batch.reject(index, _unreadable("ts", batch.raw_ts[index], date_order))
+
+
 def _check_outcomes(
     batch: Batch, lacks_forecast: Array, date_order: str | None, gaps_allowed: bool
 ) -> None:
     values = batch.values
     useless = np.isnan(values["y"] + values["time"]) & np.isnan(values["cutoff"])
     for index in np.flatnonzero(lacks_forecast & useless & (values["status"] == USABLE)).tolist():
-        if gaps_allowed:
+        if gaps_allowed and (np.isnan(values["y"][index]) or batch.raw_ts[index] is None):
             values["status"][index] = EMPTY
         elif np.isnan(values["y"][index]):
             batch.reject(index, "the record has none of y, y_pred and residual")

@@ -20,7 +20,7 @@ VALUES = np.dtype(
         *((name, "f8") for name in ("y", "y_pred", "lower", "upper", "time", "cutoff")),
         ("number", "i8"),  # The line or the offset.
         ("horizon", "i4"),
-        ("form", "u1"),
+        ("form", "u4"),
         ("status", "u1"),
         ("reading", "u2"),  # Tells apart files that may overlap in time; 0 is never checked.
     ],

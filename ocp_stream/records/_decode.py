@@ -65,7 +65,10 @@ class Decoder:
 
     def _deserializer_of(self, value: bytes | None) -> Deserializer:
         readable = _readable(value)
-        return next(each for each in self._deserializers if readable.startswith(each.prefix))
+        for each in self._deserializers:
+            if readable.startswith(each.prefix):
+                break
+        return each
 
     def _batch(
         self,

@@ -31,8 +31,8 @@ class Layout:
     ----------
     columns
         The name in the input of each field that is not called by a usual name, such as
-        `{"y": "Load (MW)"}`. In a table, `y_pred` can be a list of several models' columns, and
-        `key` and `ts` a list of columns to join.
+        `{"y": "Load (MW)"}`. `y_pred` can be a list of several models' columns, and `key` and `ts`
+        a list of columns to join. Each input uses the columns that it has.
     date_order
         `"dmy"` or `"mdy"`, for dates such as 01/02/2024; `"ymd"` for 20240201.
     decimal
@@ -41,6 +41,8 @@ class Layout:
         The code page of a file that is neither UTF-8 nor UTF-16.
     sheet
         The sheet of a workbook.
+    accept_model_change
+        Go on although the forecasts come from another column than the stored state learned from.
 
     Examples
     --------
@@ -53,6 +55,7 @@ class Layout:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    accept_model_change: bool = False
 
     def __post_init__(self) -> None:
         if unknown := set(self.columns) - set(FIELDS):
@@ -76,9 +79,13 @@ def is_missing(text: str) -> bool:
     return text.strip().lower() in _MISSING
 
 
+def _is_absent(value: Any) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType")  # Those of pandas.
+
+
 def read_number(name: str, value: Any) -> float | None:
     """A finite number, or None if it is missing."""
-    if value is None or (isinstance(value, str) and is_missing(value)):
+    if _is_absent(value) or (isinstance(value, str) and is_missing(value)):
         return None
     try:
         if (isinstance(value, str) and "_" not in value) or (
@@ -103,10 +110,10 @@ def read_key(value: Any) -> str | None:
 
 
 def read_ts(name: str, value: Any) -> Any:
+    if _is_absent(value):
+        return None
     if isinstance(value, np.generic):
         value = str(value) if isinstance(value, np.datetime64) else value.item()
-    if value is None or type(value) in (str, int, float):
+    if type(value) in (str, int, float) or isinstance(value, datetime.date):
         return value
-    if isinstance(value, datetime.date):
-        return value if value == value else None
     raise ValueError(f"{name} must be text, a number or a date, not {brief(value)}")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from ocp_stream._checks import is_missing_value
 from ocp_stream.records._fields import (
     FIELDS,
     NUMBERS,
@@ -55,9 +56,10 @@ class MappingReader:
             records = msgspec.convert(mappings, list[self.full])  # type: ignore[name-defined]
         columns = columns_of(records)
         for name in set(NUMBERS) & set(columns):
-            # Unlike JSON, a mapping can hold a NaN, which must not pass for a missing value.
+            # Unlike JSON, a mapping can hold a NaN, which is a missing value only for y.
             absent = np.count_nonzero(np.isnan(columns[name]))
-            if absent and absent != list(map(operator.attrgetter(name), records)).count(None):
+            given = map(operator.attrgetter(name), records)
+            if absent and name != "y" and absent != list(given).count(None):
                 raise ValueError
         return columns
 
@@ -81,7 +83,9 @@ class MappingReader:
             for field in ("ts", "cutoff"):
                 setattr(record, field, read_ts(names[field], mapping.get(names[field])))
             for field in NUMBERS:
-                setattr(record, field, read_number(names[field], mapping.get(names[field])))
+                value = mapping.get(names[field])
+                if not (field == "y" and is_missing_value(value)):
+                    setattr(record, field, read_number(names[field], value))
         except ValueError as error:
             error.key = record.key  # type: ignore[attr-defined]
             raise

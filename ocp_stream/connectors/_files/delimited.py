@@ -1,6 +1,7 @@
 """Delimited text: find the separator and the header, then cut lines into cells."""
 
 import codecs
+import collections
 import csv
 import itertools
 import logging
@@ -13,6 +14,9 @@ from ocp_stream.records._limits import MAX_RECORD_BYTES
 
 _log = logging.getLogger("ocp_stream")
 _SEPARATORS = ",;\t|"
+_SPACES = "spaces"
+# The space between a date and its time of day does not end a cell.
+_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\d+[-/.]\d+[-/.]\d+ \d\d?:\d\d\S*|\S+)')
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _LONGEST_CELL_LINES, _LONGEST_HEADER = 50, 100_000
 _TOO_LONG = f"the row is longer than {MAX_RECORD_BYTES:,} bytes"
@@ -43,6 +47,12 @@ class Delimited:
                     ):
                         self._separator, self.header, start = separator, cells, number + used
                         best = score
+        # Names and titles have spaces too, so spaces separate only where nothing else does.
+        below = [text for text in top[start:] if text.strip()]
+        cut = len(self.header) > 1 and any(self._separator in text for text in below)
+        spaced = None if declared or cut else _spaced_header(top, layout)
+        if spaced and header_score(spaced[0], layout) > best:
+            self._separator, (self.header, start) = _SPACES, spaced
         self.continental = self._separator == ";"
         # Lines that are read but not cut yet: the sample, or a row whose quote is still open.
         self._held = Chunk(sample.first + start, sample.lines[start:])
@@ -60,6 +70,8 @@ class Delimited:
         if not any(raw):
             return Rows.of([])
         texts = self._decoded(raw)
+        if self._separator == _SPACES:
+            return Rows.of(map(self._spaced_row, itertools.count(first), texts))
         if max(map(len, raw), default=0) <= MAX_RECORD_BYTES:
             try:
                 cells = list(_reader(texts, self._separator))
@@ -68,6 +80,19 @@ class Delimited:
             if len(cells) == len(texts):
                 return Rows(range(first, first + len(texts)), cells, texts, [None] * len(texts))
         return self._cut_carefully(Chunk(first, raw), texts)
+
+    def _spaced_row(self, number: int, text: str) -> Row:
+        """Spaces cannot show which cell is empty, so a row needs every one."""
+        if len(text) > MAX_RECORD_BYTES:
+            return Row(number, [], text, _TOO_LONG)
+        cells, width = _spaced_cells(text), len(self.header)
+        if text.lstrip().startswith("#") or not text.strip("-=+ \t"):
+            return Row(number, [], text)
+        if len(cells) != width:
+            return Row(
+                number, [], text, f"the row has {len(cells)} cells, but the header has {width}"
+            )
+        return Row(number, cells, text)
 
     def _cut_carefully(self, chunk: Chunk, texts: list[str]) -> Rows:
         """Row by row, so that one stray quote costs one line and not the rest of the file."""
@@ -112,6 +137,25 @@ class Delimited:
                     self._lines.raw.name,
                 )
             return line.decode(errors=_AS_WINDOWS_1252)
+
+
+def _spaced_cells(text: str) -> list[str]:
+    return [bare or quoted.replace('""', '"') for quoted, bare in _SPACED_CELL.findall(text)]
+
+
+def _spaced_header(top: list[str], layout: Layout) -> tuple[list[str], int] | None:
+    """The header of a table that is cut by spaces, and where its rows start."""
+    rows = [_spaced_cells(text[:_LONGEST_HEADER].lstrip("# ")) for text in top]
+    usual = collections.Counter(len(row) for row in rows[1:] if row).most_common(1)
+    count = usual[0][0] if usual else 0
+    fitting = [i for i, row in enumerate(rows[:-1]) if len(row) > 1 and count - len(row) in (0, 1)]
+    at = max(fitting, key=lambda i: header_score(rows[i], layout)[0], default=None)
+    if at is None or not any(re.search(r"[^\W\d]", cell) for cell in rows[at]):
+        return None
+    if len(rows[at]) < count:  # R and pandas write no name above their row numbers.
+        numbered = all(row[0].isdecimal() for row in rows[at + 1 :] if len(row) == count)
+        return (["", *rows[at]], at + 1) if numbered else None
+    return rows[at], at + 1
 
 
 def _reader(texts: list[str], separator: str) -> "csv.Reader":  # type: ignore[name-defined]

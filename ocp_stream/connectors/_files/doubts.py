@@ -1,23 +1,28 @@
 """Signs in a file's first records that it is not being read as it was meant."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ocp_stream._errors import StreamError
 from ocp_stream._time import DATE
+from ocp_stream._time_forms import KIND
+from ocp_stream.connectors._columns import names
+from ocp_stream.connectors._columns.choice import Choice
+from ocp_stream.connectors._columns.horizon import is_horizon
+from ocp_stream.connectors._columns.sample import Column, groups
+from ocp_stream.connectors._files.keys import outline
 from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._fields import brief
 
 _log = logging.getLogger("ocp_stream")
 _REPEATED_TIMES, _FEWEST_SECONDS = 0.3, 1e8
-#: The columns that no field uses: by name, and then by line.
-Spare = Mapping[str, Mapping[int, Any]]
+_MOST_COLUMNS = 200
 
 
-def check_times_are_read(name: str, sample: Batch) -> None:
+def _check_times_are_read(name: str, sample: Batch) -> None:
     raw_times = [raw_ts for raw_ts in sample.raw_ts if raw_ts is not None]
     if np.count_nonzero(~np.isnan(sample.values["time"])) < len(raw_times) / 2:
         unread = (sample.raw_ts[i] for i in np.flatnonzero(np.isnan(sample.values["time"])))
@@ -31,7 +36,9 @@ def check_times_are_read(name: str, sample: Batch) -> None:
 
 def check_times_are_seconds(sample: Batch) -> None:
     """For a season that is a duration: steps and a spreadsheet's serial dates have no hours."""
-    small = (np.abs(sample.values["time"]) < _FEWEST_SECONDS) & (sample.values["form"] != DATE)
+    small = (np.abs(sample.values["time"]) < _FEWEST_SECONDS) & (
+        sample.values["form"] & KIND != DATE
+    )
     if np.count_nonzero(small) > len(sample) / 2:
         _log.warning(
             "%s: times such as %s are taken as seconds; if they are not, give --season in steps",
@@ -40,7 +47,80 @@ def check_times_are_seconds(sample: Batch) -> None:
         )
 
 
-def check_keys_are_filled(name: str, sample: Batch, insisted: bool) -> None:
+def check_first_records(
+    choice: Choice, numbers: Sequence[int], rows: Sequence[Sequence[Any]], sample: Batch
+) -> None:
+    """`sample` has the records of these numbered rows."""
+    name = choice.sample.name
+    if not choice.sample.of_messages:
+        _check_keys_are_filled(name, sample, "key" in choice.flagged)
+    check_series_are_apart(choice, numbers, rows, sample)
+    _check_keys_differ(name, sample)
+    _check_times_are_read(name, sample)
+
+
+def check_series_are_apart(
+    choice: Choice, numbers: Sequence[int], rows: Sequence[Sequence[Any]], sample: Batch
+) -> None:
+    """Stop if times repeat within a series, and a column that we passed over would explain it."""
+    values = sample.values
+    missing = 2 * np.isnan(values["y"]) + np.isnan(values["y_pred"])
+    cutoffs = np.nan_to_num(values["cutoff"])
+    parts = (part.tolist() for part in (values["horizon"], cutoffs, missing))
+    targets = zip(sample.keys, sample.raw_ts, *parts, strict=True)
+    usable = (values["status"] == USABLE).tolist()
+    lines = [
+        (line, target)
+        for line, target, good in zip(values["number"].tolist(), targets, usable, strict=True)
+        if good and target[1] is not None
+    ]
+    repeats = len(lines) - len({target for _, target in lines})
+    if repeats <= _REPEATED_TIMES * len(lines):
+        return
+    cells = dict(zip(numbers, rows, strict=True))
+    telling: dict[Column, int] = {}
+    for column in choice.spare[:_MOST_COLUMNS]:
+        own = {line: row[column.index : column.index + 1] for line, row in cells.items()}
+        apart = {(target, *own.get(line, ())) for line, target in lines}
+        if len(lines) - len(apart) < 0.75 * repeats:
+            telling[column] = len({each[1:] for each in apart})
+    name, found, live = choice.sample.name, set(choice.found), choice.sample.is_live
+    problem = f"{name}: {repeats} of the first {len(lines)} records repeat a series and a time"
+    ahead = [column for column in telling if _may_tell_horizons(column, choice)]
+    if ahead:
+        flag = "--cutoff-col" if ahead[0].holds_dates else "--horizon-col"
+        _object(
+            f"{problem}, but differ in {ahead[0]}. If they were forecast at different times, say "
+            f"so with {flag}",
+            stop=not live,
+        )
+        return
+    best = min(telling, key=telling.__getitem__, default=None)
+    insisted = {"key", "ts"} <= found - set(choice.guessed) or "key" in choice.flagged
+    if "ts" in choice.flagged:  # That confirms the time, but not that there is just one series.
+        insisted |= not best or best.holds_numbers or telling[best] > len(lines) / 2
+    _object(
+        f"{problem}{f', but differ in {best}' if best else ''}. "
+        "Name every column of the series with --key-col, or of the time with --time-col",
+        stop=best is not None and not (insisted or live),
+    )
+
+
+def _may_tell_horizons(column: Column, choice: Choice) -> bool:
+    """Whether rows that differ in a count or a time have one outcome, but several forecasts."""
+    if not (column.holds_whole_numbers or column.holds_dates) or "y_pred" not in choice:
+        return False
+    target = [*choice.series, *choice.found["ts"]]
+    if names.may_be_cutoff(column.name) or column.bare in names.LOOSE["horizon"]:
+        repeats_later = len(set(groups(*target))) == len(column.cells)
+        return "y" not in choice or repeats_later or is_horizon(column, choice)
+    several = len(set(groups(*target, choice["y_pred"]))) > len(set(groups(*target)))
+    counts = column.holds_dates or np.nanmin(column.numbers) in (0, 1)
+    other = names.is_bookkeeping(column.name) or names.words(column.name) & {"model", "id", "index"}
+    return "y" in choice and several and counts and not other and is_horizon(column, choice)
+
+
+def _check_keys_are_filled(name: str, sample: Batch, insisted: bool) -> None:
     keys = [sample.keys[i] for i in np.flatnonzero(sample.values["status"] == USABLE)]
     if keys and keys[0] and keys.count("") > len(keys) / 2:
         _object(
@@ -50,36 +130,16 @@ def check_keys_are_filled(name: str, sample: Batch, insisted: bool) -> None:
         )
 
 
-def check_series_are_apart(
-    name: str, sample: Batch, spare: Callable[[], Spare], insisted: bool
-) -> None:
-    """Stop if times repeat within a series, and a column that we passed over would explain it."""
-    values = sample.values
-    missing = 2 * np.isnan(values["y"]) + np.isnan(values["y_pred"])
-    cutoffs = np.nan_to_num(values["cutoff"])
-    parts = (part.tolist() for part in (values["horizon"], cutoffs, missing))
-    rows = zip(sample.keys, sample.raw_ts, *parts, strict=True)
-    usable = (values["status"] == USABLE).tolist()
-    lines = [
-        (line, row)
-        for line, row, good in zip(values["number"].tolist(), rows, usable, strict=True)
-        if good and row[1] is not None
-    ]
-    repeats = len(lines) - len({row for _, row in lines})
-    if repeats <= _REPEATED_TIMES * len(lines):
-        return
-    choices = {
-        column: len(set(cells.values()))
-        for column, cells in spare().items()
-        if len(lines) - len({(row, cells.get(line)) for line, row in lines}) < 0.75 * repeats
-    }
-    telling = min(choices, key=choices.__getitem__, default=None)
-    hint = "" if telling is None else f", but differ in {brief(telling)}"
-    _object(
-        f"{name}: {repeats} of the first {len(lines)} records repeat a series and a time{hint}. "
-        "Name every column of the series with --key-col, or of the time with --time-col",
-        stop=telling is not None and not insisted,
-    )
+def _check_keys_differ(name: str, sample: Batch) -> None:
+    seen: dict[str, str] = {}
+    for key in dict.fromkeys(filter(None, sample.keys)):
+        if (other := seen.setdefault(outline(key), key)) != key:
+            _log.warning(
+                "%s: the keys %s and %s differ only in case, spaces or punctuation, and stay two "
+                "series",
+                *(name, brief(other), brief(key)),
+            )
+            return
 
 
 def _object(problem: str, stop: bool) -> None:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._errors import StreamError
+from ocp_stream.connectors._columns.chooser import Chooser
 from ocp_stream.connectors._files.lines import RawFile
-from ocp_stream.connectors._files.reader import FileReader
+from ocp_stream.connectors._files.reader import FileReader, open_files
 from ocp_stream.connectors._files.sorter import Sorter, lacks_horizon
 from ocp_stream.connectors._input import Positions
 from ocp_stream.connectors._order import needs_sorting
 from ocp_stream.records._batch import USABLE, Batch
-from ocp_stream.records._fields import Layout
 
 _log = logging.getLogger("ocp_stream")
 _PARTITION = "files"
@@ -26,9 +26,9 @@ class Files:
     """One file is read as it stands, unless it needs sorting. Several are sorted together."""
 
     def __init__(
-        self, paths: Sequence[str], layout: Layout, sort: str, stored: Positions, alone: bool
+        self, paths: Sequence[str], chooser: Chooser, sort: str, stored: Positions, alone: bool
     ) -> None:
-        self._readers = [FileReader(path, layout, alone and len(paths) == 1) for path in paths]
+        self._readers = open_files(paths, chooser, last=alone)
         self._moved: list[str] = []
         self._unknown = False
         # The engine skips what a reading repeats of earlier ones. A file that grew keeps its own.
@@ -121,8 +121,8 @@ class Files:
         if sort != "auto":
             return sort == "always"
         # A pipe that has not ended yet may never end.
-        if (reader.raw.size is None and not reader.is_all_sample) or not needs_sorting(
-            reader.sample
+        if (reader.raw.size is None and not reader.is_all_sample) or not (
+            reader.is_long or needs_sorting(reader.sample)
         ):
             return False
         _log.info("%s: sorting by time (--sort never keeps the file's order)", reader.raw.name)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import crc32c
 
 from ocp_stream._errors import StreamError
+from ocp_stream.connectors._files.json_array import JsonArray, begins_array
 from ocp_stream.records._limits import MAX_RECORD_BYTES
 
 CHUNK_BYTES = 1 << 20
@@ -77,6 +78,8 @@ class Lines:
         self.raw, self.ended = raw, False
         #: The number of the last line, if a plain file ended without a line ending.
         self.open_line: int | None = None
+        #: Set if the file is a JSON array, whose elements then stand in for lines.
+        self.array: JsonArray | None = None
         self._encoding = encoding
         self._packed: bytes | None = None  # Unread gzip data; None for a plain file.
         self._unzip: Any = None
@@ -91,7 +94,14 @@ class Lines:
         if data is None:
             return Chunk(self._next, [])
         self.ended = not data
+        starts = not self._started
         data = self._rest + self._transcoded(data)
+        if starts and begins_array(data):
+            self.array = JsonArray(self.raw.name)
+        if self.array:
+            chunk = Chunk(self._next, self.array.elements(data, self.ended))
+            self._next += len(chunk.lines)
+            return chunk
         # A carriage return at the very end may be half of a line ending.
         cut = len(data) if self.ended else (data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1)
         lines, self._rest = data[:cut].splitlines(), data[cut:]

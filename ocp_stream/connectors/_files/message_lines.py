@@ -1,36 +1,33 @@
-"""A file with one message a line, such as JSON Lines. It may use the names and dates of a table."""
+"""A file with one message a line, such as JSON Lines, or a JSON array of them."""
 
-import contextlib
-import logging
 import re
 
 import numpy as np
 
 from ocp_stream._errors import StreamError
+from ocp_stream._jit import Array
+from ocp_stream.connectors._columns.chooser import Chooser
+from ocp_stream.connectors._columns.sample import Sample
 from ocp_stream.connectors._files import doubts
-from ocp_stream.connectors._files.columns import Columns, NoValues, flag_of
-from ocp_stream.connectors._files.lines import Chunk
-from ocp_stream.connectors._files.spelling import find_date_order
-from ocp_stream.connectors._first_look import (
-    FIRST_MESSAGES,
-    field_names,
-    warn_of_absent_fields,
-)
+from ocp_stream.connectors._files.lines import Chunk, Lines
+from ocp_stream.connectors._files.long_forms import choose_in_any_form
+from ocp_stream.connectors._messages import MessageReader, MessageRows, field_names
 from ocp_stream.records._batch import Batch, Origin
-from ocp_stream.records._decode import Decoder, has_prefix
-from ocp_stream.records._fields import Layout
+from ocp_stream.records._decode import has_prefix
 
-_log = logging.getLogger("ocp_stream")
 _JSON_NAME = re.compile(r".*\.(jsonl|ndjson|json)(\.gz)?", re.IGNORECASE)
+_TELLING_LINES = 200
 
 
 def has_message_lines(name: str, lines: list[bytes], piped: bool) -> bool:
-    top = [line.strip() for line in lines[:FIRST_MESSAGES] if line.strip()]
+    top = [line.strip() for line in lines[:_TELLING_LINES] if line.strip()]
     if top and has_prefix(top[0]):
         return True
     objects = sum(line.startswith(b"{") and line.endswith(b"}") for line in top)
-    if top and (top[0] == b"[" or (not objects and (top[0] == b"{" or top[0].startswith(b"[{")))):
-        raise StreamError(f"{name} is one JSON document; it must be JSON Lines, one object a line")
+    if top and (top[0] == b"[" or (not objects and (top[0] == b"{" or top[0].startswith(b"[[")))):
+        raise StreamError(
+            f"{name} is one JSON document; it must be an array of objects, or one object a line"
+        )
     if not top or objects > len(top) / 2 or top[0].startswith(b"{"):
         return True
     if _JSON_NAME.fullmatch(name):
@@ -39,60 +36,59 @@ def has_message_lines(name: str, lines: list[bytes], piped: bool) -> bool:
 
 
 class MessageLines:
-    """Settles from the first lines how the records are written, and then reads all that way."""
+    """Making one chooses its fields. It can `begin` once those of all inputs are reconciled."""
 
-    def __init__(self, first: Chunk, origin: Origin, layout: Layout) -> None:
-        self._first, self._origin, name = first, origin, origin.place["file"]
-        self._decoder = Decoder(Layout())
-        objects = list(filter(None, map(self._decoder.fields, first.lines[:FIRST_MESSAGES])))
-        names = field_names(objects)
-        warn_of_absent_fields(name, names, layout)
-        guesses = _guessed_names(name, names, objects, layout)
-        columns = {**layout.columns, **guesses}
-        try:
-            self._decoder = Decoder(Layout(columns, layout.date_order))
-        except ValueError as error:
-            raise StreamError(f"{name}: {error}") from None
-        self.sample = self.batch(first)
-        raw_times = zip(self.sample.values["number"].tolist(), self.sample.raw_ts, strict=True)
-        if order := not layout.date_order and find_date_order(name, raw_times):
-            self._decoder = Decoder(Layout(columns, order))
-            self.sample = self.batch(first)
-        self._unused = [field for field in names if field not in self._decoder.names.values()]
-        own_names = {"key", "ts"} <= set(names)
-        insisted = own_names or bool(layout.names("key") or layout.names("ts"))
-        doubts.check_series_are_apart(name, self.sample, self._spare, insisted)
-        for field, guess in guesses.items():
-            _log.info("%s: reading %r as %s (%s)", name, guess, field, flag_of(field))
+    def __init__(self, lines: Lines, first: Chunk, origin: Origin, chooser: Chooser) -> None:
+        self._lines, self._origin, self._chooser = lines, origin, chooser
+        self._first = values, numbers = _filled(first)
+        self._rows_of = MessageRows()
+        objects = self._rows_of.objects(values)
+        self._header = field_names(objects, chooser.layout)
+        rows = self._rows_of(values, numbers.tolist(), self._header, objects)
+        name, whole = origin.place["file"], lines.ended and bool(self._header)
+        sample = Sample(name, self._header, rows.cells, chooser.layout, True, whole)
+        self.choice, self.long_form, self._rows = choose_in_any_form(
+            sample, rows, lines.ended, chooser
+        )
 
-    def batch(self, chunk: Chunk) -> Batch:
-        lines, numbers = chunk.lines, np.arange(len(chunk.lines)) + chunk.first
-        if not all(map(bytes.strip, lines)):
-            numbers = numbers[np.fromiter(map(bool, map(bytes.strip, lines)), bool, len(lines))]
-            lines = list(filter(bytes.strip, lines))
-        return self._decoder.from_messages(lines, [self._origin] * len(lines), numbers)
+    def begin(self) -> Batch:
+        """The first records."""
+        rows, tidy_keys = self._rows, self._chooser.memory.tidy_keys
+        self._reader = MessageReader(
+            self.choice, self._header, rows, tidy_keys, bool(self.long_form)
+        )
+        batch = (
+            self._reader.batch_of(rows, self._origin)
+            if self.long_form
+            else self._batch(*self._first)
+        )
+        doubts.check_first_records(self.choice, rows.numbers, rows.cells, batch)
+        return batch
 
-    def _spare(self) -> doubts.Spare:
-        objects = dict(enumerate(map(self._decoder.fields, self._first.lines), self._first.first))
-        return {
-            name: {line: str(fields.get(name)) for line, fields in objects.items()}
-            for name in self._unused[:FIRST_MESSAGES]
-        }
+    def read(self, timeout: float | None, after: int) -> Batch:
+        """The next records, but for those up to a line that was read before."""
+        first, lines = self._lines.read(timeout)
+        # A row that is skipped may be part of a later record.
+        done = 0 if self.long_form else max(0, after + 1 - first)
+        batch = self._batch(*_filled(Chunk(first + done, lines[done:])))
+        return (
+            batch[int(np.searchsorted(batch.values["number"], after, "right")) :]
+            if self.long_form
+            else batch
+        )
+
+    def _batch(self, values: list[bytes], numbers: Array) -> Batch:
+        if self.long_form:
+            rows = self.long_form(
+                self._rows_of(values, numbers.tolist(), self._header), self._lines.ended
+            )
+            return self._reader.batch_of(rows, self._origin)
+        return self._reader.batch(values, [self._origin] * len(values), numbers)
 
 
-def _guessed_names(
-    where: str, names: list[str], objects: list[dict], layout: Layout
-) -> dict[str, str]:
-    """Records that name a value as we do are trusted to name all their values so."""
-    own_values = {"y", "y_pred", "residual"} & set(names) and not {"ds", "yhat"} & set(names)
-    given = {field: name for field, name in layout.columns.items() if layout.names(field)}
-    present = {field: name for field, name in given.items() if layout.names(field)[0] in names}
-    rows = [[str(fields.get(name, "")) for name in names] for fields in objects]
-    with contextlib.suppress(NoValues):
-        found = Columns(where, names, rows, Layout(present), ("key", "ts") if own_values else None)
-        return {
-            field: names[first]
-            for field, (first, *others) in found.found.items()
-            if not others and field not in given and names[first] != field
-        }
-    return {}
+def _filled(chunk: Chunk) -> tuple[list[bytes], Array]:
+    lines, numbers = chunk.lines, np.arange(len(chunk.lines)) + chunk.first
+    if all(map(bytes.strip, lines)):
+        return lines, numbers
+    filled = np.fromiter(map(bool, map(bytes.strip, lines)), bool, len(lines))
+    return list(filter(bytes.strip, lines)), numbers[filled]

@@ -1,18 +1,18 @@
 """One input file of any supported kind, told apart by its content."""
 
-import bisect
+import codecs
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._files import doubts
+from ocp_stream.connectors._columns.chooser import Chooser
 from ocp_stream.connectors._files.delimited import Delimited
 from ocp_stream.connectors._files.lines import CHUNK_BYTES, Chunk, Lines, RawFile
 from ocp_stream.connectors._files.message_lines import MessageLines, has_message_lines
-from ocp_stream.connectors._files.rows import Rows, RowSource
+from ocp_stream.connectors._files.rows import RowSource
 from ocp_stream.connectors._files.table import Table
 from ocp_stream.connectors._files.typed_tables import TypedTable
 from ocp_stream.records._batch import Batch, Origin
@@ -29,37 +29,63 @@ _UNSUPPORTED = {
 _PIPE_SAMPLE_SECONDS = 0.2
 
 
+def open_files(paths: Sequence[str], chooser: Chooser, last: bool = True) -> list["FileReader"]:
+    """The files of one run. Unless they are its `last` inputs, a flag may be meant for a topic."""
+    readers = [FileReader(path, chooser) for path in paths]
+    layout = chooser.layout
+    if layout.sheet and not any(reader.is_workbook for reader in readers):
+        raise StreamError("--sheet would have no effect, since no input is a workbook")
+    transcodes = codecs.lookup(layout.encoding or "utf-8").name != "utf-8"
+    if transcodes and not any(reader.is_text for reader in readers):
+        raise StreamError("--encoding would have no effect, since no input is a text file")
+    if readers:
+        chooser.reconcile([reader.choice for reader in readers], last)
+    for reader in readers:
+        reader.begin()
+    return readers
+
+
+def open_file(path: str, layout: Layout) -> "FileReader":
+    return open_files([path], Chooser(layout))[0]
+
+
 class FileReader:
     """Reads batches. `sample` is the first one, from which the file's conventions were judged."""
 
-    def __init__(self, path: str, layout: Layout, alone: bool = True) -> None:
-        self.raw = RawFile(path)
+    def __init__(self, path: str, chooser: Chooser) -> None:
+        self.raw, layout = RawFile(path), chooser.layout
         #: The last line that was handed out. Setting it skips what a former run has read.
         self.line = 0
         origin = Origin({"file": self.raw.name}, "line")
-        self._rows: RowSource | None = None
         self._lines: Lines | None = None
         self._source: Lines | RowSource
-        magic = self.raw.peek(4)
-        if path != "-" and magic in (b"PAR1", b"PK\x03\x04"):
-            self._rows = TypedTable(path, layout, is_parquet=magic == b"PAR1")
-            self.raw.skip_to(self.raw.size or 0)
-        else:
+        magic = self.raw.peek(4) if path != "-" else b""
+        self.is_workbook = magic == b"PK\x03\x04"
+        self.is_text = not self.is_workbook and magic != b"PAR1"
+        if self.is_text:
             self._source = self._lines = Lines(self.raw, layout.encoding)
             chunk = _sample_of(self._lines)
             _refuse_other_formats(self.raw.name, chunk.lines)
-            if has_message_lines(self.raw.name, chunk.lines, piped=path == "-"):
-                self._messages = MessageLines(chunk, origin, layout)
-                self.sample = self._messages.sample
-            else:
-                self._rows = Delimited(self._lines, chunk, layout)
-        if self._rows is not None:
-            self._source = self._rows
-            if not any(self._rows.header):
-                raise StreamError(f"{self.raw.name} has no header that can be read")
-            self._table = Table(self._rows, origin, layout, alone)
-            self.sample = self._table.sample
-        doubts.check_times_are_read(self.raw.name, self.sample)
+            if self._lines.array:
+                origin = origin._replace(counted_in="record")
+            elif not has_message_lines(self.raw.name, chunk.lines, piped=path == "-"):
+                self._source = Delimited(self._lines, chunk, layout)
+        else:
+            self._source = TypedTable(path, layout, is_parquet=not self.is_workbook)
+            self.raw.skip_to(self.raw.size or 0)
+        self._records: MessageLines | Table
+        if isinstance(self._source, Lines):
+            self._records = MessageLines(self._source, chunk, origin, chooser)
+        elif any(self._source.header):
+            self._records = Table(self._source, origin, chooser)
+        else:
+            raise StreamError(f"{self.raw.name} has no header that can be read")
+        self.choice = self._records.choice
+        #: Its rows then come kind by kind more often than in the order of their arrival.
+        self.is_long = self._records.long_form is not None
+
+    def begin(self) -> None:
+        self.sample = self._records.begin()
         self._unread: Batch | None = self.sample
         self.is_all_sample = self._source.ended
 
@@ -76,15 +102,8 @@ class FileReader:
         if self._unread is not None:
             batch = self._unread[int(np.sum(self._unread.values["number"] <= self.line)) :]
             self._unread = None
-        elif self._rows is None:
-            assert self._lines
-            first, lines = self._lines.read(timeout)
-            done = max(0, self.line + 1 - first)
-            batch = self._messages.batch(Chunk(first + done, lines[done:]))
         else:
-            rows = self._rows.read(timeout)
-            done = bisect.bisect_right(rows.numbers, self.line)
-            batch = self._table.batch(Rows(*(column[done:] for column in rows)))  # type: ignore[arg-type]
+            batch = self._records.read(timeout, after=self.line)
         if len(batch):
             self.line = int(batch.values["number"][-1])
         return batch

@@ -1,12 +1,15 @@
 """Rows of cells: what delimited text, workbooks and Parquet files have in common."""
 
+import bisect
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from ocp_stream.connectors._files.columns import recognised
+from ocp_stream.connectors._columns.names import recognised
 from ocp_stream.records._fields import Layout
 
 HEADER_SEARCH_ROWS = 60
+_VALUE = re.compile(r"(?!0\.\d{1,3}$)-?\d[-\d.,:/ TZ+]*")
 
 
 class Row(NamedTuple):
@@ -26,6 +29,10 @@ class Rows(NamedTuple):
     def of(cls, rows: Iterable[Row]) -> "Rows":
         return cls(*(list(zip(*rows, strict=True)) or [(), (), (), ()]))
 
+    def after(self, number: int) -> "Rows":
+        done = bisect.bisect_right(self.numbers, number)
+        return Rows(*(column[done:] for column in self))  # type: ignore[arg-type]
+
 
 class RowSource(Protocol):
     header: list[str]
@@ -41,4 +48,6 @@ class RowSource(Protocol):
 def header_score(cells: Sequence[Any], layout: Layout) -> tuple[int, int]:
     """How much a row looks like the header, rather than a title above it."""
     names = [cell for cell in cells if isinstance(cell, str) and cell.strip()]
-    return recognised(names, layout), len(names)
+    # A row of data may have a label such as "forecast". A name may be a quantile, such as 0.1.
+    values = sum(bool(_VALUE.fullmatch(str(cell).strip())) for cell in cells)
+    return max(recognised(names, layout) - 3 * values, 0), len(names)

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import logging
 import math
 import re
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ocp_stream._checks import is_missing_value
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Floats
 from ocp_stream._time import compact_date, date_orders
@@ -26,16 +28,73 @@ _WELL_GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?(e-2)?"),
 }
 _OTHER = {".": ",", ",": "."}
+_WITH_UNIT = re.compile(r"(.{0,40}?\d)\s*((?:[^\W\d_]|°)[^\s.,:;+-]{0,11})")
+_CURRENCY = re.compile(r"[$€£¥]")
+_MULTIPLES = {"k", "K", "m", "M", "mn", "Mio", "B", "bn"}
+_UNIT_ROWS = 2000
+_NAN = ("nan", "-nan")
 
 
 def _undressed(cell: str) -> str:
     text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip()
-    text = text.replace("\u2212", "-")
+    # A spreadsheet is kept from reading -4 as a formula by an apostrophe in front.
+    text = text.replace("\u2212", "-").removeprefix("'")
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     if text.endswith("%"):
         text = f"{text[:-1].rstrip()}e-2"
     return _SPACED.sub("", _DRESSING.sub("", text))
+
+
+def split_unit(cell: Any) -> tuple[Any, str]:
+    """`21.5 °C` as `21.5` and `°C`. Anything else stays as it is, with no unit."""
+    if isinstance(cell, str) and not _DIGITS.fullmatch(_undressed(cell)):
+        match = _WITH_UNIT.fullmatch(cell.strip())
+        if match and _DIGITS.fullmatch(_undressed(match[1])):
+            return match[1], match[2]
+    return cell, ""
+
+
+def looks_numeric(cell: Any) -> bool:
+    if isinstance(cell, str):
+        text = _undressed(split_unit(cell)[0])
+        return bool(_DIGITS.fullmatch(text) and text.strip("+-.,"))
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
+
+
+def is_blank(cell: Any) -> bool:
+    """Whether a cell shows nothing of its column's kind."""
+    if isinstance(cell, str):
+        return is_missing(cell) or cell.strip().lower() in _NAN
+    return is_missing_value(cell)
+
+
+def find_unit(name: str, columns: Iterable[Iterable[tuple[int, Any]]]) -> str:
+    """The one unit that most of these columns' numbered cells have, or none."""
+    units: dict[str, tuple[int, Any]] = {}
+    currencies: dict[str, tuple[int, Any]] = {}
+    bare = None
+    for column in columns:
+        cells = [(n, c) for n, c in itertools.islice(column, _UNIT_ROWS) if not is_blank(c)]
+        texts = [(n, c) for n, c in cells if isinstance(c, str) and not _DIGITS.fullmatch(c)]
+        own = [(unit, (n, c)) for n, c in texts if (unit := split_unit(c)[1])]
+        if len(own) > len(cells) / 2:
+            units = dict(reversed(own)) | units
+        elif cells:
+            bare = cells[0]
+        for number, cell in texts:
+            if sign := looks_numeric(cell) and _CURRENCY.search(cell):
+                currencies.setdefault(sign[0], (number, cell))
+    if bare and set(units) & _MULTIPLES:
+        units[""] = bare
+    for found in (units, currencies):
+        if len(found) > 1:
+            (first, one), (second, other), *_ = sorted(found.values(), key=lambda pair: pair[0])
+            raise StreamError(
+                f"{name}: the values have different units, {brief(one)} in line {first} and "
+                f"{brief(other)} in line {second}; convert them to one unit"
+            )
+    return next(iter(units), "")
 
 
 def find_decimal(name: str, cells: Iterable[tuple[int, Any]], continental: bool) -> str | None:
@@ -45,7 +104,7 @@ def find_decimal(name: str, cells: Iterable[tuple[int, Any]], continental: bool)
     for number, cell in cells:
         if not isinstance(cell, str) or not ("." in cell or "," in cell):
             continue
-        text = _undressed(cell)
+        text = _undressed(split_unit(cell)[0])
         marks = re.findall(r"[.,]", text)
         if not marks or not _DIGITS.fullmatch(text) or not text.strip(".,"):
             continue
@@ -71,9 +130,9 @@ def find_date_order(name: str, raw_times: Iterable[tuple[int, Any]]) -> str | No
         if raw_ts is not None and not is_missing(str(raw_ts)):
             lines.setdefault(raw_ts, number)
     if lines and all(map(compact_date, lines)):
-        _log.info(
-            "%s: reading times such as %s as dates (--date-order ymd)", name, next(iter(lines))
-        )
+        if name:
+            example = next(iter(lines))
+            _log.info("%s: reading times such as %s as dates (--date-order ymd)", name, example)
         return "ymd"
     for raw_ts, number in lines.items():
         if orders := date_orders(raw_ts):
@@ -90,21 +149,38 @@ def find_date_order(name: str, raw_times: Iterable[tuple[int, Any]]) -> str | No
 
 
 def read_numbers(
-    name: str, cells: Sequence[Any], decimal: str | None, faults: dict[int, str]
+    name: str,
+    cells: Sequence[Any],
+    decimal: str | None,
+    faults: dict[int, str],
+    unit: str = "",
+    nan_is_missing: bool = False,
 ) -> Floats:
     """A column as floats, NaN where a value is missing. Bad cells are added to `faults`."""
+    if unit:
+        cells = [_without(unit, name, *numbered, faults) for numbered in enumerate(cells)]
     if decimal != ",":
-        with contextlib.suppress(ValueError, OverflowError):
+        with contextlib.suppress(ValueError, TypeError, OverflowError):
             column = np.fromiter(map(float, cells), np.float64, len(cells))
-            if not np.isnan(column).any() and "_" not in "".join(map(str, cells)):
+            text = "".join(map(str, cells))  # Python reads 1_0, True and False as numbers too.
+            plain = not any(sign in text for sign in ("_", "True", "False"))
+            if plain and (nan_is_missing or not np.isnan(column).any()):
                 return column
     column = np.full(len(cells), math.nan)
     for index, cell in enumerate(cells):
         try:
-            column[index] = _read_cell(name, cell, decimal)
+            if not (nan_is_missing and is_blank(cell)):
+                column[index] = _read_cell(name, cell, decimal)
         except ValueError as error:
             faults.setdefault(index, str(error))
     return column
+
+
+def _without(unit: str, name: str, index: int, cell: Any, faults: dict[int, str]) -> Any:
+    number, own = split_unit(cell)
+    if own != unit and (own or unit in _MULTIPLES) and looks_numeric(cell) and number != "0":
+        faults.setdefault(index, f"{name} is {brief(cell)}, but the other values are in {unit}")
+    return number
 
 
 def _read_cell(name: str, cell: Any, decimal: str | None) -> float | None:

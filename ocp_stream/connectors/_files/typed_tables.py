@@ -8,14 +8,16 @@ import itertools
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ocp_stream._errors import StreamError
+from ocp_stream.connectors._columns.names import flagged, named_values
 from ocp_stream.connectors._files.lines import BOMB_BYTES, BOMB_RATIO
 from ocp_stream.connectors._files.rows import HEADER_SEARCH_ROWS, Row, Rows, header_score
+from ocp_stream.connectors._files.spelling import looks_numeric
 from ocp_stream.records._fields import Layout
 
-_BATCH_ROWS = 10_000
+_BATCH_ROWS, _EXAMPLE_ROWS = 10_000, 10
 
 
 class TypedTable:
@@ -91,6 +93,35 @@ def _parquet(path: str) -> tuple[list[str], Iterator[Row]]:
     return file.schema_arrow.names, _numbered(rows())
 
 
+class _Sheet(NamedTuple):
+    score: int
+    header: Row
+    top: list[Row]
+    rest: Iterator[Row]
+
+    @property
+    def names(self) -> list[str]:
+        return [str(cell) for cell in self.header.cells]
+
+    @property
+    def rows_of_numbers(self) -> int:
+        return sum(any(map(looks_numeric, row.cells)) for row in self.top)
+
+    def rivals(self, best: "_Sheet", layout: Layout) -> bool:
+        """Whether this could be the data too, although the other sheet has better names."""
+        if self.score == best.score:
+            return True
+        if not self.rows_of_numbers or flagged(self.names, layout) < flagged(best.names, layout):
+            return False
+        values = named_values(self.names, layout)
+        wide = any(sum(map(looks_numeric, row.cells)) > 1 for row in self.top)
+        # Beside a template or an example of a few rows, the data's columns may have any names.
+        longer = self.rows_of_numbers > best.rows_of_numbers
+        return values >= named_values(best.names, layout) or (
+            longer and (values > 0 or (wide and best.rows_of_numbers <= _EXAMPLE_ROWS))
+        )
+
+
 def _workbook(path: str, layout: Layout) -> tuple[list[str], Iterator[Row]]:
     with zipfile.ZipFile(path) as archive:
         if "[Content_Types].xml" not in archive.namelist():
@@ -101,7 +132,7 @@ def _workbook(path: str, layout: Layout) -> tuple[list[str], Iterator[Row]]:
     # Given a path, openpyxl would go by its extension.
     file = open(path, "rb")  # noqa: SIM115
     book = _library("openpyxl", path).load_workbook(file, read_only=True, data_only=True)
-    found = {}
+    found = []
     for sheet in book.worksheets:
         if sheet.title == layout.sheet or (not layout.sheet and sheet.sheet_state == "visible"):
             sheet.reset_dimensions()
@@ -110,14 +141,14 @@ def _workbook(path: str, layout: Layout) -> tuple[list[str], Iterator[Row]]:
                 scores = [header_score(row.cells, layout) for row in top]
                 known = [score[0] for score in scores]
                 at = known.index(max(known)) if max(known) else scores.index(max(scores))
-                found[sheet.title] = known[at], top[at], itertools.chain(top[at + 1 :], rows)
-    best = [title for title in found if found[title][0] == max(f[0] for f in found.values())]
-    if len(best) > 1 or (layout.sheet and layout.sheet not in book.sheetnames):
+                found.append(_Sheet(known[at], top[at], top[at + 1 :], rows))
+    best = max(found, key=lambda sheet: sheet.score, default=None)
+    rivals = [sheet for sheet in found if best and sheet is not best and sheet.rivals(best, layout)]
+    if rivals or (layout.sheet and layout.sheet not in book.sheetnames):
         raise StreamError(f"{path} has the sheets {book.sheetnames}: pick one with --sheet")
     if not best:
         return [], iter([])
-    _, header, rest = found[best[0]]
-    names = [str(cell) for cell in header.cells]
+    names, rest = best.names, itertools.chain(best.top, best.rest)
     # A workbook leaves out the empty cells at the end of a row.
     return names, (
         row._replace(cells=[*row.cells, *[""] * (len(names) - len(row.cells))]) for row in rest

@@ -9,11 +9,6 @@ from collections.abc import Hashable, Mapping, Set
 import numpy as np
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._first_look import (
-    FIRST_MESSAGES,
-    field_names,
-    warn_of_absent_fields,
-)
 from ocp_stream.connectors._input import Positions
 from ocp_stream.connectors._kafka.client import (
     ClientError,
@@ -26,8 +21,8 @@ from ocp_stream.connectors._kafka.continuity import Continuity
 from ocp_stream.connectors._kafka.group import Committer
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 from ocp_stream.connectors._kafka.watcher import Look, Watcher
+from ocp_stream.connectors._topic_fields import TopicFields
 from ocp_stream.records._batch import CHUNK_RECORDS, Batch, Origin
-from ocp_stream.records._decode import Decoder
 
 _log = logging.getLogger("ocp_stream")
 _BATCH_CHUNKS = 12
@@ -39,7 +34,7 @@ class Topic:
         self,
         address: Address,
         options: KafkaOptions,
-        decoder: Decoder,
+        decoder: TopicFields,
         stored: Positions,
         until_end: bool,
     ) -> None:
@@ -57,7 +52,7 @@ class Topic:
         self._origins: dict[int, Origin] = {}
         self._held: set[int] = set()
         self._paused: set[int] = set()
-        self._in_outage = self._looked = False
+        self._in_outage = False
         self._consumer: Consumer | None = None
         try:
             if not look.extent:
@@ -236,10 +231,6 @@ class Topic:
 
     def _batch(self, messages: Messages) -> Batch:
         keys, values, partitions, offsets, _ = messages
-        if not self._looked:
-            self._looked = True
-            names = field_names(map(self._decoder.fields, values[:FIRST_MESSAGES]))
-            warn_of_absent_fields(self.address, names, self._decoder.layout)
         if partitions.count(partitions[0]) == len(partitions):  # As most are, in a backlog.
             origins, last = (
                 [self._origins[partitions[0]]] * len(values),

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ocp_stream._time import DATE
+from ocp_stream._time_forms import KIND
 from ocp_stream.operators._progress.sample import Moment, Sample
 from ocp_stream.records._fields import brief
 
@@ -105,7 +106,7 @@ def _reached(forecasts: list[Moment], outcomes: list[Moment]) -> Iterator[_Miss]
 
 def _is_date(moment: Moment) -> bool:
     return abs(moment.time) < _MOST_SECONDS and (
-        moment.form == DATE or moment.time >= _FEWEST_SECONDS
+        moment.form & KIND == DATE or moment.time >= _FEWEST_SECONDS
     )
 
 

@@ -11,6 +11,7 @@ from ocp_stream.records._fields import Layout
 from ocp_stream.records._mappings import FAILURES, Decoded, MappingReader, columns_of
 
 _NOT_FINITE = re.compile(rb":\s*-?(NaN|Infinity)\b")
+_decode_object = msgspec.json.Decoder(dict).decode
 
 
 class JsonDeserializer:
@@ -30,9 +31,10 @@ class JsonDeserializer:
         return self._reader.read_each(values, self._read)
 
     def fields(self, value: bytes) -> dict[str, Any]:
-        with contextlib.suppress(*FAILURES):
-            return msgspec.json.decode(value, type=dict)
-        return {}
+        try:
+            return _decode_object(value)
+        except FAILURES:
+            return {}
 
     def _read(self, value: bytes) -> Any:
         try:

@@ -1,0 +1,1 @@
+"""Which column is which field, for files of every format, frames and topics alike."""

@@ -1,0 +1,92 @@
+"""The columns that were chosen for an input."""
+
+import dataclasses
+from collections.abc import Iterable
+
+from ocp_stream.connectors._columns import names
+from ocp_stream.connectors._columns.names import Match
+from ocp_stream.connectors._columns.sample import Column, Sample
+
+
+@dataclasses.dataclass
+class Forecast:
+    """A row makes one record for each of these. In a file of outcomes, it has no column."""
+
+    column: Column | None = None
+    lower: Column | None = None
+    upper: Column | None = None
+    horizon: int | None = None
+    #: Added to the key, where several models are kept apart.
+    suffix: str | None = None
+
+    @property
+    def columns(self) -> list[Column]:
+        return [column for column in (self.column, self.lower, self.upper) if column]
+
+
+class Choice:
+    def __init__(self, sample: Sample, alone: bool = False) -> None:
+        self.sample, self.alone = sample, alone
+        #: Only `key`, `ts` and `y_pred` can have more than one column.
+        self.found: dict[str, list[Column]] = {}
+        self.flagged: set[str] = set()
+        self.forecasts = [Forecast()]
+        #: The flags that were taken by a column's number, each with that column.
+        self.numbered: dict[str, Column] = {}
+        #: Doubts that let the run go on.
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+
+    def __contains__(self, field: str) -> bool:
+        return field in self.found
+
+    def __getitem__(self, field: str) -> Column:
+        return self.found[field][0]
+
+    @property
+    def series(self) -> list[Column]:
+        return self.found.get("key", [])
+
+    @property
+    def used(self) -> list[Column]:
+        parts = (*self.found.values(), *(forecast.columns for forecast in self.forecasts))
+        return sorted({column for part in parts for column in part}, key=lambda c: c.index)
+
+    @property
+    def spare(self) -> list[Column]:
+        used = set(self.used)
+        return [column for column in self.sample.columns if column not in used]
+
+    @property
+    def guessed(self) -> list[str]:
+        """The fields that neither a flag nor their own name gave."""
+        return [
+            field
+            for field in self.found
+            if field not in self.flagged and names.match(field, self[field].name) != Match.OWN
+        ]
+
+    def take(self, field: str, columns: Iterable[Column]) -> None:
+        """One of these spare columns, if there are any: the best named, and there must be one."""
+        if best := best_named(field, columns):
+            self.found[field] = [self.sample.only(field, best)]
+
+    def named(self, field: str, least: Match = Match.WORD) -> list[Column]:
+        return [column for column in self.spare if names.match(field, column.name) >= least]
+
+    def drop_guesses(self, *fields: str) -> None:
+        for field in set(fields) - self.flagged:
+            self.found.pop(field, None)
+
+    def describe(self) -> list[str]:
+        guesses = "; ".join(
+            f"{', '.join(repr(column.name) for column in self.found[field])} as {field} "
+            f"({names.flag_of(field)})"
+            for field in self.guessed
+        )
+        return [*([f"reading {guesses}"] if guesses else []), *self.notes]
+
+
+def best_named(field: str, columns: Iterable[Column]) -> list[Column]:
+    matches = {column: names.match(field, column.name) for column in columns}
+    return [column for column, match in matches.items() if match == max(matches.values())]

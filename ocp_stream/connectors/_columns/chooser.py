@@ -1,0 +1,133 @@
+"""The one place where columns are chosen. docs/files.md has the rules as a table."""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+from ocp_stream.connectors._columns import flags, forecasts, horizon, names, rivals, times, values
+from ocp_stream.connectors._columns.choice import Choice
+from ocp_stream.connectors._columns.memory import Memory
+from ocp_stream.connectors._columns.names import Match
+from ocp_stream.connectors._columns.sample import Column, Sample
+from ocp_stream.methods._spec import IntervalSpec
+from ocp_stream.records._fields import FIELDS, Layout
+
+_log = logging.getLogger("ocp_stream")
+_USUAL_ALPHA = 0.05
+_OPTIONAL = ("lower", "upper", "horizon", "cutoff")
+
+
+class Chooser:
+    """Chooses for all the inputs of a run, so that they agree with each other and with the state.
+
+    `spec` says which of a model's quantiles are its bounds, and whether the run needs any.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        alone: bool = True,
+        memory: Memory | None = None,
+        spec: IntervalSpec | None = None,
+    ) -> None:
+        self.layout, self.alone, self.memory = layout, alone, memory or Memory()
+        self.alpha = spec.alphas[0] if spec else _USUAL_ALPHA
+        self._needs_bounds = spec is not None and spec.model_bounds == "watch"
+        #: The flags that no input has had a column for so far, as fields and names.
+        self.unused = [(field, given) for field in FIELDS for given in layout.names(field)]
+        self._said: set[str] = set()
+
+    def choose(self, sample: Sample, settled: Mapping[str, Sequence[Column]] = {}) -> Choice:
+        """`settled` has the columns of some fields already; with none, a field is not guessed."""
+        choice = Choice(sample, self.alone)
+        choice.found = {field: list(columns) for field, columns in settled.items() if columns}
+        choice.flagged = set(choice.found)
+        used = flags.take_flagged(choice, self.layout)
+        self.unused = [flag for flag in self.unused if flag not in used and flag[0] not in settled]
+        if self.alone and self.unused and sample.is_whole:
+            raise flags.no_such_column(*self.unused[0], [sample])
+        # A message may yet come that has the flagged field.
+        awaited = {field for field, _ in self.unused} if self.alone else set()
+        self._guess(choice, set(FIELDS) - set(choice.found) - set(settled) - awaited)
+        if not set(names.VALUES) & set(choice.found) and not sample.of_messages:
+            raise sample.error(sample.lacking("y", "y_pred"))
+        rivals.check_rivals(choice)
+        if self.alone and not sample.is_live and not awaited:
+            rivals.check_both_are_there(choice, self.memory.is_kept)
+        return choice
+
+    def reconcile(self, choices: Sequence[Choice], last: bool = True) -> None:
+        """Finish the choices of inputs that were opened together, and log them.
+
+        Unless they are the `last`, a flag that none of them has used may be meant for another.
+        """
+        if last and self.unused and all(choice.sample.is_whole for choice in choices):
+            raise flags.no_such_column(*self.unused[0], [choice.sample for choice in choices])
+        flags.check_numbers_agree(choices)
+        for choice in choices:
+            self.memory.adopt_key(choice)
+            if "y_pred" in choice:
+                models = [f for f in choice.forecasts if f.horizon is None]
+                several = max(len(models), len(self.layout.names("y_pred"))) > 1
+                self.memory.name_forecasts(choice, several)
+        for choice in choices:
+            if "y" in choice and not {"y_pred", "residual", "lower"} & set(choice.found):
+                self.memory.name_outcomes(choice)
+            name = choice.sample.name
+            for note in choice.describe():
+                self.say(logging.INFO, f"{name}: {note}")
+            for warning in choice.warnings:
+                self.say(logging.WARNING, f"{name}: {warning}")
+        for field, given in self.unused if last else ():
+            where = ", ".join(choice.sample.name for choice in choices)
+            problem = f"its first records have no field {given!r} ({names.flag_of(field)})"
+            self.say(logging.WARNING, f"{where}: {problem}")
+
+    def say(self, level: int, line: str) -> None:
+        """Once, although a topic's fields are chosen again when new ones appear."""
+        if line not in self._said:
+            self._said.add(line)
+            _log.log(level, "%s", line)
+
+    def _guess(self, choice: Choice, wanted: set[str]) -> None:
+        """By their names first, since the values of some are weighed against those of others."""
+        horizons = forecasts.choose_horizons(choice) if "y_pred" in wanted else {}
+        if "key" in wanted:
+            choice.take("key", filter(_could_be_key, choice.named("key")))
+        for field in wanted & {"cutoff", "horizon"}:
+            choice.take(field, choice.named(field, Match.ALIAS))
+        values.choose_values(choice, wanted)
+        if "ts" in wanted:
+            times.choose_time(choice)
+        if "cutoff" in wanted:
+            horizon.choose_cutoff(choice)
+        if "horizon" in wanted and "horizon" not in choice and not horizons:
+            horizon.choose_horizon(choice)
+        by_model = "y_pred" in wanted and not {"y_pred", "residual"} & set(choice.found)
+        if by_model:
+            forecasts.choose_models(choice, self.memory.models)
+        if choice.sample.has_own_names and choice.sample.is_live:
+            _keep_own_names(choice)
+        forecasts.check_bounds(choice)
+        bounded = self.memory.bounded
+        for column in choice.found.get("y_pred", ()) if by_model or horizons else ():
+            bounded += [column.name] * (column.name not in bounded)
+        forecasts.list_forecasts(choice, horizons, self.alpha, bounded, self._needs_bounds)
+
+
+def _keep_own_names(choice: Choice) -> None:
+    """A few messages cannot bear out a guess that would change every interval of a topic."""
+    for field in [field for field in choice.guessed if field in _OPTIONAL]:
+        unused = f"{choice.found.pop(field)[0]} is not used"
+        choice.warnings.append(f"{unused}; if it is the {field}, pass {names.flag_of(field)}")
+
+
+def _could_be_key(column: Column) -> bool:
+    if names.match("key", column.name) == Match.OWN:
+        return True
+    if column.bare == "id":
+        # An `id` that never repeats numbers the rows, and on a topic it may name a request.
+        cells = list(map(str, column.all_cells()))
+        return len(set(cells)) < len(cells) and not column.sample.is_live
+    # A `sensor` of 21.53 is a reading.
+    readings = column.holds_numbers and not column.holds_whole_numbers
+    return not readings or len(set(column.filled)) <= max(1, len(column.filled) // 2)

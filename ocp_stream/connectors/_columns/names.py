@@ -1,0 +1,158 @@
+"""What the name of a column says about it."""
+
+import enum
+import functools
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from ocp_stream.records._fields import FIELDS, Layout
+
+
+class Match(enum.IntEnum):
+    """How well a name fits a field."""
+
+    NONE = 0
+    WORD = 1  # A longer name with a telling word, such as "Actual Total Load [MW]".
+    ALIAS = 2
+    OWN = 3
+
+
+VALUES = ("y", "y_pred", "residual", "lower", "upper")
+_ALIASES = {
+    "key": "uniqueid series seriesid seriesname itemid item id symbol ticker sku sensor sensorid",
+    "ts": "timestamp time datetime date ds targettime targetdate targetenddate validtime period "
+    "month week",
+    "y": "actual actuals actualvalue observed observation obs ytrue truth target outcome value",
+    "y_pred": "forecast forecasts prediction predictions predicted pred yhat yhat1 fcst expected",
+    "residual": "residuals resid error forecasterror predictionerror",
+    "lower": "yhatlower ylower lowerbound",
+    "upper": "yhatupper yupper upperbound",
+    "horizon": "leadtime",
+    "cutoff": "issuedat issuetime",
+}
+_WORDS = {
+    "y": "actual observed",
+    "y_pred": "forecast predicted prediction fitted",
+    "ts": "timestamp date time datetime",
+    "horizon": "horizon",
+    "cutoff": "cutoff",
+}
+#: These often mean something else, so their values have to bear them out.
+LOOSE = {
+    "y": {"value", "target", "outcome"},
+    "horizon": {"h", "fh", "step", "steps", "lead", "forecaststep", "stepsahead"},
+}
+_CUTOFF = re.compile(
+    r"(forecast)?(origin|issued?|reference|init|base|run|asof|vintage)(date|time|datetime|at|ts)?"
+    r"|(forecast|prediction)(date|time|made|madeat|creationtime)"
+)
+# A column with one of these words tells something about the values, and does not hold them.
+_ABOUT = re.compile(
+    r"err(ors?)?|resid|lower|upper|lwr|upr|width|std(err|d?ev)?|variance|sigma|mae|mape|r?mse"
+    r"|accuracy|bias|diff|delta|id|flag|is|has"
+)
+# These do so only at the end: compare `forecast_step` with `one_step_forecast`.
+_ABOUT_LAST = re.compile(
+    r"horizon|steps?|lead|lag|cutoff|origin|date|timestamp|interval|quantile|sd|se|residuals?"
+    r"|version|run|number"
+)
+_TIME_UNITS = {"seconds", "minutes", "min", "hours", "days", "weeks", "months", "time"}
+_BOOKKEEPING = re.compile("(creat|updat|modif|load|ingest|insert|export|extract|process|receiv).*")
+_COUNTER = re.compile(
+    r"|index|idx|level\d+|unnamed.*|row(id|nr|no|num|number|names?)?|fold|split|window"
+    r"|year|quarter|month|week|weekday|dayofweek|day|hour"
+)
+_MODEL = re.compile(
+    r"(?i)naive|arima|^(auto)?(ets|ces|theta|mstl|tft|rnn|gru|tcn|mlp)|holt|croston|prophet|lgbm"
+    r"|lightgbm|xgb|catboost|regress|forest|nbeats|nhits|lstm|deepar|patchtst|timegpt|chronos"
+    r"|timesfm|moirai|windowaverage|historicaverage|exponentialsmoothing|randomwalk|tbats"
+)
+_FLAGS = {"key": "--key-col", "ts": "--time-col", "y": "--y-col", "y_pred": "--pred-col"}
+_UNITS = re.compile(r"\(.*?\)|\[.*?\]")
+_MOST_NAMES = 200
+
+
+def flag_of(field: str) -> str:
+    return _FLAGS.get(field, f"--{field}-col")
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").casefold().split())
+
+
+def bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", _UNITS.sub("", folded(name)))
+
+
+def words(name: str) -> set[str]:
+    return set(_split(name))
+
+
+def _split(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
+@functools.lru_cache(maxsize=4096)
+def match(field: str, name: str) -> Match:
+    if bare(name) == bare(field):
+        return Match.OWN
+    if bare(name) in _ALIASES[field].split():
+        return Match.ALIAS
+    return Match.WORD if words(name) & set(_WORDS.get(field, "").split()) else Match.NONE
+
+
+def is_about_values(name: str, counterparts: Sequence[str] = ()) -> bool:
+    """True of `forecast_error`, but not of `predicted_steps` beside `actual_steps`."""
+    last = [word for word in _split(_UNITS.sub("", name)) if word not in _TIME_UNITS][-1:]
+    about = {*filter(_ABOUT.fullmatch, words(name)), *filter(_ABOUT_LAST.fullmatch, last)}
+    return bool(about.difference(*map(words, counterparts)))
+
+
+def names_a_unit_of_time(name: str) -> bool:
+    return bool(words(name) & _TIME_UNITS - {"time"})
+
+
+def may_be_cutoff(name: str) -> bool:
+    return bool(match("cutoff", name) or _CUTOFF.fullmatch(bare(name)))
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Whether a time says when its row was handled."""
+    return any(map(_BOOKKEEPING.fullmatch, words(name)))
+
+
+def is_counter(name: str) -> bool:
+    """Whether a column numbers rows, folds or parts of the calendar."""
+    return bool(_COUNTER.fullmatch(bare(name))) or bare(name) in LOOSE["horizon"]
+
+
+def is_known_model(name: str) -> bool:
+    return bool(_MODEL.search(bare(name)))
+
+
+def flagged(header: Sequence[str], layout: Layout) -> int:
+    """How many of the names that flags give are in a header."""
+    present = set(map(folded, header[:_MOST_NAMES]))
+    return sum(folded(given) in present for field in FIELDS for given in layout.names(field))
+
+
+def named_values(header: Sequence[str], layout: Layout) -> int:
+    """How many of an outcome and a forecast a header names. A residual counts as both."""
+    header = header[:_MOST_NAMES]
+    y, y_pred, residual = (
+        any(match(field, n) or folded(n) in map(folded, layout.names(field)) for n in header)
+        for field in VALUES[:3]
+    )
+    return 2 if residual else y + y_pred
+
+
+def recognised(header: Sequence[str], layout: Layout) -> int:
+    """How many fields these names would give; one that is named exactly counts double."""
+    header = header[:_MOST_NAMES]
+    present, score = set(map(folded, header)), 0
+    for field in FIELDS:
+        given = present & set(map(folded, layout.names(field)))
+        score += 2 * bool(given or any(match(field, name) > Match.WORD for name in header))
+    loose = sum(any(match(field, name) for field in ("y", "y_pred", "ts")) for name in header)
+    return score + (loose if len(header) > 1 else 0)

@@ -1,0 +1,100 @@
+"""Choosing the columns of the outcome, the forecast, the residual and the bounds by their names."""
+
+import numpy as np
+
+from ocp_stream.connectors._columns import names
+from ocp_stream.connectors._columns.choice import Choice
+from ocp_stream.connectors._columns.names import Match
+from ocp_stream.connectors._columns.quantiles import is_bound
+from ocp_stream.connectors._columns.sample import Column
+
+COUNTERPART = {"y": "y_pred", "y_pred": "y"}
+
+
+def choose_values(choice: Choice, wanted: set[str]) -> None:
+    for field in ("lower", "upper", "y_pred", "y"):
+        if field in wanted and field not in choice:
+            choice.take(field, candidates(field, choice))
+    if "residual" in choice.flagged:
+        _yield_to_residual(choice)
+    elif "residual" in wanted:
+        _choose_residual(choice)
+
+
+def candidates(field: str, choice: Choice) -> list[Column]:
+    """The spare columns that are named like a field, and hold what it does."""
+    named = [column for column in choice.named(field) if _is_meant(field, column, choice)]
+    # Under its own name a column may have many bad cells; the rows are then rejected one by one.
+    own = [column for column in named if names.match(field, column.name) == Match.OWN]
+    numeric = [column for column in named if not column.holds_text]
+    if any(not np.isnan(column.numbers).all() for column in own):
+        return [*dict.fromkeys([*own, *numeric])]
+    return numeric or own
+
+
+def spare_numbers(choice: Choice) -> list[Column]:
+    """The unused columns that could hold outcomes or forecasts under any name."""
+    return [
+        column
+        for column in choice.spare
+        if not (names.is_counter(column.name) or is_bound(column.name)) and column.holds_numbers
+    ]
+
+
+def _is_meant(field: str, column: Column, choice: Choice) -> bool:
+    sample, match = choice.sample, names.match(field, column.name)
+    if match == Match.OWN or field in ("lower", "upper"):
+        return True
+    # Beside our own names, a message may have any fields; its other half may be in another input.
+    if sample.has_own_names and (
+        not choice.alone or (sample.is_live and column.bare in names.LOOSE["y"])
+    ):
+        return False
+    if field == "residual":  # An `error` may be a status.
+        return column.bare != "error" or not set(column.numbers.tolist()) <= {0, 1}
+    others = [c.name for c in sample.columns if names.match(COUNTERPART[field], c.name)]
+    about = names.is_about_values(column.name, others) or is_bound(column.name)
+    return match == Match.ALIAS or not about
+
+
+def _choose_residual(choice: Choice) -> None:
+    """A residual is read only where it adds something to the outcome and the forecast."""
+    found, beside = candidates("residual", choice), [f for f in COUNTERPART if f in choice]
+    if beside == ["y_pred"] and "y_pred" in choice.guessed:
+        forecast = choice["y_pred"]
+        found = [c for c in found if "resid" in c.bare and _share_rows(forecast, c)]
+        if found and forecast.bare != "fitted" and (sums := _sums(forecast, found[0], choice)):
+            choice.found["y"], found = sums[:1], []
+        elif found:
+            choice.drop_guesses("y_pred")
+    elif beside:
+        found = [c for c in found if c.bare == "residual" and c.filled]
+        found = [c for c in found if not any(_share_rows(choice[field], c) for field in beside)]
+    choice.take("residual", found)
+
+
+def _sums(forecast: Column, residual: Column, choice: Choice) -> list[Column]:
+    """The columns that hold a forecast plus its residual, and so the outcome."""
+    outcomes = forecast.numbers + residual.numbers
+    near = 0.02 * np.nanmax(np.abs(residual.numbers))
+    return [
+        column
+        for column in spare_numbers(choice)
+        if np.allclose(column.numbers, outcomes, rtol=0, atol=near, equal_nan=True)
+    ]
+
+
+def _yield_to_residual(choice: Choice) -> None:
+    if set(COUNTERPART) <= choice.flagged:
+        raise choice.sample.error(
+            "--residual-col would have no effect beside both --y-col and --pred-col; "
+            "leave one of the three out"
+        )
+    for field in COUNTERPART:
+        if field in choice and _share_rows(choice[field], choice["residual"]):
+            choice.drop_guesses(field)
+
+
+def _share_rows(one: Column, other: Column) -> bool:
+    """False where a file has records of different kinds, each with its own columns."""
+    return not np.isnan(one.numbers + other.numbers).all()

@@ -1,0 +1,93 @@
+"""A topic's fields are chosen like a file's columns, however few messages come at a time."""
+
+import json
+
+import numpy as np
+import pytest
+
+from ocp_stream.connectors import Layout, StreamError
+from ocp_stream.connectors._columns.chooser import Chooser
+from ocp_stream.connectors._columns.memory import Memory
+from ocp_stream.connectors._topic_fields import TopicFields
+from ocp_stream.records._batch import EMPTY, REJECTED, USABLE, Origin
+
+
+class Topic:
+    def __init__(self, positions=None, **columns):
+        self.positions = {} if positions is None else positions
+        chooser = Chooser(Layout(columns), True, Memory(self.positions, ()))
+        self._fields = TopicFields("the topic", "topic", chooser, [])
+
+    def batch(self, *messages, key=None):
+        values = [m and json.dumps(m).encode() for m in messages]
+        count = len(values)
+        return self._fields.from_messages(values, [Origin({})] * count, range(count), [key] * count)
+
+    def read(self, *messages, key=None):
+        batch = self.batch(*messages, key=key)
+        y, y_pred = (np.nan_to_num(batch.values[name], nan=-1).tolist() for name in ("y", "y_pred"))
+        return list(zip(batch.keys, batch.raw_ts, y, y_pred, strict=True))
+
+
+FORECAST = {"unique_id": "kiln", "ds": "2023-04-02", "yhat": 71.0}
+OUTCOME = {"unique_id": "kiln", "ds": "2023-04-02", "actual": 74.0}
+
+
+@pytest.mark.parametrize("before", [1, 500])
+def test_a_field_is_found_when_it_first_comes(before):
+    topic = Topic()
+    assert topic.read(*[FORECAST] * before)[0] == ("kiln", "2023-04-02", -1, 71)
+    assert topic.read(OUTCOME) == [("kiln", "2023-04-02", 74, -1)]
+
+
+def test_a_restart_goes_on_with_the_same_fields():
+    first = Topic()
+    first.read(FORECAST | OUTCOME)
+    later = FORECAST | OUTCOME | {"observed": 1.0, "sku": "x"}
+    assert Topic(first.positions).read(later) == [("kiln", "2023-04-02", 74, 71)]
+
+
+def test_a_message_key_is_not_overruled_by_a_guess():
+    assert Topic().read(FORECAST, key=b"oven")[0][0] == "oven"
+
+
+def test_state_from_before_fields_were_guessed_keeps_its_keys():
+    topic = Topic({"files": {}, "topics": {"topic": {0: 9}}})
+    assert topic.read({"unique_id": "kiln", "y": 2.0, "y_pred": 3.0}) == [("", None, 2, 3)]
+
+
+def test_other_fields_beside_our_own_names_are_not_guessed(caplog):
+    batch = Topic().batch({"ts": 9, "y_pred": 3.0, "target": 0.9, "lead_time": 4})
+    assert np.isnan(batch.values["y"][0]) and batch.values["horizon"][0] == -1
+    assert "--horizon-col" in caplog.text
+
+
+def test_two_readings_refuse_a_new_topic_but_do_not_stop_a_running_one(caplog):
+    with pytest.raises(StreamError, match="--pred-col"):
+        Topic().read(FORECAST | {"prediction": 80.0})
+    topic = Topic()
+    topic.read(FORECAST)
+    assert topic.read({"observed": 1, "truth": 2}, FORECAST)[1] == ("kiln", "2023-04-02", -1, 71)
+    assert "--y-col" in caplog.text
+
+
+def test_several_models_and_keys():
+    topic = Topic(key=["site", "unique_id"], y_pred=["A", "B"])
+    message = {"site": 7, "unique_id": "kiln", "ts": 1}
+    assert topic.read(message | {"A": 5.0, "B": 6.0}) == [
+        ("7/kiln/A", 1, -1, 5),
+        ("7/kiln/B", 1, -1, 6),
+    ]
+    assert [record[2] for record in topic.read(message | {"y": 4.0})] == [4, 4]
+    statuses = topic.batch(None, [1], message | {"A": True, "B": 1}).values["status"].tolist()
+    assert statuses == [EMPTY, EMPTY, REJECTED, REJECTED, REJECTED, USABLE]
+
+
+@pytest.mark.xdist_group("kafka")
+def test_from_a_broker(cli, kafka):
+    topic = kafka.produce(kafka.topic(1), [(None, json.dumps(m)) for m in (FORECAST, OUTCOME)])
+    records = cli("run", kafka.url(topic), "--until-end").records
+    assert [(r["key"], r["y"], r["y_pred"]) for r in records] == [
+        ("kiln", None, 71),
+        ("kiln", 74, 71),
+    ]
