@@ -327,7 +327,7 @@ def test_an_outcome_file_settles_every_model(cli):
     assert sorted(judged(outcome)) == sorted(PAIRS * 2)
 
 
-SPELLINGS = ["Caf\u00e9 2", " Caf\u00e9 2", "Cafe\u0301\u00a02", "Caf\u00e9  \uff12\u200b"]
+SPELLINGS = ["Caf\u00e9 2", " Caf\u00e9 2\0", "Cafe\u0301\u00a02", "Caf\u00e9  \uff12\u200b"]
 
 
 @pytest.mark.parametrize("kind", KINDS)

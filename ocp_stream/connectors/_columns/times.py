@@ -14,6 +14,7 @@ from ocp_stream.connectors._columns.sample import Column, steps
 
 _MOST_COLUMNS = 200
 _FEWEST_SECONDS = 1e7  # A smaller number counts steps, and cannot be compared with a date.
+_SERIAL_DATES = range(25_569, 73_050)  # From 1970 to 2099.
 _MONTHS = {name.lower() for name in calendar.month_abbr[1:]}
 
 
@@ -37,6 +38,7 @@ def choose_time(choice: Choice) -> None:
             best = [column for column in best if column.holds_dates] or best
         choice.take("ts", best or named)
         _check_rivals(choice, [column for column in dated if column in choice.spare])
+        _point_out_serial_dates(choice)
 
 
 def _without_cutoffs(columns: list[Column]) -> list[Column]:
@@ -105,6 +107,16 @@ def _check_rivals(choice: Choice, rivals: list[Column]) -> None:
             why = f"{time} may be when the forecast was made (--cutoff-col)"
         if why:
             raise choice.sample.undecided("ts", [time, rival], why)
+
+
+def _point_out_serial_dates(choice: Choice) -> None:
+    time = choice["ts"]
+    numbers = time.numbers[~np.isnan(time.numbers)] if time.holds_numbers else []
+    if "date" in time.bare and len(numbers) and all(int(n) in _SERIAL_DATES for n in numbers):
+        choice.warnings.append(
+            f"{time} has numbers such as {time.filled[0]}, like a spreadsheet's dates. They keep "
+            "their order, but match no dates in other inputs; format the column as dates for that"
+        )
 
 
 def _is_comparable(column: Column) -> bool:
