@@ -47,13 +47,36 @@ def test_a_restart_goes_on_with_the_same_fields():
     assert Topic(first.positions).read(later) == [("kiln", "2023-04-02", 74, 71)]
 
 
+def test_a_stray_first_message_settles_nothing():
+    topic = Topic()
+    assert topic.batch({"hello": "world"}).values["status"].tolist() == [REJECTED]
+    assert topic.read(FORECAST) == [("kiln", "2023-04-02", -1, 71)]
+
+
+def test_a_producer_may_change_to_our_own_names():
+    topic, renamed = Topic(), {"unique_id": "kiln", "ds": "2023-04-02", "y_pred": 70.0}
+    topic.read(FORECAST)
+    assert Topic(topic.positions).read(renamed) == [("kiln", "2023-04-02", -1, 70)]
+
+
+def test_a_doubt_beside_our_own_names_is_a_warning(caplog):
+    times = {"created_at": "2023-04-02", "updated_at": "2023-04-03"}
+    topic = Topic(key=["site", "oven"])
+    assert topic.read({"site": "a", "oven": 2, "y": 2.0, "y_pred": 3.0} | times) == [
+        ("a/2", None, 2, 3)
+    ]
+    assert "--time-col" in caplog.text
+
+
 def test_a_message_key_is_not_overruled_by_a_guess():
     assert Topic().read(FORECAST, key=b"oven")[0][0] == "oven"
 
 
 def test_state_from_before_fields_were_guessed_keeps_its_keys():
     topic = Topic({"files": {}, "topics": {"topic": {0: 9}}})
-    assert topic.read({"unique_id": "kiln", "y": 2.0, "y_pred": 3.0}) == [("", None, 2, 3)]
+    paired = {"unique_id": "kiln", "y": 2.0, "y_pred": 3.0, "residual": -1.0}
+    outcome = {"ts": 1, "y": 2.0, "residual": -1.0}
+    assert topic.read(paired, outcome) == [("", None, 2, 3), ("", 1, 2, -1)]
 
 
 def test_other_fields_beside_our_own_names_are_not_guessed(caplog):

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._columns.choice import Choice, Forecast
+from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.chooser import Chooser
+from ocp_stream.connectors._columns.names import VALUES
 from ocp_stream.connectors._columns.sample import Column, Sample
 from ocp_stream.connectors._files import doubts
 from ocp_stream.connectors._messages import (
@@ -68,7 +69,8 @@ class TopicFields:
             return None
         self._seen += values if keep else []
         guessed = self._chooser.memory.topics.setdefault(self._topic, {})
-        remembered = [name for columns in (guessed or {}).values() for name in columns]
+        renamed = set(new) - {"key"}  # A field's own name takes over from a guess.
+        remembered = [n for f, names in (guessed or {}).items() if f not in renamed for n in names]
         self._header = list(dict.fromkeys([*self._header, *new, *remembered]))
         rows = self._rows_of(self._seen, range(len(self._seen)), self._header)
         sample = Sample(
@@ -80,18 +82,29 @@ class TopicFields:
         )
         self.looks += bool(self._header)
         try:
-            choice = self._chooser.choose(sample, self._settled(sample, guessed))
+            choice = self._choose(sample, guessed)
+            self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
         except StreamError as error:
-            # One odd message must not stop a service, nor one that can go on by its own names.
-            if guessed == {} and self.looks == 1 and not sample.has_own_names:
+            if self.looks <= 1:
                 raise
-            self._chooser.say(logging.WARNING, str(error))
-            choice = self._as_they_are(sample, guessed)
-        self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
-        if guessed is not None and self._header:
+            self._chooser.say(logging.WARNING, str(error))  # One odd message must not stop a run.
+            return None
+        if guessed is not None and set(VALUES) & set(choice.found):
             _remember(choice, guessed)
         self._reader = MessageReader(choice, self._header, rows)
         return choice
+
+    def _choose(self, sample: Sample, guessed: dict[str, list[str]] | None) -> Choice:
+        try:
+            return self._chooser.choose(sample, self._settled(sample, guessed))
+        except StreamError as error:
+            if guessed == {} and not sample.has_own_names:
+                raise
+            self._chooser.say(logging.WARNING, str(error))
+        # The topic has been read before, or can be read by our own names: so guess nothing new.
+        return self._chooser.choose(
+            sample, self._settled(sample, None) | self._settled(sample, guessed)
+        )
 
     def _settled(
         self, sample: Sample, guessed: dict[str, list[str]] | None
@@ -106,17 +119,6 @@ class TopicFields:
             for field, columns in settled.items()
             if not sample.layout.names(field)
         }
-
-    def _as_they_are(self, sample: Sample, guessed: dict[str, list[str]] | None) -> Choice:
-        choice = Choice(sample)
-        flagged = {
-            f: [c for n in sample.layout.names(f) for c in sample.named(n)[:1]] for f in FIELDS
-        }
-        found = flagged | self._settled(sample, None) | self._settled(sample, guessed)
-        choice.found = {field: columns[:1] for field, columns in found.items() if columns}
-        choice.flagged = set(choice.found)
-        choice.forecasts = [Forecast(*choice.found.get("y_pred", ()))]
-        return choice
 
     def _point_out_repeats(
         self, choice: Choice, values: Values, origins: list[Origin], keys: Values

@@ -30,6 +30,8 @@ class Choice:
         #: Only `key`, `ts` and `y_pred` can have more than one column.
         self.found: dict[str, list[Column]] = {}
         self.flagged: set[str] = set()
+        #: The fields that a long form gave, or an earlier look at the same topic.
+        self.settled: set[str] = set()
         self.forecasts = [Forecast()]
         #: The flags that were taken by a column's number, each with that column.
         self.numbered: dict[str, Column] = {}
@@ -63,8 +65,11 @@ class Choice:
         return [
             field
             for field in self.found
-            if field not in self.flagged and names.match(field, self[field].name) != Match.OWN
+            if self.is_open(field) and names.match(field, self[field].name) != Match.OWN
         ]
+
+    def is_open(self, field: str) -> bool:
+        return field not in self.flagged and field not in self.settled
 
     def take(self, field: str, columns: Iterable[Column]) -> None:
         """One of these spare columns, if there are any: the best named, and there must be one."""
@@ -75,7 +80,7 @@ class Choice:
         return [column for column in self.spare if names.match(field, column.name) >= least]
 
     def drop_guesses(self, *fields: str) -> None:
-        for field in set(fields) - self.flagged:
+        for field in filter(self.is_open, fields):
             self.found.pop(field, None)
 
     def describe(self) -> list[str]:

@@ -40,7 +40,7 @@ class Chooser:
         """`settled` has the columns of some fields already; with none, a field is not guessed."""
         choice = Choice(sample, self.alone)
         choice.found = {field: list(columns) for field, columns in settled.items() if columns}
-        choice.flagged = set(choice.found)
+        choice.settled = set(choice.found)
         used = flags.take_flagged(choice, self.layout)
         self.unused = [flag for flag in self.unused if flag not in used and flag[0] not in settled]
         if self.alone and self.unused and sample.is_whole:

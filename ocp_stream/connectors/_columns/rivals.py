@@ -16,7 +16,7 @@ def check_rivals(choice: Choice) -> None:
     if "y" not in choice:
         return
     sign = _sign_of_a_misfit(choice)
-    guessed = [field for field in COUNTERPART if field in choice and field not in choice.flagged]
+    guessed = [field for field in COUNTERPART if field in choice and choice.is_open(field)]
     rivals = {field: _fitting(field, choice) for field in guessed if sign}
     if "y" in guessed and not sign:
         rivals["y"] = _other_outcomes(choice)

@@ -111,8 +111,10 @@ def _check_rivals(choice: Choice, rivals: list[Column]) -> None:
 
 def _point_out_serial_dates(choice: Choice) -> None:
     time = choice["ts"]
-    numbers = time.numbers[~np.isnan(time.numbers)] if time.holds_numbers else []
-    if "date" in time.bare and len(numbers) and all(int(n) in _SERIAL_DATES for n in numbers):
+    if "date" not in time.bare or not time.holds_numbers:
+        return
+    days = time.numbers[~np.isnan(time.numbers)]
+    if len(days) and all(int(day) in _SERIAL_DATES for day in days):
         choice.warnings.append(
             f"{time} has numbers such as {time.filled[0]}, like a spreadsheet's dates. They keep "
             "their order, but match no dates in other inputs; format the column as dates for that"
