@@ -48,16 +48,27 @@ def learns_by_horizon(table: Table, series: int) -> bool:
 
 
 @kernel
+def first_horizon(table: Table, series: int) -> int:
+    """1, unless the series' backtest called the first step after a cutoff 0."""
+    row = table.late[series].next_row if table.late[series].lead_in else NONE
+    while row != NONE and table.rows[row].horizon != 0:
+        row = table.late[row].next_row
+    return int(row == NONE)
+
+
+@kernel
 def by_time(table: Table, series: int, time: float) -> int:
     """The steps since the newest outcome, less those that the series' forecasts pass over."""
     late, newest = table.late[series], table.rows[series].newest
+    first = first_horizon(table, series)
     if not time > newest:
-        return 1
+        return first
     late.weekdays |= weekday_bit(time)
     if math.isnan(late.cutoff) and late.rank and time > late.ranked_time:
         horizon = late.rank + steps_between(late.ranked_time, time, late.usual_step, late.weekdays)
     else:
-        horizon = max(1, steps_between(newest, time, late.usual_step, late.weekdays) - late.lead_in)
+        steps = steps_between(newest, time, late.usual_step, late.weekdays)
+        horizon = max(first, steps - late.lead_in)
     furthest, row = _FURTHEST, late.next_row
     while horizon > furthest and row != NONE:
         furthest, row = max(furthest, table.rows[row].horizon), table.late[row].next_row
@@ -76,7 +87,7 @@ def follow_time(table: Table, series: int, horizon: int, record: Struct) -> None
             if math.isnan(late.cutoff):
                 late.rank = 0  # The next forecast is counted from this outcome.
         reach(whole, record.time)
-    if horizon <= 2 and not math.isnan(record.cutoff):
+    if horizon <= 2 and record.time > record.cutoff:
         steps = steps_between(record.cutoff, record.time, late.usual_step, late.weekdays)
         late.lead_in = min(max(steps - horizon, 0), _LONGEST_LEAD_IN)
 

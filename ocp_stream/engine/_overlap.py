@@ -8,6 +8,8 @@ when that reading began.
 
 import math
 
+import numpy as np
+
 from ocp_stream._jit import Struct, inlined, kernel
 from ocp_stream.engine._table import NONE, Table
 from ocp_stream.records._batch import NO_HORIZON
@@ -23,6 +25,8 @@ def begin_reading(table: Table, series: int, record: Struct) -> bool:
     starts_again = same_number and opening != whole.opening
     if starts_again or math.isnan(whole.newest):
         whole.opening, whole.newest = opening, math.nan
+    elif whole.opening == 0:  # It may have been stored without one.
+        whole.opening = opening
     whole.reading, row = record.reading, series
     while row != NONE:
         table.rows[row].gained = math.inf if math.isnan(table.rows[row].newest) else 0.0
@@ -41,8 +45,10 @@ def _opening(record: Struct) -> int:
     paired = record.horizon == NO_HORIZON and not math.isnan(record.y + record.y_pred)
     if not (paired and math.isnan(record.cutoff) and (record.time == 0 or record.time == 1)):
         return 0
+    # Another export may hold the same outcome in single precision.
     fraction, exponent = math.frexp(record.y)
-    return 2 * (1 + (int(fraction * 2.0**53) + exponent) % _DIGESTS) + int(record.time)
+    digits = int(np.float32(fraction) * 2.0**24)
+    return 2 * (1 + (digits + exponent) % _DIGESTS) + int(record.time)
 
 
 @inlined

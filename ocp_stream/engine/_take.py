@@ -76,7 +76,10 @@ def take_other(
     bare = has_forecast and has_time and horizon == NO_HORIZON and late.horizons > 0
     by_its_time = bare and _horizons.learns_by_horizon(table, series)
     if by_its_time and not awaited:
-        horizon = 1 if has_y else _horizons.by_time(table, series, record.time)
+        if has_y:
+            horizon = _horizons.first_horizon(table, series)
+        else:
+            horizon = _horizons.by_time(table, series, record.time)
         own_row, row = True, find(table, key, hashed, horizon)
     is_new = row == NONE
     if is_new:

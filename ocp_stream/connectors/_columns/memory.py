@@ -100,12 +100,14 @@ class Memory:
                 f"the series so far are called KEY/MODEL, for {', '.join(stored['suffixes'][:9])}; "
                 f"{name!r} starts new ones, unless it is renamed after its model"
             )
+        elif not (before or self.tidy_keys or sample.is_live):
+            _point_out_unknown_model(choice, name)
         old, new = (names.match("y_pred", each or "") for each in (before, name))
         if before and names.folded(before) != names.folded(name):
             change = f"the series have learned from the forecasts in {before!r}, not {name!r}"
             if sample.layout.accept_model_change:
                 old = new
-            elif sample.named(before) or not (old or new):
+            elif any(column.filled for column in sample.named(before)) or not (old or new):
                 raise sample.error(
                     f"{change}. Pass --pred-col {before!r}, use other state for another model, or "
                     "pass --accept-model-change"
@@ -118,6 +120,16 @@ class Memory:
         # A name such as y_pred says less about the model than the one that is kept.
         if not before or new <= old:
             stored["model"] = name
+
+
+def _point_out_unknown_model(choice: Choice, name: str) -> None:
+    rivals = [column for column in choice.spare if column.holds_numbers]
+    if rivals and "y_pred" in choice.flagged:
+        choice.warnings.append(
+            f"the state does not say which forecasts it has learned from, so {name!r} goes on "
+            f"from them. If they were others, such as {rivals[0]}, pass that as --pred-col with "
+            "--accept-model-change"
+        )
 
 
 def _add(known: list[str], name: str) -> None:

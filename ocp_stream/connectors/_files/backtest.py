@@ -9,58 +9,140 @@ import itertools
 import math
 import statistics
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from ocp_stream.engine._calendar import ALIKE, DAY, EVERY_DAY, WORKDAYS, steps_between, weekday_bit
 from ocp_stream.records._limits import MAX_HORIZON
 
 Targets = Mapping[float, list[float]]  # The times of each cutoff, in order.
 _JITTER = 0.1  # Of a step.
-_FEW_WEEKS = 21 * DAY
+_WEEK, _FEW_WEEKS = 7 * DAY, 21 * DAY
+_AFTER_A_WEEKEND = 0b1000011  # Monday, or in another zone the day before or after.
+Leads = Mapping[float, tuple[int, ...]]  # How many steps each time is after its cutoff.
 
 
-def horizons_at_holes(targets: Targets) -> Iterator[tuple[float, float, int]]:
-    """The cutoff, time and horizon of each row of one series whose place may not be its horizon."""
-    leads = _leads(targets)
+class Window(NamedTuple):
+    """A cutoff with all its rows, a step apart. It is stored, for files that have no such one."""
+
+    step: float = 0.0
+    weekdays: int = EVERY_DAY
+    first_lead: int = 1
+    #: 0 if the backtests so far have shown none.
+    size: int = 0
+
+
+def window_of(targets: Targets, before: Window | None) -> Window:
+    step, weekdays = _calendar(targets)
+    leads = _leads(targets, step, weekdays).values()
+    found = [horizon for _, _, horizon in horizons_at_holes(targets, before)]
+    first, size = min(own[0] for own in leads), max([*map(len, leads), *found])
+    if before and size <= before.size:
+        return before
+    is_whole = any(own[-1] - first + 1 == size for own in leads)
+    return Window(step, weekdays, first, size) if is_whole else Window()
+
+
+def horizons_at_holes(
+    targets: Targets, before: Window | None
+) -> Iterator[tuple[float, float, int]]:
+    """The cutoff, time and horizon of each row of one series whose place may not be its horizon.
+
+    `before` is None for the first backtest of a state.
+    """
+    sizes = set(map(len, targets.values()))
+    if before and max(sizes) < before.size and (fitted := _fit(targets, before)):
+        horizons = fitted
+    elif len(sizes) > 1 or len({times[0] for times in targets.values()}) < len(targets):
+        horizons = _where_cutoffs_differ(targets)
+    else:
+        horizons = {} if before else _where_all_have_a_hole(targets)
+    for cutoff, own_horizons in horizons.items():
+        if own_horizons[-1] <= MAX_HORIZON:
+            yield from zip(itertools.repeat(cutoff), targets[cutoff], own_horizons)
+
+
+def _fit(targets: Targets, window: Window) -> dict[float, list[int]] | None:
+    leads = _leads(targets, window.step, window.weekdays)
+    places = range(window.first_lead, window.first_lead + window.size)
+    fits = all(own[0] in places and own[-1] in places for own in leads.values())
+    return _by_time(leads, window.first_lead) if fits else None
+
+
+def _by_time(leads: Leads, first: int) -> dict[float, list[int]]:
+    return {cutoff: [lead - first + 1 for lead in own] for cutoff, own in leads.items()}
+
+
+def _where_all_have_a_hole(targets: Targets) -> dict[float, list[int]]:
+    """A short backtest may lack a date at every cutoff. Gaps that recur are no holes."""
+    gaps = [b - a for times in targets.values() for a, b in itertools.pairwise(times)]
+    if not gaps or max(gaps) < min(gaps) * ALIKE:
+        return {}
+    step, weekdays = _calendar(targets)
+    leads = _leads(targets, step, weekdays)
+    horizons = _by_time(leads, min(own[0] for own in leads.values()))
+    if not all(len(own) < own[-1] < 2 * len(own) for own in horizons.values()):
+        return {}
+    holes = {
+        targets[cutoff][place + 1]: later - earlier
+        for cutoff, own in leads.items()
+        for place, (earlier, later) in enumerate(itertools.pairwise(own))
+        if later - earlier > 1
+    }
+    is_daily = DAY / ALIKE < step < DAY * ALIKE
+    weekend = is_daily and any(
+        steps == 3 and weekday_bit(end) & _AFTER_A_WEEKEND for end, steps in holes.items()
+    )
+    recurs = len(holes) > 2 or any(
+        abs(later - earlier - period) < step / 2
+        for earlier, later in itertools.pairwise(sorted(holes))
+        for period in (DAY, _WEEK)
+    )
+    alike = len(leads) > 1 and len(set(leads.values())) == 1
+    return {} if weekend or recurs or alike else horizons
+
+
+def _where_cutoffs_differ(targets: Targets) -> dict[float, list[int]]:
+    leads = _leads(targets, *_calendar(targets))
     size, end = max(map(len, targets.values())), max(times[-1] for times in targets.values())
     full = [cutoff for cutoff, times in targets.items() if len(times) == size]
     # The last cutoffs may just have run out of outcomes.
     holed = {cutoff for cutoff, times in targets.items() if len(times) < size and times[-1] < end}
     clash = len({targets[cutoff][0] for cutoff in full}) < len(full)
     if clash or len(holed) >= len(full):
-        passed_over = min(own[0] for own in leads.values()) - 1
-        horizons = {cutoff: [lead - passed_over for lead in own] for cutoff, own in leads.items()}
-    else:
-        patterns = collections.Counter(leads[cutoff] for cutoff in full)
-        places = {lead: place for place, lead in enumerate(patterns.most_common(1)[0][0], 1)}
-        if all(own[-1] - own[0] < size for own in patterns):  # There are no holidays, then.
-            holed = {cutoff for cutoff, times in targets.items() if len(times) < size}
-        horizons = {
-            cutoff: [places[lead] for lead in leads[cutoff]]
-            for cutoff in holed
-            if all(lead in places for lead in leads[cutoff])
-        }
-    for cutoff, own_horizons in horizons.items():
-        if own_horizons[-1] <= MAX_HORIZON:
-            yield from zip(itertools.repeat(cutoff), targets[cutoff], own_horizons)
-
-
-def _leads(targets: Targets) -> dict[float, tuple[int, ...]]:
-    """How many steps each time is after its cutoff."""
-    step = _step(targets)
-    # A forecast may be made at any hour, so its steps begin at the last one before it.
-    starts = {
-        cutoff: times[0] - step * max(1, math.ceil(min((times[0] - cutoff) / step, 1e9) - _JITTER))
-        for cutoff, times in targets.items()
+        return _by_time(leads, min(own[0] for own in leads.values()))
+    patterns = collections.Counter(leads[cutoff] for cutoff in full)
+    places = {lead: place for place, lead in enumerate(patterns.most_common(1)[0][0], 1)}
+    if all(own[-1] - own[0] < size for own in patterns):  # There are no holidays, then.
+        holed = {cutoff for cutoff, times in targets.items() if len(times) < size}
+    return {
+        cutoff: [places[lead] for lead in leads[cutoff]]
+        for cutoff in holed
+        if all(lead in places for lead in leads[cutoff])
     }
-    moments = {*starts.values(), *itertools.chain.from_iterable(targets.values())}
+
+
+def _calendar(targets: Targets) -> tuple[float, int]:
+    """The step, and the weekdays that count."""
+    step = _step(targets)
+    starts = (_start(cutoff, times[0], step) for cutoff, times in targets.items())
+    moments = {*starts, *itertools.chain.from_iterable(targets.values())}
     weekdays = sum(set(map(weekday_bit, moments)))
     if weekdays & ~WORKDAYS and max(moments) - min(moments) < _FEW_WEEKS:
         weekdays = EVERY_DAY  # Too short to tell a day off from a missing date.
+    return step, weekdays
+
+
+def _start(cutoff: float, first: float, step: float) -> float:
+    """A forecast may be made at any hour, so its steps begin at the last one before it."""
+    return first - step * max(1, math.ceil(min((first - cutoff) / step, 1e9) - _JITTER))
+
+
+def _leads(targets: Targets, step: float, weekdays: int) -> Leads:
     return {
         cutoff: tuple(
             itertools.accumulate(
                 steps_between(earlier, later, step, weekdays)
-                for earlier, later in itertools.pairwise([starts[cutoff], *times])
+                for earlier, later in itertools.pairwise([_start(cutoff, times[0], step), *times])
             )
         )
         for cutoff, times in targets.items()
@@ -81,5 +163,5 @@ def _step(targets: Targets) -> float:
 def _short_gap(runs: list[list[float]]) -> float:
     """The mean of the short gaps, since a longer one is a hole or a weekend."""
     gaps = sorted(later - earlier for run in runs for earlier, later in itertools.pairwise(run))
-    short = gaps[len(gaps) // 10]
-    return statistics.fmean(gap for gap in gaps if short / ALIKE < gap < short * ALIKE)
+    short = gaps[len(gaps) // 10] if gaps else 1.0
+    return statistics.fmean(gap for gap in gaps or [short] if short / ALIKE < gap < short * ALIKE)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ocp_stream._errors import StreamError
 from ocp_stream.connectors._columns.chooser import Chooser
+from ocp_stream.connectors._files.backtest import Window
 from ocp_stream.connectors._files.lines import RawFile
 from ocp_stream.connectors._files.reader import FileReader, open_files
 from ocp_stream.connectors._files.sorter import Sorter, lacks_horizon
@@ -35,12 +36,18 @@ class Files:
         self._last_reading = stored.get("reading", 0)
         new_reading, self._readings = self._last_reading % _MOST_READINGS + 1, []
         for reader in self._readers:
-            if place := self._resumed_place(reader, stored["files"]):
+            place = self._resumed_place(reader, stored["files"])
+            if place and _is_for_other_models(reader, place):
+                place, self._unknown = None, True
+            if place:
                 reader.line = _last_whole_line(reader.raw, place)
             else:
                 self._last_reading = new_reading
             self._readings.append(place.get("reading", 0) if place else new_reading)
         self._first_lines = [reader.line for reader in self._readers]
+        # State from before windows were stored has numbered its rows by place, and goes on so.
+        window = stored.get("window", () if stored["files"] else None)
+        self._window = self._next_window = None if window is None else Window(*window)
         self._held = self._sorted_ended = False
         self._done = self._resumed_count(stored["sorting"])
         self._sorted: Iterator[Batch | None] | None = None
@@ -87,14 +94,21 @@ class Files:
         for path in self._moved:
             positions["files"].pop(path, None)
         positions["reading"] = self._last_reading
+        window = self._window if midway else self._next_window
+        positions["window"] = window and list(window)
         for index, (reader, first_line) in enumerate(
             zip(self._readers, self._first_lines, strict=True)
         ):
             raw = reader.raw
             if raw.size is not None:
                 line = first_line if midway else reader.line
-                place = {"line": line, "bytes": raw.bytes_read, "crc32c": raw.checksum}
-                place["reading"] = self._readings[index]
+                place: dict[str, Any] = {
+                    "line": line,
+                    "bytes": raw.bytes_read,
+                    "crc32c": raw.checksum,
+                    "reading": self._readings[index],
+                    "models": _models(reader),
+                }
                 if not midway and reader.open_line:
                     place["open_line"] = reader.open_line
                 positions["files"][os.path.normpath(raw.path)] = place
@@ -130,7 +144,7 @@ class Files:
 
     def _sort(self) -> Iterator[Batch | None]:
         """Yields None while it reads, so that the dataflow stays responsive."""
-        sorter = Sorter()
+        sorter = Sorter(self._window)
         for index, reader in enumerate(self._readers):
             done = self._first_lines[index]
             if lacks_horizon(reader.sample.values).any():
@@ -144,7 +158,7 @@ class Files:
         for batch in sorter.batches(skip=self._done):
             self._done += len(batch)
             yield batch
-        self._sorted_ended = True
+        self._sorted_ended, self._next_window = True, sorter.window
 
     def _resumed_count(self, sorting: dict[str, Any] | None) -> int:
         if sorting and (sorting["sizes"] != self._sizes() or self._unknown):
@@ -177,6 +191,24 @@ class Files:
                 return place
         self._unknown = True
         return None
+
+
+def _models(reader: FileReader) -> list[str]:
+    """The suffixes of the keys that its rows go to."""
+    return sorted({forecast.suffix or "" for forecast in reader.choice.forecasts})
+
+
+def _is_for_other_models(reader: FileReader, place: dict[str, Any]) -> bool:
+    """Whether the lines that were read have more to give, as with another --pred-col."""
+    if set(_models(reader)) <= set(place.get("models", _models(reader))):
+        return False
+    if not _has_times(reader.sample):
+        raise StreamError(
+            f"{reader.raw.name} was read for another --pred-col, and it has rows without a time "
+            "to tell new from old by. Name its time with --time-col, or use other state"
+        )
+    _log.info("%s is read again from its start, for another model", reader.raw.name)
+    return True
 
 
 def _has_times(sample: Batch) -> bool:

@@ -5,14 +5,14 @@ import math
 import operator
 import pickle
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array
-from ocp_stream.connectors._files.backtest import horizons_at_holes
+from ocp_stream.connectors._files.backtest import Targets, Window, horizons_at_holes, window_of
 from ocp_stream.connectors._order import Pace, due_times, leads
 from ocp_stream.records._batch import NO_HORIZON, USABLE, VALUES, Batch, Origin
 
@@ -28,13 +28,20 @@ _TABLES = """
     ) WITHOUT ROWID;
 """
 _TIMES = "SELECT DISTINCT key, time FROM records WHERE time < ? ORDER BY key, time"
-# The series whose cutoffs differ in their number of rows, or share their first time.
-_UNEVEN = """
+_SIZES = "SELECT key, COUNT(*) AS size, MIN(time) AS first FROM targets GROUP BY key, cutoff"
+# The series whose cutoffs differ in their number of rows or share their first time, or else are
+# all short of a known size, or so few that one or two dates could be missing from them all.
+_DOUBTFUL = f"""
     SELECT key, cutoff, time FROM targets WHERE key IN (
-        SELECT key FROM (
-            SELECT key, COUNT(*) AS size, MIN(time) AS first FROM targets GROUP BY key, cutoff
-        ) GROUP BY key HAVING MIN(size) < MAX(size) OR COUNT(DISTINCT first) < COUNT(*)
+        SELECT key FROM ({_SIZES}) GROUP BY key
+        HAVING MIN(size) < MAX(size) OR COUNT(DISTINCT first) < COUNT(*)
+            OR IFNULL(MAX(size) < ?, COUNT(*) <= 2 * MAX(size))
     ) ORDER BY key, cutoff, time
+"""
+_FULL_SIZES = f"SELECT DISTINCT MAX(size) FROM ({_SIZES}) GROUP BY key LIMIT 2"
+_ONE_SERIES = """
+    SELECT key, cutoff, time FROM targets WHERE key = (SELECT MIN(key) FROM targets)
+    ORDER BY cutoff, time LIMIT 20000
 """
 _SORTED = """
     SELECT key, record, horizon FROM records
@@ -44,7 +51,9 @@ _SORTED = """
 
 
 class Sorter:
-    def __init__(self) -> None:
+    def __init__(self, window: Window | None = None) -> None:
+        #: That of earlier backtests; once the batches have begun, with this one taken in.
+        self.window = window
         self._origins: list[Origin] = []
         self._last_due, self._needs_steps = -math.inf, False
         # An empty name is a temporary file that SQLite removes even after a crash.
@@ -87,6 +96,7 @@ class Sorter:
             if self._needs_steps:
                 self._database.executemany("INSERT INTO steps VALUES (?, ?)", self._steps())
             self._database.executemany("INSERT INTO horizons VALUES (?, ?, ?, ?)", self._horizons())
+            self._learn_window()
             cursor = self._database.execute(_SORTED, [skip])
             while rows := cursor.fetchmany(_BATCH_RECORDS):
                 records = [pickle.loads(record) for _, record, _ in rows]
@@ -108,10 +118,22 @@ class Sorter:
             yield key, pace.step
 
     def _horizons(self) -> Iterator[tuple[str, float, float, int]]:
-        for key, rows in itertools.groupby(self._database.execute(_UNEVEN), operator.itemgetter(0)):
-            by_cutoff = itertools.groupby(rows, operator.itemgetter(1))
-            targets = {cutoff: [time for _, _, time in own] for cutoff, own in by_cutoff}
-            yield from ((key, *row) for row in horizons_at_holes(targets))
+        doubtful = self._database.execute(_DOUBTFUL, [self.window and self.window.size])
+        for key, rows in itertools.groupby(doubtful, operator.itemgetter(0)):
+            yield from ((key, *row) for row in horizons_at_holes(_targets(rows), self.window))
+
+    def _learn_window(self) -> None:
+        """One series speaks for all, if their cutoffs are of one size."""
+        sizes = self._database.execute(_FULL_SIZES).fetchall()
+        if len(sizes) == 1:
+            self.window = window_of(_targets(self._database.execute(_ONE_SERIES)), self.window)
+        elif sizes:
+            self.window = self.window or Window()
+
+
+def _targets(rows: Iterable[tuple[str, float, float]]) -> Targets:
+    by_cutoff = itertools.groupby(rows, operator.itemgetter(1))
+    return {cutoff: [time for _, _, time in own] for cutoff, own in by_cutoff}
 
 
 def lacks_horizon(values: Array) -> Array:
