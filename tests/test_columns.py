@@ -59,13 +59,18 @@ def backtest(horizons=2, **models):
         ({"y": OUTCOMES, "yhat": FORECASTS, "ingested_at": LOADED, "origin": "LIS"}, []),
         ({"y": OUTCOMES, "y_pred": FORECASTS, "sensor": ERRORS, "run_time": ERRORS}, []),
         ({"Visits": OUTCOMES, ".fitted": FORECASTS, ".resid": ERRORS}, ["--y-col", "Visits"]),
-        ({"Visits": OUTCOMES, "yhat": FORECASTS, "residual": ERRORS}, []),
+        ({"actual": OUTCOMES, "actual_last_year": 600, "forecast": FORECASTS}, []),
+        ({"actual": OUTCOMES, "forecast": FORECASTS, "forecast_gap": ERRORS}, []),
+        ({"actual": OUTCOMES, "forecast": FORECASTS, "forecast_confidence": 0.8}, []),
+        ({"y": OUTCOMES, "y_pred": FORECASTS, "base_date": "2020-01-01"}, []),
+        ({"y": OUTCOMES, "y_pred": FORECASTS, "lead_time_days": [3, 9] * 20}, []),
         ({"y": 48.1, "actual": OUTCOMES, "forecast": FORECASTS}, ["--y-col", "actual"]),
     ],
 )
 def test_decoys_are_passed_over(cli, kind, columns, flags):
     outcome = cli("run", table({"date": DAYS, **columns}, kind), *flags)
     assert judged(outcome) == PAIRS and [r["ts"] for r in outcome.records] == DAYS
+    assert {record.get("horizon") for record in outcome.records} in ({None}, {1})
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -75,7 +80,7 @@ def test_decoys_are_passed_over(cli, kind, columns, flags):
         ({"forecast_step": 1, "actual": OUTCOMES, "guess": FORECASTS}, "--pred-col", "guess"),
         ({"forecast": 1, "actual": OUTCOMES, "guess": FORECASTS}, "--pred-col", "guess"),
         ({"forecast": OUTCOMES, "actual": OUTCOMES, "guess": FORECASTS}, "--pred-col", "guess"),
-        ({"actual": OUTCOMES, "prediction_error": ERRORS, "g": FORECASTS}, "--pred-col", "g"),
+        ({"y": range(40), "flow": OUTCOMES, "forecast": FORECASTS}, "--y-col", "flow"),
         ({"x": 2, "y": 9, "observed": OUTCOMES, "yhat": FORECASTS}, "--y-col", "observed"),
         ({"y": 655.5, "actual": OUTCOMES, "forecast": FORECASTS}, "--y-col", "actual"),
         ({"x": 2, "y": 380, "flow": OUTCOMES, "forecast": FORECASTS}, "--y-col", "flow"),
@@ -123,9 +128,62 @@ def test_a_residual_flag_is_used_whatever_else_is_there(cli, kind):
     assert "no effect" in cli(*flags, "--y-col", "y", "--pred-col", "guess").refusal()
 
 
-def test_an_error_beside_the_outcome_alone_names_the_residual_flag(cli):
-    path = table({"date": DAYS, "actual": OUTCOMES, "forecast_error": ERRORS})
-    assert "--residual-col" in cli("run", path).refusal()
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("name", "values", "flag"), [("actual", OUTCOMES, "--y-col"), ("yhat", FORECASTS, "--pred-col")]
+)
+def test_an_error_beside_one_of_the_two_is_the_residual(cli, kind, name, values, flag):
+    path = table({"date": DAYS, name: values, "forecast_error": ERRORS}, kind)
+    outcome = cli("run", path)
+    assert judged(outcome) == [(error, 0) for error in ERRORS] and flag in outcome.err
+    both = cli("run", path, flag, name, "--residual-col", "forecast_error")
+    assert judged(both) == [pytest.approx(pair) for pair in PAIRS]
+
+
+def test_a_flagged_outcome_is_not_overruled_by_a_guess_in_another_file(cli):
+    forecasts = table({"ds": DAYS, "yhat": FORECASTS, "target": 650}, name="forecasts")
+    outcomes = table({"ds": DAYS, "flow": OUTCOMES}, name="outcomes")
+    assert judged(cli("run", forecasts, outcomes, "--y-col", "flow")) == PAIRS
+
+
+@pytest.mark.parametrize("models", [["TimeGPT", "TimeMixer"], ["Ridge_0.1", "Ridge_0.9"]])
+def test_models_whose_names_look_like_something_else(cli, models):
+    columns = backtest(**dict(zip(models, (0, 9), strict=True))) | {"__index_level_0__": range(76)}
+    assert {r["key"] for r in cli("run", table(columns)).records} == {f"mill/{m}" for m in models}
+
+
+def test_a_model_that_forecasts_only_zeros_is_kept(cli):
+    columns = backtest(Mine=0) | {"y": [0, 0, 0, 3] * 19, "Mine": 0.7, "Zero": 0}
+    assert {r["key"] for r in cli("run", table(columns)).records} == {"mill/Mine", "mill/Zero"}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_one_column_of_values_with_several_models(cli, kind):
+    columns = {
+        ".key": ["actual"] * 40 + ["prediction"] * 80,
+        ".model_desc": ["ACTUAL"] * 40 + ["ETS"] * 40 + ["GLM"] * 40,
+        "date": DAYS * 3,
+        ".value": OUTCOMES + FORECASTS * 2,
+    }
+    outcome = cli("run", table(columns, kind))
+    assert sorted(judged(outcome)) == sorted(PAIRS * 2) and outcome.summary("series") == "2"
+
+
+def test_a_hubs_file_without_quantiles_is_refused(cli):
+    columns = {"target_end_date": DAYS, "output_type": "sample", "output_type_id": range(1, 41)}
+    assert "no quantiles" in cli("run", table(columns | {"value": FORECASTS})).refusal()
+
+
+def test_an_unused_count_of_hours_ahead_is_pointed_out(cli):
+    columns = {"date": DAYS, "y": OUTCOMES, "y_pred": FORECASTS, "hours_ahead": 48}
+    assert "--horizon-col" in cli("run", table(columns)).err
+
+
+def test_cells_that_have_lost_their_unit_are_not_misread(cli):
+    columns = {"y": ["12 kW"] * 9 + ["12000"], "y_pred": ["11 kW"] * 10}
+    assert cli("run", table(columns)).summary("rejected") == "1"
+    columns = {"y": ["12%"] * 9 + ["14"], "y_pred": ["11%"] * 10}
+    assert "different units" in cli("run", table(columns)).refusal()
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_state_from_before_fields_were_guessed_keeps_its_keys():
     topic = Topic({"files": {}, "topics": {"topic": {0: 9}}})
     paired = {"unique_id": "kiln", "y": 2.0, "y_pred": 3.0, "residual": -1.0}
     outcome = {"ts": 1, "y": 2.0, "residual": -1.0}
-    assert topic.read(paired, outcome) == [("", None, 2, 3), ("", 1, 2, -1)]
+    assert topic.read(paired, outcome) == [("", None, 2, 3), ("", 1, -1, 0)]
 
 
 def test_other_fields_beside_our_own_names_are_not_guessed(caplog):

@@ -131,6 +131,8 @@ def _renaming(choice: Choice, first: Rows) -> Layout:
         field: layout.names(field)[0] for field in layout.columns if layout.names(field)
     }
     columns |= {field: sample.header[choice[field].index] for field in choice.found}
+    if "residual" not in choice and len({"y", "y_pred"} & choice.flagged & set(choice.found)) == 1:
+        columns["residual"] = "residual (unused)"
     if "residual" in choice.flagged:
         columns |= {
             field: f"{field} (unused)"

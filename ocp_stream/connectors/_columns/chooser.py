@@ -7,13 +7,12 @@ from ocp_stream.connectors._columns import flags, forecasts, horizon, names, riv
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.memory import Memory
 from ocp_stream.connectors._columns.names import Match
-from ocp_stream.connectors._columns.sample import Column, Sample
+from ocp_stream.connectors._columns.sample import Column, Sample, far_apart, is_constant, listed
 from ocp_stream.methods._spec import IntervalSpec
 from ocp_stream.records._fields import FIELDS, Layout
 
 _log = logging.getLogger("ocp_stream")
 _USUAL_ALPHA = 0.05
-_OPTIONAL = ("lower", "upper", "horizon", "cutoff")
 
 
 class Chooser:
@@ -94,10 +93,16 @@ class Chooser:
         if "key" in wanted:
             choice.take("key", filter(_could_be_key, choice.named("key")))
         for field in wanted & {"cutoff", "horizon"}:
-            choice.take(field, choice.named(field, Match.ALIAS))
+            least = Match.OWN if choice.sample.has_own_names else Match.ALIAS
+            choice.take(field, choice.named(field, least))
         values.choose_values(choice, wanted)
+        if "y" in wanted and "y" in choice and self.layout.names("y"):
+            _yield_to_the_flag(choice)
         if "ts" in wanted:
             times.choose_time(choice)
+        if choice.sample.has_own_names and choice.sample.is_live:
+            horizon.point_out_unused(choice, wanted)  # A few messages cannot bear out a guess.
+            wanted = wanted - {"cutoff", "horizon"}
         if "cutoff" in wanted:
             horizon.choose_cutoff(choice)
         if "horizon" in wanted and "horizon" not in choice and not horizons:
@@ -105,8 +110,9 @@ class Chooser:
         by_model = "y_pred" in wanted and not {"y_pred", "residual"} & set(choice.found)
         if by_model:
             forecasts.choose_models(choice, self.memory.models)
-        if choice.sample.has_own_names and choice.sample.is_live:
-            _keep_own_names(choice)
+        if choice.sample.has_own_names:
+            _keep_own_bounds(choice)
+        forecasts.point_out_other_horizons(choice)
         forecasts.check_bounds(choice)
         bounded = self.memory.bounded
         for column in choice.found.get("y_pred", ()) if by_model or horizons else ():
@@ -114,11 +120,23 @@ class Chooser:
         forecasts.list_forecasts(choice, horizons, self.alpha, bounded, self._needs_bounds)
 
 
-def _keep_own_names(choice: Choice) -> None:
-    """A few messages cannot bear out a guess that would change every interval of a topic."""
-    for field in [field for field in choice.guessed if field in _OPTIONAL]:
-        unused = f"{choice.found.pop(field)[0]} is not used"
-        choice.warnings.append(f"{unused}; if it is the {field}, pass {names.flag_of(field)}")
+def _keep_own_bounds(choice: Choice) -> None:
+    """Beside our own names, a `lower_bound` may well be a limit that the outcome should keep to."""
+    if unused := [choice.found.pop(f)[0] for f in ("lower", "upper") if f in choice.guessed]:
+        choice.warnings.append(
+            f"not using {listed(unused)}; for a model's bounds, pass --lower-col and --upper-col"
+        )
+
+
+def _yield_to_the_flag(choice: Choice) -> None:
+    """Another input has the outcomes that --y-col names, so a guess here must be a good one."""
+    outcome = choice["y"]
+    misfit = "y_pred" in choice and far_apart(outcome, choice["y_pred"])
+    if outcome.bare in names.LOOSE["y"] or is_constant(outcome, choice.series) or misfit:
+        choice.drop_guesses("y")
+        choice.notes.append(f"{outcome} is not the outcome, since --y-col names another")
+    else:
+        choice.warnings.append(f"it has no column for --y-col, so {outcome} is its outcome")
 
 
 def _could_be_key(column: Column) -> bool:

@@ -1,15 +1,12 @@
 """The forecasts of one row: of several models or horizons, each perhaps with its own bounds."""
 
-import math
 import re
 from collections.abc import Collection
-
-import numpy as np
 
 from ocp_stream.connectors._columns import names, quantiles
 from ocp_stream.connectors._columns.choice import Choice, Forecast
 from ocp_stream.connectors._columns.names import Match
-from ocp_stream.connectors._columns.sample import Column, far_apart, fits, listed, typical_error
+from ocp_stream.connectors._columns.sample import Column, counts_rows, far_apart, fits, listed
 from ocp_stream.connectors._columns.values import spare_numbers
 
 _HORIZON = re.compile(r"yhat(\d+)")
@@ -18,7 +15,11 @@ _PERHAPS_HORIZON = re.compile(r"(?i)(.*[-_ .])?(h|t\+|step|horizon|lead|day|week
 
 def choose_horizons(choice: Choice) -> dict[Column, int]:
     """NeuralProphet's `yhat1`, `yhat2` and so on, each for the time of its row."""
-    found = ((column, _HORIZON.fullmatch(column.name)) for column in choice.spare)
+    found = (
+        (column, _HORIZON.fullmatch(column.bare))
+        for column in choice.spare
+        if not quantiles.is_bound(column)
+    )
     horizons = {column: int(match[1]) for column, match in found if match}
     if len(horizons) < 2 or choice.named("y_pred", Match.OWN):
         return {}
@@ -39,16 +40,16 @@ def choose_models(choice: Choice, remembered: Collection[str]) -> None:
         and not any(c.bare in ("mean", "median") for c in spare if medians)
     ):
         # A backtest, in which the models' inputs may have been left.
-        errors = filter(math.isfinite, (typical_error(choice["y"], column) for column in spare))
-        least = min(errors, default=0)
-        found += [column for column in spare if _tracks(choice["y"], column, least)]
+        near = [c for c in spare if names.is_known_model(c.name) or not far_apart(choice["y"], c)]
+        found += [column for column in near or spare if not choice["y"].equals(column)]
     found = sorted({*found, *medians}, key=lambda column: column.index)
     if sum(bool(_PERHAPS_HORIZON.fullmatch(column.name)) for column in found) > 1:
         raise choice.sample.undecided("y_pred", found, "they may be horizons, and not models")
     if found:
         choice.found["y_pred"] = found
         if left := [column for column in spare if column not in found]:
-            choice.notes.append(f"not reading {listed(left)} as a model's forecast (--pred-col)")
+            said = choice.warnings if "cutoff" in choice else choice.notes
+            said.append(f"not reading {listed(left)} as a model's forecast (--pred-col)")
 
 
 def check_bounds(choice: Choice) -> None:
@@ -92,18 +93,27 @@ def list_forecasts(
                 )
 
 
+def point_out_other_horizons(choice: Choice) -> None:
+    others = [c for c in spare_numbers(choice) if _PERHAPS_HORIZON.fullmatch(c.name)]
+    if others := [column for column in others if "y_pred" in choice and _is_like(column, choice)]:
+        choice.warnings.append(
+            f"not reading {listed(others)}; for further horizons, call the columns yhat1, yhat2 "
+            "and so on, or repeat --pred-col"
+        )
+
+
+def _is_like(column: Column, choice: Choice) -> bool:
+    return "y_pred" not in choice.flagged and column.bare.startswith(choice["y_pred"].bare)
+
+
 def _could_be_model(column: Column, choice: Choice) -> bool:
-    if names.match("y", column.name) or names.match("ts", column.name):
+    if names.is_known_model(column.name) and not names.is_about_values(column.name):
+        return True
+    if names.match("y", column.name) or names.match("ts", column.name) > Match.WORD:
         return False
     # `LGBM_diff` may be a model, and `LGBM_error` is none.
-    return not names.is_about_values(column.name) or (
+    about = names.is_about_values(column.name)
+    plain = not about or (
         "y" in choice and fits(choice["y"], column) and "error" not in column.bare
     )
-
-
-def _tracks(outcome: Column, model: Column, least_error: float) -> bool:
-    if names.is_known_model(model.name) or math.isnan(error := typical_error(outcome, model)):
-        return True
-    spread = float(np.nanmax(outcome.numbers) - np.nanmin(outcome.numbers))
-    near = error <= max(spread, 5 * least_error)
-    return near and not far_apart(outcome, model) and not outcome.has_copy(model)
+    return plain and not counts_rows(column)

@@ -35,33 +35,36 @@ _WORDS = {
     "y": "actual observed",
     "y_pred": "forecast predicted prediction fitted",
     "ts": "timestamp date time datetime",
-    "horizon": "horizon",
+    "horizon": "horizon ahead",
     "cutoff": "cutoff",
 }
 #: These often mean something else, so their values have to bear them out.
 LOOSE = {
     "y": {"value", "target", "outcome"},
-    "horizon": {"h", "fh", "step", "steps", "lead", "forecaststep", "stepsahead"},
+    "horizon": {"h", "fh", "step", "steps", "lead", "forecaststep"},
 }
 _CUTOFF = re.compile(
-    r"(forecast)?(origin|issued?|reference|init|base|run|asof|vintage)(date|time|datetime|at|ts)?"
+    r"(forecast)?(origin|issued?|init|cutoff)(date|time|datetime|at|ts)?"
     r"|(forecast|prediction)(date|time|made|madeat|creationtime)"
 )
+_PERHAPS_CUTOFF = re.compile(r"(forecast)?(reference|base|run|asof|vintage)(date|time|datetime)?")
+_HORIZON = re.compile(r"(forecast|prediction|fcs?t?)?(horizon(steps?|origin)?|stepsahead)")
+_EARLIER = {"last", "prev", "previous", "prior", "ly", "py", "lag", "lagged"}
 # A column with one of these words tells something about the values, and does not hold them.
 _ABOUT = re.compile(
     r"err(ors?)?|resid|lower|upper|lwr|upr|width|std(err|d?ev)?|variance|sigma|mae|mape|r?mse"
-    r"|accuracy|bias|diff|delta|id|flag|is|has"
+    r"|accuracy|bias|diff|delta|id|flag|is|has|gap|dev(iation)?|confidence"
 )
 # These do so only at the end: compare `forecast_step` with `one_step_forecast`.
 _ABOUT_LAST = re.compile(
     r"horizon|steps?|lead|lag|cutoff|origin|date|timestamp|interval|quantile|sd|se|residuals?"
-    r"|version|run|number"
+    r"|version|run|number|period|scale|low|high"
 )
 _TIME_UNITS = {"seconds", "minutes", "min", "hours", "days", "weeks", "months", "time"}
 _BOOKKEEPING = re.compile("(creat|updat|modif|load|ingest|insert|export|extract|process|receiv).*")
 _COUNTER = re.compile(
     r"|index|idx|level\d+|unnamed.*|row(id|nr|no|num|number|names?)?|fold|split|window"
-    r"|year|quarter|month|week|weekday|dayofweek|day|hour"
+    r"|indexlevel\d+|level|x|n|year|quarter|month|week|weekday|dayofweek|day|hour"
 )
 _MODEL = re.compile(
     r"(?i)naive|arima|^(auto)?(ets|ces|theta|mstl|tft|rnn|gru|tcn|mlp)|holt|croston|prophet|lgbm"
@@ -113,8 +116,24 @@ def names_a_unit_of_time(name: str) -> bool:
     return bool(words(name) & _TIME_UNITS - {"time"})
 
 
+def is_of_the_past(name: str) -> bool:
+    return bool(words(name) & _EARLIER)
+
+
+def says_cutoff(name: str) -> bool:
+    return bool(_CUTOFF.fullmatch(bare(name)))
+
+
 def may_be_cutoff(name: str) -> bool:
-    return bool(match("cutoff", name) or _CUTOFF.fullmatch(bare(name)))
+    return bool(says_cutoff(name) or match("cutoff", name) or _PERHAPS_CUTOFF.fullmatch(bare(name)))
+
+
+def says_horizon(name: str) -> bool:
+    return bool(_HORIZON.fullmatch(bare(name)))
+
+
+def may_be_horizon(name: str) -> bool:
+    return bool(match("horizon", name)) or bare(name) in LOOSE["horizon"]
 
 
 def is_bookkeeping(name: str) -> bool:

@@ -1,5 +1,7 @@
 """Columns that hold a model's quantiles or bounds, as their names show."""
 
+import functools
+import itertools
 import math
 import re
 from collections.abc import Iterable
@@ -16,9 +18,12 @@ _BOUNDS = [
     (rf"(.*?){_SEPARATOR}hi-(\d+(?:\.\d+)?)", lambda level: (100 + level) / 200),
     (rf"(.*?){_SEPARATOR}(?:(?:ql?|quantile|p)[-_ ]?)?(0?\.\d+)", float),
     (rf"(.*?){_SEPARATOR}(?:q|p|quantile)[-_ ]?(\d\d?(?:\.\d+)?)", lambda percent: percent / 100),
+    (rf"(.*?){_SEPARATOR}[qp](\d\d5)", lambda per_mille: per_mille / 1000),
     (rf"(.*?){_SEPARATOR}(\d\d?(?:\.\d+)?) ?%", lambda percent: percent / 100),
 ]
-_SIDED = re.compile(r"(?i).+[-_ .](lower|upper|lo|hi|lwr|upr)([-_ .]?\d+)?")
+_BARE_NUMBER = re.compile(r"[\d.]+")
+_CROSSINGS = 0.1  # The share of rows in which a model may have two quantiles the wrong way round.
+_SIDED = re.compile(r"(?i).+[-_ .](lower|upper|low|high|lo|hi|lwr|upr)([-_ .]?\d+)?")
 
 
 class Quantile(NamedTuple):
@@ -26,6 +31,7 @@ class Quantile(NamedTuple):
     level: float
 
 
+@functools.lru_cache(maxsize=4096)
 def quantile_of(name: str) -> Quantile | None:
     """What a name such as `NHITS-ql0.05`, `ETS-lo-90`, `yhat1 5.0%` or `p90` stands for."""
     for pattern, level in _BOUNDS:
@@ -34,11 +40,28 @@ def quantile_of(name: str) -> Quantile | None:
     return None
 
 
-def is_bound(name: str) -> bool:
-    quantile = quantile_of(name)
+def is_bound(column: Column) -> bool:
+    if _SIDED.fullmatch(column.name):
+        return True
+    quantile = quantile_of(column.name)
     # A bare q1 or p2 is more often a quarter or a price.
-    named = quantile is not None and not re.fullmatch(r"(?i)(.*[-_ .])?[qp][1-4]", name)
-    return named or bool(_SIDED.fullmatch(name))
+    if quantile is None or re.fullmatch(r"(?i)(.*[-_ .])?[qp][1-4]", column.name):
+        return False
+    if not quantile.model or not _BARE_NUMBER.fullmatch(column.name[len(quantile.model) + 1 :]):
+        return True
+    # `Ridge_0.1` names a setting, unless it is one of quantiles that lie around a forecast.
+    siblings = {q.level: c for c in column.sample.columns if (q := _sibling(c, quantile.model))}
+    centred = 0.5 in siblings or bool(column.sample.named(quantile.model))
+    ordered = all(
+        not (siblings[low].numbers > siblings[high].numbers).mean() > _CROSSINGS
+        for low, high in itertools.pairwise(sorted(siblings) if column.cells else ())
+    )
+    return centred and ordered and min(siblings) < 0.5 < max(siblings)
+
+
+def _sibling(column: Column, model: str) -> Quantile | None:
+    quantile = quantile_of(column.name)
+    return quantile if quantile and quantile.model == model else None
 
 
 def nearest_pair(levels: Iterable[float], alpha: float) -> tuple[float, float] | None:
@@ -55,9 +78,7 @@ def nearest_pair(levels: Iterable[float], alpha: float) -> tuple[float, float] |
 
 def quantiles_of(model: str, choice: Choice) -> dict[float, Column]:
     found = ((quantile_of(column.name), column) for column in choice.sample.columns)
-    return {
-        q.level: column for q, column in found if q and q.model == model and is_bound(column.name)
-    }
+    return {q.level: column for q, column in found if q and q.model == model and is_bound(column)}
 
 
 def medians(choice: Choice) -> list[Column]:
@@ -77,7 +98,7 @@ def bounds_of(
     column: Column, choice: Choice, alpha: float, by_level: bool
 ) -> tuple[Column, Column] | None:
     """Two quantiles of a forecast's model. `by_level` admits names such as `ETS-lo-90` too."""
-    own = quantile_of(column.name)
+    own = quantile_of(column.name) if is_bound(column) else None
     model = own.model if own else column.name.removesuffix("-median")
     found = quantiles_of(model, choice)
     if not found and (names.match("y_pred", model) or column.bare in ("median", "mean")):

@@ -5,7 +5,14 @@ import numpy as np
 from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.names import Match
-from ocp_stream.connectors._columns.sample import Column, far_apart, fits, steps, typical_error
+from ocp_stream.connectors._columns.sample import (
+    Column,
+    counts_rows,
+    far_apart,
+    fits,
+    is_constant,
+    typical_error,
+)
 from ocp_stream.connectors._columns.values import COUNTERPART, candidates, spare_numbers
 
 _MOST_RIVALS = 50
@@ -17,14 +24,15 @@ def check_rivals(choice: Choice) -> None:
         return
     sign = _sign_of_a_misfit(choice)
     guessed = [field for field in COUNTERPART if field in choice and choice.is_open(field)]
-    rivals = {field: _fitting(field, choice) for field in guessed if sign}
+    rivals = {field: (_fitting if sign else _livelier)(field, choice) for field in guessed}
     if "y" in guessed and not sign:
-        rivals["y"] = _other_outcomes(choice)
+        rivals["y"] = _other_outcomes(choice) or rivals["y"]
     doubted = [field for field in rivals if rivals[field]]
     by_name = [f for f in doubted if any(names.match(f, rival.name) for rival in rivals[f])]
     if len(doubted := by_name or doubted) == 1:
         raise choice.sample.undecided(doubted[0], [choice[doubted[0]], *rivals[doubted[0]]], sign)
-    if sign:
+    if sign or doubted:
+        sign = sign or f"other columns fit as well as {choice['y']} and {choice['y_pred']}"
         problem = f"{sign}, so one may be the wrong column; name them with --y-col and --pred-col"
         if doubted or any(names.match(f, choice[f].name) == Match.WORD for f in guessed):
             raise choice.sample.error(problem)
@@ -69,20 +77,43 @@ def _sign_of_a_misfit(choice: Choice) -> str:
     # A y_pred of 0 is how residuals are written.
     if far_apart(outcome, forecast) and (forecast.numbers.any() or "y_pred" in choice.guessed):
         return f"{outcome} and {forecast} are far apart in size"
-    return f"{outcome} and {forecast} are equal" if outcome.has_copy(forecast) else ""
+    return f"{outcome} and {forecast} are equal" if outcome.equals(forecast) else ""
 
 
 def _fitting(field: str, choice: Choice) -> list[Column]:
     """The spare columns that fit, in place of one that does not."""
-    fixed = field == "y" and not np.nan_to_num(steps(choice["y"].numbers, choice.series)).any()
-    trusted = _is_usual_pair(choice) and not fixed
-    rivals = candidates(field, choice) if trusted else _unnamed(field, choice)
+    trusted = _is_usual_pair(choice) and not _is_lifeless(field, choice)
     return [
         column
-        for column in rivals
+        for column in (candidates(field, choice) if trusted else _unnamed(field, choice))
         if not choice[field].has_copy(column)
         and (fits(column, choice["y_pred"]) if field == "y" else fits(choice["y"], column))
     ]
+
+
+def _is_lifeless(field: str, choice: Choice) -> bool:
+    """Whether an outcome never moves or only counts, or a forecast is always 1."""
+    column = choice[field]
+    if field == "y":
+        stuck = bool(column.numbers.any()) and is_constant(column, choice.series)
+        return stuck or counts_rows(column)
+    return "y_pred" in choice.guessed and is_constant(column, ()) and 1 in column.numbers
+
+
+def _livelier(field: str, choice: Choice) -> list[Column]:
+    """For a column that fits in size, those that are the far likelier reading."""
+    if len(choice.found.get("y_pred", ())) != 1:
+        return []
+    outcome, forecast = choice["y"], choice["y_pred"]
+    if _is_lifeless(field, choice):
+        moving = _fitting(field, choice)
+        return [c for c in moving if not is_constant(c, choice.series) and not counts_rows(c)]
+    if field == "y" or names.match(field, forecast.name) != Match.WORD:
+        return []
+    error = typical_error(outcome, forecast)
+    if not error > np.nanmedian(np.abs(np.diff(outcome.numbers, append=0))):
+        return []  # It does no worse than the last outcome would.
+    return [c for c in _fitting(field, choice) if 3 * typical_error(outcome, c) < error]
 
 
 def _other_outcomes(choice: Choice) -> list[Column]:

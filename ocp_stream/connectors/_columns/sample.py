@@ -42,7 +42,14 @@ class Sample:
     @property
     def has_own_names(self) -> bool:
         """Whether these are messages that were written for us, as the name of a value shows."""
-        return self.of_messages and not {"y", "y_pred", "residual"}.isdisjoint(self.header)
+        ours = self.of_messages and not {"y", "y_pred", "residual"}.isdisjoint(self.header)
+        return ours and (self.is_live or {"ds", "yhat"}.isdisjoint(self.header))
+
+    @functools.cached_property
+    def compared(self) -> Sequence[Sequence[Any]]:
+        """The rows to compare columns on. Both ends count, since forecasts may start late."""
+        half = _COMPARED_ROWS // 2
+        return self.rows if len(self.rows) <= 2 * half else [*self.rows[:half], *self.rows[-half:]]
 
     def add_column(self, name: str) -> "Column":
         self.columns.append(Column(len(self.columns), name, self))
@@ -103,8 +110,7 @@ class Column:
 
     @functools.cached_property
     def cells(self) -> list[Any]:
-        """One for each of the rows on which columns are compared."""
-        return list(itertools.islice(self.all_cells(), _COMPARED_ROWS))
+        return [row[self.index] if len(row) > self.index else "" for row in self.sample.compared]
 
     @functools.cached_property
     def filled(self) -> list[Any]:
@@ -166,6 +172,10 @@ class Column:
         if names.folded(other.name) == names.folded(self.name):
             pairs = zip(self.all_cells(), other.all_cells(), strict=True)
             return all(copy in (own, "") for own, copy in pairs)
+        return self.equals(other)
+
+    def equals(self, other: "Column") -> bool:
+        """Two constants may be equal by chance."""
         return len(set(map(str, self.filled))) > 1 and self.cells == other.cells
 
 
@@ -190,6 +200,18 @@ def steps(values: Floats, series: Sequence[Column]) -> Floats:
     return np.diff(values[order])[np.diff(codes[order]) == 0]
 
 
+def is_constant(column: Column, series: Sequence[Column]) -> bool:
+    """Whether it stays the same within each series, as a coordinate or a budget does."""
+    moves = steps(column.numbers, series)
+    moves = moves[~np.isnan(moves)]
+    return len(moves) >= _FEWEST_PAIRS and not moves.any()
+
+
+def counts_rows(column: Column) -> bool:
+    moves = np.diff(column.numbers)
+    return len(moves) > _FEWEST_PAIRS and column.numbers[0] in (0, 1) and np.mean(moves == 1) > 0.9
+
+
 def typical_error(outcome: Column, forecast: Column) -> float:
     """NaN if they share too few rows to tell."""
     errors = np.abs(outcome.numbers - forecast.numbers)
@@ -204,16 +226,18 @@ def far_apart(outcome: Column, forecast: Column) -> bool:
     if np.count_nonzero(y) < _FEWEST_PAIRS:
         return False
     with np.errstate(over="ignore"):
-        ratio = np.median(np.abs(y_pred[y != 0] / y[y != 0]))
+        # Skewed values have their mean far from their median, and a forecast may aim at either.
+        ratios = np.median(np.abs(y_pred[y != 0] / y[y != 0])), abs(y_pred).sum() / abs(y).sum()
     # Of outcomes that are often 0 or of either sign, a good forecast is small.
-    steady = max(np.mean(y > 0), np.mean(y < 0)) > 0.9
-    return bool(ratio > _FAR_APART or (steady and ratio < 1 / _FAR_APART))
+    steady = max(np.mean(y > 0), np.mean(y < 0)) > 0.9 and (len(y) > 3 or np.ptp(y) < abs(y).min())
+    large = min(ratios) > _FAR_APART and np.mean(y != 0) > 0.5
+    return bool(large or (steady and max(ratios) < 1 / _FAR_APART))
 
 
 def fits(outcome: Column, forecast: Column) -> bool:
     """Whether the values show that one could be a forecast of the other."""
     known = not math.isnan(typical_error(outcome, forecast)) and np.nansum(abs(outcome.numbers)) > 0
-    return bool(known) and not far_apart(outcome, forecast) and not outcome.has_copy(forecast)
+    return bool(known) and not far_apart(outcome, forecast) and not outcome.equals(forecast)
 
 
 def _most(marks: Any) -> bool:

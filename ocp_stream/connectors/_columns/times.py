@@ -14,6 +14,7 @@ from ocp_stream.connectors._columns.sample import Column, steps
 
 _MOST_COLUMNS = 200
 _FEWEST_SECONDS = 1e7  # A smaller number counts steps, and cannot be compared with a date.
+_FIRST_MONTH, _LONGEST_LOADING = 190_000, 3600  # As in 202401, and in seconds a row.
 _SERIAL_DATES = range(25_569, 73_050)  # From 1970 to 2099.
 _MONTHS = {name.lower() for name in calendar.month_abbr[1:]}
 
@@ -21,6 +22,7 @@ _MONTHS = {name.lower() for name in calendar.month_abbr[1:]}
 def choose_time(choice: Choice) -> None:
     spare = choice.spare[:_MOST_COLUMNS]
     named = [column for column in choice.named("ts") if _could_be_time(column, choice)]
+    measured = [c for c in choice.named("ts") if c not in named and c.holds_numbers]
     dated = [column for column in spare if column.holds_dates]
     # A month alone comes round again, and sorting by it would shuffle the years.
     whole = [column for column in named if column.bare not in ("month", "week")]
@@ -37,8 +39,14 @@ def choose_time(choice: Choice) -> None:
         if names.match("ts", (best or named)[0].name) == Match.WORD:
             best = [column for column in best if column.holds_dates] or best
         choice.take("ts", best or named)
-        _check_rivals(choice, [column for column in dated if column in choice.spare])
+        compact = [c for c in named if np.nanmin(c.numbers, initial=math.inf) > _FIRST_MONTH]
+        _check_rivals(choice, [c for c in choice.spare if c in dated or c in compact])
         _point_out_serial_dates(choice)
+    elif measured:
+        choice.warnings.append(
+            f"{measured[0]} looks like a measurement, so it is not the time; if it is, pass "
+            "--time-col"
+        )
 
 
 def _without_cutoffs(columns: list[Column]) -> list[Column]:
@@ -47,6 +55,8 @@ def _without_cutoffs(columns: list[Column]) -> list[Column]:
 
 def _could_be_time(column: Column, choice: Choice) -> bool:
     match = names.match("ts", column.name)
+    if names.is_known_model(column.name) and match == Match.WORD:
+        return False
     if match == Match.OWN or column.holds_dates or not column.filled:
         return True
     if column.holds_text:  # Such as "mars 2024" or "12:30"; but not "peak".
@@ -56,12 +66,7 @@ def _could_be_time(column: Column, choice: Choice) -> bool:
     if match == Match.ALIAS and column.holds_whole_numbers:
         return True
     large = not np.nanmin(column.numbers, initial=math.inf) < _FEWEST_SECONDS
-    if large or (not np.isnan(column.times).all() and _is_tidy(column, choice)):
-        return True
-    choice.warnings.append(
-        f"{column} looks like a measurement, so it is not the time; if it is, pass --time-col"
-    )
-    return False
+    return large or (not np.isnan(column.times).all() and _is_tidy(column, choice))
 
 
 def _is_tidy(column: Column, choice: Choice) -> bool:
@@ -92,18 +97,18 @@ def _check_rivals(choice: Choice, rivals: list[Column]) -> None:
     for rival in rivals:
         if names.is_bookkeeping(rival.name) or not _is_tidy(rival, choice):
             continue
-        if names.may_be_cutoff(rival.name) and precedes(rival, time):
+        if names.may_be_cutoff(rival.name) and not precedes(time, rival):
             continue
         other, named = steps(rival.times, choice.series), names.match("ts", rival.name)
         moved = np.nan_to_num(own) * np.nan_to_num(other)
         why = ""
         if np.isnan(time.times).all() and time.filled and named:
             why = f"{time} holds no times"
-        elif named and np.count_nonzero(moved < 0) > np.count_nonzero(moved) / 5:
+        elif np.count_nonzero(moved < 0) > np.count_nonzero(moved) * (0.2 if named else 0.9):
             why = "they put the rows in different orders"
         elif _is_comparable(time) and _travels_further(other, own):
             why = f"{time} hardly moves, like the time of loading the rows"
-        elif names.words(rival.name) & {"forecast", "target", "valid"} and precedes(time, rival):
+        elif names.words(rival.name) & {"forecast", "target"} and precedes(time, rival):
             why = f"{time} may be when the forecast was made (--cutoff-col)"
         if why:
             raise choice.sample.undecided("ts", [time, rival], why)
@@ -130,11 +135,12 @@ def _is_comparable(column: Column) -> bool:
 def _travels_further(moves: Floats, than: Floats) -> bool:
     # One move is all that a date makes, beside the minutes around midnight.
     moves, than = np.abs(np.nan_to_num(moves)), np.abs(np.nan_to_num(than))
-    return bool(np.count_nonzero(moves) > 1 and moves.sum() > 10 * than.sum())
+    further = np.count_nonzero(moves) > 1 and moves.sum() > 10 * than.sum()
+    return bool(further and np.median(than) < _LONGEST_LOADING)
 
 
 def precedes(earlier: Column, later: Column) -> bool:
-    if earlier.holds_dates != later.holds_dates and not all(map(_is_comparable, (earlier, later))):
+    if _is_comparable(earlier) != _is_comparable(later):
         return False
     leads = later.times - earlier.times
     leads = leads[~np.isnan(leads)]

@@ -37,7 +37,7 @@ def spare_numbers(choice: Choice) -> list[Column]:
     return [
         column
         for column in choice.spare
-        if not (names.is_counter(column.name) or is_bound(column.name)) and column.holds_numbers
+        if not (names.is_counter(column.name) or is_bound(column)) and column.holds_numbers
     ]
 
 
@@ -53,35 +53,32 @@ def _is_meant(field: str, column: Column, choice: Choice) -> bool:
     if field == "residual":  # An `error` may be a status.
         return column.bare != "error" or not set(column.numbers.tolist()) <= {0, 1}
     others = [c.name for c in sample.columns if names.match(COUNTERPART[field], c.name)]
-    about = names.is_about_values(column.name, others) or is_bound(column.name)
+    about = names.is_about_values(column.name, others) or (
+        is_bound(column) and not _is_shared(column.name, others)
+    )
+    about |= field == "y" and names.is_of_the_past(column.name)
     return match == Match.ALIAS or not about
 
 
+def _is_shared(name: str, counterparts: list[str]) -> bool:
+    """As `high` is in `forecast_high` beside `actual_high`."""
+    return bool(names.words(name) & {"low", "high"} & set().union(*map(names.words, counterparts)))
+
+
 def _choose_residual(choice: Choice) -> None:
-    """A residual is read only where it adds something to the outcome and the forecast."""
+    """Beside only one of the outcome and the forecast, the residual is all that can be judged."""
     found, beside = candidates("residual", choice), [f for f in COUNTERPART if f in choice]
-    if beside == ["y_pred"] and "y_pred" in choice.guessed:
-        forecast = choice["y_pred"]
-        found = [c for c in found if "resid" in c.bare and _share_rows(forecast, c)]
-        if found and forecast.bare != "fitted" and (sums := _sums(forecast, found[0], choice)):
-            choice.found["y"], found = sums[:1], []
-        elif found:
-            choice.drop_guesses("y_pred")
+    shared = [c for c in found if any(_share_rows(choice[field], c) for field in beside)]
+    if len(beside) == 1 and shared and choice.is_open(beside[0]):
+        choice.warnings.append(
+            f"reading only {shared[0]}, so the intervals lie around 0. To use {choice[beside[0]]} "
+            f"too, pass it as {names.flag_of(beside[0])} together with --residual-col"
+        )
+        choice.drop_guesses(*beside)
+        found = shared
     elif beside:
-        found = [c for c in found if c.bare == "residual" and c.filled]
-        found = [c for c in found if not any(_share_rows(choice[field], c) for field in beside)]
+        found = [c for c in found if c.bare == "residual" and c.filled and c not in shared]
     choice.take("residual", found)
-
-
-def _sums(forecast: Column, residual: Column, choice: Choice) -> list[Column]:
-    """The columns that hold a forecast plus its residual, and so the outcome."""
-    outcomes = forecast.numbers + residual.numbers
-    near = 0.02 * np.nanmax(np.abs(residual.numbers))
-    return [
-        column
-        for column in spare_numbers(choice)
-        if np.allclose(column.numbers, outcomes, rtol=0, atol=near, equal_nan=True)
-    ]
 
 
 def _yield_to_residual(choice: Choice) -> None:

@@ -20,6 +20,7 @@ from ocp_stream.records._fields import brief, is_missing
 
 # What stands between a year and a further column of the time, if a space would read as a month.
 _PERIOD_SIGNS = {"week": " W", "isoweek": " W", "quarter": " Q"}
+_MOST_COLUMNS = 200
 
 
 class Conversion:
@@ -35,15 +36,16 @@ class Conversion:
             )
         )
         # A topic's first messages are few, and other ones at each restart.
-        told = self.values[:20] if not choice.sample.is_live else []
+        told = self.values[:_MOST_COLUMNS] if not choice.sample.is_live else []
         times = [*found.get("ts", ()), *found.get("cutoff", ())] if told else []
-        self._unit = spelling.find_unit(name, (self._sampled([column]) for column in told))
+        units = spelling.find_units(name, (self._sampled([column]) for column in told))
+        self._units = dict(zip(told, units, strict=True))
         self._decimal = layout.decimal or spelling.find_decimal(
             name, self._sampled(told), continental
         )
         self._date_order = layout.date_order or spelling.find_date_order(name, self._sampled(times))
-        if self._unit:
-            choice.notes.append(f"the values are in {self._unit}")
+        if any(units):
+            choice.notes.append(f"the values are in {max(units)}")
 
     def batch(self, rows: Rows, origins: list[Origin], default_keys: Sequence[str] = ()) -> Batch:
         """A record for each forecast of each row."""
@@ -130,7 +132,7 @@ class Conversion:
         may_be_nan &= not self._choice.sample.of_messages
         cells = _cells(rows, column)
         return spelling.read_numbers(
-            column.name, cells, self._decimal, faults, self._unit, may_be_nan
+            column.name, cells, self._decimal, faults, self._units.get(column, ""), may_be_nan
         )
 
     def _key_part(self, cells: list[Any]) -> list[str]:

@@ -74,8 +74,11 @@ def check_series_are_apart(
         for line, target, good in zip(values["number"].tolist(), targets, usable, strict=True)
         if good and target[1] is not None
     ]
-    repeats = len(lines) - len({target for _, target in lines})
-    if repeats <= _REPEATED_TIMES * len(lines):
+    forecasts = [line for line in lines if line[1][-1] != 1]
+    # A long history must not hide that the forecasts repeat.
+    if not _repeats(lines) > _REPEATED_TIMES * len(lines):
+        lines = forecasts
+    if (repeats := _repeats(lines)) <= _REPEATED_TIMES * len(lines):
         return
     cells = dict(zip(numbers, rows, strict=True))
     telling: dict[Column, int] = {}
@@ -99,11 +102,17 @@ def check_series_are_apart(
     insisted = {"key", "ts"} <= found - set(choice.guessed) or "key" in choice.flagged
     if "ts" in choice.flagged:  # That confirms the time, but not that there is just one series.
         insisted |= not best or best.holds_numbers or telling[best] > len(lines) / 2
+    advice = "Name every column of the series with --key-col, or of the time with --time-col"
+    if best and best.holds_numbers and names.may_be_horizon(best.name):
+        advice = "Name it with --horizon-col if it counts steps ahead, or else add it to --time-col"
     _object(
-        f"{problem}{f', but differ in {best}' if best else ''}. "
-        "Name every column of the series with --key-col, or of the time with --time-col",
+        f"{problem}{f', but differ in {best}' if best else ''}. {advice}",
         stop=best is not None and not (insisted or live),
     )
+
+
+def _repeats(lines: list[tuple[int, Any]]) -> int:
+    return len(lines) - len({target for _, target in lines})
 
 
 def _may_tell_horizons(column: Column, choice: Choice) -> bool:
@@ -111,7 +120,7 @@ def _may_tell_horizons(column: Column, choice: Choice) -> bool:
     if not (column.holds_whole_numbers or column.holds_dates) or "y_pred" not in choice:
         return False
     target = [*choice.series, *choice.found["ts"]]
-    if names.may_be_cutoff(column.name) or column.bare in names.LOOSE["horizon"]:
+    if names.may_be_cutoff(column.name) or names.may_be_horizon(column.name):
         repeats_later = len(set(groups(*target))) == len(column.cells)
         return "y" not in choice or repeats_later or is_horizon(column, choice)
     several = len(set(groups(*target, choice["y_pred"]))) > len(set(groups(*target)))

@@ -67,25 +67,45 @@ class LongForm:
 
 
 class Labelled(LongForm):
-    """Each row is an outcome or a forecast, as its label says."""
+    """Each row is an outcome or a forecast, as its label says, and may name its model too."""
 
-    fields = ("y", "y_pred")
+    def __init__(self, sample: Sample, value: Column, label: Column) -> None:
+        super().__init__(sample, value, label)
+        named = [c for c in sample.columns if "model" in names.words(c.name) and c is not label]
+        named = [
+            c for c in named if not any(c in sample.given(n) for n in sample.layout.names("key"))
+        ]
+        self._model = max(named, key=lambda column: column.holds_text, default=None)
+        rows = [row for row in sample.rows if len(row) >= self._width]
+        forecasts = [row for row in rows if _field_of(row[label.index]) == "y_pred"]
+        self._models = list(dict.fromkeys(map(self._model_of, forecasts)))
+        if len(self._models) < 2:
+            self._model, self._models = None, [value.name]
+        self.fields = ("y", *["y_pred"] * len(self._models))
+
+    @property
+    def header(self) -> list[str]:
+        return [*self._blanked(self._sample.header), self._value.name, *self._models]
 
     def __str__(self) -> str:
         return f"{self._value} holds outcomes and forecasts, and {self._kind} says which"
 
     def _rewritten(self, rows: Iterator[Row], ended: bool) -> Iterator[Row]:
         for row in rows:
-            if row.fault:
-                yield row
-            elif field := _field_of(label := row.cells[self._kind.index]):
-                value = row.cells[self._value.index]
-                added = [value if field == own else "" for own in self.fields]
-                yield row._replace(cells=[*self._blanked(row.cells), *added])
-            else:
-                yield row._replace(
-                    fault=f"{self._kind} is {brief(label)}: an outcome or a forecast?"
-                )
+            yield row if row.fault else self._widened(row)
+
+    def _widened(self, row: Row) -> Row:
+        label, model = row.cells[self._kind.index], self._model_of(row.cells)
+        field, added = _field_of(label), [""] * len(self.fields)
+        if field is None:
+            return row._replace(fault=f"{self._kind} is {brief(label)}: an outcome or a forecast?")
+        if field == "y_pred" and model not in self._models:
+            return row._replace(fault=f"the model {brief(model)} is not among the first rows'")
+        added[0 if field == "y" else 1 + self._models.index(model)] = row.cells[self._value.index]
+        return row._replace(cells=[*self._blanked(row.cells), *added])
+
+    def _model_of(self, cells: Sequence[Any]) -> str:
+        return str(cells[self._model.index]).strip() if self._model else self._value.name
 
 
 class Quantiles(LongForm):
@@ -93,7 +113,7 @@ class Quantiles(LongForm):
 
     def __init__(self, sample: Sample, value: Column, level: Column, alpha: float) -> None:
         super().__init__(sample, value, level)
-        self._scale = 100 if np.nanmax(level.numbers) > 1 and level.bare == "percentile" else 1
+        self._scale = _scale_of(level)
         self._type = next(
             (c for c in sample.columns if c.bare in _TYPES and "quantile" in c.cells), None
         )
@@ -163,7 +183,10 @@ def choose_in_any_form(
     added = wide.columns[len(sample.columns) :]
     if form.key:
         chooser.memory.share_key(form.key.name)
-    choice = chooser.choose(wide, {field: [c] for field, c in zip(form.fields, added, strict=True)})
+    settled: dict[str, list[Column]] = {}
+    for field, column in zip(form.fields, added, strict=True):
+        settled.setdefault(field, []).append(column)
+    choice = chooser.choose(wide, settled)
     choice.notes.append(str(form))
     return choice, form, first
 
@@ -178,13 +201,15 @@ def _long_form_of(sample: Sample, chooser: Chooser) -> LongForm | None:
     for level in free:
         if level.bare in _LEVELS and (value := _quantile_values(level, y_pred, free)):
             return Quantiles(sample, value, level, chooser.alpha)
+    if hub := [column for column in free if column.bare == "outputtypeid"]:
+        raise sample.error(f"{hub[0]} has no quantiles, and no other output type can be read")
     forecasts = [c for c in free if names.match("y_pred", c.name) and not c.holds_text]
     residuals = [c for c in columns if names.match("residual", c.name) or layout.names("residual")]
     if len(y | y_pred) > 1 or ((forecasts or residuals) and not (y and y == y_pred)):
         return None
     for label in free:
         kinds = set(map(_field_of, label.filled))
-        if not kinds or None in kinds or (y_pred and not y and kinds == {"y_pred"}):
+        if not kinds or None in kinds:
             continue
         numeric = [c for c in free if c.holds_numbers and not names.is_counter(c.name)]
         numeric = [
@@ -192,6 +217,9 @@ def _long_form_of(sample: Sample, chooser: Chooser) -> LongForm | None:
         ]
         named = [c for c in numeric if c.bare in ("value", "values", "y")]
         values = list(y | y_pred) or named or numeric
+        # With one label so far, it may be an ordinary table that merely says what it holds.
+        if len(kinds) == 1 and not (y and y_pred) and set(numeric) - set(values):
+            continue
         if len(values) == 1:
             return Labelled(sample, values[0], label)
         if values and len(kinds) > 1:
@@ -201,8 +229,7 @@ def _long_form_of(sample: Sample, chooser: Chooser) -> LongForm | None:
 
 def _quantile_values(level: Column, flagged: set[Column], free: list[Column]) -> Column | None:
     levels = np.unique(level.numbers[~np.isnan(level.numbers)])
-    top = 100 if level.bare == "percentile" else 1
-    if np.count_nonzero((levels > 0) & (levels < top)) < 2:
+    if np.count_nonzero((levels > 0) & (levels < _scale_of(level))) < 2:
         return None
     numeric = [column for column in free if column.holds_numbers and column is not level]
     named = [c for c in numeric if names.match("y_pred", c.name) >= Match.ALIAS]
@@ -213,6 +240,14 @@ def _quantile_values(level: Column, flagged: set[Column], free: list[Column]) ->
     rest = [c for c in level.sample.columns if c not in (level, *found) and not _numbers_rows(c)]
     forecasts = len(set(groups(*rest)))
     return found[0] if forecasts < len(level.cells) or _comes_in_blocks(level) else None
+
+
+def _scale_of(level: Column) -> int:
+    """100 for levels in percent. Draws that are numbered from 1 have no 50 among a few others."""
+    levels = set(level.numbers[~np.isnan(level.numbers)].tolist())
+    return (
+        100 if 50 in levels and 0.5 not in levels and max(levels) < 100 and 49 not in levels else 1
+    )
 
 
 def _comes_in_blocks(level: Column) -> bool:

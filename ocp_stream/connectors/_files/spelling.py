@@ -69,8 +69,9 @@ def is_blank(cell: Any) -> bool:
     return is_missing_value(cell)
 
 
-def find_unit(name: str, columns: Iterable[Iterable[tuple[int, Any]]]) -> str:
-    """The one unit that most of these columns' numbered cells have, or none."""
+def find_units(name: str, columns: Iterable[Iterable[tuple[int, Any]]]) -> list[str]:
+    """For each column of numbered cells, the unit that most have, or none. All must agree."""
+    each = []
     units: dict[str, tuple[int, Any]] = {}
     currencies: dict[str, tuple[int, Any]] = {}
     bare = None
@@ -78,7 +79,9 @@ def find_unit(name: str, columns: Iterable[Iterable[tuple[int, Any]]]) -> str:
         cells = [(n, c) for n, c in itertools.islice(column, _UNIT_ROWS) if not is_blank(c)]
         texts = [(n, c) for n, c in cells if isinstance(c, str) and not _DIGITS.fullmatch(c)]
         own = [(unit, (n, c)) for n, c in texts if (unit := split_unit(c)[1])]
-        if len(own) > len(cells) / 2:
+        each.append(own[0][0] if len(own) > len(cells) / 2 else "")
+        _refuse_half_percentages(name, cells)
+        if each[-1]:
             units = dict(reversed(own)) | units
         elif cells:
             bare = cells[0]
@@ -89,12 +92,26 @@ def find_unit(name: str, columns: Iterable[Iterable[tuple[int, Any]]]) -> str:
         units[""] = bare
     for found in (units, currencies):
         if len(found) > 1:
-            (first, one), (second, other), *_ = sorted(found.values(), key=lambda pair: pair[0])
-            raise StreamError(
-                f"{name}: the values have different units, {brief(one)} in line {first} and "
-                f"{brief(other)} in line {second}; convert them to one unit"
-            )
-    return next(iter(units), "")
+            raise _different_units(name, found.values())
+    return each
+
+
+def _refuse_half_percentages(name: str, cells: list[tuple[int, Any]]) -> None:
+    """Beside 12%, a 0.14 is a share, but a 14 has lost its sign."""
+    signed = [(number, cell) for number, cell in cells if str(cell).rstrip().endswith("%")]
+    large = [
+        (n, c) for n, c in cells if re.fullmatch(r"\s*-?([2-9]|[1-9]\d+)([.,]\d*)?\s*", str(c))
+    ]
+    if len(signed) > len(cells) / 2 and large:
+        raise _different_units(name, [signed[0], large[0]])
+
+
+def _different_units(name: str, examples: Iterable[tuple[int, Any]]) -> StreamError:
+    (first, one), (second, other), *_ = sorted(examples, key=lambda pair: pair[0])
+    return StreamError(
+        f"{name}: the values have different units, {brief(one)} in line {first} and "
+        f"{brief(other)} in line {second}; convert them to one unit"
+    )
 
 
 def find_decimal(name: str, cells: Iterable[tuple[int, Any]], continental: bool) -> str | None:
@@ -178,7 +195,7 @@ def read_numbers(
 
 def _without(unit: str, name: str, index: int, cell: Any, faults: dict[int, str]) -> Any:
     number, own = split_unit(cell)
-    if own != unit and (own or unit in _MULTIPLES) and looks_numeric(cell) and number != "0":
+    if own != unit and looks_numeric(cell) and number != "0":
         faults.setdefault(index, f"{name} is {brief(cell)}, but the other values are in {unit}")
     return number
 
