@@ -115,3 +115,15 @@ def test_state_that_does_not_know_its_model_says_so_once(caplog):
         chooser = Chooser(Layout({"y_pred": ["Drift"]}), memory=Memory(positions, ["s"]))
         Files([table("two.csv", rows)], chooser, "auto", positions, alone=True).close()
     assert caplog.text.count("does not say which forecasts") == 1
+
+
+def test_series_in_state_from_an_earlier_release_keep_their_keys():
+    rows = [
+        {**row, "key": "mill\u00a02", "cutoff": DAYS[i], "Theta": 0.1, "Drift": 0.3}
+        for i, row in enumerate(outcomes(DAYS, 1, 30))
+    ]
+    stored, positions = ["mill\u00a02/Drift", "mill\u00a02/Theta"], {"files": {}, "sorting": None}
+    chooser = Chooser(Layout({"y_pred": ["Theta"]}), memory=Memory(positions, stored))
+    files = Files([table("two.csv", rows)], chooser, "never", positions, alone=True)
+    assert set(files.poll(0).keys) == {"mill\u00a02/Theta"}
+    files.close()
