@@ -8,7 +8,7 @@ from typing import Any
 
 # Leaves room to multiply an error by a level without overflow.
 LARGEST = 1e300
-_LIBRARIES = ("ocp_stream.", "river.")
+LIBRARIES = ("ocp_stream.", "river.")
 
 
 def check_alpha(alpha: Any) -> float:
@@ -70,7 +70,7 @@ def is_missing_value(value: Any) -> bool:
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in this package or River the cause is."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 

@@ -4,6 +4,7 @@ A form is stored with its series, so entries are only ever added to the end of t
 """
 
 import contextlib
+import functools
 import itertools
 import math
 import re
@@ -80,7 +81,6 @@ class _Form(NamedTuple):
 
 
 _SHIFTS = (0, 3, 5, 12, 18, 22, 30)
-_fitting: dict[str, list[_Form]] = {}
 
 
 def forms_of(raw_times: list[Any], seconds: Any, kinds: Any, date_order: str | None) -> Any:
@@ -148,20 +148,17 @@ def _form_of(raw_ts: Any, seconds: float, kind: int, date_order: str | None) -> 
     return chosen._replace(type=_AS_NUMBER * (bool(forms) and not isinstance(raw_ts, str))).packed()
 
 
+@functools.lru_cache(maxsize=_MOST_SHAPES)
 def _forms_like(shape: str) -> list[_Form]:
     """Those that give text of this shape, in which each digit is a 0."""
-    if shape not in _fitting:
-        if len(_fitting) > _MOST_SHAPES:
-            _fitting.clear()
-        days = [i for i, day in enumerate(_DATES) if i and re.match(_pattern(day), shape)]
-        _fitting[shape] = [
-            _Form(DATE, _AS_IT_IS, day, clock, zone)
-            for day, clock in itertools.product(days, range(len(_CLOCKS)))
-            if re.match(_pattern(_DATES[day] + _CLOCKS[clock]), shape)
-            for zone in range(len(_ZONES) if clock else 1)
-            if re.fullmatch(_pattern(_DATES[day] + _CLOCKS[clock] + _ZONES[zone]), shape)
-        ]
-    return _fitting[shape]
+    days = [i for i, day in enumerate(_DATES) if i and re.match(_pattern(day), shape)]
+    return [
+        _Form(DATE, _AS_IT_IS, day, clock, zone)
+        for day, clock in itertools.product(days, range(len(_CLOCKS)))
+        if re.match(_pattern(_DATES[day] + _CLOCKS[clock]), shape)
+        for zone in range(len(_ZONES) if clock else 1)
+        if re.fullmatch(_pattern(_DATES[day] + _CLOCKS[clock] + _ZONES[zone]), shape)
+    ]
 
 
 def _pattern(template: str) -> str:

@@ -15,7 +15,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream.connectors._columns.chooser import Chooser
 from ocp_stream.connectors._columns.memory import Memory
 from ocp_stream.connectors._files.input import Files
-from ocp_stream.connectors._files.reader import open_files
+from ocp_stream.connectors._files.reader import refuse_unused_file_flags
 from ocp_stream.connectors._input import Input, Positions
 from ocp_stream.connectors._kafka.options import SCHEME, Address, KafkaOptions
 from ocp_stream.connectors._kafka.topic import Topic
@@ -87,7 +87,7 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         elif self._positions["sorting"]:
             raise StreamError("the stored state is partway through input files; finish those first")
         else:
-            open_files([], chooser)  # Which refuses the flags that only a file could use.
+            refuse_unused_file_flags(inputs.layout, [])
         fields: list[TopicFields] = []
         try:
             for address in inputs.addresses:

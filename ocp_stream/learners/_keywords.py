@@ -7,7 +7,7 @@ import functools
 import inspect
 from typing import Any
 
-from ocp_stream._checks import warn
+from ocp_stream._checks import LIBRARIES, warn
 from ocp_stream.learners._caller import PIPELINE, calling_module
 
 
@@ -19,7 +19,7 @@ def keywords_for(model: Any, action: str, given: dict[str, Any]) -> dict[str, An
     if caller != PIPELINE:
         if unknown := given.keys() - accepted - {"w"}:
             raise TypeError(f"{type(model).__name__}.{action} takes no {min(unknown)}")
-        if not caller.startswith(("river.", "ocp_stream.")):
+        if not caller.startswith(LIBRARIES):
             warn(f"{type(model).__name__} takes no weights, so w is left out")
     return {name: value for name, value in given.items() if name in accepted}
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ocp_stream._jit import Array
+from ocp_stream._structs import field_list, load_by_name
 
 USABLE, REJECTED, EMPTY = range(3)
 NO_HORIZON = -1
@@ -64,9 +65,8 @@ class Batch:
         for name, value in stored.items():
             setattr(self, "raw_ts" if name == "stamps" else name, value)
         if self.values.dtype != VALUES:
-            held, self.values = self.values, np.zeros(len(self.values), VALUES)
-            for name in held.dtype.names or ():
-                self.values[name] = held[name]
+            fields = field_list(self.values.dtype)
+            self.values = load_by_name(self.values.tobytes(), fields, np.zeros(1, VALUES))
 
     def reject(self, index: int, reason: str) -> None:
         if self.values["status"][index] != REJECTED:

@@ -73,7 +73,8 @@ _MODEL = re.compile(
 )
 _FLAGS = {"key": "--key-col", "ts": "--time-col", "y": "--y-col", "y_pred": "--pred-col"}
 _UNITS = re.compile(r"\(.*?\)|\[.*?\]")
-_MOST_NAMES = 200
+#: How many columns of a very wide input are looked at.
+MOST_COLUMNS = 200
 
 
 def flag_of(field: str) -> str:
@@ -152,13 +153,13 @@ def is_known_model(name: str) -> bool:
 
 def flagged(header: Sequence[str], layout: Layout) -> int:
     """How many of the names that flags give are in a header."""
-    present = set(map(folded, header[:_MOST_NAMES]))
+    present = set(map(folded, header[:MOST_COLUMNS]))
     return sum(folded(given) in present for field in FIELDS for given in layout.names(field))
 
 
 def named_values(header: Sequence[str], layout: Layout) -> int:
     """How many of an outcome and a forecast a header names. A residual counts as both."""
-    header = header[:_MOST_NAMES]
+    header = header[:MOST_COLUMNS]
     y, y_pred, residual = (
         any(match(field, n) or folded(n) in map(folded, layout.names(field)) for n in header)
         for field in VALUES[:3]
@@ -168,7 +169,7 @@ def named_values(header: Sequence[str], layout: Layout) -> int:
 
 def recognised(header: Sequence[str], layout: Layout) -> int:
     """How many fields these names would give; one that is named exactly counts double."""
-    header = header[:_MOST_NAMES]
+    header = header[:MOST_COLUMNS]
     present, score = set(map(folded, header)), 0
     for field in FIELDS:
         given = present & set(map(folded, layout.names(field)))

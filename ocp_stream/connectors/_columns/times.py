@@ -12,7 +12,6 @@ from ocp_stream.connectors._columns.choice import Choice, best_named
 from ocp_stream.connectors._columns.names import Match
 from ocp_stream.connectors._columns.sample import Column, steps
 
-_MOST_COLUMNS = 200
 _FEWEST_SECONDS = 1e7  # A smaller number counts steps, and cannot be compared with a date.
 _FIRST_MONTH, _LONGEST_LOADING = 190_000, 3600  # As in 202401, and in seconds a row.
 _SERIAL_DATES = range(25_569, 73_050)  # From 1970 to 2099.
@@ -20,7 +19,7 @@ _MONTHS = {name.lower() for name in calendar.month_abbr[1:]}
 
 
 def choose_time(choice: Choice) -> None:
-    spare = choice.spare[:_MOST_COLUMNS]
+    spare = choice.spare[: names.MOST_COLUMNS]
     named = [column for column in choice.named("ts") if _could_be_time(column, choice)]
     measured = [c for c in choice.named("ts") if c not in named and c.holds_numbers]
     dated = [column for column in spare if column.holds_dates]

@@ -11,6 +11,7 @@ import numpy as np
 from ocp_stream._jit import Floats
 from ocp_stream._time import parse_lead
 from ocp_stream.connectors._columns.choice import Choice, Forecast
+from ocp_stream.connectors._columns.names import MOST_COLUMNS
 from ocp_stream.connectors._columns.sample import Column
 from ocp_stream.connectors._files import keys, spelling
 from ocp_stream.connectors._files.rows import Rows
@@ -20,7 +21,6 @@ from ocp_stream.records._fields import brief, is_missing
 
 # What stands between a year and a further column of the time, if a space would read as a month.
 _PERIOD_SIGNS = {"week": " W", "isoweek": " W", "quarter": " Q"}
-_MOST_COLUMNS = 200
 
 
 class Conversion:
@@ -36,7 +36,7 @@ class Conversion:
             )
         )
         # A topic's first messages are few, and other ones at each restart.
-        told = self.values[:_MOST_COLUMNS] if not choice.sample.is_live else []
+        told = self.values[:MOST_COLUMNS] if not choice.sample.is_live else []
         times = [*found.get("ts", ()), *found.get("cutoff", ())] if told else []
         units = spelling.find_units(name, (self._sampled([column]) for column in told))
         self._units = dict(zip(told, units, strict=True))

@@ -19,7 +19,6 @@ from ocp_stream.records._fields import brief
 
 _log = logging.getLogger("ocp_stream")
 _REPEATED_TIMES, _FEWEST_SECONDS = 0.3, 1e8
-_MOST_COLUMNS = 200
 
 
 def _check_times_are_read(name: str, sample: Batch) -> None:
@@ -74,15 +73,17 @@ def check_series_are_apart(
         for line, target, good in zip(values["number"].tolist(), targets, usable, strict=True)
         if good and target[1] is not None
     ]
-    forecasts = [line for line in lines if line[1][-1] != 1]
-    # A long history must not hide that the forecasts repeat.
-    if not _repeats(lines) > _REPEATED_TIMES * len(lines):
-        lines = forecasts
-    if (repeats := _repeats(lines)) <= _REPEATED_TIMES * len(lines):
+    repeats = _repeats(lines)
+    if repeats <= _REPEATED_TIMES * len(lines):
+        # A long history must not hide that the forecasts repeat.
+        forecasts = [line for line in lines if line[1][-1] != 1]
+        if len(forecasts) < len(lines):
+            lines, repeats = forecasts, _repeats(forecasts)
+    if repeats <= _REPEATED_TIMES * len(lines):
         return
     cells = dict(zip(numbers, rows, strict=True))
     telling: dict[Column, int] = {}
-    for column in choice.spare[:_MOST_COLUMNS]:
+    for column in choice.spare[: names.MOST_COLUMNS]:
         own = {line: row[column.index : column.index + 1] for line, row in cells.items()}
         apart = {(target, *own.get(line, ())) for line, target in lines}
         if len(lines) - len(apart) < 0.75 * repeats:

@@ -1,6 +1,7 @@
 """Tables with one column of values, and another that says what each value is."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -23,7 +24,7 @@ _LABELS = {
 }
 _LEVELS = {"outputtypeid", "quantile", "quantiles", "quantilelevel", "q", "tau", "percentile"}
 _TYPES = {"outputtype", "type"}
-_MOST_COLUMNS, _MOST_UNFINISHED = 200, 5_000_000
+_MOST_UNFINISHED = 5_000_000
 
 
 class LongForm:
@@ -167,8 +168,7 @@ class Quantiles(LongForm):
     def _level_of(self, cells: Sequence[Any]) -> float | None:
         if self._type and str(cells[self._type.index]).strip() != "quantile":
             return None
-        level = read_numbers("", [str(cells[self._kind.index]).replace(",", ".")], ".", {})[0]
-        return round(float(level) / self._scale, 6) if math.isfinite(level) else None
+        return _read_level(str(cells[self._kind.index]), self._scale)
 
 
 def choose_in_any_form(
@@ -192,7 +192,7 @@ def choose_in_any_form(
 
 
 def _long_form_of(sample: Sample, chooser: Chooser) -> LongForm | None:
-    layout, columns = sample.layout, sample.columns[:_MOST_COLUMNS]
+    layout, columns = sample.layout, sample.columns[: names.MOST_COLUMNS]
     y, y_pred = (
         {c for given in layout.names(f) for c in sample.given(given)} for f in ("y", "y_pred")
     )
@@ -242,6 +242,12 @@ def _quantile_values(level: Column, flagged: set[Column], free: list[Column]) ->
     return found[0] if forecasts < len(level.cells) or _comes_in_blocks(level) else None
 
 
+@functools.lru_cache(maxsize=1024)
+def _read_level(text: str, scale: int) -> float | None:
+    level = read_numbers("", [text.replace(",", ".")], ".", {})[0]
+    return round(float(level) / scale, 6) if math.isfinite(level) else None
+
+
 def _scale_of(level: Column) -> int:
     """100 for levels in percent. Draws that are numbered from 1 have no 50 among a few others."""
     levels = set(level.numbers[~np.isnan(level.numbers)].tolist())
@@ -261,7 +267,12 @@ def _numbers_rows(column: Column) -> bool:
 
 
 def _field_of(label: Any) -> str | None:
-    if not isinstance(label, str) or len(label) > 40 or names.bare(label) in names.LOOSE["y"]:
+    return _field_called(label) if isinstance(label, str) and len(label) <= 40 else None
+
+
+@functools.lru_cache(maxsize=1024)
+def _field_called(label: str) -> str | None:
+    if names.bare(label) in names.LOOSE["y"]:
         return None
     named = (field for field in ("y", "y_pred") if names.match(field, label) >= Match.ALIAS)
     return _LABELS.get(names.bare(label)) or next(named, None)

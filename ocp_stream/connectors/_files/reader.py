@@ -32,17 +32,19 @@ _PIPE_SAMPLE_SECONDS = 0.2
 def open_files(paths: Sequence[str], chooser: Chooser, last: bool = True) -> list["FileReader"]:
     """The files of one run. Unless they are its `last` inputs, a flag may be meant for a topic."""
     readers = [FileReader(path, chooser) for path in paths]
-    layout = chooser.layout
+    refuse_unused_file_flags(chooser.layout, readers)
+    chooser.reconcile([reader.choice for reader in readers], last)
+    for reader in readers:
+        reader.begin()
+    return readers
+
+
+def refuse_unused_file_flags(layout: Layout, readers: Sequence["FileReader"]) -> None:
     if layout.sheet and not any(reader.is_workbook for reader in readers):
         raise StreamError("--sheet would have no effect, since no input is a workbook")
     transcodes = codecs.lookup(layout.encoding or "utf-8").name != "utf-8"
     if transcodes and not any(reader.is_text for reader in readers):
         raise StreamError("--encoding would have no effect, since no input is a text file")
-    if readers:
-        chooser.reconcile([reader.choice for reader in readers], last)
-    for reader in readers:
-        reader.begin()
-    return readers
 
 
 def open_file(path: str, layout: Layout) -> "FileReader":

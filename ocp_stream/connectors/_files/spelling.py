@@ -30,6 +30,7 @@ _WELL_GROUPED = {
 _OTHER = {".": ",", ",": "."}
 _WITH_UNIT = re.compile(r"(.{0,40}?\d)\s*((?:[^\W\d_]|°)[^\s.,:;+-]{0,11})")
 _CURRENCY = re.compile(r"[$€£¥]")
+_TWO_OR_MORE = re.compile(r"\s*-?([2-9]|[1-9]\d+)([.,]\d*)?\s*")
 _MULTIPLES = {"k", "K", "m", "M", "mn", "Mio", "B", "bn"}
 _UNIT_ROWS = 2000
 _NAN = ("nan", "-nan")
@@ -99,11 +100,11 @@ def find_units(name: str, columns: Iterable[Iterable[tuple[int, Any]]]) -> list[
 def _refuse_half_percentages(name: str, cells: list[tuple[int, Any]]) -> None:
     """Beside 12%, a 0.14 is a share, but a 14 has lost its sign."""
     signed = [(number, cell) for number, cell in cells if str(cell).rstrip().endswith("%")]
-    large = [
-        (n, c) for n, c in cells if re.fullmatch(r"\s*-?([2-9]|[1-9]\d+)([.,]\d*)?\s*", str(c))
-    ]
-    if len(signed) > len(cells) / 2 and large:
-        raise _different_units(name, [signed[0], large[0]])
+    if len(signed) <= len(cells) / 2:
+        return
+    for number, cell in cells:
+        if _TWO_OR_MORE.fullmatch(str(cell)):
+            raise _different_units(name, [signed[0], (number, cell)])
 
 
 def _different_units(name: str, examples: Iterable[tuple[int, Any]]) -> StreamError:
