@@ -1,5 +1,5 @@
 # `make demo` and `make test` do their own set-up, in .venv.
-.PHONY: demo test lint kafka benchmarks
+.PHONY: demo test lint kafka benchmarks weights
 BIN := .venv/bin
 
 demo: .venv/.product
@@ -18,6 +18,9 @@ kafka:
 
 benchmarks: .venv/.tools
 	$(BIN)/python -m benchmarks $(ARGS)
+
+weights: .venv/.product
+	$(BIN)/python -m training weights.npy
 
 $(BIN)/pip:
 	@for python in $(PYTHON) python3 python3.12 python3.11; do \

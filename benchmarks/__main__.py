@@ -13,7 +13,7 @@ from benchmarks.common import Context, Ratio
 from ocp_stream.evaluation._text import table
 
 SPEED = ["library", "operators", "files", "first_run", "scale", "kafka", "latency"]
-OTHERS = ["yardstick", "late", "alarms", "peers", "soak"]
+OTHERS = ["default", "yardstick", "late", "alarms", "peers", "soak"]
 
 
 def main() -> None:

@@ -26,10 +26,15 @@ def run(context: Context) -> Iterator[Any]:
     count, folder = context.size(1_000_000), context.folder
     paired = write_jsonl(folder / "paired.jsonl", records(count, context.size(100_000)))
     copy = [sys.executable, "-m", "benchmarks.baselines", "json_copy", paired, folder / "copy"]
-    ours, theirs = context.medians(
-        lambda: run_usage(context, paired).cpu, lambda: usage_of(*copy).cpu
+    older = ["--method", "adaptive-up"]
+    run_usage(context, paired, *older)  # Compiles its kernels.
+    ours, theirs, adaptive = context.medians(
+        lambda: run_usage(context, paired).cpu,
+        lambda: usage_of(*copy).cpu,
+        lambda: run_usage(context, paired, *older).cpu,
     )
     yield Ratio("run, JSON Lines, 100k keys", "json copy loop", count / ours, count / theirs, 1)
+    yield Ratio("that run", "the same with AdaptiveUP", count / ours, count / adaptive, 0.8)
     yield f"peak memory of that run: {run_usage(context, paired).peak_bytes / 1e6:,.0f} MB"
 
     keys = context.size(10_000)

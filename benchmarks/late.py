@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.common import Context
-from ocp_stream import UPOCP, AdaptiveUP, Bands
-from ocp_stream.evaluation._figures import SKIP
+from benchmarks.real_series import run_late
+from ocp_stream import UPOCP, AdaptiveUP, Bands, PretrainedUP
+from ocp_stream.evaluation._figures import SKIP, Scored
+from ocp_stream.evaluation._series import Prompt
 from ocp_stream.methods import Method
 
 
@@ -30,17 +32,17 @@ def delayed_cover(bands: Bands, errors: list[float], delay: int) -> Iterator[boo
 def run(context: Context) -> Iterator[str]:
     rng, steps = np.random.default_rng(0), context.size(20_000, 1000)
     walks = rng.normal(size=(context.size(10, 1), steps + 24)).cumsum(axis=1)
-    errors = np.abs(walks[:, 24:] - walks[:, :-24])
-    for kind in (AdaptiveUP, UPOCP):
-        radii = np.array([delayed_radii(kind(), scores, 23) for scores in errors])[:, SKIP:]
-        coverage, width = np.mean(errors[:, SKIP:] <= radii), radii.mean() / (1.96 * 24**0.5)
+    series = [Prompt(own, np.zeros(steps)) for own in walks[:, 24:] - walks[:, :-24]]
+    for kind in (PretrainedUP, AdaptiveUP, UPOCP):
+        scored = Scored.join([run_late(kind(), one, 23).take(slice(SKIP, None)) for one in series])
+        coverage, width = scored.covered.mean(), scored.sizes.mean() / (2 * 1.96 * 24**0.5)
         yield f"random walk, 24 ahead, {kind.__name__}: {coverage:.1%}, {width:.2f}x ideal width"
-    signed = (walks[:, 24:] - walks[:, :-24]).tolist()
+    signed = [one.y.tolist() for one in series]
     covered = np.array([[*delayed_cover(Bands(sides="asymmetric"), own, 23)] for own in signed])
     early, later = covered[:, SKIP + 23 : 500].mean(), covered[:, 500:].mean()
-    yield f"the same, asymmetric: {early:.1%} over the first 500 steps, then {later:.1%}"
+    yield f"the default, asymmetric: {early:.1%} over the first 500 steps, then {later:.1%}"
     biased = rng.normal(2, 1, steps).tolist()
-    for sides in ("symmetric", "asymmetric"):
+    for sides in ("symmetric", "auto", "asymmetric"):
         bands, found = Bands(sides=sides), []
         for y in biased:
             interval = bands.predict_one(0.0)
@@ -48,7 +50,3 @@ def run(context: Context) -> Iterator[str]:
             bands.learn_one(0.0, y)
         coverage, width = np.mean(found[SKIP:], axis=0)
         yield f"errors biased by 2 deviations, {sides}: {coverage:.1%}, width {width:.2f}"
-    for name, series in context.collections() if context.data else ():
-        long = [scores for scores in series.values() if len(scores) >= 300]
-        covered = [np.mean((s <= delayed_radii(AdaptiveUP(), s, 23))[SKIP:]) for s in long]
-        yield f"{name}, outcomes 23 steps late: {np.mean(covered):.1%}"

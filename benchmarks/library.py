@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.baselines import jackknife
 from benchmarks.common import Context, Ratio, cpu_seconds
-from ocp_stream import UPOCP, AdaptiveUP
+from ocp_stream import UPOCP, AdaptiveUP, PretrainedUP
 
 
 def run(context: Context) -> Iterator[Ratio]:
@@ -29,7 +29,11 @@ def run(context: Context) -> Iterator[Ratio]:
     def arrays(kind: type) -> None:
         kind().update_many(scores)
 
-    for kind, single_target, array_target in ((AdaptiveUP, 1, 25), (UPOCP, 2, 50)):
+    for kind, single_target, array_target in (
+        (PretrainedUP, 1, 3),
+        (AdaptiveUP, 1, 25),
+        (UPOCP, 2, 50),
+    ):
         works = [peer, functools.partial(one_at_a_time, kind), functools.partial(arrays, kind)]
         for work in works:
             work()

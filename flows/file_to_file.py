@@ -7,14 +7,14 @@ import bytewax.operators as op
 from bytewax.dataflow import Dataflow
 
 import ocp_stream.operators as ocp
-from ocp_stream import AdaptiveUP
+from ocp_stream import PretrainedUP
 from ocp_stream.connectors import FileSink, RecordSource
 
 
 def build(forecasts: str, intervals: str, alarms: str) -> Dataflow:
     flow = Dataflow("file_to_file")
     batches = op.input("read", flow, RecordSource(forecasts))
-    out = ocp.calibrate_batches("ocp", batches, method=AdaptiveUP(alpha=0.05))
+    out = ocp.calibrate_batches("ocp", batches, method=PretrainedUP(alpha=0.05))
     op.output("intervals", out.intervals, FileSink(intervals))
     op.output("alarms", out.alarms, FileSink(alarms))
     op.output("errors", out.errors, FileSink("-"))

@@ -12,7 +12,7 @@ from bytewax.testing import TestingSource
 from river import datasets, linear_model, preprocessing
 
 import ocp_stream.operators as ocp
-from ocp_stream import AdaptiveUP
+from ocp_stream import PretrainedUP
 from ocp_stream.connectors import FileSink
 
 
@@ -35,5 +35,5 @@ def forecast(model: Any, example: Any) -> tuple[Any, dict[str, Any]]:
 flow = Dataflow("river_model")
 examples = op.input("read", flow, TestingSource(daily_returns(), batch_size=100))
 forecasts = op.stateful_map("forecast", examples, forecast)
-out = ocp.calibrate("ocp", forecasts, method=AdaptiveUP(alpha=0.1))
+out = ocp.calibrate("ocp", forecasts, method=PretrainedUP(alpha=0.1))
 op.output("print", op.merge("all", out.intervals, out.alarms, out.errors), FileSink("-"))

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         DtACI,
         PControl,
         PIControl,
+        PretrainedUP,
         Trivial,
     )
 
@@ -33,6 +34,7 @@ __all__ = [
     "DtACI",
     "PControl",
     "PIControl",
+    "PretrainedUP",
     "Trivial",
 ]
 

@@ -1,5 +1,9 @@
-"""The methods' names, in a module that `--help` can import without Numba."""
+"""Names that users choose from, in a module that `--help` can import without Numba."""
 
-METHOD_NAMES = ("adaptive-up", "up", "kt", "osd", "sf-ogd", "aci", "dtaci", "p", "pi", "trivial")
+METHOD_NAMES = (
+    *("pretrained-up", "adaptive-up", "up", "kt", "osd", "sf-ogd"),
+    *("aci", "dtaci", "p", "pi", "trivial"),
+)
 #: For whatever is new and names no method. Whatever was stored goes on with its own.
-DEFAULT_METHOD = "adaptive-up"
+DEFAULT_METHOD = "pretrained-up"
+SIDES = ("symmetric", "asymmetric", "lower", "upper", "auto")

@@ -1,4 +1,4 @@
-"""What the default method does on hard series."""
+"""What AdaptiveUP does on hard series."""
 
 import numpy as np
 import pytest
@@ -31,7 +31,7 @@ def test_scales_with_the_scores(factor, scores):
 
 
 def test_a_perfect_forecast_is_finite_and_quiet():
-    fleet = Fleet().feed([{"y": 5.0, "y_pred": 5.0}] * 5000)
+    fleet = Fleet(AdaptiveUP()).feed([{"y": 5.0, "y_pred": 5.0}] * 5000)
     assert coverage(fleet.intervals) == 1 and mean_width(fleet.intervals) == 0
     assert fleet.alarms == []
 
@@ -106,7 +106,11 @@ def test_a_bad_season_is_refused(season):
 
 
 def test_a_series_takes_at_most_500_bytes():
-    (engine,) = Fleet().feed([{"key": f"series-{i}", "residual": 1} for i in range(62_500)]).engines
+    (engine,) = (
+        Fleet(AdaptiveUP())
+        .feed([{"key": f"series-{i}", "residual": 1} for i in range(62_500)])
+        .engines
+    )
     assert engine.nbytes / engine.rows <= 500
 
 
@@ -141,5 +145,5 @@ def test_covers_published_forecasts_23_steps_late(collections):
 
 def test_any_key_sees_the_same_as_the_library():
     scores = seasonal(2000, 12)
-    published = Fleet().feed(residuals(scores)).intervals
+    published = Fleet(AdaptiveUP()).feed(residuals(scores)).intervals
     assert [record["upper"] for record in published] == AdaptiveUP().update_many(scores).tolist()

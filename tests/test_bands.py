@@ -1,12 +1,13 @@
 """Levels, sides, limits and the model's own bounds, alike in the library and the engine."""
 
 import pickle
+from statistics import NormalDist
 
 import numpy as np
 import pytest
 from river.conf import Interval
 
-from ocp_stream import KT, UPOCP, AdaptiveUP, Bands
+from ocp_stream import KT, UPOCP, AdaptiveUP, Bands, PretrainedUP
 from ocp_stream.methods._method import METHODS
 from tests.helpers import Fleet, coverage, jsonl, mean_width, residuals
 
@@ -64,18 +65,33 @@ def test_one_sided_intervals(sides, open_side, sign):
     assert np.mean([record[sides] for record in records]) == pytest.approx(sign * 1.645, rel=0.1)
 
 
+def late_and_young(method, sides):
+    """The miss rate and the mean upper bound, on Gaussian errors that come 23 steps late."""
+    judged = []
+    for errors in np.random.default_rng(0).normal(size=(20, 600)).tolist():
+        bands, own = Bands(method, sides=sides), []
+        for t, y in enumerate(errors):
+            interval = bands.predict_one(0.0, id=t)
+            own.append((y not in interval, interval.upper))
+            if t >= 23:
+                bands.learn_one(0.0, errors[t - 23], id=t - 23)
+        judged += own[200:]
+    return np.mean(judged, axis=0)
+
+
 @pytest.mark.parametrize("alpha", [0.01, 0.05, 0.2])
 @pytest.mark.parametrize("sides", ["symmetric", "asymmetric", "upper"])
 def test_young_series_with_late_outcomes_are_near_their_target(sides, alpha):
-    covered = []
-    for errors in np.random.default_rng(0).normal(size=(20, 600)).tolist():
-        bands, own = Bands(alphas=[alpha], sides=sides), []
-        for t, y in enumerate(errors):
-            own.append(y in bands.predict_one(0.0, id=t))
-            if t >= 23:
-                bands.learn_one(0.0, errors[t - 23], id=t - 23)
-        covered += own[200:]
-    assert 1 - np.mean(covered) == pytest.approx(alpha, rel=0.35)
+    assert late_and_young(AdaptiveUP(alpha), sides)[0] == pytest.approx(alpha, rel=0.35)
+
+
+@pytest.mark.parametrize(("alpha", "widest"), [(0.01, 1.6), (0.05, 1.25), (0.2, 1.15)])
+@pytest.mark.parametrize("sides", ["symmetric", "asymmetric", "upper"])
+def test_the_default_errs_on_the_wide_side_there(sides, alpha, widest):
+    """It expects heavier tails than these, and rare misses are slow to correct that."""
+    missed, upper = late_and_young(PretrainedUP(alpha), sides)
+    ideal = NormalDist().inv_cdf(1 - (alpha if sides == "upper" else alpha / 2))
+    assert missed <= 1.35 * alpha and upper / ideal <= widest
 
 
 @pytest.mark.parametrize("sides", ["symmetric", "asymmetric", "upper"])

@@ -18,6 +18,8 @@ FORECASTS = [round(_rng.gauss(640, 5), 1) for _ in DAYS]
 ERRORS = [round(y - y_pred, 1) for y, y_pred in zip(OUTCOMES, FORECASTS, strict=True)]
 PAIRS = list(zip(OUTCOMES, FORECASTS, strict=True))
 LOADED = [f"2023-09-01T04:00:{59 - second:02}" for second in range(len(DAYS))]
+# Its first interval is the bounds that were read, or the bare forecast.
+PLAIN_START = ["--method", "adaptive-up"]
 KINDS = ["csv", "jsonl"]
 
 
@@ -267,20 +269,20 @@ def test_quantile_columns_are_the_bounds_of_their_model(cli, kind, spelling):
     shifts = {0.025: -40, 0.1: -20, 0.9: 20, 0.975: 40}
     path = table(backtest(TFT=0, **{spelling.format(q): by for q, by in shifts.items()}), kind)
     for alpha, reach in ((0.05, 40), (0.2, 20)):
-        records = cli("run", path, "--alpha", alpha).records
+        records = cli("run", path, "--alpha", alpha, *PLAIN_START).records
         assert {record["key"] for record in records} == {"mill"}
         assert records[0]["upper"] - records[0]["y_pred"] == pytest.approx(reach)
 
 
 def test_the_median_stands_in_for_a_forecast(cli):
     columns = {"item_id": "a", "timestamp": DAYS, "0.1": 600, "0.5": FORECASTS, "0.9": 700}
-    first = cli("run", table(columns)).records[0]
+    first = cli("run", table(columns), *PLAIN_START).records[0]
     assert (first["y_pred"], first["lower"], first["upper"]) == (FORECASTS[0], 600, 700)
 
 
 def test_levels_are_bounds_only_when_asked_for(cli):
     path = table(backtest(**{"ETS": 0, "ETS-lo-95": -30, "ETS-hi-95": 30}))
-    outcome = cli("run", path)
+    outcome = cli("run", path, *PLAIN_START)
     assert outcome.records[0]["upper"] == FORECASTS[0] and "--lower-col" in outcome.err
     assert cli("run", path, "--model-bounds", "watch").records[0]["upper"] == FORECASTS[0] + 30
 
@@ -327,7 +329,7 @@ def test_the_forecast_hubs_format(cli, kind, order):
     rows.sort(key=lambda row: row["output_type_id"] * (order == "by quantile"))
     rows.append(rows[0] | {"output_type": "mean", "output_type_id": None, "value": 1})
     truth = table({"date": DAYS, "location": "east", "value": OUTCOMES}, name="truth")
-    outcome = cli("run", table(rows, kind), truth)
+    outcome = cli("run", table(rows, kind), truth, *PLAIN_START)
     first = outcome.records[0]
     assert (first["key"], first["lower"], first["upper"]) == (
         "east",
@@ -335,7 +337,10 @@ def test_the_forecast_hubs_format(cli, kind, order):
         FORECASTS[1] + 60,
     )
     assert judged(outcome) == PAIRS[1:9] and outcome.summary("rejected") == "0"
-    assert cli("run", f"in.{kind}", "--alpha", 0.5).records[0]["upper"] == FORECASTS[1] + 9
+    assert (
+        cli("run", f"in.{kind}", "--alpha", 0.5, *PLAIN_START).records[0]["upper"]
+        == FORECASTS[1] + 9
+    )
 
 
 @pytest.mark.parametrize("data", [["Date", "Observed", "Predicted"], ["Day", "Flow", "Model"]])

@@ -34,14 +34,15 @@ def modules_compiled(*arguments):
 def test_a_run_compiles_only_what_it_uses_and_only_once():
     shutil.copytree(ROOT / "ocp_stream", "ocp_stream")
     first = modules_compiled(jsonl("in.jsonl", noisy(30)))
-    assert {"engine._process", "methods._adaptive_up", "alarms._error_growth"} <= first
+    assert {"engine._process", "methods._pretrained.rule", "alarms._error_growth"} <= first
     assert not first & {"engine._late", "engine._pending", "methods._score_rule", "methods._aci"}
     assert not modules_compiled("in.jsonl")
+    assert "engine._process" not in modules_compiled("in.jsonl", "--method", "kt")
     assert modules_compiled("in.jsonl", "--method", "osd") == {"methods._osd"}
     with open("ocp_stream/records/_batch.py", "a") as source:
         source.write("# Kernels read the constants of this file.\n")
     again = modules_compiled("in.jsonl")
-    assert "engine._process" in again and "methods._adaptive_up" not in again
+    assert "engine._process" in again and "methods._pretrained.rule" not in again
 
 
 @pytest.mark.parametrize("changed", ["records/_batch.py", "_time.py"])

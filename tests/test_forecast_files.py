@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ocp_stream import AdaptiveUP
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.engine._series import describe
-from tests.helpers import ROOT, Fleet, jsonl, read_jsonl
+from tests.helpers import ROOT, Fleet, jsonl, mean_width, read_jsonl
 from tests.test_project import blocks
 
 ERRORS = np.random.default_rng(3).normal(size=400).round(3).tolist()
@@ -98,10 +99,12 @@ def test_the_last_cutoffs_outcomes_count():
 @pytest.mark.parametrize(("ahead", "horizons"), [((1, 3, 4), [1, 3, 4]), ((9, 10), [9, 10])])
 def test_beyond_the_learned_horizons_the_longest_stands_in_and_is_not_warm(ahead, horizons):
     rows = backtest(DAYS, 100)
-    longest = Fleet().feed(rows + numbered(DAYS[101:104])).intervals[-1]
-    issued = Fleet().feed(rows + forecasts(DAYS[100 + h] for h in ahead)).intervals[len(rows) :]
-    assert [(r["horizon"], r["warm"]) for r in issued] == [(h, h <= 3) for h in horizons]
-    assert issued[-1]["upper"] == longest["upper"]
+    for method, margin in ((AdaptiveUP(), 0), (None, 0.1)):
+        longest = Fleet(method).feed(rows + numbered(DAYS[101:104])).intervals[-1]
+        fleet = Fleet(method).feed(rows + forecasts(DAYS[100 + h] for h in ahead))
+        issued = fleet.intervals[len(rows) :]
+        assert [(r["horizon"], r["warm"]) for r in issued] == [(h, h <= 3) for h in horizons]
+        assert issued[-1]["upper"] == pytest.approx(longest["upper"], rel=margin, abs=0)
 
 
 def test_a_copied_horizon_is_warm_after_outcomes_of_its_own():
@@ -154,9 +157,10 @@ def test_history_without_horizons_serves_forecasts_that_have_them():
     history = [{**record, "y_pred": 0.5} for record in outcomes(DAYS, 0, 102)]
     expected = Fleet().feed(history).intervals
     fleet = Fleet().feed(history[:100]).restart().feed(numbered(DAYS[100:103]))
-    assert [(r["upper"], r["warm"]) for r in fleet.intervals[-3:]] == [
-        (expected[100]["upper"], warm) for warm in (True, False, False)
-    ]
+    first, *further = fleet.intervals[-3:]
+    assert (first["upper"], first["warm"]) == (expected[100]["upper"], True)
+    for record in further:
+        assert first["upper"] <= record["upper"] <= 1.2 * first["upper"] and not record["warm"]
     fleet.feed(history[100:101] + numbered(DAYS[101:104]))
     assert [r.get("horizon") for r in fleet.settled[100:]] == [None, 1]
     assert fleet.intervals[-3]["upper"] == expected[101]["upper"]
@@ -217,8 +221,9 @@ def test_the_daily_job_judges_each_forecast_once_as_it_was_issued(cli, news, tog
 def test_the_state_command_shows_the_radius_that_the_next_forecast_gets(cli):
     cli("run", jsonl("cv.jsonl", backtest(DAYS, 100)), "--state", "state")
     shown = json.loads(cli("state", "state", "--key", "s").out)["horizons"]
-    issued = cli("run", jsonl("next.jsonl", forecasts(DAYS[101:104])), "--state", "state").records
-    assert [row["radius"] for row in shown] == pytest.approx([r["upper"] - 0.5 for r in issued])
+    repeated = [{"key": "s", "ts": DAYS[100 + h], "y_pred": h * ERRORS[97]} for h in (1, 2, 3)]
+    issued = cli("run", jsonl("next.jsonl", repeated), "--state", "state").records
+    assert [row["radius"] for row in shown] == pytest.approx([mean_width([r]) / 2 for r in issued])
 
 
 def test_the_guides_steps_without_a_broker_do_what_they_say():

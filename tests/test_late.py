@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ocp_stream import AdaptiveUP
 from ocp_stream.connectors._files import sorter
 from tests.helpers import Fleet, by_key, coverage, jsonl, mean_width, read_jsonl
 
@@ -80,11 +81,12 @@ def test_an_outcome_needs_a_time():
     assert len(fleet.intervals) == len(fleet.expired) == 1
 
 
-def test_half_widths_grow_like_the_root_of_the_horizon():
-    settled = Fleet().feed(live_walk(4000, range(1, 25))).settled
+@pytest.mark.parametrize(("method", "margin"), [(AdaptiveUP(), 0.05), (None, 0.16)])
+def test_half_widths_grow_like_the_root_of_the_horizon(method, margin):
+    settled = Fleet(method).feed(live_walk(4000, range(1, 25))).settled
     for horizon in (1, 2, 3, 6, 12, 24):
         own = [record for record in settled if record["horizon"] == horizon][500:]
-        assert mean_width(own) / 2 == pytest.approx(1.96 * horizon**0.5, rel=0.05 + horizon / 150)
+        assert mean_width(own) / 2 == pytest.approx(1.96 * horizon**0.5, rel=margin + horizon / 150)
         assert coverage(own) == pytest.approx(0.95, abs=0.012)
 
 

@@ -18,7 +18,14 @@ from river import (
 )
 from river.conf import Interval
 
-from ocp_stream import UPOCP, AdaptiveUP, Bands, ConformalForecaster, ConformalRegressor
+from ocp_stream import (
+    UPOCP,
+    AdaptiveUP,
+    Bands,
+    ConformalForecaster,
+    ConformalRegressor,
+    PretrainedUP,
+)
 from ocp_stream.evaluation._figures import longest_run
 from ocp_stream.learners.metrics import (
     Coverage,
@@ -87,7 +94,8 @@ def test_an_unknown_id_still_trains_the_regressor():
     model = ConformalRegressor(dummy.StatisticRegressor(stats.Mean()))
     with pytest.warns(RuntimeWarning, match="no pending forecast"):
         model.learn_one({}, 4.0, id="new")
-    assert model.predict_one({}, with_interval=True) == Interval(4, 4)
+    assert model.predict_one({}) == 4
+    assert model.predict_one({}, with_interval=True) == PretrainedUP().predict_one(4.0)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from river.conf import Interval
 
-from ocp_stream import OSD, SFOGD, UPOCP, AdaptiveUP
+from ocp_stream import OSD, SFOGD, UPOCP, AdaptiveUP, PretrainedUP
 from ocp_stream._names import METHOD_NAMES
 from ocp_stream.methods._calibrator import MAX_PENDING
 from ocp_stream.methods._method import METHODS
@@ -28,7 +28,7 @@ def test_the_command_knows_every_method():
 @pytest.mark.parametrize(
     ("name", "params"),
     [
-        *((name, {}) for name in METHODS),
+        *((name, {}) for name in METHODS if name != "pretrained-up"),  # It has its own tests.
         ("osd", {"lr": 30.0}),
         ("sf-ogd", {"lr": 25.0}),
         ("aci", {"gamma": 0.0513, "window": 37}),
@@ -57,12 +57,15 @@ def test_every_path_gives_the_same_radii(kind):
     by_score, by_value, by_id, seen = kind(0.1), kind(0.1), kind(0.1), []
     for i, score in enumerate(SCORES):
         seen.append(by_score.radius)
-        half = max(seen[-1], 0)
-        assert by_value.predict_one(0) == by_id.predict_one(0, id=i) == Interval(-half, half)
         by_score.update(score)
-        by_value.learn_one(0, -score)
-        by_id.learn_one(0, score, id=i)
+        if kind is not PretrainedUP:
+            half = max(seen[-1], 0)
+            assert by_value.predict_one(0) == by_id.predict_one(0, id=i) == Interval(-half, half)
+            by_value.learn_one(0, -score)
+            by_id.learn_one(0, score, id=i)
     assert seen == expected
+    if kind is PretrainedUP:  # It sees the signs of errors, so its paths are compared on those.
+        return
     records = Fleet(kind(0.1)).feed(residuals(SCORES)).intervals
     assert [r["upper"] for r in records] == [None if r == math.inf else max(r, 0) for r in expected]
     assert [r["covered"] for r in records] == (expected >= SCORES).tolist()

@@ -14,6 +14,9 @@ from tests.helpers import Fleet, coverage, mean_width, residuals
 RNG = np.random.default_rng(5)
 NORMAL, CHANCE, SCALES = RNG.normal(size=1500), RNG.random(1500), RNG.uniform(0.5, 5, 1500)
 STEPS = np.arange(len(NORMAL))
+both_methods = pytest.mark.parametrize(
+    "method", [AdaptiveUP(), None], ids=["adaptive-up", "default"]
+)
 
 
 def settled(errors, half_widths, delay=0, method=None):
@@ -46,11 +49,13 @@ def half_widths(records):
     ],
     ids=["begin", "stop", "after none", "after tiny", "odd", "even", "come and go"],
 )
-def test_bounds_may_begin_and_stop_at_any_time(given, scale, delay):
-    records = settled(NORMAL * scale, given * scale, delay)[100:]
+@both_methods
+def test_bounds_may_begin_and_stop_at_any_time(method, given, scale, delay):
+    records = settled(NORMAL * scale, given * scale, delay, method)[100:]
     ratios = half_widths(records) / (1.96 * scale)
     assert ratios.min() > 0.5 and ratios.max() < 2.5 and ratios.mean() < 1.25
-    assert coverage(records) == pytest.approx(0.95, abs=0.015)
+    # With or without bounds, the default begins with a margin for late outcomes.
+    assert 0.935 <= coverage(records) <= (0.97 if delay and method is None else 0.965)
 
 
 @pytest.mark.parametrize("method", [AdaptiveUP(), UPOCP()], ids=["adaptive-up", "up"])
@@ -67,16 +72,19 @@ def test_narrow_bounds_that_miss_do_not_widen_the_others(share, width, delay):
     assert mean_width(records[50:]) < 1.5 * 2 * 1.96 * 30 and coverage(records[50:]) > 0.92
 
 
-def test_narrow_bounds_that_hold_stay_narrow():
+@both_methods
+def test_narrow_bounds_that_hold_stay_narrow(method):
     sun = 500 * np.maximum(0, np.sin((STEPS - 6) * np.pi / 12)).round(6)
-    records = settled(NORMAL * sun, 2 * sun)
-    assert half_widths(records)[100:][sun[100:] == 0].max() < 0.1 * sun.max()
+    records = settled(NORMAL * sun, 2 * sun, 0, method)
+    # The default also looks at the last outcome, which at dusk is still large.
+    night = (sun == 0) if method else (sun == 0) & (np.roll(sun, 1) == 0)
+    assert half_widths(records)[100:][night[100:]].max() < 0.1 * sun.max()
     assert mean_width(records) < 1.25 * 2 * 1.96 * sun.mean() and coverage(records) > 0.94
 
 
 def test_honest_bounds_are_corrected_by_the_score_in_half_widths():
     radii = AdaptiveUP().update_many(np.abs(NORMAL) / 2)
-    found = half_widths(settled(NORMAL * SCALES, 2 * SCALES))
+    found = half_widths(settled(NORMAL * SCALES, 2 * SCALES, 0, AdaptiveUP()))
     np.testing.assert_allclose(found[1:], (radii * 2 * SCALES)[1:])
 
 
@@ -141,6 +149,6 @@ def test_the_next_radius_of_an_empty_set_is_0(method):
 
 
 def test_only_watched_bounds_are_warm_at_once():
-    for mode, cold in (("watch", 0), ("correct", 50)):
+    for mode, cold in (("watch", 0), ("correct", 10)):
         records = settled(NORMAL[:60], 2.0, method=Bands(model_bounds=mode))
         assert [record["warm"] for record in records] == [False] * cold + [True] * (60 - cold)

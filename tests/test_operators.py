@@ -88,11 +88,11 @@ def test_state_made_with_other_settings_is_refused():
     run_main(flow_of([*items, Source.EOF(), *items])[0], **config)
     with pytest.raises(Exception) as raised:
         run_main(flow_of([*items, Source.EOF(), *items], method=UPOCP())[0], **config)
-    assert "method was 'adaptive-up' and is now 'up'" in str(raised.value.__cause__)
+    assert "method was 'pretrained-up' and is now 'up'" in str(raised.value.__cause__)
 
 
 def test_an_unknown_option_says_where_alpha_goes():
-    with pytest.raises(TypeError, match=r"no option alpha.*method=AdaptiveUP"):
+    with pytest.raises(TypeError, match=r"no option alpha.*method=PretrainedUP"):
         flow_of([], alpha=0.1)
 
 

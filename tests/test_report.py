@@ -103,7 +103,7 @@ def test_the_demo_rings_for_its_fault(cli, browse):
     assert Path("ocp-stream-demo/demo.png").read_bytes().startswith(b"\x89PNG")
     page = browse("ocp-stream-demo/report.html")
     page.click("#rows tr")
-    assert len(names(page)) == 3
+    assert len(names(page)) == 4
 
 
 def test_files_in_any_order_and_under_any_name_give_one_report(cli):

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ocp_stream import AdaptiveUP
+from ocp_stream import PretrainedUP
 from tests.helpers import (
     COMMAND,
     Fleet,
@@ -34,7 +34,7 @@ def test_real_series_get_the_librarys_intervals(cli, reference):
     outcome, methods = cli("run", reference / "data/stocks.csv.gz"), {}
     assert len(outcome.records) == 12_072 and 0.945 <= coverage(outcome.records) <= 0.955
     for record in outcome.records:
-        method = methods.setdefault(record["key"], AdaptiveUP())
+        method = methods.setdefault(record["key"], PretrainedUP())
         interval = method.predict_one(record["y_pred"])
         method.learn_one(record["y_pred"], record["y"])
         assert (record["lower"], record["upper"]) == (interval.lower, interval.upper)
@@ -48,7 +48,8 @@ def test_real_series_get_the_librarys_intervals(cli, reference):
 
 
 def test_the_fields_of_an_interval(cli):
-    first, _ = cli("run", jsonl("in.jsonl", [{"residual": -2, "ts": "week 1"}] * 2)).records
+    path = jsonl("in.jsonl", [{"residual": -2, "ts": "week 1"}] * 2)
+    first, _ = cli("run", path, "--method", "adaptive-up").records
     assert first == {
         **{"key": "", "ts": "week 1", "seq": 0, "alpha": 0.05, "y_pred": 0, "lower": 0, "upper": 0},
         **{"y": -2, "covered": False, "next_radius": 4, "warm": False},

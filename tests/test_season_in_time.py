@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ocp_stream import AdaptiveUP
-from tests.helpers import Fleet, jsonl
+from tests.helpers import Fleet, jsonl, mean_width
 
 HOUR, START = 3600, 1_735_689_600
 NOISE = np.random.default_rng(1).normal(size=24 * 130).tolist()
@@ -69,4 +69,4 @@ def test_the_state_command_shows_the_radius_that_is_issued_next(cli, records, la
     cli("run", jsonl("in.jsonl", records[:-last]), *flags)
     shown = json.loads(cli("state", "state", "--key", "").out)["horizons"]
     issued = cli("run", jsonl("in.jsonl", records), *flags).records
-    assert [row["radius"] for row in shown] == pytest.approx([r["upper"] for r in issued])
+    assert [row["radius"] for row in shown] == pytest.approx([mean_width([r]) / 2 for r in issued])

@@ -206,7 +206,7 @@ def test_the_state_command_shows_and_forgets_a_series(cli):
     )
     assert (
         overview["lines_read"] == {"in.jsonl": 1221}
-        and overview["settings"]["method"] == "adaptive-up"
+        and overview["settings"]["method"] == "pretrained-up"
     )
     (shown,) = json.loads(cli("state", "state", "--key", "=a").out)["horizons"]
     assert shown["radius"] == last["next_radius"] and "error_growth" in shown["open_alarms"]

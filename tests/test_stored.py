@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from bytewax.recovery import init_db_dir
 
-from ocp_stream import KT, AdaptiveUP, Bands, PControl, _names
+from ocp_stream import KT, AdaptiveUP, Bands, PControl, PretrainedUP, _names
 from ocp_stream._state import recovery_db
 from ocp_stream._state.folder import shard_places
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name, new_struct
@@ -46,7 +46,10 @@ def expected(folder, part):
 
 
 def about(records):
-    return [pytest.approx(record) for record in records]
+    return [
+        {name: pytest.approx(v, rel=1e-13) if type(v) is float else v for name, v in record.items()}
+        for record in records
+    ]
 
 
 @every_format
@@ -97,7 +100,9 @@ def test_pickled_objects_keep_their_method(name, again, another_default):
     assert {kind: defaults.drive(thing, start, start + 6) for kind, thing in things.items()} == {
         kind: pytest.approx(said) for kind, said in expected(f"{name}-defaults", "objects").items()
     }
-    assert isinstance(things["bands"].clone().method, AdaptiveUP)
+    assert type(things["bands"].clone().method) is (
+        AdaptiveUP if name == "format-1" else PretrainedUP
+    )
 
 
 def test_a_pickle_of_todays_default_still_names_no_method():
@@ -142,8 +147,8 @@ def test_every_shard_of_a_flow_stores_the_default_that_it_began_with():
     [
         ("--method p --param lr=0.5", "", PControl(lr=0.5)),
         ("--method p --param lr=0.5", "--param lr=0.5", PControl(lr=0.5)),
-        ("--season 24", "--season 24", AdaptiveUP(season=24)),
-        ("--season 1d", "", AdaptiveUP(season="1d")),
+        ("--season 24", "--season 24", PretrainedUP(season=24)),
+        ("--season 1d", "", PretrainedUP(season="1d")),
     ],
 )
 def test_a_run_that_names_no_method_takes_its_states(cli, monkeypatch, first, later, method):

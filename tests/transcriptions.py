@@ -136,3 +136,28 @@ def adaptive_up(scores, alpha):
         scales = [
             s + (capped - s) * max(r, 1 / (n + 1)) for s, r in zip(scales, rates, strict=True)
         ]
+
+
+def pretrained_up(scores, alpha, reach):
+    """On scores alone, with a network that always answers `reach` units."""
+    averages, rates = [0.0] * 3, (1 / 4, 1 / 32, 1 / 512)
+    unit = top = smallest = 0.0
+    log_stretch, wealth, misses, steps = 0.06, 1e-6, 0, 0
+    for n, score in enumerate(scores, 1):
+        fraction = log_stretch % 1
+        stretch = 2 ** (log_stretch // 1) * (1 + fraction - 0.345 * fraction * (1 - fraction))
+        base, share = reach * unit * stretch, (misses + 0.5) / (steps + 1)
+        bet = wealth * max(0, share - alpha) / (alpha * (1 - alpha)) if steps else 0
+        radius = max(base, min(base + bet * max(base, smallest), 2 * top))
+        yield radius
+        missed = score > radius
+        if unit:
+            log_stretch = min(max(log_stretch + 0.03 / math.log(2) * (missed - alpha), -2), 20)
+        if 0 < 2 * top >= score:
+            wealth *= share / alpha if missed else (1 - share) / (1 - alpha)
+            misses, steps = misses + missed, steps + 1
+            if misses <= alpha * steps:
+                wealth, misses, steps = 1e-6, 0, 0
+        top, smallest = max(top, score), min(smallest or score, score)
+        averages = [a + (score - a) * max(r, 1 / n) for a, r in zip(averages, rates, strict=True)]
+        unit = 0.1 * averages[0] + 0.8 * averages[1] + 0.1 * averages[2]

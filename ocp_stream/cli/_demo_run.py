@@ -20,6 +20,7 @@ from ocp_stream.evaluation._report import write_report
 
 FILES = ("forecasts.jsonl", "intervals.jsonl", "alarms.jsonl", "demo.png", "report.html")
 FAULTY, FAULT_AT, FAULT_DAYS, FAULT_NOISE = "approval rating (injected fault)", 700, 100, 1.5
+SALES, SALES_MONTHS = "airline passengers, a new series", 60
 Point = tuple[datetime, float]
 
 
@@ -66,6 +67,7 @@ def run_demo(folder: Path) -> str:
 def _series() -> dict[str, list[Point]]:
     return {
         FAULTY: [(datetime.fromordinal(x["ordinal_date"]), y) for x, y in datasets.TrumpApproval()],
+        SALES: [(x["month"], y) for x, y in datasets.AirlinePassengers()][-SALES_MONTHS:],
         "Brent oil price": [(x["day"], y) for x, y in BrentSpotPrice()][-1000:],
         "water flow": [(x["Time"], y) for x, y in datasets.WaterFlow()],
     }
@@ -73,9 +75,12 @@ def _series() -> dict[str, list[Point]]:
 
 def _forecasts(key: str, points: list[Point]) -> Iterator[dict[str, Any]]:
     model, noise = time_series.HoltWinters(alpha=0.9), np.random.default_rng(0)
-    for _, y in points[:2]:
+    start = 2
+    if key == SALES:
+        model, start = time_series.HoltWinters(0.3, 0.1, 0.6, 12, multiplicative=True), 12
+    for _, y in points[:start]:
         model.learn_one(y)
-    for step, (moment, y) in enumerate(points[2:]):
+    for step, (moment, y) in enumerate(points[start:]):
         (y_pred,) = model.forecast(1)
         if key == FAULTY and FAULT_AT <= step < FAULT_AT + FAULT_DAYS:
             y_pred += noise.normal(0, FAULT_NOISE)
@@ -96,7 +101,7 @@ def _raised(alarms: dict[str, list[Any]], key: str) -> list[Any]:
 
 def _draw(intervals: dict[str, list[Any]], alarms: dict[str, list[Any]]) -> Figure:
     figure = Figure((10, 5.6), layout="constrained")
-    mosaic: Any = [[FAULTY, FAULTY], list(intervals)[1:]]
+    mosaic: Any = [list(intervals)[:2], list(intervals)[2:]]
     panels = figure.subplot_mosaic(mosaic)
     for key, records in intervals.items():
         axes = panels[key]

@@ -12,7 +12,7 @@ import sys
 from typing import Any
 
 from ocp_stream._errors import StreamError
-from ocp_stream._names import DEFAULT_METHOD, METHOD_NAMES
+from ocp_stream._names import DEFAULT_METHOD, METHOD_NAMES, SIDES
 from ocp_stream._service.process import rare_collections
 from ocp_stream.cli import _flags, _given, _unused
 
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=METHOD_NAMES, metavar="NAME", help=_METHOD)
     add("--param", action="append", metavar="NAME=VALUE", help="of the method, such as lr=0.5")
     add("--season", metavar="N", help="in steps, or a duration such as 1d; default: looked for")
-    add("--sides", choices=["symmetric", "asymmetric", "lower", "upper"], default="symmetric")
+    add("--sides", choices=SIDES, default="auto", help="auto: the method's own shape (default)")
     add("--floor", type=float, metavar="X", help="no bound goes below this")
     add("--ceiling", type=float, metavar="X", help="no bound goes above this")
     add("--model-bounds", choices=["correct", "watch", "ignore"], default="correct", help=_BOUNDS)

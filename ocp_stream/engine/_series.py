@@ -12,12 +12,11 @@ from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._horizons import own_outcomes
 from ocp_stream.engine._phases import next_time
 from ocp_stream.engine._table import CHANGED, LEARNED, NEW_LATE, NEW_ROW, NONE, key_of
-from ocp_stream.methods._intervals import learn, step_for
-from ocp_stream.methods._one_series import next_radii_of
+from ocp_stream.methods._intervals import step_for
+from ocp_stream.methods._one_series import learn_issued, next_radii_of
 from ocp_stream.records._batch import NO_HORIZON
 
 _remove = compiled(_pending.remove)
-_learn = compiled(learn)
 _next_time = compiled(next_time)
 
 
@@ -83,7 +82,7 @@ def _with_deferred(engine: Engine, series: int, row: int) -> Floats:
     while at != NONE:
         pending = table.pending.view(np.recarray)[at]
         if pending["row"] == row and _pending.is_deferred(pending):
-            _learn(engine.settings.spec.compiled, state, table.issued[at], float(pending["y"]))
+            learn_issued(engine.settings.spec.packed, state, table.issued[at], float(pending["y"]))
         at = pending["after"]
     return state
 

@@ -19,7 +19,7 @@ from ocp_stream.alarms._alarm import Alarm
 from ocp_stream.alarms._episode import FALSE_ALARM_EVERY, check_sensitivity
 from ocp_stream.methods import Bands, Method
 from ocp_stream.methods._calibrator import MAX_PENDING, warn_if_begun
-from ocp_stream.methods._method import make_method
+from ocp_stream.methods._method import make_method, settled_after
 from ocp_stream.methods._spec import SHAPE, IntervalSpec
 
 Duration = str | float | timedelta
@@ -42,6 +42,7 @@ class EngineConfig(NamedTuple):
     alarm_params: Array
     log_threshold: float
     warm_after: float
+    settled_after: float
     max_pending: int
     max_age: float
     stale_after: float
@@ -114,7 +115,8 @@ class Settings:
             alarms=np.array(calls, _ALARM_CALL),
             alarm_params=np.frombuffer(params, np.uint8),
             log_threshold=math.log(threshold),
-            warm_after=0.0 if watching else max(50.0, 2 / min(self.alphas)),
+            warm_after=0.0 if watching else self.spec.warm_after,
+            settled_after=0.0 if watching else settled_after(min(self.alphas)),
             max_pending=self.max_pending,
             **self._seconds(),
         )
@@ -143,6 +145,8 @@ class Settings:
 
     def differences(self, other: Identity) -> list[str]:
         was, now = ({**made.get("params", {}), **made} for made in (other, self.identity))
+        if "sides" in was:
+            was["sides"] = self.spec.resolve_sides(was["sides"])
         return [
             f"{name} was {was[name]!r} and is now {now[name]!r}"
             for name in was

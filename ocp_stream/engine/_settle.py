@@ -38,10 +38,10 @@ def issue(spec: CompiledSpec, state: Floats, record: Struct, issued: Floats, cou
 @inlined
 def publish(context: KernelContext, series: int, row: int, issued: Floats, y: float) -> None:
     """Put out a record for each level. `y` is NaN while the outcome is unknown."""
-    table, spec, _, output = context
+    table, spec, config, output = context
     cursor, forecast = output.cursor[0], forecast_of(issued)
     whole, own = table.rows[series], table.rows[row]
-    step, warm = float(own.issued), _is_warm(context, row, forecast)
+    step, warm = float(own.issued), _has_learned(table, row, forecast, config, config.warm_after)
     if spec.step_seconds:
         step = _intervals.step_at(next_time(table, row, spec.step_seconds), spec.step_seconds)
     state, radii = table.states[row], output.radii
@@ -67,7 +67,8 @@ def learn(
     outcome, forecast, bounds = output.outcome[0], forecast_of(issued), bounds_of(issued, 0)
     outcome.y, outcome.y_pred, outcome.time = y, forecast.y_pred, time
     outcome.lower, outcome.upper = bounds.lower, bounds.upper
-    outcome.missed, outcome.warm = not covers(spec, bounds, y), _is_warm(context, row, forecast)
+    outcome.missed = not covers(spec, bounds, y)
+    outcome.warm = _has_learned(table, row, forecast, config, config.settled_after)
     outcome.lag = _intervals.learn(spec, table.states[row], issued, y)
     table.rows[row].misses += outcome.missed
     _watch(config, output, table.rows[row], table.alarm_states[row], seq)
@@ -94,8 +95,10 @@ def _watch(config: EngineConfig, output: Output, row: Struct, states: Array, seq
 
 
 @inlined
-def _is_warm(context: KernelContext, row: int, forecast: Struct) -> bool:
-    table, learned = context.table, forecast.learned
-    if table.rows[row].horizon != NO_HORIZON and learned >= table.late[row].cold_from:
-        learned -= table.late[row].cold_from
-    return learned >= context.config.warm_after
+def _has_learned(
+    table: Table, row: int, forecast: Struct, config: EngineConfig, enough: float
+) -> bool:
+    """A row that was taught for another purpose has to settle again, whatever its method."""
+    if table.rows[row].horizon != NO_HORIZON and 0 < table.late[row].cold_from <= forecast.learned:
+        return forecast.learned - table.late[row].cold_from >= config.settled_after
+    return forecast.learned >= enough

@@ -16,7 +16,7 @@ from ocp_stream.records._batch import NO_HORIZON
 
 NONE = -1
 CHANGED = 255  # The segment index of a series that has changed since the last snapshot.
-_CACHE_LINE = 64
+_CACHE_LINE, _MOST_FETCHED = 64, 512
 HEARD, SILENT, UNANSWERED = range(3)
 EVERY_PHASE = 2**32 - 1
 LEARNED = (SERIES.names or ()).index("learned")  # Where a state counts its outcomes.
@@ -200,7 +200,9 @@ def look_ahead(table: Table, soon: np.uint64, later: np.uint64) -> None:
         prefetch(table.rows, row, offset)
     for offset in range(0, table.alarm_states.shape[1] + _CACHE_LINE - 1, _CACHE_LINE):
         prefetch(table.alarm_states, row, offset)
-    for offset in range(0, 6 * _CACHE_LINE, _CACHE_LINE):
+    for offset in range(
+        0, min(8 * table.states.shape[1], _MOST_FETCHED) + _CACHE_LINE - 1, _CACHE_LINE
+    ):
         prefetch(table.states, row, offset)
 
 

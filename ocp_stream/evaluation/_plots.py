@@ -15,11 +15,23 @@ from ocp_stream.evaluation._text import printable
 
 WINDOW = 100
 _TOLERANCE = 0.03
+_COLOURS = (
+    "C3",
+    "C4",
+    "C5",
+    "C6",
+    "C7",
+    "C8",
+    "C9",
+    "C0",
+    "C1",
+    "C2",
+    "navy",
+)  # Red for the default.
 
 
 def _colour(name: str) -> str:
-    # Red, the fourth colour of the cycle, for the default method.
-    return f"C{(METHOD_NAMES.index(name.split()[0]) + 3) % 10}"
+    return _COLOURS[METHOD_NAMES.index(name.split()[0]) % len(_COLOURS)]
 
 
 def _style(name: str, names: Any) -> dict[str, Any]:
@@ -29,7 +41,7 @@ def _style(name: str, names: Any) -> dict[str, Any]:
 
 
 def rolling(key: str, runs: Mapping[str, Scored], alpha: float, skip: int) -> Figure:
-    """A row for each method: ten lines in one panel could not be told apart."""
+    """A row for each method: so many lines in one panel could not be told apart."""
     length = len(next(iter(runs.values())).covered)
     window = min(WINDOW, length - skip)
     steps = np.arange(skip + window, length + 1)

@@ -101,7 +101,7 @@ class _Fleet:
             excess = totals.outcomes * (1 - alpha) - totals.covered
             return totals.open, excess / math.sqrt(max(totals.outcomes, 1))
 
-        return sorted(self.totals, key=badness, reverse=True)
+        return sorted(sorted(self.totals, key=str), key=badness, reverse=True)
 
     def points(self, series_ids: Sequence[SeriesId]) -> dict[SeriesId, list[Judged]]:
         """The latest points of as many of these series as may fit."""

@@ -27,18 +27,16 @@ class Prompt:
     """Each outcome is known before the next forecast."""
 
     def __init__(self, y: Floats, y_pred: Floats) -> None:
-        self._y, self._y_pred = y, y_pred
+        self.y, self.y_pred = y, y_pred
         self.scores = {NO_HORIZON: np.abs(y - y_pred)}
 
     def run(self, method: Method) -> dict[int, Scored]:
         scores = self.scores[NO_HORIZON]
-        if isinstance(method, ScoreMethod):  # It needs no more, and this is many times quicker.
+        if isinstance(method, ScoreMethod):  # Its bounds would show an empty set as a point.
             return {NO_HORIZON: Scored.from_radii(scores, method.update_many(scores))}
-        values = np.zeros(len(scores), VALUES)
-        values["y"], values["y_pred"], values["horizon"] = self._y, self._y_pred, NO_HORIZON
-        for absent in ("lower", "upper", "time", "cutoff"):
-            values[absent] = np.nan
-        return {NO_HORIZON: _scored(_replayed(values, method), len(scores))}
+        lower, upper = method.learn_many(self.y_pred, self.y)
+        covered = (lower <= self.y) & (self.y <= upper)
+        return {NO_HORIZON: Scored.from_bounds(self.y, lower, upper, covered)}
 
 
 class Late:
@@ -55,6 +53,14 @@ class Late:
     def run(self, method: Method) -> dict[int, Scored]:
         scored = _scored(_replayed(self._values, method), self._count)
         return {horizon: scored.take(places) for horizon, places in self._places.items()}
+
+
+def records_of(y: Floats | float, y_pred: Floats | float) -> Array:
+    values = np.zeros(np.broadcast(y, y_pred).size, VALUES)
+    values["y"], values["y_pred"], values["horizon"] = y, y_pred, NO_HORIZON
+    for absent in ("lower", "upper", "time", "cutoff"):
+        values[absent] = np.nan
+    return values
 
 
 def _replayed(values: Array, method: Method) -> Array:

@@ -27,7 +27,7 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
     forecaster
         Any River forecaster.
     method
-        A method or `Bands`, whose settings are copied for each horizon; `AdaptiveUP()` by default.
+        A method or `Bands`, whose settings each horizon copies; `PretrainedUP()` by default.
     horizon
         If given, `learn_one` forecasts this far by itself wherever `forecast` was not called, so
         that learning a history also calibrates. It cannot do that for a model that takes features.

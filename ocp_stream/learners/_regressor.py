@@ -16,7 +16,7 @@ from ocp_stream.methods._method import default_method
 
 def check_method(method: Any) -> None:
     if method is not None and not isinstance(method, Method | Bands):
-        raise TypeError(f"method must be a method such as AdaptiveUP(alpha=0.1), not {method!r}")
+        raise TypeError(f"method must be a method such as PretrainedUP(alpha=0.1), not {method!r}")
 
 
 @watch_arguments
@@ -31,10 +31,10 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
     regressor
         Any River regressor.
     method
-        A method or `Bands`; `AdaptiveUP()` by default. The regressor learns in this very object,
+        A method or `Bands`; `PretrainedUP()` by default. The regressor learns in this very object,
         unless another regressor has it already.
     confidence_level
-        In place of `method`, as in `river.conf.RegressionJackknife`: `AdaptiveUP` at this coverage.
+        In place of `method`, as in `river.conf.RegressionJackknife`: the default at this coverage.
 
     Examples
     --------

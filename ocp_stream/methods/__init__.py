@@ -9,6 +9,7 @@ from ocp_stream.methods._method import Method
 from ocp_stream.methods._osd import OSD
 from ocp_stream.methods._p_control import PControl
 from ocp_stream.methods._pi_control import PIControl
+from ocp_stream.methods._pretrained_up import PretrainedUP
 from ocp_stream.methods._sf_ogd import SFOGD
 from ocp_stream.methods._trivial import Trivial
 from ocp_stream.methods._up import UPOCP
@@ -25,5 +26,6 @@ __all__ = [
     "Method",
     "PControl",
     "PIControl",
+    "PretrainedUP",
     "Trivial",
 ]

@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ocp_stream._checks import check_alpha, check_count
+from ocp_stream._checks import check_alpha
 from ocp_stream._jit import Array, Floats, Struct, inlined
-from ocp_stream._time import parse_duration
-from ocp_stream.methods import _season
+from ocp_stream.methods import _bettor, _season
 from ocp_stream.methods._score_method import ScoreMethod
 from ocp_stream.methods._score_rule import ScoreRule, issued_struct, params_struct, state_struct
-from ocp_stream.methods._up import compound, payoff, stake
+from ocp_stream.methods._season_length import SeasonLength
 
 RATES = (1.0, 1 / 4, 1 / 32, 1 / 512)
 FAST, SLOW = 1, 3
@@ -42,7 +41,6 @@ _STATE = state_struct(
 )
 _ISSUED = issued_struct("base", "cap", scales=SCALES)
 
-FIRST_WEALTH = 1e-6
 LOWEST_LEVEL, HIGHEST_LEVEL = 0.25, 1e6
 LOWEST_SCALE = 1e-3  # Of the typical non-zero score.
 TINY = 1e-290
@@ -53,7 +51,6 @@ _ONE_SIDED_TILT = (0.05, 0.2, 1.5, 2.25)
 _GLITCH = 20
 _HIGH_SCORE = 1.75
 _TRIAL_STEPS, _USEFUL_SHARE = 1024, 0.1
-_STEP_CHOICES, _MOST_PHASES = (1, 60, 300, 900, 1800, 3600, 86_400, 604_800), 400
 
 
 @inlined
@@ -65,7 +62,7 @@ def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> fl
     issued.scales[PLAIN + 1] = ratio * state.deseasoned
     issued.base = state.level * max(_blend(state, issued), state.typical * LOWEST_SCALE)
     issued.cap = 2 * state.top
-    return min(issued.base * (1 + _bet(params.alpha, state)), issued.cap)
+    return min(issued.base * (1 + _bettor.bet(params.alpha, state)), issued.cap)
 
 
 @inlined
@@ -77,20 +74,12 @@ def _blend(state: Struct, issued: Struct) -> float:
 
 
 @inlined
-def _bet(alpha: float, state: Struct) -> float:
-    """UP-OCP's radius, in units of the base."""
-    if state.bet_steps == 0:
-        return 0.0
-    return FIRST_WEALTH * state.growth * max(0.0, stake(alpha, state.bet_misses, state.bet_steps))
-
-
-@inlined
 def _update(
     params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
 ) -> None:
     # No bet could have covered a score beyond the cap.
     if 0 < issued.cap >= score:
-        _settle_bet(params.alpha, state, score > issued.radius, lag)
+        _bettor.settle(params.alpha, state, score > issued.radius, lag)
     if issued.base > 0:
         push = _SLOWEST_PUSH if state.age > _SLOWEST_PUSH**-2 else 1 / math.sqrt(state.age)
         push *= (score > issued.base) - params.alpha
@@ -117,23 +106,6 @@ def _grow(rate: float) -> float:
     factor *= factor
     factor *= factor
     return factor * factor
-
-
-@inlined
-def _settle_bet(alpha: float, state: Struct, missed: bool, lag: float) -> None:
-    misses, steps = state.bet_misses + missed, state.bet_steps + 1
-    if misses <= alpha * steps or steps > _MOST_COUNT:
-        # Back on target. Starting afresh, the bettor banks no credit and never ages.
-        state.growth = 1
-        state.bet_steps = state.bet_misses = state.bet_lag = 0
-        return
-    # Bets that overlap share their winnings: the growth is a root of UP-OCP's, by the longest lag.
-    if lag > state.bet_lag:
-        state.growth **= (1 + state.bet_lag) / (1 + lag)
-        state.bet_lag = lag
-    factor = payoff(alpha, state.bet_misses, state.bet_steps, missed)
-    state.growth = compound(state.growth, factor, state.bet_lag)
-    state.bet_misses, state.bet_steps = misses, steps
 
 
 @inlined
@@ -213,7 +185,7 @@ _RULE = ScoreRule(_radius, _update, _PARAMS, _STATE, _ISSUED)
 
 
 class AdaptiveUP(ScoreMethod, name="adaptive-up", rule=_RULE):
-    """The default method: nothing to tune, at any scale and any age.
+    """Symmetric intervals with nothing to tune, in little time and memory.
 
     A blend of moving averages of the score does the daily work. UP-OCP bets on top of it and
     bounds the excess misses, however bad that blend is.
@@ -237,12 +209,8 @@ class AdaptiveUP(ScoreMethod, name="adaptive-up", rule=_RULE):
 
     def __init__(self, alpha: float = 0.05, season: int | str | timedelta | None = None) -> None:
         self.season = season
-        period, self._step_seconds = 0, 0.0
-        if isinstance(season, timedelta) or (isinstance(season, str) and not season.isdigit()):
-            period, self._step_seconds = _phases_of(parse_duration(season, "season"))
-        elif season is not None:
-            period = check_count("season", int(season) if isinstance(season, str) else season, 2)
-        self._period, shared = period, SCALES if period else PLAIN
+        period, self._step_seconds = SeasonLength.of(season)
+        shared = SCALES if period else PLAIN
         state = {
             "level": _gaussian_level(check_alpha(alpha), sides=2),
             "growth": 1,
@@ -252,9 +220,7 @@ class AdaptiveUP(ScoreMethod, name="adaptive-up", rule=_RULE):
         super().__init__(alpha, {"finds_season": season is None}, state, _season.memory_for(period))
 
     def _identity(self) -> dict[str, Any]:
-        if self._step_seconds:
-            return {"season": f"{round(self._period * self._step_seconds, 6):.15g}s"}
-        return {"season": self._period or None}
+        return {"season": SeasonLength.of(self.season).spelled}
 
     def _initial_state_of_one_side(self) -> Array:
         state = self._initial_state.copy()
@@ -267,10 +233,3 @@ def _gaussian_level(alpha: float, sides: int) -> float:
     """The level that suits Gaussian errors. Under delay, a poor start would take long to mend."""
     mean_score = sides / math.sqrt(2 * math.pi)
     return max(-NormalDist().inv_cdf(max(alpha / sides, TINY)) / mean_score, LOWEST_LEVEL)
-
-
-def _phases_of(seconds: float) -> tuple[int, float]:
-    """Cut a duration at the finest usual sampling rate that keeps its profile small."""
-    step = next((s for s in _STEP_CHOICES if seconds / s <= _MOST_PHASES), seconds / _MOST_PHASES)
-    period = max(2, round(seconds / step))
-    return period, seconds / period

@@ -8,9 +8,9 @@ from river.conf import Interval
 
 from ocp_stream import _format_1
 from ocp_stream._checks import check_alpha, check_count, check_positive, check_value
+from ocp_stream._names import SIDES
 from ocp_stream.methods._arguments import watch_arguments
 from ocp_stream.methods._calibrator import warn_if_begun
-from ocp_stream.methods._interface import SIDES
 from ocp_stream.methods._intervals import MODEL_BOUNDS
 from ocp_stream.methods._method import Method, default_method, make_method
 from ocp_stream.methods._one_series import OneSeries
@@ -18,6 +18,7 @@ from ocp_stream.methods._spec import SHAPE, IntervalSpec
 
 # The state is laid out alike whatever these are, so they may be assigned to at any time.
 _SETTABLE = ("floor", "ceiling", "model_bounds")
+_PLAIN_SIDES = ("auto", "symmetric")
 
 
 @watch_arguments
@@ -29,11 +30,12 @@ class Bands(OneSeries):
     Parameters
     ----------
     method
-        Copied for each level and side. `AdaptiveUP()` by default. What it has learned is copied
-        too if it fits: for its own alpha alone, with symmetric sides and no correction.
+        Its settings are copied. `PretrainedUP()` by default. What it has learned is copied too if
+        it fits: for its own alpha alone, with auto or symmetric sides and no correction.
     alphas
         The levels, whose intervals are always nested. By default, the method's alpha.
     sides
+        `"auto"`, the method's own shape, which is symmetric unless it is `PretrainedUP`;
         `"symmetric"`; `"asymmetric"`, which follows the bias of the errors and allows each side
         half of alpha; or `"lower"` or `"upper"` for that bound alone.
     floor, ceiling
@@ -52,16 +54,16 @@ class Bands(OneSeries):
     >>> for y in np.random.default_rng(0).normal(13, 1, size=2000):
     ...     bands.learn_one(10.0, y)
     >>> for alpha, interval in bands.predict_levels(10.0).items():
-    ...     print(alpha, round(interval.lower), round(interval.upper))
-    0.2 12 14
-    0.05 11 15
+    ...     print(alpha, round(interval.lower, 1), round(interval.upper, 1))
+    0.2 11.5 14.7
+    0.05 10.8 15.3
     """
 
     def __init__(
         self,
         method: Method | None = None,
         alphas: Sequence[float] | None = None,
-        sides: str = "symmetric",
+        sides: str = "auto",
         floor: float | None = None,
         ceiling: float | None = None,
         model_bounds: str = "correct",
@@ -69,7 +71,7 @@ class Bands(OneSeries):
         correction_steps: int | None = None,
     ) -> None:
         if method is not None and not isinstance(method, Method):
-            raise TypeError(f"method must be a method such as AdaptiveUP(), not {method!r}")
+            raise TypeError(f"method must be a method such as PretrainedUP(), not {method!r}")
         self.method = None if method is None else method._as_template()
         self.alphas = None if alphas is None else [check_alpha(alpha) for alpha in alphas]
         self.sides = _one_of("sides", sides, SIDES)
@@ -157,17 +159,15 @@ class Bands(OneSeries):
             super()._assign(kind, name, value)
 
     def _go_on_from(self, method: Method) -> None:
-        learned = method._as_one_level()
-        fits = self._spec.alphas == (method.alpha,) and self.sides == "symmetric"
-        if learned is None or not fits or self.correction or method.pending:
+        fits = self._spec.alphas == (method.alpha,) and self.sides in _PLAIN_SIDES
+        if fits and not self.correction and not method.pending:
+            self._issued = method._copy_into(self._state)
+        else:
             warn_if_begun(
                 method,
-                "Bands takes it over only at the method's own alpha, with symmetric sides, no "
-                "correction and nothing pending",
+                "Bands takes it over only at the method's own alpha, with auto or symmetric sides, "
+                "no correction and nothing pending",
             )
-            return
-        self._state["rule"]["levels"], self._issued = learned
-        self._state["learned"] = method._outcomes
 
     def _shape(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in SHAPE}
@@ -180,7 +180,9 @@ class Bands(OneSeries):
             raise ValueError(f"alphas must be one or more different levels, not {self.alphas}")
         if self.floor is not None and self.ceiling is not None and self.floor >= self.ceiling:
             raise ValueError(f"floor ({self.floor:g}) must be below ceiling ({self.ceiling:g})")
-        shaped = self.sides != "symmetric" or self.floor is not None or self.ceiling is not None
+        shaped = (
+            self.sides not in _PLAIN_SIDES or self.floor is not None or self.ceiling is not None
+        )
         if self.model_bounds == "watch" and (shaped or len(alphas) > 1 or self.correction):
             raise ValueError(
                 "watching passes the model's one interval on unchanged, so it cannot be combined "

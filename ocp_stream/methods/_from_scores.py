@@ -14,9 +14,10 @@ import numpy as np
 from ocp_stream._checks import LARGEST
 from ocp_stream._intrinsics import array_at, call, struct_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
+from ocp_stream._names import SIDES
 from ocp_stream._structs import NO_FIELDS, extended, float_count, float_struct, new_struct
 from ocp_stream.methods import _retreat
-from ocp_stream.methods._interface import ASYMMETRIC, SIDES, SYMMETRIC, UPPER_ONLY, IntervalRule
+from ocp_stream.methods._interface import ASYMMETRIC, SYMMETRIC, UPPER_ONLY, IntervalRule
 from ocp_stream.methods._score_rule import ISSUED, PARAMS, STATE, ScoreRule
 from ocp_stream.methods._units import averaging_rate
 

@@ -20,13 +20,13 @@ import numba
 import numpy as np
 
 from ocp_stream._jit import Array, Floats, Struct, address_of
+from ocp_stream._names import SIDES
 from ocp_stream._structs import float_struct
 
-SIDES = ("symmetric", "asymmetric", "lower", "upper")
-SYMMETRIC, ASYMMETRIC, LOWER_ONLY, UPPER_ONLY = range(4)
+SYMMETRIC, ASYMMETRIC, LOWER_ONLY, UPPER_ONLY, AUTO = range(len(SIDES))
 
 FORECAST = float_struct(
-    "y_pred",
+    "y_pred",  # NaN for a score alone, which is the size of an outcome whose anchor is 0.
     # Errors are best measured from the anchor, in units. For a plain forecast these are `y_pred`
     # and 1; with the model's own bounds they are their middle and, as a rule, their half-width.
     "anchor",
@@ -54,6 +54,8 @@ class IntervalRule(NamedTuple):
     issued: np.dtype
     #: A cheaper `predict`, which need only write each level's radius.
     predict_radii: Predict | None = None
+    #: Reads from a state the forecast at which its radius is shown.
+    last_forecast: Callable[[Array], float] = lambda state: 0.0
 
     def addresses(self) -> tuple[int, int, int]:
         """Of `predict`, `update` and `predict_radii`, which are compiled if need be."""

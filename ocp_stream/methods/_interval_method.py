@@ -1,24 +1,70 @@
 """The base of methods that see forecasts and signed errors, and write their own bounds."""
 
-from collections.abc import Hashable
+import functools
+import math
+from collections.abc import Callable, Hashable
 from typing import Any
 
+import numba
+import numpy as np
 from river.conf import Interval
 
-from ocp_stream._checks import check_alpha
-from ocp_stream._jit import Floats
+from ocp_stream._checks import LARGEST, check_alpha
+from ocp_stream._intrinsics import struct_at
+from ocp_stream._jit import Array, Floats, compiled
+from ocp_stream._structs import float_count
+from ocp_stream.methods._intervals import bounds_of, forecast_of, issue, learn, unpacked
 from ocp_stream.methods._method import Method
 from ocp_stream.methods._one_series import OneSeries, next_radii_of
 from ocp_stream.methods._spec import IntervalSpec
+from ocp_stream.methods._units import SERIES
+
+_new_interval = Interval.__new__
+
+
+@compiled
+def _predict_next(
+    spec: Floats, state: Floats, issued: Floats, y_pred: float, step: float
+) -> tuple[float, float]:
+    issue(unpacked(spec), state, issued, y_pred, math.nan, math.nan, step)
+    bounds = bounds_of(issued, 0)
+    return bounds.lower, bounds.upper
+
+
+@compiled
+def _learn_next(
+    spec: Floats, state: Floats, issued: Floats, y_pred: float, step: float, y: float
+) -> None:
+    """If `issued` is still that of this forecast, it need not be worked out again."""
+    last, learned = forecast_of(issued), struct_at(state, 0, SERIES).learned
+    if not (last.y_pred == y_pred and last.step == step and last.learned == learned):
+        issue(unpacked(spec), state, issued, y_pred, math.nan, math.nan, step)
+    learn(unpacked(spec), state, issued, y)
+
+
+@compiled
+def _learn_rows(
+    spec: Floats, state: Floats, issued: Floats, y_pred: Floats, y: Floats, step: float, out: Floats
+) -> None:
+    for i in range(len(y)):
+        issue(unpacked(spec), state, issued, y_pred[i], math.nan, math.nan, step + i)
+        out[0, i], out[1, i] = bounds_of(issued, 0).lower, bounds_of(issued, 0).upper
+        learn(unpacked(spec), state, issued, y[i])
+
+
+@functools.cache
+def _without_dispatch(kernel: Any, numbers: int) -> Callable[..., Any]:
+    """Numba's dispatch on types would cost more than most rules."""
+    return kernel.compile((numba.float64[::1],) * 3 + (numba.float64,) * numbers)
 
 
 class IntervalMethod(Method, OneSeries):
-    """A subclass stores its arguments, calls `__init__`, and gives `_interval_rule`.
+    """A subclass stores its arguments, calls `__init__`, and gives `_interval_rule`."""
 
-    A score alone is taken as the outcome of a forecast of 0.
-    """
-
+    # Every call uses these, and slots are quicker than a dictionary that `vars` has opened.
+    __slots__ = ("_asked", "_floats", "_issued", "_learn_next", "_predict_next")
     _STORED = OneSeries._STORED
+    _own_sides = "auto"
 
     def __init__(self, alpha: float) -> None:
         self.alpha = check_alpha(alpha)
@@ -26,18 +72,64 @@ class IntervalMethod(Method, OneSeries):
 
     @property
     def radius(self) -> float:
-        return next_radii_of(self._spec, self._floats, self._issued)[0]
+        if self._was_given_forecasts():
+            return next_radii_of(self._spec, self._floats, self._issued)[0]
+        lower, upper = self._predict_next(math.nan, self._issued)
+        return (upper - lower) / 2
 
     def predict_one(self, y_pred: float, id: Hashable = None, ts: Any = None) -> Interval:
-        return self._predict(y_pred, id, ts, None, None)[0]
+        is_plain = type(y_pred) is float and -LARGEST <= y_pred <= LARGEST
+        if not is_plain or id is not None or self._step_seconds:
+            return self._predict(y_pred, id, ts, None, None)[0]
+        self._asked = y_pred
+        interval = _new_interval(Interval)
+        interval.lower, interval.upper = self._predict_next(y_pred, self._issued)
+        return interval
 
     def learn_one(self, y_pred: float, y: float, id: Hashable = None, ts: Any = None) -> None:
-        self._learn(y_pred, y, id, ts, None, None)
+        is_plain = type(y) is type(y_pred) is float and -LARGEST <= y <= LARGEST
+        # Only a forecast that has passed its checks is ever the one that was asked for.
+        if not is_plain or y_pred != self._asked or id is not None or self._step_seconds:
+            self._learn(y_pred, y, id, ts, None, None)
+            return
+        self._learn_next(y_pred, self._issued, y)
+        self._issued += 1
+        self._asked = None
+
+    def _was_given_forecasts(self) -> bool:
+        """Whether it last learned from a forecast, which `radius` is then for, or from a score."""
+        return False
+
+    def _view_state(self) -> None:
+        super()._view_state()
+        # Bound at first use, so that an object which only carries settings compiles nothing.
+        self._predict_next = functools.partial(self._bind_and_call, "_predict_next")
+        self._learn_next = functools.partial(self._bind_and_call, "_learn_next")
+
+    def _bind_and_call(self, name: str, *numbers: float) -> Any:
+        arrays = self._arrays()
+        self._predict_next = functools.partial(_without_dispatch(_predict_next, 2), *arrays)
+        self._learn_next = functools.partial(_without_dispatch(_learn_next, 3), *arrays)
+        return getattr(self, name)(*numbers)
+
+    def _arrays(self) -> tuple[Floats, Floats, Floats]:
+        issued = np.full(float_count(self._issued_dtype), math.nan)
+        return self._spec.packed, self._floats, issued
 
     def _update_one(self, score: float) -> None:
-        self.learn_one(0.0, score)
+        self._learn_next(math.nan, self._issued, score)
+        self._issued += 1
 
     def _update_many(self, scores: Floats, radii: Floats) -> None:
-        for place, score in enumerate(scores.tolist()):
-            radii[place] = self.radius
-            self._update_one(score)
+        lower, upper = self._learn_many(np.full(len(scores), math.nan), scores)
+        radii[:] = (upper - lower) / 2
+
+    def _learn_many(self, y_pred: Floats, y: Floats) -> tuple[Floats, Floats]:
+        bounds = np.empty((2, len(y)))
+        _learn_rows(*self._arrays(), y_pred, y, float(self._issued), bounds)
+        self._issued += len(y)
+        return bounds[0], bounds[1]
+
+    def _copy_into(self, state: Array) -> int:
+        state[:] = self._state
+        return self._issued

@@ -39,6 +39,42 @@ class CompiledSpec(NamedTuple):
     step_seconds: float
 
 
+_NUMBERS = np.dtype(
+    [
+        *((name, "i8") for name in ("predict", "update", "predict_radii", "sides", "model_bounds")),
+        *((name, "f8") for name in ("floor", "ceiling", "step_seconds")),
+        ("levels", "i8"),
+    ]
+)
+_NUMBERS_SIZE = float_count(_NUMBERS)
+
+
+def packed(spec: CompiledSpec) -> Floats:
+    """In one array, which Python hands to a kernel several times as fast as a tuple."""
+    given = spec._asdict() | {"levels": len(spec.narrowest_first)}
+    numbers = np.array([tuple(given[name] for name in _NUMBERS.names or ())], _NUMBERS)
+    parts = (numbers, spec.narrowest_first, spec.params)
+    return np.frombuffer(bytearray().join(part.tobytes() for part in parts))
+
+
+@inlined
+def unpacked(floats: Floats) -> CompiledSpec:
+    spec = struct_at(floats, 0, _NUMBERS)
+    params_at = _NUMBERS_SIZE + spec.levels
+    return CompiledSpec(
+        spec.predict,
+        spec.update,
+        spec.predict_radii,
+        array_at(floats, params_at, len(floats) - params_at, np.float64),
+        array_at(floats, _NUMBERS_SIZE, spec.levels, np.int64),
+        spec.sides,
+        spec.model_bounds,
+        spec.floor,
+        spec.ceiling,
+        spec.step_seconds,
+    )
+
+
 @inlined
 def forecast_of(issued: Floats) -> Struct:
     return struct_at(issued, 0, FORECAST)
@@ -100,7 +136,7 @@ def issue(
 ) -> None:
     """Write the intervals for a forecast. The model's `lower` and `upper` may be NaN."""
     series, forecast = struct_at(state, 0, SERIES), forecast_of(issued)
-    forecast.y_pred = forecast.anchor = y_pred
+    forecast.y_pred, forecast.anchor = y_pred, 0.0 if math.isnan(y_pred) else y_pred
     forecast.step, forecast.learned = step, series.learned
     forecast.has_bounds = spec.model_bounds != IGNORE and not math.isnan(lower)
     # Each level reaches at least as far as the narrower ones, so the intervals are nested.

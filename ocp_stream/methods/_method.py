@@ -31,6 +31,8 @@ class Method(Calibrator):
     _name: ClassVar[str]
     # The length of a step where steps are read from timestamps; 0 where they are counted.
     _step_seconds = 0.0
+    # What `sides="auto"` stands for.
+    _own_sides: ClassVar[str] = "symmetric"
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:
@@ -60,20 +62,25 @@ class Method(Calibrator):
     def update_many(self, scores: ArrayLike) -> Floats:
         """Learn scores in order, and return the radius that was in force before each."""
         self._require_counted_steps()
-        if np.ma.is_masked(scores):
-            raise ValueError("scores has masked values: leave them out, as with compressed()")
-        given = np.asarray(scores)
-        if given.ndim != 1 or given.dtype.kind not in "fiu":
-            raise ValueError(
-                f"scores must be one row of numbers, not {given.dtype} in shape {given.shape}"
-            )
-        given = np.require(given, np.float64, ["C", "A", "W"])
-        if len(given) and not (given.min() >= 0 and given.max() <= LARGEST):
-            at = int(np.argmin((given >= 0) & (given <= LARGEST)))
-            raise ValueError(f"scores[{at}] must be finite and 0 or more, not {given[at]}")
+        given = _checked_row("scores", scores, least=0)
         radii = np.empty_like(given)
         self._update_many(given, radii)
         return radii
+
+    def learn_many(self, y_pred: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+        """Learn outcomes in order, and return the lower and upper bounds that each one had.
+
+        These are the numbers that `predict_one` and `learn_one` would give, taking turns.
+        """
+        self._require_counted_steps()
+        forecasts, outcomes = _checked_row("y_pred", y_pred), _checked_row("y", y)
+        if len(forecasts) != len(outcomes):
+            raise ValueError(f"y_pred has {len(forecasts):,} values, but y has {len(outcomes):,}")
+        self._asked = None
+        return self._learn_many(forecasts, outcomes)
+
+    @abc.abstractmethod
+    def _learn_many(self, y_pred: Floats, y: Floats) -> tuple[Floats, Floats]: ...
 
     @abc.abstractmethod
     def _update_one(self, score: float) -> None: ...
@@ -85,9 +92,13 @@ class Method(Calibrator):
     def _interval_rule(self, alphas: Sequence[float], sides: str) -> IntervalRule:
         """This method's settings at these levels, in place of its own alpha."""
 
-    def _as_one_level(self) -> tuple[Array, int] | None:
-        """What was learned, as the state of its own symmetric rule, and the next step."""
-        return None
+    @abc.abstractmethod
+    def _copy_into(self, state: Array) -> int:
+        """Write what was learned into the state of its own rule, and return the next step."""
+
+    def _warm_after(self, alpha: float) -> float:
+        """How many outcomes a series needs before its intervals at this level can be trusted."""
+        return settled_after(alpha)
 
     def _identity(self) -> dict[str, Any]:
         """The arguments beside alpha, spelled alike whenever they mean the same."""
@@ -96,6 +107,27 @@ class Method(Calibrator):
     def _require_counted_steps(self) -> None:
         if self._step_seconds:
             raise ValueError("a season that is a duration needs timestamps: use learn_one(ts=...)")
+
+
+def settled_after(alpha: float) -> float:
+    """After this many outcomes, even a method that starts from nothing has found its level."""
+    return max(50.0, 2 / alpha)
+
+
+def _checked_row(name: str, values: ArrayLike, least: float = -LARGEST) -> Floats:
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked values: leave them out, as with compressed()")
+    given = np.asarray(values)
+    if given.ndim != 1 or given.dtype.kind not in "fiu":
+        raise ValueError(
+            f"{name} must be one row of numbers, not {given.dtype} in shape {given.shape}"
+        )
+    given = np.require(given, np.float64, ["C", "A", "W"])
+    if len(given) and not (given.min() >= least and given.max() <= LARGEST):
+        at = int(np.argmin((given >= least) & (given <= LARGEST)))
+        allowed = "0 or more" if least == 0 else f"within ±{LARGEST:g}"
+        raise ValueError(f"{name}[{at}] must be finite and {allowed}, not {given[at]}")
+    return given
 
 
 def make_method(name: str, params: Mapping[str, Any]) -> Method:

@@ -13,12 +13,29 @@ from ocp_stream._structs import float_count
 from ocp_stream.methods import _intervals
 from ocp_stream.methods._calibrator import Calibrator, seconds_of
 from ocp_stream.methods._interface import BOUNDS, FORECAST
+from ocp_stream.methods._intervals import unpacked
 from ocp_stream.methods._spec import IntervalSpec
 
-_issue = compiled(_intervals.issue)
-_learn = compiled(_intervals.learn)
-_next_radii = compiled(_intervals.next_radii)
 _FORECAST_SIZE, _BOUNDS_SIZE = float_count(FORECAST), float_count(BOUNDS)
+
+
+@compiled
+def _issue(
+    spec: Floats, state: Floats, issued: Floats, y_pred: float, low: float, up: float, step: float
+) -> None:
+    _intervals.issue(unpacked(spec), state, issued, y_pred, low, up, step)
+
+
+@compiled
+def learn_issued(spec: Floats, state: Floats, issued: Floats, y: float) -> None:
+    _intervals.learn(unpacked(spec), state, issued, y)
+
+
+@compiled
+def _next_radii(
+    spec: Floats, state: Floats, scratch: Floats, y_pred: float, step: float, radii: Floats
+) -> None:
+    _intervals.next_radii(unpacked(spec), state, scratch, y_pred, step, radii)
 
 
 class OneSeries(Calibrator):
@@ -40,7 +57,7 @@ class OneSeries(Calibrator):
 
     def _learn_issued(self, issued: Floats, y: float) -> None:
         self._issued += 1
-        _learn(self._spec.compiled, self._floats, issued, y)
+        learn_issued(self._spec.packed, self._floats, issued, y)
 
     def _predict(
         self, y_pred: float, id: Hashable, ts: Any, lower: float | None, upper: float | None
@@ -78,7 +95,7 @@ class OneSeries(Calibrator):
             issued = self._release(id)
             if lower is not None and not _forecast_of(issued)["has_bounds"]:
                 self._warn_of_other_bounds()
-            _learn(self._spec.compiled, self._floats, issued, y)
+            learn_issued(self._spec.packed, self._floats, issued, y)
         self._asked = self._asked_with_bounds = None
 
     def _bounds_as_issued(
@@ -110,17 +127,17 @@ class OneSeries(Calibrator):
         check_bounds(low, high)
         if lower is None and self._spec.model_bounds == "watch":
             raise ValueError("watching the model's bounds needs lower and upper")
-        spec, issued = self._spec.compiled, np.zeros(float_count(self._issued_dtype))
+        spec, issued = self._spec, np.zeros(float_count(self._issued_dtype))
         seconds = seconds_of(ts) if spec.step_seconds else 0.0
         step = _intervals.step_for(spec.step_seconds, float(counted_step), seconds)
-        _issue(spec, self._floats, issued, check_value("y_pred", y_pred), low, high, step)
+        _issue(spec.packed, self._floats, issued, check_value("y_pred", y_pred), low, high, step)
         return issued
 
 
 def next_radii_of(spec: IntervalSpec, state: Floats, step: float) -> list[float]:
-    """The radius of each level that a forecast of 0 would get at this step."""
+    """The radius of each level that the last forecast would get again at this step."""
     scratch, radii = np.zeros(float_count(spec.issued)), np.zeros(len(spec.alphas))
-    _next_radii(spec.compiled, state, scratch, 0.0, float(step), radii)
+    _next_radii(spec.packed, state, scratch, spec.last_forecast(state), float(step), radii)
     return radii.tolist()
 
 

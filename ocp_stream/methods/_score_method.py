@@ -112,8 +112,9 @@ class ScoreMethod(Method):
     def _upcoming_for(self, y_pred: float) -> Floats:
         return np.concatenate((self._upcoming, (self._learned[0], y_pred)))
 
-    def _as_one_level(self) -> tuple[Array, int]:
-        return self._state["state"], int(self._upcoming[_STEP])
+    def _copy_into(self, state: Array) -> int:
+        state["rule"]["levels"], state["learned"] = self._state["state"], self._outcomes
+        return int(self._upcoming[_STEP])
 
     def _view_state(self) -> None:
         super()._view_state()
@@ -128,6 +129,12 @@ class ScoreMethod(Method):
     def _update_many(self, scores: Floats, radii: Floats) -> None:
         self._move_to(self._upcoming[_STEP])
         self._radius = self._rule.update_many(self._floats, scores, radii)
+
+    def _learn_many(self, y_pred: Floats, y: Floats) -> tuple[Floats, Floats]:
+        radii = np.empty_like(y)
+        self._update_many(np.abs(y - y_pred), radii)
+        radii = radii.clip(0)
+        return y_pred - radii, y_pred + radii
 
     def _interval_rule(self, alphas: Sequence[float], sides: str) -> IntervalRule:
         per_level = 2 if sides == "asymmetric" else 1

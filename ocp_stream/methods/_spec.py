@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ocp_stream._jit import Array
+from ocp_stream._jit import Array, Floats
+from ocp_stream._names import SIDES
 from ocp_stream._structs import NO_FIELDS, as_floats, extended
-from ocp_stream.methods._interface import BOUNDS, FORECAST, SIDES, IntervalRule
-from ocp_stream.methods._intervals import MODEL_BOUNDS, CompiledSpec
+from ocp_stream.methods._interface import BOUNDS, FORECAST, IntervalRule
+from ocp_stream.methods._intervals import MODEL_BOUNDS, CompiledSpec, packed
 from ocp_stream.methods._method import Method, make_method
 from ocp_stream.methods._units import SERIES
 
@@ -24,7 +25,7 @@ class IntervalSpec:
 
     method: Method
     alphas: tuple[float, ...]
-    sides: str = "symmetric"
+    sides: str = "auto"
     floor: float | None = None
     ceiling: float | None = None
     model_bounds: str = "correct"
@@ -42,6 +43,10 @@ class IntervalSpec:
         return self.method._step_seconds
 
     @property
+    def warm_after(self) -> float:
+        return self.method._warm_after(min(self.alphas))
+
+    @property
     def identity(self) -> dict[str, Any]:
         """Plain values, by which stored state is matched with a run."""
         return {
@@ -49,6 +54,7 @@ class IntervalSpec:
             "params": self.method._identity(),
             "alphas": list(self.alphas),
             **{name: getattr(self, name) for name in SHAPE},
+            "sides": self._sides,
         }
 
     def with_method(self, name: str, params: Mapping[str, Any]) -> "IntervalSpec":
@@ -74,7 +80,7 @@ class IntervalSpec:
             *self._rule.addresses(),
             params=as_floats(self._rule.make_params()),
             narrowest_first=np.argsort(np.negative(self.alphas)),
-            sides=SIDES.index(self.sides),
+            sides=SIDES.index(self._sides),
             model_bounds=MODEL_BOUNDS.index(self.model_bounds),
             floor=-math.inf if self.floor is None else self.floor,
             ceiling=math.inf if self.ceiling is None else self.ceiling,
@@ -82,10 +88,24 @@ class IntervalSpec:
         )
 
     @functools.cached_property
+    def packed(self) -> Floats:
+        return packed(self.compiled)
+
+    def last_forecast(self, state: Floats) -> float:
+        return self._rule.last_forecast(state.view(self.initial_state.dtype)["rule"])
+
+    def resolve_sides(self, sides: str) -> str:
+        return self.method._own_sides if sides == "auto" else sides
+
+    @property
+    def _sides(self) -> str:
+        return self.resolve_sides(self.sides)
+
+    @functools.cached_property
     def _rule(self) -> IntervalRule:
         steps = int(self.correction_steps or 1) if self.correction else 1
         alphas = [corrected_alpha(alpha, self.correction, steps) for alpha in self.alphas]
-        rule = self.method._interval_rule(alphas, self.sides)
+        rule = self.method._interval_rule(alphas, self._sides)
         if rule.initial_state.itemsize % 8 or rule.issued.itemsize % 8:
             raise TypeError(f"the structs of {self.method_name} must be multiples of 8 bytes")
         return rule

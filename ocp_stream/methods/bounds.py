@@ -9,12 +9,13 @@ clipped at 0, which only ever raises the coverage.
 import math
 
 from ocp_stream._checks import check_alpha, check_count, check_positive
-from ocp_stream.methods import _adaptive_up
+from ocp_stream.methods import _adaptive_up, _bettor
 
 __all__ = [
     "adaptive_up_undercoverage",
     "kt_miscoverage",
     "osd_miscoverage",
+    "pretrained_up_undercoverage",
     "up_miscoverage",
     "up_regret",
 ]
@@ -85,15 +86,36 @@ def adaptive_up_undercoverage(
     >>> round(adaptive_up_undercoverage(10_000, alpha=0.05, score_ratio=1e6), 4)
     0.0289
     """
+    lowest_base = _adaptive_up.LOWEST_LEVEL * _adaptive_up.LOWEST_SCALE
+    return _bettor_undercoverage(steps, alpha, score_ratio, delay, lowest_base, unforeseen=2)
+
+
+def pretrained_up_undercoverage(
+    steps: int, alpha: float, score_ratio: float, delay: int = 0
+) -> float:
+    """The same for `PretrainedUP`, whatever its weights are; see docs/pretrained-up.md.
+
+    With asymmetric sides, it is twice the bound at half of alpha.
+
+    >>> round(pretrained_up_undercoverage(10_000, alpha=0.05, score_ratio=1e6), 4)
+    0.0265
+    """
+    return _bettor_undercoverage(steps, alpha, score_ratio, delay, lowest_base=0.5, unforeseen=3)
+
+
+def _bettor_undercoverage(
+    steps: int, alpha: float, score_ratio: float, delay: int, lowest_base: float, unforeseen: int
+) -> float:
+    """A bet of 1 reaches at least `lowest_base` times the smallest score."""
     _check(steps, alpha, 1.0, 0.0)
     if not check_positive("score_ratio", score_ratio) >= 1:
         raise ValueError(f"score_ratio must be 1 or more, not {score_ratio!r}")
     overlap = 1 + check_count("delay", delay, least=0)
     # A bet this large covers every score that does not double the record.
-    safe_bet = score_ratio / (_adaptive_up.LOWEST_LEVEL * _adaptive_up.LOWEST_SCALE)
-    log_wealth = overlap * math.log(safe_bet * (steps + 1) / (2 * _adaptive_up.FIRST_WEALTH))
+    safe_bet = score_ratio / lowest_base
+    log_wealth = overlap * math.log(safe_bet * (steps + 1) / (2 * _bettor.FIRST_WEALTH))
     while_betting = _excess_misses(steps, alpha, log_wealth + _portfolio_regret(steps))
-    return (while_betting + overlap * (2 + math.log2(score_ratio))) / steps
+    return (while_betting + overlap * (unforeseen + math.log2(score_ratio))) / steps
 
 
 def _portfolio_regret(steps: int) -> float:

@@ -63,7 +63,7 @@ def calibrate(
         `(key, mapping)` items; see docs/records.md for the fields.
     method
         A method or `Bands`, of which only the settings are used. If none is named, resumed state
-        goes on with the method that it began with, and new state gets `AdaptiveUP()`.
+        goes on with the method that it began with, and new state gets `PretrainedUP()`.
     options
         `false_alarm_every`, `stale_after`, `expire_after`, `max_pending`, `max_age` and
         `max_series`, as for the command; and `shards`, the most workers that can share the work.
@@ -83,8 +83,8 @@ def calibrate(
     >>> out = calibrate("ocp", op.input("in", flow, TestingSource(items)))
     >>> op.output("out", out.intervals, TestingSink(intervals))
     >>> run_main(flow)
-    >>> [(record["lower"], record["upper"], record["covered"]) for _, record in intervals]
-    [(10.0, 10.0, False), (9.5, 13.5, True)]
+    >>> [(key, record["y"], record["covered"]) for key, record in intervals]
+    [('a', 11.0, True), ('a', 12.0, True)]
     """
     return _calibrate(step_id, up, _settings(method, options), single=True)
 
@@ -104,7 +104,7 @@ def _settings(method: Method | Bands | None, options: dict[str, Any]) -> Setting
     if unknown := set(options) - set(OPTIONS):
         raise TypeError(
             f"there is no option {min(unknown)}; there are method, {', '.join(OPTIONS)}. What "
-            "shapes the intervals belongs to the method, as in method=AdaptiveUP(alpha=0.1)"
+            "shapes the intervals belongs to the method, as in method=PretrainedUP(alpha=0.1)"
         )
     return Settings.of(method, **options)
 

@@ -18,11 +18,11 @@ def predict(params, state, forecast, issued, bounds):
         array_at(state, 1, len(bounds), SHARES),
         array_at(issued, 0, len(bounds), SHARES),
     )
-    size = abs(forecast.y_pred)
+    size = abs(forecast.anchor)
     for level in range(len(bounds)):
         noted[level].below, noted[level].above = shares[level].below, shares[level].above
-        bounds[level].lower = forecast.y_pred - shares[level].below * size
-        bounds[level].upper = forecast.y_pred + shares[level].above * size
+        bounds[level].lower = forecast.anchor - shares[level].below * size
+        bounds[level].upper = forecast.anchor + shares[level].above * size
         bounds[level].radius = (bounds[level].upper - bounds[level].lower) / 2 / forecast.unit
 
 
@@ -30,7 +30,7 @@ def update(params, state, forecast, issued, y, lag):
     levels, own = len(issued) // 2, struct_at(state, 0, STATE)
     own.longest_lag = max(own.longest_lag, lag)
     shares, noted = array_at(state, 1, levels, SHARES), array_at(issued, 0, levels, SHARES)
-    error, size = y - forecast.y_pred, abs(forecast.y_pred)
+    error, size = y - forecast.anchor, abs(forecast.anchor)
     for level in range(levels):
         settings, share = array_at(params, 0, levels, PARAMS)[level], shares[level]
         too_low, too_high = -error > noted[level].below * size, error > noted[level].above * size

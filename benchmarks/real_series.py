@@ -1,0 +1,72 @@
+"""The real series of --data, and how the intervals of a method fare on one."""
+
+import math
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from ocp_stream.connectors import Layout
+from ocp_stream.evaluation._figures import Scored
+from ocp_stream.evaluation._series import Late, Prompt, records_of
+from ocp_stream.evaluation._sources import from_file
+from ocp_stream.methods import Method
+from ocp_stream.records._batch import NO_HORIZON
+
+MOST_SERIES, MOST_POINTS, LONG, WINDOW = 400, 6000, 300, 100
+
+
+class Collection(NamedTuple):
+    name: str
+    series: list[Prompt]
+
+    @property
+    def kind(self) -> str:
+        lengths = [len(one.y) for one in self.series]
+        return "short" if max(lengths) < LONG else "long" if np.median(lengths) >= LONG else "mixed"
+
+    @property
+    def skip(self) -> int:
+        """How many first points of each series are left out of the figures."""
+        return 50 if self.kind == "long" else 5
+
+
+def collections_in(folder: Path | None, quick: bool) -> Iterator[Collection]:
+    """Each file in the folder and below it."""
+    if folder is None:
+        sys.exit("this benchmark needs --data, a folder of key,ts,y,y_pred files")
+    for path in sorted(folder.rglob("*.csv*"))[-2 if quick else 0 :]:
+        found = from_file(str(path), Layout(), "never").values()
+        prompt = [one for one in found if isinstance(one, Prompt)][: 3 if quick else MOST_SERIES]
+        cut = [Prompt(one.y[:MOST_POINTS], one.y_pred[:MOST_POINTS]) for one in prompt]
+        yield Collection(path.name.split(".")[0], cut)
+
+
+def run_late(method: Method, series: Prompt, lag: int) -> Scored:
+    """Each outcome comes after `lag` more forecasts."""
+    if not lag:
+        return series.run(method)[NO_HORIZON]
+    steps = np.arange(len(series.y))
+    forecasts, outcomes = records_of(math.nan, series.y_pred), records_of(series.y, math.nan)
+    forecasts["time"] = outcomes["time"] = steps
+    order = np.argsort(np.concatenate([steps, steps + lag + 0.5]))
+    return Late(np.concatenate([forecasts, outcomes])[order]).run(method)[NO_HORIZON]
+
+
+def rolling_quantile(series: Prompt, alpha: float, lag: int = 0) -> Scored:
+    """Split conformal on the last 100 errors, or their largest while there are too few."""
+    scores = series.scores[NO_HORIZON]
+    return Scored.from_radii(scores, _rolling_radii(scores, alpha, lag))
+
+
+@numba.njit
+def _rolling_radii(scores: np.ndarray, alpha: float, lag: int) -> np.ndarray:
+    radii = np.zeros(len(scores))
+    for known in range(1, len(scores) - lag):
+        window = np.sort(scores[max(0, known - WINDOW) : known])
+        rank = math.ceil((len(window) + 1) * (1 - alpha) - 1e-9)
+        radii[known + lag] = window[min(rank, len(window)) - 1]
+    return radii

@@ -1,0 +1,159 @@
+"""The interval rule of PretrainedUP. Its arrays are laid out like this:
+
+params  _LAYOUT | TARGET of each level
+state   SUMMARY | memory | CORRECTION of each level, or with asymmetric sides of each side
+issued  _NOTED | _ISSUED_BOUNDS of each level
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ocp_stream._checks import LARGEST
+from ocp_stream._intrinsics import array_at, struct_at
+from ocp_stream._jit import Array, Floats, Struct, inlined
+from ocp_stream._names import SIDES
+from ocp_stream._structs import extended, float_count, float_struct, new_struct
+from ocp_stream.methods._interface import (
+    ASYMMETRIC,
+    AUTO,
+    LOWER_ONLY,
+    SYMMETRIC,
+    UPPER_ONLY,
+    IntervalRule,
+)
+from ocp_stream.methods._pretrained import levels, network, regression, summary
+from ocp_stream.methods._pretrained.errors import smallest_of
+from ocp_stream.methods._pretrained.levels import CORRECTION, TARGET, Scales
+from ocp_stream.methods._pretrained.summary import NOTED, SETUP, SUMMARY
+from ocp_stream.methods._pretrained.vectors import clip
+from ocp_stream.methods._season_length import SeasonLength
+
+_LAYOUT = extended(SETUP, *((name, "i8") for name in ("weights", "sides", "levels", "per_level")))
+_NOTED = extended(NOTED, ("cap", "f8"))
+_ISSUED_BOUNDS = float_struct("lower", "upper")
+_LAYOUT_SIZE, _SUMMARY_SIZE, _NOTED_SIZE = map(float_count, (_LAYOUT, SUMMARY, _NOTED))
+_RARE, _PATIENCE = 0.05, 32
+
+
+def pretrained_rule(
+    alphas: Sequence[float], sides: str, season: SeasonLength, version: int
+) -> IntervalRule:
+    setup, empty = summary.new_summary(season.period, timed=season.step_seconds > 0)
+    count, per_level = len(alphas), 2 if sides == "asymmetric" else 1
+    state = new_struct(extended(empty.dtype, ("levels", CORRECTION, (count, per_level))))
+    state["summary"], state["levels"]["growth"] = empty["summary"], 1
+    state["levels"]["log_stretch"] = levels.FIRST_LOG_STRETCH
+
+    def make_params() -> Array:
+        tails = 1 if sides in ("lower", "upper") else 2
+        return new_struct(
+            extended(_LAYOUT, ("targets", TARGET, (count,))),
+            **{name: setup[name] for name in SETUP.names or ()},
+            weights=network.load_weights(version).ctypes.data,
+            sides=SIDES.index(sides),
+            levels=count,
+            per_level=per_level,
+            targets=[(alpha / per_level, levels.gap_shares(alpha / tails)) for alpha in alphas],
+        )
+
+    issued = extended(_NOTED, ("levels", _ISSUED_BOUNDS, (count,)))
+    return IntervalRule(_predict, _update, make_params, state, issued, last_forecast=_last_forecast)
+
+
+def has_forecasts(state: Array) -> bool:
+    return bool(state["summary"]["values"]["count"][0])
+
+
+def _last_forecast(state: Array) -> float:
+    return float(state["summary"]["values"]["last_forecast"][0])
+
+
+@inlined
+def _parts(params: Floats, state: Floats, issued: Floats) -> tuple[Floats, Array, Array, Array]:
+    """The memory, and then the targets, corrections and issued bounds of the levels."""
+    layout = struct_at(params, 0, _LAYOUT)
+    size = layout.profile + layout.history
+    return (
+        array_at(state, _SUMMARY_SIZE, size, np.float64),
+        array_at(params, _LAYOUT_SIZE, layout.levels, TARGET),
+        array_at(state, _SUMMARY_SIZE + size, layout.levels * layout.per_level, CORRECTION),
+        array_at(issued, _NOTED_SIZE, layout.levels, _ISSUED_BOUNDS),
+    )
+
+
+def _predict(
+    params: Floats, state: Floats, forecast: Struct, issued: Floats, bounds: Array
+) -> None:
+    layout, own = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
+    noted, past, sides = struct_at(issued, 0, _NOTED), own.errors, layout.sides
+    memory, targets, corrections, kept = _parts(params, state, issued)
+    inputs, outputs = network.new_inputs(), network.new_outputs()
+    ahead = summary.describe(layout, own, memory, forecast, noted, inputs)
+    network.evaluate(layout.weights, inputs, outputs)
+    noted.cap, centre = 2 * past.top, regression.predict(noted.guesses, outputs)
+    margin = levels.log_margin(ahead, past.age)
+    unit = _plausible_unit(own, forecast, noted.unit, ahead)
+    scales = Scales(outputs, margin, centre, unit, smallest_of(past), noted.cap)
+    alone = math.isnan(forecast.y_pred)
+    for level in range(layout.levels):
+        target, first = targets[level], level * layout.per_level
+        holds_below = holds_above = True
+        if sides in (AUTO, SYMMETRIC):
+            symmetric = sides == SYMMETRIC or alone
+            down, up = levels.both_reaches(target, corrections[first], scales, symmetric)
+        else:
+            if past.top > 0:
+                # Held back at the forecast, a side that few errors lie on could not miss its share.
+                holds_below = (1 - past.sign) / 2 >= 2 * target.alpha + _RARE
+                holds_above = (1 + past.sign) / 2 >= 2 * target.alpha + _RARE
+            last = first + layout.per_level - 1
+            down = levels.one_reach(target, corrections[first], scales, -1.0, not holds_below)
+            up = levels.one_reach(target, corrections[last], scales, 1.0, not holds_above)
+        lower, upper = _bound(forecast, -down), _bound(forecast, up)
+        if holds_below and forecast.y_pred < lower:
+            lower = forecast.y_pred
+        if holds_above and forecast.y_pred > upper:
+            upper = forecast.y_pred
+        if sides == ASYMMETRIC and lower > upper:
+            lower, upper, down, up = upper, lower, -up, -down
+        if lower < noted.floor:
+            lower, down = noted.floor, forecast.anchor / forecast.unit
+        upper = max(upper, noted.floor)
+        kept[level].lower = bounds[level].lower = -math.inf if sides == UPPER_ONLY else lower
+        kept[level].upper = bounds[level].upper = math.inf if sides == LOWER_ONLY else upper
+        radius = up if sides == UPPER_ONLY else down if sides == LOWER_ONLY else (down + up) / 2
+        bounds[level].radius = radius
+
+
+@inlined
+def _plausible_unit(own: Struct, forecast: Struct, unit: float, ahead: float) -> float:
+    if own.errors.top:
+        # Large errors of tiny forecasts could otherwise be multiplied up for the next large one.
+        return min(unit, ahead * max(own.errors.top, abs(forecast.anchor) / forecast.unit))
+    # Before any error the unit is a guess, which exact forecasts other than 0 speak against.
+    return unit / (1 + own.errors.exact_run / _PATIENCE) if own.values.size else unit
+
+
+@inlined
+def _bound(forecast: Struct, offset: float) -> float:
+    return forecast.anchor + clip(offset * forecast.unit, 4 * LARGEST)
+
+
+def _update(
+    params: Floats, state: Floats, forecast: Struct, issued: Floats, y: float, lag: float
+) -> None:
+    layout, noted = struct_at(params, 0, _LAYOUT), struct_at(issued, 0, _NOTED)
+    memory, targets, corrections, kept = _parts(params, state, issued)
+    # No stretch could have covered an outcome without a unit, or below the floor.
+    if noted.unit > 0 and y >= noted.floor:
+        has_bet = 0 < noted.cap >= abs(summary.error_of(forecast, y))
+        is_tie = y == noted.floor or y == forecast.anchor
+        for level in range(layout.levels):
+            below, above = y < kept[level].lower, y > kept[level].upper
+            for side in range(layout.per_level):
+                missed = (above if side else below) if layout.per_level == 2 else below or above
+                correction = corrections[level * layout.per_level + side]
+                levels.correct(targets[level], correction, missed, has_bet, is_tie, lag)
+    summary.learn(layout, struct_at(state, 0, SUMMARY), memory, forecast, noted, y, lag)

@@ -1,0 +1,227 @@
+"""All that a series keeps of its past, and the inputs that the network gets from that.
+
+Every input is free of units, and bounded. A forecast whose `y_pred` is NaN stands for a score
+alone, of which only the size is known.
+"""
+
+import math
+
+import numpy as np
+
+from ocp_stream._checks import LARGEST
+from ocp_stream._intrinsics import array_at
+from ocp_stream._jit import Array, Floats, Struct, inlined
+from ocp_stream._structs import new_struct
+from ocp_stream.methods import _season
+from ocp_stream.methods._pretrained import errors, history, regression, values
+from ocp_stream.methods._pretrained.errors import FAST, LAST, MEDIUM, SLOW, TINY
+from ocp_stream.methods._pretrained.vectors import clip, exp2, log2, put, toward
+from ocp_stream.methods._units import half_width_of
+
+_RECENT, _SEASONAL = 6, 2
+SUMMARY = np.dtype(
+    [
+        ("next_step", "f8"),  # After the newest one that was learned.
+        ("errors", errors.ERRORS),
+        ("unseen_lag", "u1"),  # What the steps did not show of the last outcome's lag.
+        ("padding", "u1", (6,)),
+        ("recent_weights", "f4", (_RECENT,)),
+        ("seasonal_weights", "f4", (_SEASONAL,)),
+        # How far surprises went with the recent ones, and with the season.
+        *((name, "f4") for name in ("clustering", "season_fit")),
+        ("season", _season.SEASON),
+        ("values", values.VALUES),
+        ("history", history.HISTORY),
+    ]
+)
+#: The memory that follows the summary is a season's profile and then the history, in floats.
+SETUP = np.dtype([(name, "i8") for name in ("finds_season", "timed", "profile", "history")])
+#: What is kept of a forecast until its outcome comes.
+NOTED = np.dtype(
+    [
+        ("unit", "f8"),
+        ("floor", "f8"),
+        ("guesses", "f4", (4,)),  # Of the error: 1, each regression's, and the last outcome's.
+        ("recent", "f4", (_RECENT,)),
+        ("seasonal", "f4", (_SEASONAL,)),
+        *((name, "f4") for name in ("steps", "surprise", "log_burst", "log_season", "log_size")),
+        ("padding", "f4"),
+    ]
+)
+
+_RATIOS, _SIGNED = 20, 12
+_LEAST_INPUT, _MOST_INPUT = np.float32(2**-7), np.float32(2**10)
+_FIRST_UNIT, _FIRST_UNIT_OF_BOUNDS = 0.1, 0.4  # Of the forecast, and of the model's half-width.
+_NARROWEST, _WIDEST = 0.5, 10.0  # Of the model's bounds, in units: it was trained on no others.
+_GROWN_UP, _FURTHEST, _LARGEST_REGRESSOR, _MOST_RATIO = 1024, 255.0, 8.0, 1e3
+_HIGH_ERROR, _TRIAL_STEPS, _USEFUL_FIT = 1.75, 1024, 0.02
+
+
+def new_summary(period: int, timed: bool) -> tuple[Array, Array]:
+    """The setup, and the summary of a new series with its memory."""
+    sizes = {"profile": _season.memory_for(period), "history": history.memory_for(period)}
+    memory = ("memory", "f8", (sum(sizes.values()),))
+    state = new_struct(np.dtype([("summary", SUMMARY), memory]))
+    state["summary"]["season"]["period"] = period
+    state["summary"]["values"]["power"] = values.FIRST_POWER
+    return new_struct(SETUP, finds_season=not period, timed=timed, **sizes), state
+
+
+@inlined
+def _parts(setup: Struct, memory: Floats) -> tuple[Floats, Array]:
+    profile = array_at(memory, 0, setup.profile, np.float64)
+    return profile, array_at(memory, setup.profile, 8 * setup.history, np.uint8)
+
+
+@inlined
+def describe(
+    setup: Struct, summary: Struct, memory: Floats, forecast: Struct, noted: Struct, inputs: Array
+) -> float:
+    """Write the network's inputs for a forecast, and note what `learn` will need.
+
+    Returns how many steps it is past the last known outcome.
+    """
+    past, seen, season = summary.errors, summary.values, summary.season
+    profile, codes = _parts(setup, memory)
+    alone, has_values = math.isnan(forecast.y_pred), seen.count > 0
+    centre = seen.last_forecast if alone else forecast.anchor
+    step = summary.next_step if alone and setup.timed else forecast.step
+    noted.log_size = log_size = values.log_size(seen, centre)
+    factor = values.error_factor(seen, log_size)
+    noted.unit = past.unit * factor or _first_unit(seen, forecast, centre)
+    is_positive = forecast.y_pred >= 0 and forecast.anchor >= 0 and not seen.had_negative
+    noted.floor = 0.0 if is_positive else -math.inf
+    noted.steps = 1.0 if setup.timed else min(max(step + 1 - summary.next_step, 1.0), 1e3)
+    ahead, age = float(noted.steps) + summary.unseen_lag, min(past.age, _GROWN_UP)
+
+    per_unit = 1 / max(noted.unit * forecast.unit, TINY)
+    per_value = per_unit if has_values else 0.0
+    gap = clip((seen.last_y - centre) * per_value, _MOST_RATIO)
+    move = clip((centre - seen.last_forecast) * per_value, _MOST_RATIO)
+
+    own_width = min(max(half_width_of(forecast) * per_unit, _NARROWEST), _WIDEST)
+
+    last, fast, medium = past.signed[LAST], past.signed[FAST], past.signed[MEDIUM]
+    put(noted.recent, 0, last, past.previous, fast, medium, gap, move)
+    for k in range(_RECENT):
+        noted.recent[k] = clip(noted.recent[k], _LARGEST_REGRESSOR)
+    correlation, size_at_lag = history.recall(
+        summary.history, codes, season.period, step, ahead, past.age, noted.seasonal
+    )
+    noted.surprise = past.surprises[MEDIUM]
+    by_recent = regression.predict(summary.recent_weights, noted.recent)
+    by_season = regression.predict(summary.seasonal_weights, noted.seasonal) * noted.surprise
+    put(noted.guesses, 0, 1.0, by_recent, by_season, clip(gap, _LARGEST_REGRESSOR))
+    usual = _season.usual_ratio(season, profile, step) if season.period else 1.0
+    noted.log_season = clip(log2(usual), 2.0)
+    noted.log_burst = clip(log2((past.surprises[FAST] + 1e-3) / (noted.surprise + 1e-3)), 3.0)
+
+    put(inputs, 0, age + 1, ahead, past.exact_run + 1, past.peak, past.root_mean_square)
+    put(inputs, 5, past.sizes[LAST] + 0.02, past.sizes[FAST], past.sizes[MEDIUM], past.sizes[SLOW])
+    put(inputs, 9, past.surprises[LAST] + 0.02, past.surprises[FAST], noted.surprise, past.typical)
+    put(inputs, 13, usual, size_at_lag, exp2(log_size), seen.log_size_square + 0.01)
+    put(inputs, 17, abs(centre) * per_unit + 0.1, own_width if forecast.has_bounds else 1.0)
+    put(inputs, 19, past.plain / factor)
+    for k in range(_RATIOS):
+        inputs[k] = log2(min(max(inputs[k], _LEAST_INPUT), _MOST_INPUT))
+
+    put(inputs, 20, last, past.previous, fast, medium, gap, move, by_recent, by_season)
+    put(inputs, 28, (centre - seen.low) * per_value, (seen.high - centre) * per_value)
+    put(inputs, 30, noted.seasonal[0] * correlation, noted.seasonal[1] * correlation)
+    for k in range(_RATIOS, _RATIOS + _SIGNED):
+        inputs[k] = math.copysign(log2(min(abs(inputs[k]), _MOST_INPUT) + np.float32(1)), inputs[k])
+
+    put(inputs, 32, past.sign, past.skew, past.exact_share, seen.share_at_low, correlation)
+    put(
+        inputs,
+        37,
+        summary.clustering,
+        summary.season_fit,
+        seen.power,
+        log_size - seen.recent_log_size,
+    )
+    put(inputs, 41, summary.recent_weights[0], summary.recent_weights[4], 1 / math.sqrt(age + 1))
+    put(inputs, 44, past.unit > 0, forecast.has_bounds, has_values or not alone, is_positive)
+    return ahead
+
+
+@inlined
+def _first_unit(seen: Struct, forecast: Struct, centre: float) -> float:
+    """Until a forecast is wrong, only its size says how wrong it could be."""
+    if forecast.has_bounds:
+        return _FIRST_UNIT_OF_BOUNDS
+    return _FIRST_UNIT * (abs(centre) or seen.size) / forecast.unit
+
+
+@inlined
+def error_of(forecast: Struct, y: float) -> float:
+    return clip((y - forecast.anchor) / forecast.unit, 2 * LARGEST)
+
+
+@inlined
+def learn(
+    setup: Struct,
+    summary: Struct,
+    memory: Floats,
+    forecast: Struct,
+    noted: Struct,
+    y: float,
+    lag: float,
+) -> None:
+    past, seen, alone = summary.errors, summary.values, math.isnan(forecast.y_pred)
+    profile, codes = _parts(setup, memory)
+    summary.next_step = max(summary.next_step, forecast.step + 1)
+    summary.unseen_lag = min(max(lag + 1 - noted.steps, 0.0), _FURTHEST)
+    factor = 1.0 if alone else values.error_factor(seen, values.log_size(seen, forecast.anchor))
+    error, growth = errors.take(past, error_of(forecast, y), factor), 1.0
+    if alone:
+        seen.count = seen.size = seen.recent_log_size = seen.last_forecast = 0
+    else:
+        seen.had_negative |= y < 0 or forecast.y_pred < 0
+        growth = values.learn(seen, forecast.anchor, y)
+    if past.unit == 0:
+        return
+    # The guesses were in the unit of their time.
+    old_unit = min(noted.unit / (past.unit * factor), _MOST_RATIO)
+    then = 0.0 if alone else old_unit
+    residual = error - noted.guesses[1] * then
+    surprise = residual - noted.guesses[2] * then
+    if noted.surprise > 0:
+        usual = max(noted.surprise * old_unit, 1e-15)
+        _learn_fits(summary, noted, abs(surprise) / usual)
+        if not alone:
+            step = clip(residual / usual, 2.5) * noted.surprise
+            regression.learn(summary.recent_weights, noted.recent, step, past.age)
+            step = clip(surprise / usual, 2.5)
+            regression.learn(summary.seasonal_weights, noted.seasonal, step, past.age)
+    shrink = errors.learn(past, abs(error), 0.0 if alone else error, abs(surprise), growth, factor)
+    per_surprise = shrink / past.surprises[MEDIUM]
+    signed = 0.0 if alone else residual * per_surprise
+    history.learn(summary.history, codes, summary.season.period, forecast.step, signed, past.age)
+    _learn_season(setup, summary, profile, forecast.step, abs(surprise) * per_surprise)
+
+
+@inlined
+def _learn_fits(summary: Struct, noted: Struct, ratio: float) -> None:
+    rate, surprise = errors.cautious_rate(summary.errors), log2(min(ratio, 8.0) + 0.3)
+    summary.clustering = toward(summary.clustering, surprise * noted.log_burst, rate)
+    summary.season_fit = toward(summary.season_fit, surprise * noted.log_season, rate)
+    values.learn_power(summary.values, noted.log_size, ratio, rate)
+
+
+@inlined
+def _learn_season(
+    setup: Struct, summary: Struct, profile: Floats, step: float, ratio: float
+) -> None:
+    past, season = summary.errors, summary.season
+    if not season.period:
+        # Short seasons stand out against the fast average, and long ones against the slow one.
+        histories = (past.age - 1) // _season.HISTORY_BITS
+        high = past.sizes[LAST] > _HIGH_ERROR * past.sizes[SLOW if histories % 2 else FAST]
+        _season.search(season, profile, step, high, histories == 0)
+        return
+    _season.learn_ratio(season, profile, step, max(ratio, 1e-3))
+    was_tried = step - season.mark >= max(float(_TRIAL_STEPS), 10.0 * season.period)
+    is_due = setup.finds_season and past.age % _TRIAL_STEPS == 0
+    if is_due and was_tried and summary.season_fit < _USEFUL_FIT:
+        _season.begin(season, profile, 0, step)
