@@ -3,6 +3,8 @@
 Each peer first gets the start of a series to calibrate on, as its documentation does.
 """
 
+import contextlib
+import io
 import json
 import sys
 import time
@@ -11,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from conformalopt.main import ConformalPredictor
 from mapie.regression import TimeSeriesRegressor
 from online_conformal.faci import FACI
 from online_conformal.ogd import ScaleFreeOGD
@@ -40,6 +43,17 @@ def mapie_aci(_: None, start: np.ndarray, rest: np.ndarray, alpha: float) -> lis
     return radii
 
 
+def conformalopt(_: None, start: np.ndarray, rest: np.ndarray, alpha: float) -> list[float]:
+    """Its linear quantile tracker, with the grid search that it asks for."""
+    peer, radii = ConformalPredictor(alpha), []
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        peer.fit(list(start))
+    for score in [*start, *rest]:
+        radii.append(peer.predict())
+        peer.step(radii[-1], score)
+    return radii[len(start) :]
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     task, found = json.loads(Path(sys.argv[1]).read_text()), {}
@@ -48,6 +62,7 @@ def main() -> None:
         ("online_conformal FACI", salesforce, FACI),
         ("online_conformal SAOCP", salesforce, SAOCP),
         ("MAPIE ACI", mapie_aci, None),
+        ("conformalopt", conformalopt, None),
     ):
         start = time.process_time()
         parts = [np.split(np.array(scores), [task["start"]]) for scores in task["series"]]

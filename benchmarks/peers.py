@@ -1,4 +1,4 @@
-"""Speed and interval score beside `online_conformal` and MAPIE, which get their own environment."""
+"""Interval score, coverage and cost beside other tools, which get environments of their own."""
 
 import json
 import subprocess
@@ -6,65 +6,133 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from benchmarks.common import Context
-from ocp_stream import UPOCP, AdaptiveUP
+from benchmarks.real_series import Collection, collections_in, rolling_quantile, run_late
+from ocp_stream import UPOCP, AdaptiveUP, PretrainedUP
 from ocp_stream.evaluation._figures import Scored, geometric_mean
+from ocp_stream.evaluation._series import Prompt
 from ocp_stream.evaluation._text import table
 
-ENVIRONMENT = Path(__file__).parent.parent / ".peers"
-ALPHA, START, LENGTH, EACH = 0.05, 100, 1500, 3
-
-
-def peers_python() -> Path:
-    python, installed = ENVIRONMENT / "bin/python", ENVIRONMENT / ".installed"
-    if not installed.exists():
-        subprocess.run([sys.executable, "-m", "venv", ENVIRONMENT], check=True)
-        pip = [python, "-m", "pip", "install", "--quiet"]
-        subprocess.run([*pip, "mapie", "salesforce-merlion", "tqdm"], check=True)
+ENVIRONMENTS = Path(__file__).parent.parent / ".peers"
+_INSTALLS = {
+    "peer_runner": [
+        ["mapie", "salesforce-merlion", "tqdm", "conformalopt"],
         # Its other dependencies only serve to download data sets.
-        subprocess.run([*pip, "--no-deps", "online_conformal==1.0.2"], check=True)
+        ["--no-deps", "online_conformal==1.0.2"],
+    ],
+    "chronos_runner": [["chronos-forecasting"]],
+}
+ALPHA, START, LENGTH, EACH = 0.05, 100, 1500, 2
+SAMPLED_ALPHAS, SAMPLED_POINTS, HISTORY = (0.2, 0.05), 400, 256
+
+
+def ask(context: Context, runner: str, task: dict[str, Any]) -> Any:
+    environment = ENVIRONMENTS / runner
+    python, installed = environment / "bin/python", environment / ".installed"
+    if not installed.exists():
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+        for packages in _INSTALLS[runner]:
+            subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
         installed.touch()
-    return python
+    asked, answer = context.folder / "task.json", context.folder / "answer.json"
+    asked.write_text(json.dumps(task))
+    subprocess.run([python, Path(__file__).with_name(f"{runner}.py"), asked, answer], check=True)
+    return json.loads(answer.read_text())
 
 
-def ours(kind: type, series: list[list[float]]) -> tuple[list[list[float]], float]:
-    kind().learn_one(0.0, 1.0)
-    start, found = time.process_time(), []
-    for scores in series:
-        method, radii = kind(ALPHA), []
-        for score in scores:
-            radii.append(method.predict_one(0.0).upper)
-            method.learn_one(0.0, score)
-        found.append(radii[START:])
-    return found, time.process_time() - start
+def events_a_second(kind: type, series: list[Prompt]) -> float:
+    pairs = [list(zip(one.y_pred.tolist(), one.y.tolist(), strict=True)) for one in series]
+    kind().learn_one(0.0, kind().predict_one(0.0).upper)
+    start = time.process_time()
+    for own in pairs:
+        method = kind(ALPHA)
+        for y_pred, y in own:
+            method.predict_one(y_pred)
+            method.learn_one(y_pred, y)
+    return sum(map(len, pairs)) / (time.process_time() - start)
+
+
+def on_whole_series(context: Context, collections: list[Collection]) -> str:
+    series, length = [], context.size(LENGTH, 150)
+    for collection in collections:
+        usable = [
+            s for s in collection.series if len(s.y) >= 300 and (s.y - s.y_pred)[:START].any()
+        ]
+        series += [Prompt(s.y[:length], s.y_pred[:length]) for s in usable[:EACH]]
+    found = {}
+    for kind in (PretrainedUP, AdaptiveUP, UPOCP):
+        runs = [run_late(kind(ALPHA), one, 0).take(slice(START, None)) for one in series]
+        found[kind.__name__] = runs, events_a_second(kind, series), 0.0
+    scores = [np.abs(one.y - one.y_pred) for one in series]
+    task = {"series": [own.tolist() for own in scores], "alpha": ALPHA, "start": START}
+    for name, (all_radii, seconds) in ask(context, "peer_runner", task).items():
+        pairs = [(s[START:], np.array(r)) for s, r in zip(scores, all_radii, strict=True)]
+        # An infinite interval would make the score infinite; count it as the largest score.
+        runs = [Scored.from_radii(s, np.where(np.isinf(r), s.max(), r)) for s, r in pairs]
+        infinite = np.mean([np.isinf(r).mean() for _, r in pairs])
+        found[name] = runs, sum(map(len, scores)) / seconds, infinite
+    rows, reference = [], None
+    for name, (runs, rate, infinite) in found.items():
+        own = np.array([run.interval_score(ALPHA) for run in runs])
+        reference = own if reference is None else reference
+        relative, coverage = geometric_mean(list(own / reference)), Scored.join(runs).covered.mean()
+        rows.append([name, f"{rate:,.0f}", f"{relative:.2f}", f"{coverage:.1%}", f"{infinite:.1%}"])
+    header = [f"{len(series)} series", "events/s", "interval score", "coverage", "infinite"]
+    return table(header, rows) + "\n"
+
+
+def sample(collection: Collection, count: int) -> list[tuple[Prompt, int]]:
+    """Each series is as likely as any other."""
+    rng, skip = np.random.default_rng(0), collection.skip
+    usable = [one for one in collection.series if (one.y - one.y_pred)[skip:].any()]
+    chosen = [usable[index] for index in rng.integers(len(usable), size=count)]
+    return [(one, int(rng.integers(skip, len(one.y)))) for one in chosen]
+
+
+def cells_at(
+    points: list[tuple[Prompt, int]], skip: int, alpha: float, chronos: np.ndarray
+) -> list[tuple[float, float]]:
+    """The score over a rolling quantile's, and the coverage: of ours, and then of Chronos-2."""
+    found = []
+    for (series, step), (lower, upper) in zip(points, chronos, strict=True):
+        rolling, error = rolling_quantile(series, alpha), (series.y - series.y_pred)[[step]]
+        runs = [
+            run_late(kind(alpha), series, 0).take([step]) for kind in (PretrainedUP, AdaptiveUP)
+        ]
+        runs += [Scored.from_bounds(error, lower, upper, (lower <= error) & (error <= upper))]
+        runs += [rolling.take([step])]
+        usual = rolling.take(slice(skip, None)).interval_score(alpha)
+        found.append([(run.interval_score(alpha) / usual, run.covered[0]) for run in runs])
+    *others, (reference, _) = np.mean(found, axis=0)
+    return [(score / reference, coverage) for score, coverage in others]
+
+
+def on_sampled_points(context: Context, collections: list[Collection]) -> Iterator[str]:
+    points = [sample(collection, context.size(SAMPLED_POINTS)) for collection in collections]
+    histories = [(s.y - s.y_pred)[:step][-HISTORY:].tolist() for own in points for s, step in own]
+    levels = [level for alpha in SAMPLED_ALPHAS for level in (alpha / 2, 1 - alpha / 2)]
+    quantiles, seconds = ask(context, "chronos_runner", {"histories": histories, "levels": levels})
+    bounds = np.reshape(quantiles, (len(collections), -1, len(SAMPLED_ALPHAS), 2))
+    for level, alpha in enumerate(SAMPLED_ALPHAS):
+        found = {
+            collection.name: cells_at(own, collection.skip, alpha, theirs[:, level])
+            for collection, own, theirs in zip(collections, points, bounds, strict=True)
+        }
+        for length in {each.kind: None for each in collections}:
+            own = np.array([found[each.name] for each in collections if each.kind == length])
+            found[f"ALL {length}"] = [
+                (geometric_mean(list(r)), c.mean()) for r, c in own.transpose(1, 2, 0)
+            ]
+        rows = [[name, *(f"{r:.2f} / {c:.1%}" for r, c in cells)] for name, cells in found.items()]
+        yield table([f"alpha {alpha}", "PretrainedUP", "AdaptiveUP", "Chronos-2"], rows) + "\n"
+    yield f"Chronos-2: {len(histories):,} points, {len(histories) / seconds:.0f} a CPU-second"
 
 
 def run(context: Context) -> Iterator[str]:
-    series = []
-    for _, collection in context.collections():
-        usable = [s for s in collection.values() if len(s) >= 300 and s[:START].any()]
-        series += [s[: context.size(LENGTH, 150)].tolist() for s in usable[:EACH]]
-    task, answer = context.folder / "task.json", context.folder / "answer.json"
-    task.write_text(json.dumps({"series": series, "alpha": ALPHA, "start": START}))
-    subprocess.run(
-        [peers_python(), Path(__file__).with_name("peer_runner.py"), task, answer], check=True
-    )
-    found = {kind.__name__: ours(kind, series) for kind in (AdaptiveUP, UPOCP)}
-    found |= json.loads(answer.read_text())
-    rows, reference = [], None
-    for name, (all_radii, seconds) in found.items():
-        pairs = [(np.array(s[START:]), np.array(r)) for s, r in zip(series, all_radii, strict=True)]
-        # An infinite interval would make the score infinite; count it as the largest score.
-        runs = [Scored.from_radii(s, np.where(np.isinf(r), s.max(), r)) for s, r in pairs]
-        scores = np.array([run.interval_score(ALPHA) for run in runs])
-        reference = scores if reference is None else reference
-        coverage = np.mean([np.mean(s <= r) for s, r in pairs])
-        infinite = np.mean([np.isinf(r).mean() for _, r in pairs])
-        rate, relative = sum(map(len, series)) / seconds, geometric_mean(list(scores / reference))
-        rows.append([name, f"{rate:,.0f}", f"{relative:.2f}", f"{coverage:.1%}", f"{infinite:.1%}"])
-    yield table(
-        [f"{len(series)} series", "events/s", "interval score", "coverage", "infinite"], rows
-    )
+    collections = list(collections_in(context.data, context.quick))
+    yield on_whole_series(context, collections)
+    yield from on_sampled_points(context, collections)
