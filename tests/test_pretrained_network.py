@@ -19,7 +19,7 @@ from tests.helpers import ROOT
 from tests.networks import using
 from training.fit import _layers
 
-RELEASED = {1: "0f172c3b56ce1c3e"}
+RELEASED = {1: "5bdf6f1996cdd0e6"}
 DIGEST = """
 import hashlib, math
 from ocp_stream import PretrainedUP

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 from benchmarks import default
 from benchmarks.real_series import collections_in, run_late
@@ -205,6 +206,15 @@ def test_errors_of_zero_forecasts_do_not_blow_up_the_next_interval():
     y_pred[-3:], y[-3:] = [0, 0, 2.4e5], [2.1e5, 8e4, 9e4]
     lower, upper = PretrainedUP().learn_many(y_pred, y)
     assert upper[-1] - lower[-1] < 10 * np.abs(y - y_pred).max()
+
+
+@pytest.mark.parametrize("zeros", [0.8, 0.9, 0.99])
+@pytest.mark.parametrize("smoothing", [0.1, 1])
+def test_sparse_demand_does_not_miss_its_zeros(zeros, smoothing):
+    rng = np.random.default_rng(0)
+    y = (rng.random(4000) > zeros) * (1.0 + rng.poisson(2, 4000))
+    lower, upper = PretrainedUP().learn_many(lfilter([0, smoothing], [1, smoothing - 1], y), y)
+    assert (lower[50:] == 0).all() and (y > upper).mean() < 0.06
 
 
 @pytest.mark.parametrize("glitch", ["y", "y_pred"])

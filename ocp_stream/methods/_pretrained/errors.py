@@ -39,7 +39,7 @@ ERRORS = np.dtype(
 
 TINY = 1e-290
 _LOWEST_UNIT = 1e-3  # Of the typical error.
-_GLITCH, _LONGEST_GLITCH, _MOST_PLAIN = 50, 3, 1e6
+_GLITCH, _LONGEST_GLITCH, _MOST_PLAIN = 32, 3, 1e6
 # A step back by whole cycles of the season's searches and trials changes nothing at such an age.
 _OLDEST, _STEP_BACK = 60_000, 3072
 _MOST_NONZERO, _LONGEST_RUN = 128, 255

@@ -34,7 +34,7 @@ _LAYOUT = extended(SETUP, *((name, "i8") for name in ("weights", "sides", "level
 _NOTED = extended(NOTED, ("cap", "f8"))
 _ISSUED_BOUNDS = float_struct("lower", "upper")
 _LAYOUT_SIZE, _SUMMARY_SIZE, _NOTED_SIZE = map(float_count, (_LAYOUT, SUMMARY, _NOTED))
-_RARE, _PATIENCE = 0.05, 32
+_RARE, _MOSTLY, _PATIENCE = 0.05, 0.5, 32
 
 
 def pretrained_rule(
@@ -97,6 +97,8 @@ def _predict(
     unit = _plausible_unit(own, forecast, noted.unit, ahead)
     scales = Scales(outputs, margin, centre, unit, smallest_of(past), noted.cap)
     alone = math.isnan(forecast.y_pred)
+    # Sparse demand rarely misses above, and must not spend its misses on runs of zeros instead.
+    usual_low = own.values.low if own.values.share_at_low > _MOSTLY else math.inf
     for level in range(layout.levels):
         target, first = targets[level], level * layout.per_level
         holds_below = holds_above = True
@@ -118,6 +120,8 @@ def _predict(
             upper = forecast.y_pred
         if sides == ASYMMETRIC and lower > upper:
             lower, upper, down, up = upper, lower, -up, -down
+        if lower > usual_low and sides != SYMMETRIC and not alone:
+            lower, down = usual_low, (forecast.anchor - usual_low) / forecast.unit
         if lower < noted.floor:
             lower, down = noted.floor, forecast.anchor / forecast.unit
         upper = max(upper, noted.floor)

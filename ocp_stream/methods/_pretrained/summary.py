@@ -190,9 +190,11 @@ def learn(
         usual = max(noted.surprise * old_unit, 1e-15)
         _learn_fits(summary, noted, abs(surprise) / usual)
         if not alone:
-            step = clip(residual / usual, 2.5) * noted.surprise
+            # Errors that were awaited together are alike, and would teach one thing many times.
+            share = 1 / math.sqrt(1 + lag)
+            step = share * clip(residual / usual, 2.5) * noted.surprise
             regression.learn(summary.recent_weights, noted.recent, step, past.age)
-            step = clip(surprise / usual, 2.5)
+            step = share * clip(surprise / usual, 2.5)
             regression.learn(summary.seasonal_weights, noted.seasonal, step, past.age)
     shrink = errors.learn(past, abs(error), 0.0 if alone else error, abs(surprise), growth, factor)
     per_surprise = shrink / past.surprises[MEDIUM]
