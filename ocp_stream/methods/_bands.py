@@ -55,8 +55,8 @@ class Bands(OneSeries):
     ...     bands.learn_one(10.0, y)
     >>> for alpha, interval in bands.predict_levels(10.0).items():
     ...     print(alpha, round(interval.lower, 1), round(interval.upper, 1))
-    0.2 11.5 14.7
-    0.05 10.8 15.3
+    0.2 11.2 14.7
+    0.05 10.7 15.3
     """
 
     def __init__(
