@@ -37,9 +37,15 @@ class Kafka:
             self.admin.create_topics([admin.NewTopic(name, partitions, config=config)])[
                 name
             ].result(30)
+            # A batch that comes before its partition has a leader is sent again, after later ones.
+            eventually(lambda: self._has_leaders(name, partitions))
         else:
             ck.Producer(self.config).list_topics(name, 10)
         return name
+
+    def _has_leaders(self, topic, partitions):
+        asked = {ck.TopicPartition(topic, p): admin.OffsetSpec.latest() for p in range(partitions)}
+        return not any(answer.exception(30) for answer in self.admin.list_offsets(asked).values())
 
     def recreate(self, topic, partitions=1):
         self.admin.delete_topics([topic])[topic].result(30)
