@@ -153,14 +153,15 @@ def test_forecasts_whose_outcomes_have_stopped_add_no_rows_without_end():
     assert fleet.engines[0].rows == 1001
 
 
-def test_history_without_horizons_serves_forecasts_that_have_them():
+@pytest.mark.parametrize(("method", "widest"), [(AdaptiveUP(), 1), (None, 1.2)])
+def test_history_without_horizons_serves_forecasts_that_have_them(method, widest):
     history = [{**record, "y_pred": 0.5} for record in outcomes(DAYS, 0, 102)]
-    expected = Fleet().feed(history).intervals
-    fleet = Fleet().feed(history[:100]).restart().feed(numbered(DAYS[100:103]))
+    expected = Fleet(method).feed(history).intervals
+    fleet = Fleet(method).feed(history[:100]).restart().feed(numbered(DAYS[100:103]))
     first, *further = fleet.intervals[-3:]
     assert (first["upper"], first["warm"]) == (expected[100]["upper"], True)
     for record in further:
-        assert first["upper"] <= record["upper"] <= 1.2 * first["upper"] and not record["warm"]
+        assert first["upper"] <= record["upper"] <= widest * first["upper"] and not record["warm"]
     fleet.feed(history[100:101] + numbered(DAYS[101:104]))
     assert [r.get("horizon") for r in fleet.settled[100:]] == [None, 1]
     assert fleet.intervals[-3]["upper"] == expected[101]["upper"]

@@ -75,8 +75,7 @@ def test_ending_a_pipeline_is_the_same_as_wrapping_it(scaler, rows):
 
 @pytest.mark.parametrize("scaler", SCALERS)
 def test_a_pipeline_copes_with_a_history_and_with_other_questions(scaler):
-    rows = list(datasets.TrumpApproval())
-    model = scaler() | ConformalRegressor(LinearRegression(), AdaptiveUP())
+    rows, model = list(datasets.TrumpApproval()), scaler() | ConformalRegressor(LinearRegression())
     for x, y in rows[:50]:
         model.learn_one(x, y)
     intervals = issued(model, rows[50:], between=peeking(rows[7][0]))
