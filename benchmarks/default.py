@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.common import Context
-from benchmarks.real_series import Collection, collections_in, rolling_quantile, run_late
+from benchmarks.real_series import Collection, collections_in, overall, rolling_quantile, run_late
 from ocp_stream import AdaptiveUP, PretrainedUP
 from ocp_stream.evaluation._figures import geometric_mean
 from ocp_stream.evaluation._series import Prompt
@@ -39,8 +39,7 @@ def compare(collections: list[Collection], alpha: float, lag: int = 0) -> str:
         own = [each for each in collections if each.kind == length]
         found = {each.name: [measure(each, kind, alpha, lag) for kind in KINDS] for each in own}
         if len(found) > 1:
-            by_method = np.array(list(found.values())).transpose(1, 2, 0)
-            found[f"ALL {length}"] = [(geometric_mean(list(r)), c.mean()) for r, c in by_method]
+            found[f"ALL {length}"] = overall(found.values())
         for name, cells in found.items():
             quotient = f"{cells[0][0] / cells[1][0]:.3f}"
             rows.append([name, *(f"{r:.3f} / {c:.1%}" for r, c in cells), quotient])

@@ -9,17 +9,6 @@ from benchmarks.real_series import run_late
 from ocp_stream import UPOCP, AdaptiveUP, Bands, PretrainedUP
 from ocp_stream.evaluation._figures import SKIP, Scored
 from ocp_stream.evaluation._series import Prompt
-from ocp_stream.methods import Method
-
-
-def delayed_radii(method: Method, scores: np.ndarray, delay: int) -> np.ndarray:
-    """Each score is learned after `delay` more forecasts have been issued."""
-    radii = np.empty(len(scores))
-    for step in range(len(scores)):
-        radii[step] = method.predict_one(0.0, id=step).upper
-        if step >= delay:
-            method.learn_one(0.0, scores[step - delay], id=step - delay)
-    return radii
 
 
 def delayed_cover(bands: Bands, errors: list[float], delay: int) -> Iterator[bool]:

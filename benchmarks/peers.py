@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import Context
-from benchmarks.real_series import Collection, collections_in, rolling_quantile, run_late
+from benchmarks.real_series import Collection, collections_in, overall, rolling_quantile, run_late
 from ocp_stream import UPOCP, AdaptiveUP, PretrainedUP
 from ocp_stream.evaluation._figures import Scored, geometric_mean
 from ocp_stream.evaluation._series import Prompt
@@ -97,12 +97,13 @@ def cells_at(
     points: list[tuple[Prompt, int]], skip: int, alpha: float, chronos: np.ndarray
 ) -> list[tuple[float, float]]:
     """The score over a rolling quantile's, and the coverage: of ours, and then of Chronos-2."""
-    found = []
+    found, whole = [], {}
     for (series, step), (lower, upper) in zip(points, chronos, strict=True):
-        rolling, error = rolling_quantile(series, alpha), (series.y - series.y_pred)[[step]]
-        runs = [
-            run_late(kind(alpha), series, 0).take([step]) for kind in (PretrainedUP, AdaptiveUP)
-        ]
+        if series not in whole:
+            ours = [run_late(kind(alpha), series, 0) for kind in (PretrainedUP, AdaptiveUP)]
+            whole[series] = ours, rolling_quantile(series, alpha)
+        (ours, rolling), error = whole[series], (series.y - series.y_pred)[[step]]
+        runs = [run.take([step]) for run in ours]
         runs += [Scored.from_bounds(error, lower, upper, (lower <= error) & (error <= upper))]
         runs += [rolling.take([step])]
         usual = rolling.take(slice(skip, None)).interval_score(alpha)
@@ -123,10 +124,8 @@ def on_sampled_points(context: Context, collections: list[Collection]) -> Iterat
             for collection, own, theirs in zip(collections, points, bounds, strict=True)
         }
         for length in {each.kind: None for each in collections}:
-            own = np.array([found[each.name] for each in collections if each.kind == length])
-            found[f"ALL {length}"] = [
-                (geometric_mean(list(r)), c.mean()) for r, c in own.transpose(1, 2, 0)
-            ]
+            own = [found[each.name] for each in collections if each.kind == length]
+            found[f"ALL {length}"] = overall(own)
         rows = [[name, *(f"{r:.2f} / {c:.1%}" for r, c in cells)] for name, cells in found.items()]
         yield table([f"alpha {alpha}", "PretrainedUP", "AdaptiveUP", "Chronos-2"], rows) + "\n"
     yield f"Chronos-2: {len(histories):,} points, {len(histories) / seconds:.0f} a CPU-second"

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,13 +10,15 @@ import numba
 import numpy as np
 
 from ocp_stream.connectors import Layout
-from ocp_stream.evaluation._figures import Scored
-from ocp_stream.evaluation._series import Late, Prompt, records_of
+from ocp_stream.evaluation._figures import Scored, geometric_mean
+from ocp_stream.evaluation._series import Late, Prompt
 from ocp_stream.evaluation._sources import from_file
 from ocp_stream.methods import Method
-from ocp_stream.records._batch import NO_HORIZON
+from ocp_stream.records._batch import NO_HORIZON, VALUES
 
 MOST_SERIES, MOST_POINTS, LONG, WINDOW = 400, 6000, 300, 100
+#: For each method, its relative interval score and its coverage.
+Cells = list[tuple[float, float]]
 
 
 class Collection(NamedTuple):
@@ -45,6 +47,14 @@ def collections_in(folder: Path | None, quick: bool) -> Iterator[Collection]:
         yield Collection(path.name.split(".")[0], cut)
 
 
+def records_of(y: np.ndarray | float, y_pred: np.ndarray | float) -> np.ndarray:
+    values = np.zeros(np.broadcast(y, y_pred).size, VALUES)
+    values["y"], values["y_pred"], values["horizon"] = y, y_pred, NO_HORIZON
+    for absent in ("lower", "upper", "time", "cutoff"):
+        values[absent] = np.nan
+    return values
+
+
 def run_late(method: Method, series: Prompt, lag: int) -> Scored:
     """Each outcome comes after `lag` more forecasts."""
     if not lag:
@@ -54,6 +64,12 @@ def run_late(method: Method, series: Prompt, lag: int) -> Scored:
     forecasts["time"] = outcomes["time"] = steps
     order = np.argsort(np.concatenate([steps, steps + lag + 0.5]))
     return Late(np.concatenate([forecasts, outcomes])[order]).run(method)[NO_HORIZON]
+
+
+def overall(rows: Iterable[Cells]) -> Cells:
+    """Of several collections, each of which counts alike."""
+    by_method = np.array(list(rows)).transpose(1, 2, 0)
+    return [(geometric_mean(list(ratios)), coverages.mean()) for ratios, coverages in by_method]
 
 
 def rolling_quantile(series: Prompt, alpha: float, lag: int = 0) -> Scored:

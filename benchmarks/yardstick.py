@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.common import Context
+from benchmarks.real_series import overall
 from ocp_stream import SFOGD, UPOCP, AdaptiveUP, PControl
 from ocp_stream.evaluation._figures import SKIP, Scored, geometric_mean
 from ocp_stream.evaluation._text import table
@@ -42,9 +43,6 @@ def run(context: Context) -> Iterator[str]:
     for alpha in (0.05, 0.01, 0.2):
         methods = [UPOCP(alpha), AdaptiveUP(alpha), AdaptiveUP(alpha, season=48)]
         found = {name: measure(series, methods) for name, series in collections.items()}
-        by_method = np.array(list(found.values())).transpose(1, 2, 0)
-        found["all"] = [
-            (geometric_mean(list(ratios)), coverages.mean()) for ratios, coverages in by_method
-        ]
+        found["all"] = overall(found.values())
         rows = [[name, *(f"{r:.3f} / {c:.3f}" for r, c in cells)] for name, cells in found.items()]
         yield table([f"alpha {alpha}", "UPOCP", "AdaptiveUP", "season=48"], rows) + "\n"

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
-from benchmarks import late, yardstick
+from benchmarks import yardstick
 from benchmarks.common import Context
+from benchmarks.real_series import run_late
 from ocp_stream import AdaptiveUP
 from ocp_stream.evaluation._figures import geometric_mean
+from ocp_stream.evaluation._series import Prompt
 from tests.helpers import Fleet, coverage, mean_width, residuals
 
 
@@ -16,6 +18,10 @@ def noise(count, seed=0):
 
 def seasonal(count, period):
     return noise(count) * np.where(np.arange(count) % period < max(1, period // 5), 6, 1)
+
+
+def delayed_radii(scores, lag):
+    return run_late(AdaptiveUP(), Prompt(scores, np.zeros(len(scores))), lag).sizes / 2
 
 
 def period_of(method):
@@ -117,7 +123,7 @@ def test_a_series_takes_at_most_500_bytes():
 def test_covers_a_random_walk_24_steps_late():
     walk = np.random.default_rng(0).normal(size=10_024).cumsum()
     scores = np.abs(walk[24:] - walk[:-24])
-    radii = late.delayed_radii(AdaptiveUP(), scores, 24)
+    radii = delayed_radii(scores, 24)
     assert 0.94 <= np.mean(scores <= radii) <= 0.965
     assert radii.mean() <= 1.2 * 1.96 * 24**0.5
 
@@ -139,7 +145,7 @@ def test_the_yardstick(collections):
 
 def test_covers_published_forecasts_23_steps_late(collections):
     series = collections["pid_published"].values()
-    covered = [np.mean((s <= late.delayed_radii(AdaptiveUP(), s, 23))[50:]) for s in series]
+    covered = [np.mean((s <= delayed_radii(s, 23))[50:]) for s in series]
     assert np.mean(covered) >= 0.94
 
 

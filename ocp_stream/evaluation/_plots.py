@@ -15,19 +15,8 @@ from ocp_stream.evaluation._text import printable
 
 WINDOW = 100
 _TOLERANCE = 0.03
-_COLOURS = (
-    "C3",
-    "C4",
-    "C5",
-    "C6",
-    "C7",
-    "C8",
-    "C9",
-    "C0",
-    "C1",
-    "C2",
-    "navy",
-)  # Red for the default.
+#: The first is red, for the default method.
+_COLOURS = ("C3", "C4", "C5", "C6", "C7", "C8", "C9", "C0", "C1", "C2", "navy")
 
 
 def _colour(name: str) -> str:

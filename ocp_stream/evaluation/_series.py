@@ -11,7 +11,7 @@ from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._figures import Scored
 from ocp_stream.methods import UPOCP, Bands, Method
 from ocp_stream.methods._score_method import ScoreMethod
-from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
+from ocp_stream.records._batch import NO_HORIZON, Batch
 
 
 class Series(Protocol):
@@ -53,14 +53,6 @@ class Late:
     def run(self, method: Method) -> dict[int, Scored]:
         scored = _scored(_replayed(self._values, method), self._count)
         return {horizon: scored.take(places) for horizon, places in self._places.items()}
-
-
-def records_of(y: Floats | float, y_pred: Floats | float) -> Array:
-    values = np.zeros(np.broadcast(y, y_pred).size, VALUES)
-    values["y"], values["y_pred"], values["horizon"] = y, y_pred, NO_HORIZON
-    for absent in ("lower", "upper", "time", "cutoff"):
-        values[absent] = np.nan
-    return values
 
 
 def _replayed(values: Array, method: Method) -> Array:
