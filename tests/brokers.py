@@ -45,7 +45,9 @@ class Kafka:
 
     def _has_leaders(self, topic, partitions):
         asked = {ck.TopicPartition(topic, p): admin.OffsetSpec.latest() for p in range(partitions)}
-        return not any(answer.exception(30) for answer in self.admin.list_offsets(asked).values())
+        # A client that asked too early goes on believing that there is no such topic.
+        client = admin.AdminClient(self.config)
+        return not any(answer.exception(30) for answer in client.list_offsets(asked).values())
 
     def recreate(self, topic, partitions=1):
         self.admin.delete_topics([topic])[topic].result(30)
