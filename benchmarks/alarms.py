@@ -1,6 +1,5 @@
 """How soon alarms ring and how often they ring falsely, beside River's drift detectors."""
 
-import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,16 +7,12 @@ import numpy as np
 from river import drift
 from scipy.signal import lfilter
 
+from benchmarks import real_alarms
+from benchmarks.alarm_rules import alarms_of, ours
 from benchmarks.common import Context
+from benchmarks.faults import Series
 from ocp_stream.alarms import ErrorGrowthDetector, UndercoverageDetector
-from ocp_stream.connectors import Layout
-from ocp_stream.connectors._files.reader import open_file
-from ocp_stream.engine._engine import Engine
-from ocp_stream.engine._routing import Part
-from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._text import table
-from ocp_stream.records._batch import Origin
-from ocp_stream.records._decode import Decoder
 
 CHANGE_AT, WITHIN, QUIET_STEPS = 1500, 200, 5000
 ERRORS: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
@@ -32,9 +27,7 @@ ERRORS: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
 
 def raised(errors: np.ndarray) -> list[int]:
     """When the engine, with its defaults, raises an alarm of any kind on one series."""
-    items = [("", {"residual": error}) for error in errors.tolist()]
-    result = Engine(Settings.of()).process(Part(Decoder(Layout()).from_items(items, Origin({}))))
-    return [alarm.seq for alarm in result.alarm_records() if alarm.state == "raised"]
+    return ours([Series(errors, np.zeros(len(errors)))])[0]
 
 
 def doubled(errors: np.ndarray) -> np.ndarray:
@@ -54,19 +47,7 @@ def run(context: Context) -> Iterator[str]:
         rows.append([name, f"{caught:.0%}", f"{np.median(delays):.0f}", f"{rate:.2f}"])
     yield table(["errors double", f"caught within {WITHIN}", "median delay", "false in 100k"], rows)
     yield from beside_river(context, rng)
-    if context.data and (context.data / "nab_windows.json").exists():
-        yield "NAB: alarms in {} of {} labelled windows, and {} outside them".format(
-            *nab(context.data)
-        )
-
-
-def alarms_of(detector: Any, values: np.ndarray) -> list[int]:
-    found = []
-    for i, value in enumerate(values.tolist()):
-        detector.update(value)
-        if detector.drift_detected:
-            found.append(i)
-    return found
+    yield from real_alarms.run(context)
 
 
 def beside_river(context: Context, rng: np.random.Generator) -> Iterator[str]:
@@ -114,18 +95,3 @@ def count_false(detector: Any, quiet: list[np.ndarray], most: float) -> int | No
         if count > most:
             return None
     return count
-
-
-def nab(folder: Any) -> tuple[int, int, int]:
-    """The windows with an alarm, all windows, and the alarms outside any."""
-    windows = json.loads((folder / "nab_windows.json").read_text())
-    engine, hit, outside = Engine(Settings.of()), set(), 0
-    for batch in open_file(str(folder / "nab.csv.gz"), Layout()):
-        for alarm in engine.process(Part(batch)).alarm_records():
-            if alarm.state == "raised":
-                inside = {
-                    (alarm.key, a) for a, b in windows.get(alarm.key, []) if a <= alarm.ts <= b
-                }
-                hit |= inside
-                outside += not inside
-    return len(hit), sum(map(len, windows.values())), outside

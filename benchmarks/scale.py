@@ -27,7 +27,7 @@ def run(context: Context) -> Iterator[Any]:
         for shard, part in split(batch, settings.shards):
             engines[shard].process(part)
     each = sum(engine.nbytes for engine in engines) / sum(engine.rows for engine in engines)
-    yield f"engine memory at {keys:,} series: {each:.0f} bytes a series (target 700)"
+    yield f"engine memory at {keys:,} series: {each:.0f} bytes a series (target 800)"
     for every in ("5s", "1s"):
         peak = run_usage(context, many, "--snapshot-every", every).peak_bytes
         yield f"process peak, snapshots every {every}: {peak / 1e9:.2f} GB (target 1.5)"

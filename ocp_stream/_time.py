@@ -13,6 +13,7 @@ import numpy as np
 
 # The kinds of timestamp.
 NUMBER, MILLISECONDS, MICROSECONDS, NANOSECONDS, DATE = range(5)
+_YEAR_2001 = 1e9  # A plain number above this is a time in seconds.
 UNKNOWN = (math.nan, NUMBER)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -60,6 +61,11 @@ def parse_duration(duration: str | float | timedelta, name: str) -> float:
     if not 0 < seconds < math.inf:
         raise ValueError(f"{name} must be a duration such as 90s, 15m, 1h or 1d, not {duration!r}")
     return seconds
+
+
+def is_moment(seconds: float, kind: int) -> bool:
+    """Whether a time is one of the calendar, and not a count of steps."""
+    return seconds > _YEAR_2001 or (kind != NUMBER and not math.isnan(seconds))
 
 
 def parse_lead(lead: Any) -> float:

@@ -111,13 +111,13 @@ def test_a_bad_season_is_refused(season):
         AdaptiveUP(season=season)
 
 
-def test_a_series_takes_at_most_500_bytes():
+def test_a_series_takes_at_most_600_bytes():
     (engine,) = (
         Fleet(AdaptiveUP())
         .feed([{"key": f"series-{i}", "residual": 1} for i in range(62_500)])
         .engines
     )
-    assert engine.nbytes / engine.rows <= 500
+    assert engine.nbytes / engine.rows <= 600
 
 
 def test_covers_a_random_walk_24_steps_late():

@@ -32,7 +32,7 @@ def test_alarms_spell_times_as_their_series_does(spelling, has_cutoff):
         for before, ts, y in zip(times, times[1:], errors.tolist(), strict=False)
     ]
     alarms = Fleet(stale_after="1h").feed(records).restart().wait(7200).alarms
-    assert {"error_growth", "stale"} <= {alarm["kind"] for alarm in alarms}
+    assert {"jump", "stale"} <= {alarm["kind"] for alarm in alarms}
     spelled = {repr(alarm[name]) for alarm in alarms for name in ("ts", "since")}
     assert spelled <= set(map(repr, times))
 

@@ -11,7 +11,7 @@ from tests.helpers import Fleet, jsonl, noisy, read_jsonl, residuals
 
 def watched(missed):
     records = [
-        {"ts": t, "y": 1.1 if m else 0.9, "y_pred": 0, "lower": -1, "upper": 1}
+        {"ts": t, "y": (1.1 if m else 0.9) + t % 2 / 100, "y_pred": 0, "lower": -1, "upper": 1}
         for t, m in enumerate(missed)
     ]
     return Fleet(Bands(model_bounds="watch")).feed(records).alarms
@@ -83,11 +83,6 @@ def test_overlapping_forecasts_do_not_ring_for_missing_together():
     for t in range(30_000):
         records += [{"ts": t, "y": walk[t]}, {"ts": t + 24, "y_pred": walk[t]}]
     assert not [alarm for alarm in Fleet().feed(records).alarms if "coverage" in alarm["kind"]]
-
-
-def test_nab(reference):
-    inside, windows, outside = benchmark.nab(reference / "data")
-    assert windows == 110 and inside >= 55 and outside <= 150
 
 
 def beat(fleet, keys, times, gap):

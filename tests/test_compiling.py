@@ -34,7 +34,7 @@ def modules_compiled(*arguments):
 def test_a_run_compiles_only_what_it_uses_and_only_once():
     shutil.copytree(ROOT / "ocp_stream", "ocp_stream")
     first = modules_compiled(jsonl("in.jsonl", noisy(30)))
-    assert {"engine._process", "methods._pretrained.rule", "alarms._error_growth"} <= first
+    assert {"engine._process", "methods._pretrained.rule", "alarms._incident"} <= first
     assert not first & {"engine._late", "engine._pending", "methods._score_rule", "methods._aci"}
     assert not modules_compiled("in.jsonl")
     assert "engine._process" not in modules_compiled("in.jsonl", "--method", "kt")

@@ -153,7 +153,7 @@ def test_an_alarm_joins_state_that_was_made_without_it(cli, monkeypatch):
         assert "1 repeating" in second.summary("alarms")
         assert json.loads(cli("state", "state").out)["open_alarms"]["repeating"] == 1
         (shown,) = json.loads(cli("state", "state", "--key", "a").out)["horizons"]
-        assert {"repeating", "error_growth"} <= set(shown["open_alarms"])
+        assert {"repeating", "jump"} <= set(shown["open_alarms"])
         third = cli("run", jsonl("in.jsonl", records), *flags)
     assert first.records + second.records + third.records == unchanged.intervals
     raised, cleared = [alarm for alarm in read_jsonl("a.jsonl") if alarm["kind"] == "repeating"]

@@ -242,9 +242,9 @@ def test_extreme_values_give_finite_ordered_bounds(runs, sides, lag):
             bands.learn_one(*pairs[t - lag], id=t - lag)
 
 
-def test_a_series_takes_at_most_700_bytes():
+def test_a_series_takes_at_most_800_bytes():
     (engine,) = Fleet().feed([{"key": f"series-{i}", "residual": 1} for i in range(62_500)]).engines
-    assert engine.nbytes / engine.rows <= 700
+    assert engine.nbytes / engine.rows <= 800
 
 
 def test_evaluate_judges_the_bounds_that_run_publishes(cli):

@@ -148,5 +148,5 @@ def test_the_guides_run_as_written(page, real_kafka):
 
 def test_every_benchmark_is_listed():
     helpers = {"__init__", "__main__", "common", "baselines", "topics", "peer_runner"}
-    helpers |= {"real_series", "chronos_runner"}
+    helpers |= {"real_series", "chronos_runner", "faults", "alarm_rules", "real_alarms"}
     assert {path.stem for path in (ROOT / "benchmarks").glob("*.py")} == {*SPEED, *OTHERS, *helpers}

@@ -69,7 +69,7 @@ def test_sort_search_and_click(cli, browse, extension):
     assert names(page) == [HOSTILE]
     page.click("#rows tr")
     assert page.inner_text("#name") == HOSTILE and page.locator("canvas").count() == 2
-    assert "error_growth raised" in page.inner_text("#alarms")
+    assert "jump raised" in page.inner_text("#alarms")
     assert page.title() == "ocp-stream report" and page.locator("img").count() == 0
 
 

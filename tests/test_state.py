@@ -209,7 +209,7 @@ def test_the_state_command_shows_and_forgets_a_series(cli):
         and overview["settings"]["method"] == "pretrained-up"
     )
     (shown,) = json.loads(cli("state", "state", "--key", "=a").out)["horizons"]
-    assert shown["radius"] == last["next_radius"] and "error_growth" in shown["open_alarms"]
+    assert shown["radius"] == last["next_radius"] and "jump" in shown["open_alarms"]
     assert "no series 'c'" in cli("state", "state", "--forget", "c").refusal()
 
     assert cli("state", "state", "--forget", "=a").status == 0

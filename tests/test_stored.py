@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from bytewax.recovery import init_db_dir
 
@@ -15,6 +16,8 @@ from ocp_stream import KT, AdaptiveUP, Bands, PControl, PretrainedUP, _names
 from ocp_stream._state import recovery_db
 from ocp_stream._state.folder import shard_places
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name, new_struct
+from ocp_stream.alarms import _incident
+from ocp_stream.connectors import FileSink
 from ocp_stream.engine._encoding import FORMAT, decode_snapshot, encode_snapshot
 from ocp_stream.engine._routing import encode_keys, shards_of
 from ocp_stream.records._batch import VALUES, Batch
@@ -32,6 +35,10 @@ from tests.helpers import (
 from tests.stored import FLAGS, defaults, drive, records
 
 STORED = ROOT / "tests/stored"
+FORMAT_1_ALARM = (
+    *("key", "ts", "seq", "kind", "state", "alpha", "horizon", "since", "events"),
+    *("observed", "expected", "message"),
+)
 every_format = pytest.mark.parametrize("name", [f"format-{n}" for n in range(1, FORMAT + 1)])
 
 
@@ -50,6 +57,14 @@ def about(records):
         {name: pytest.approx(v, rel=1e-13) if type(v) is float else v for name, v in record.items()}
         for record in records
     ]
+
+
+def comparable(alarms):
+    """Format 1 had fewer fields, and another detector told the same faults by their growth."""
+    incidents = [alarm for alarm in alarms if alarm["kind"] in _incident.ALARM.kinds]
+    told = [{name: alarm[name] for name in ("key", "state", "since")} for alarm in incidents]
+    others = [{n: alarm[n] for n in FORMAT_1_ALARM} for alarm in alarms if alarm not in incidents]
+    return others + sorted(told, key=str)
 
 
 @every_format
@@ -80,7 +95,10 @@ def test_a_state_folder_keeps_its_method_forecasts_and_alarms(cli, name, another
         assert cli("run", defaults.write_input(stop), *flags).status == 0
     went_on = expected(f"{name}-defaults", "state")
     assert read_jsonl("intervals.jsonl") == about(went_on["intervals"])
-    assert read_jsonl("alarms.jsonl") == about(went_on["alarms"])
+    alarms, as_released = read_jsonl("alarms.jsonl"), went_on["alarms"]
+    if name == "format-1":
+        alarms, as_released = comparable(alarms), comparable(as_released)
+    assert alarms == about(as_released)
     assert json.loads(cli("state", "state").out)["format"] == FORMAT
 
 
@@ -103,6 +121,20 @@ def test_pickled_objects_keep_their_method(name, again, another_default):
     assert type(things["bands"].clone().method) is (
         AdaptiveUP if name == "format-1" else PretrainedUP
     )
+
+
+@pytest.mark.parametrize("name", ["alarms.csv", "alarms.csv.gz"])
+def test_a_table_of_alarms_from_format_1_keeps_its_columns(name, caplog):
+    (old, *_), snapshot = expected("format-1-defaults", "state")["alarms"], None
+    old["message"] = 'One, "two"\nand three.'
+    for alarm in (old, old | {"scope": "series", "severity": 3.0}):
+        writer = FileSink(name).build_part("alarms", "file", snapshot)
+        writer.write_batch([alarm])
+        snapshot = writer.snapshot()
+        writer.close()
+    table = pd.read_csv(name)
+    assert tuple(table) == FORMAT_1_ALARM and table["message"].tolist() == [old["message"]] * 2
+    assert "has no columns for scope and severity" in caplog.text
 
 
 def test_a_pickle_of_todays_default_still_names_no_method():

@@ -12,7 +12,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service.summary import Summary
+from ocp_stream._service.summary import SCOPES, Summary
 from ocp_stream.connectors._reader import Reader
 from ocp_stream.operators._progress.causes import CAUSES
 
@@ -72,6 +72,8 @@ class Service:
         yield _labelled(CounterMetricFamily, "alarms_raised", "Alarms raised.", "kind", raised)
         still_open = [(kind, summary.gauge(kind)) for kind in summary.alarm_kinds]
         yield _labelled(GaugeMetricFamily, "open_alarms", "Alarms not cleared.", "kind", still_open)
+        paged = [(scope, totals["pages", scope]) for scope in SCOPES]
+        yield _labelled(CounterMetricFamily, "pages_raised", "Pages raised.", "scope", paged)
         lags = [(topic.address.topic, topic.lag()) for topic in reader.topics]
         yield _labelled(GaugeMetricFamily, "consumer_lag", "Records not read yet.", "topic", lags)
         stuck = [(cause, int(cause == summary.watch.cause)) for cause in CAUSES]
@@ -81,6 +83,7 @@ class Service:
             "series": ("Series in state.", summary.gauge("series")),
             "pending_forecasts": ("Forecasts that wait for an outcome.", summary.gauge("pending")),
             "pending_outcomes": ("Outcomes that wait for a forecast.", summary.gauge("waiting")),
+            "open_pages": ("Pages not cleared.", summary.gauge("open_pages")),
             "healthy": ("1 if the health check passes.", int(self.trouble() is None)),
         }
         if self._stored:

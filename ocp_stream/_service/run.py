@@ -23,7 +23,7 @@ from ocp_stream._service.process import (
     stopping_on_signals,
 )
 from ocp_stream._service.steps import Failures, SinkStep, SinkStepOfEachProcess, SourceStep
-from ocp_stream._service.summary import Summary, count
+from ocp_stream._service.summary import Summary, count, count_fleet
 from ocp_stream._state.folder import FLOW, INPUT_STEP, OUTPUT_STEP, StateFolder
 from ocp_stream.connectors import _reader
 from ocp_stream.connectors._columns.memory import COLUMNS
@@ -35,6 +35,7 @@ from ocp_stream.connectors._kafka.sink import KafkaWriter
 from ocp_stream.connectors._reader import Inputs, Reader
 from ocp_stream.engine._settings import Settings
 from ocp_stream.operators._calibrate import records_of
+from ocp_stream.operators._fleet import watch_fleet
 from ocp_stream.operators._shards import Storage, run_shards
 from ocp_stream.records import _outputs
 
@@ -44,6 +45,7 @@ _TELLING_KEYS = 1000
 STREAMS: dict[str, Any] = {
     "intervals": _outputs.IntervalRecord,
     "alarms": _outputs.AlarmRecord,
+    "pages": _outputs.AlarmRecord,
     "errors": _outputs.ErrorRecord,
     "expired": _outputs.ExpiredRecord,
 }
@@ -68,7 +70,7 @@ class Run:
         #: Process 0 of a cluster reads, writes files and keeps the state; the others only compute.
         self.leads = self.process_id == 0
         self.resumed = self.stopped = False
-        self.summary = Summary(self.settings)
+        self.summary = Summary(self.settings, paging="pages" in self.outputs)
         self._topics: dict[str, Address] = {}
         self._files: dict[str, FileOutput] = {}
         for name, target in self.outputs.items():
@@ -218,8 +220,9 @@ class Run:
         batches = op.input(INPUT_STEP, flow, SourceStep(_reader.PART, self._reader, failures))
         storage = Storage.TIDIED if self.state else Storage.NONE
         results = run_shards(batches, self.settings, storage, failures.caught)
+        fleet = watch_fleet(results, self.settings, storage, paging="pages" in self.outputs)
         for name in self.outputs:
-            records = records_of(results, name)
+            records = records_of(results, fleet, name)
             if name in self._topics:
                 sink: Any = SinkStepOfEachProcess(writers[name], failures)
             else:
@@ -230,8 +233,9 @@ class Run:
             op.output(OUTPUT_STEP.format(name), records, sink)
         logged = {"errors", "alarms"} - set(self.outputs)
         counts = op.map("count", results, lambda result: ("", count(result, logged)))
+        of_fleet = op.map("count_fleet", fleet, lambda result: ("", count_fleet(result, logged)))
         summary = SinkStep(_SUMMARY_STEP, self.summary if self.leads else None, failures)
-        op.output(_SUMMARY_STEP, counts, summary)
+        op.output(_SUMMARY_STEP, op.merge("counts", counts, of_fleet), summary)
         if self.addresses:
             op.output("cluster_start", results, self._cluster_start)
         return flow

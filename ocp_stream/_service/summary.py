@@ -13,11 +13,15 @@ from ocp_stream.engine import _events
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._text import number, printable
+from ocp_stream.operators._fleet import FleetResult
 from ocp_stream.operators._progress.glimpse import Sight
 from ocp_stream.operators._progress.watch import Watch
+from ocp_stream.records._outputs import AlarmRecord
 
 _log = logging.getLogger("ocp_stream")
 _LINES_A_MINUTE = 5
+_FLEET = -1  # In place of a shard.
+SCOPES = ("series", "fleet")
 _ADVICE = {
     "key": "--key-col names the field of the series",
     "ts": "--time-col names the field of the time",
@@ -34,7 +38,7 @@ class Counts:
     counts: dict[Any, float]
     gauges: dict[int, dict[str, int]]
     lines: dict[str, list[str]]  # For the log, from the streams that have no output.
-    sight: Sight
+    sight: Sight | None = None
 
 
 def count(result: Result, logged: set[str]) -> Counts:
@@ -62,12 +66,22 @@ def count(result: Result, logged: set[str]) -> Counts:
                 for error in result.error_records(_LINES_A_MINUTE + 1)
             ]
         if "alarms" in logged:
-            lines["alarms"] = [
-                f"{alarm.kind} {alarm.state} for {alarm.key!r}"
-                f"{'' if alarm.ts is None else f' at {alarm.ts}'}: {alarm.message}"
-                for alarm in result.alarm_records(_LINES_A_MINUTE + 1)
-            ]
+            lines["alarms"] = list(map(_line, result.alarm_records(_LINES_A_MINUTE + 1)))
     return Counts(counts, result.gauges, lines, Sight(result))
+
+
+def count_fleet(result: FleetResult, logged: set[str]) -> Counts:
+    raised = [("alarms", alarm.kind) for alarm in result.alarms if alarm.state == "raised"]
+    raised += [("pages", page.scope) for page in result.pages if page.state == "raised"]
+    # Under a name of their own, so that the series' alarms cannot crowd them out of the log.
+    lines = {"fleet alarms": list(map(_line, result.alarms))} if "alarms" in logged else {}
+    return Counts(dict(collections.Counter(raised)), {_FLEET: result.gauges}, lines)
+
+
+def _line(alarm: AlarmRecord) -> str:
+    whose = "" if alarm.scope == "fleet" else f" for {alarm.key!r}"
+    when = "" if alarm.ts is None else f" at {alarm.ts}"
+    return f"{alarm.kind} {alarm.state}{whose}{when}: {alarm.message}"
 
 
 def _where(position: dict[str, Any]) -> str:
@@ -77,7 +91,8 @@ def _where(position: dict[str, Any]) -> str:
 class Summary:
     """The sink of `Counts`."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, paging: bool = False) -> None:
+        self._paging = paging
         self.alphas, self.alarm_kinds = settings.alphas, settings.alarm_kinds
         self.totals: collections.Counter[Any] = collections.Counter()
         self.listeners: list[Callable[[], None]] = []
@@ -98,12 +113,12 @@ class Summary:
             self._gauges |= value.gauges
             for stream, lines in value.lines.items():
                 self._log_some(stream, lines)
-        self.watch.see(value.sight for value in values)
+        self.watch.see(value.sight for value in values if value.sight)
         for notify in self.listeners:
             notify()
 
     def gauge(self, name: str) -> int:
-        return sum(gauges[name] for gauges in list(self._gauges.values()))
+        return sum(gauges.get(name, 0) for gauges in list(self._gauges.values()))
 
     def text(self) -> str:
         totals = self.totals
@@ -116,6 +131,9 @@ class Summary:
             "mean width": "; ".join(map(self._mean_width, self.alphas)),
             "alarms": self._alarms(),
         }
+        if self._paging:
+            raised = sum(totals["pages", scope] for scope in SCOPES)
+            lines["pages"] = f"{raised:,} raised, {self.gauge('open_pages'):,} open"
         for name, (amount, meaning) in {
             "empty": (totals["empty"], "rows with nothing to calibrate, or tombstones"),
             "pending": (self.gauge("pending"), "forecasts wait for their outcome"),
@@ -163,4 +181,5 @@ class Summary:
             if self._logged[stream] <= _LINES_A_MINUTE:
                 _log.warning("%s", printable(line))
             elif self._logged[stream] == _LINES_A_MINUTE + 1:
-                _log.warning("there are more %s; --%s FILE gets them all", stream, stream)
+                flag = stream.split()[-1]
+                _log.warning("there are more %s; --%s FILE gets them all", stream, flag)

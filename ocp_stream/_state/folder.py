@@ -21,6 +21,7 @@ from ocp_stream.engine._encoding import FORMAT, check_version, decode_snapshot
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._snapshots import MOST_SEGMENTS, Encoded, Snapshots, read_segments
+from ocp_stream.operators._fleet import FLEET_KEY, FLEET_STEP, FleetState
 from ocp_stream.operators._segments import SEGMENT_STEP
 from ocp_stream.operators._shards import SHARD_STEP
 
@@ -99,6 +100,7 @@ class StateFolder:
                     header = decode_snapshot(encoded, self.holder)
                     for _ in read_segments(header, segments, settings, self.holder):
                         pass
+            self.fleet(recovery, settings)
             return self.positions(recovery), {
                 name: self._decoded(recovery, OUTPUT_STEP.format(name), sink.PART)
                 for name in outputs
@@ -121,6 +123,9 @@ class StateFolder:
         if header:
             snapshots.restore(header, segments)
         return engine, snapshots
+
+    def fleet(self, recovery: Recovery, settings: Settings) -> FleetState:
+        return FleetState(settings, self._decoded(recovery, FLEET_STEP, FLEET_KEY), self.holder)
 
     def positions(self, recovery: Recovery) -> Any:
         return self._decoded(recovery, INPUT_STEP, _reader.PART)

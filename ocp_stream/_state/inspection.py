@@ -37,6 +37,7 @@ class Inspection:
                 engine, _ = self._restored(recovery, shard)
                 totals.update(engine.gauges())
                 keys = sorted(keys + _series.keys(engine))[:listed]
+            totals.update(self._folder.fleet(recovery, self._settings).gauges)
         return {
             "format": self._manifest["format"],
             "in_use": self._running,
@@ -47,6 +48,7 @@ class Inspection:
             "pending_forecasts": totals["pending"],
             "pending_outcomes": totals["waiting"],
             "open_alarms": {kind: totals[kind] for kind in self._settings.alarm_kinds},
+            "open_pages": totals["open_pages"],
             "first_keys": keys,
         }
 

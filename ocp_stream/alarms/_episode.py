@@ -1,12 +1,22 @@
 """What every detector shares: an episode that is raised once and cleared once."""
 
+import math
+
 from ocp_stream._checks import check_positive
 from ocp_stream._jit import Struct, inlined
 
-UNCHANGED, RAISED, CLEARED = range(3)
+#: The last is cleared to make way for a graver episode, and is then shown the outcome again.
+UNCHANGED, RAISED, CLEARED, OVERTAKEN = range(4)
+#: How much more severe than an open episode another must be, to be told too.
+GRAVER = 3.0
 FALSE_ALARM_EVERY = 1e6
 # `since`, `events` and `total` describe the stretch since the evidence was last at rest.
-EPISODE = [("open", "?"), ("since", "f8"), ("events", "u4"), ("total", "f4")]
+EPISODE = [
+    *(("open", "?"), ("since", "f8"), ("events", "u4"), ("total", "f4")),
+    ("cause", "u1"),
+    ("muted", "?"),  # Open, but not published.
+    ("severity", "u1"),  # In tenths.
+]
 
 
 @inlined
@@ -29,3 +39,8 @@ def check_sensitivity(false_alarm_every: float) -> float:
     if not 100 <= check_positive("false_alarm_every", false_alarm_every) <= 1e20:
         raise ValueError(f"false_alarm_every must be from 100 to 1e20, not {false_alarm_every!r}")
     return float(false_alarm_every)
+
+
+def strictness(false_alarm_every: float) -> float:
+    """The factor on limits that were fitted for the default."""
+    return math.log(false_alarm_every) / math.log(FALSE_ALARM_EVERY)

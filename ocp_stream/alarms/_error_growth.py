@@ -13,8 +13,6 @@ from river import base
 
 from ocp_stream._checks import check_value
 from ocp_stream._jit import Array, Struct, compiled, inlined
-from ocp_stream._structs import float_struct, new_struct
-from ocp_stream.alarms._alarm import Alarm, Description, Episode
 from ocp_stream.alarms._detector import Detector
 from ocp_stream.alarms._episode import EPISODE, FALSE_ALARM_EVERY, RAISED, UNCHANGED, extend, switch
 
@@ -77,27 +75,6 @@ def _test(state: Struct, log_threshold: float, ratio: float, large: bool, time: 
     return change
 
 
-def _configure(alpha: float, false_alarm_every: float) -> Array:
-    return new_struct(float_struct("log_threshold"), log_threshold=math.log(false_alarm_every))
-
-
-def _observe(state: Struct, params: Struct, outcome: Struct) -> int:
-    error = abs(outcome.y - outcome.y_pred)
-    return _observe_error(state, params.log_threshold, error, outcome.time)
-
-
-def _describe(episode: Episode, alpha: float) -> Description:
-    events = episode.events
-    message = f"Errors are back to their usual size, or have settled, after {events} outcomes."
-    if episode.raised:
-        latest = "The last error was" if events == 1 else f"The last {events} errors were"
-        message = f"{latest} {episode.mean:,.1f} times the usual size for this series."
-    return Description(episode.mean, 1.0, message)
-
-
-ALARM = Alarm("error_growth", _STATE, _configure, _observe, _describe)
-
-
 @compiled
 def _observe_alone(states: Array, log_threshold: float, error: float) -> int:
     return _observe_error(states[0], log_threshold, error, 0.0)
@@ -106,7 +83,8 @@ def _observe_alone(states: Array, log_threshold: float, error: float) -> int:
 class ErrorGrowthDetector(Detector, base.DriftDetector):
     """Detects errors that have grown, after watching the first 150.
 
-    `false_alarm_every` sets the threshold, but the rate of false alarms is measured, not proved.
+    `false_alarm_every` sets the threshold, but promises no rate of false alarms. The operators'
+    `error_growth` comes from another detector, which sees forecasts and outcomes too.
 
     Examples
     --------
@@ -120,7 +98,7 @@ class ErrorGrowthDetector(Detector, base.DriftDetector):
     raised at 1040
     """
 
-    _kind = ALARM.kind
+    _kind = "error_growth"
 
     def __init__(self, false_alarm_every: float = FALSE_ALARM_EVERY) -> None:
         super().__init__(false_alarm_every, _STATE)

@@ -30,7 +30,7 @@ def _describe(episode: Episode, alpha: float) -> Description:
             f"Intervals are wider than they need be: {coverage:.1%} of the last {events} outcomes "
             f"fell inside, against a target of {target * 100:g}%."
         )
-    return Description(coverage, target, message)
+    return Description(coverage, target, message, severity=0.0)
 
 
 ALARM = Alarm("overcoverage", _STATE, _configure, _observe, _describe)
@@ -51,7 +51,7 @@ class OvercoverageDetector(RateDetector):
     True
     """
 
-    _kind = ALARM.kind
+    _kind = ALARM.name
 
     def __init__(self, alpha: float = 0.05, false_alarm_every: float = FALSE_ALARM_EVERY) -> None:
         super().__init__(false_alarm_every, _STATE)

@@ -2,30 +2,43 @@
 
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 
+from ocp_stream._jit import Array
+from ocp_stream._structs import FieldList, dtype_of, load_by_name
+from ocp_stream.alarms import _incident
 from ocp_stream.alarms._alarm import Alarm
 from ocp_stream.alarms._episode import EPISODE
-from ocp_stream.alarms._stale import STALE
 
 # Alarms that one outcome raises together are published in this order.
 _MODULES = (
     "_undercoverage",
     "_overcoverage",
-    "_error_growth",
+    "_incident",
 )
 ALARMS: list[Alarm] = [import_module(f"{__package__}.{name}").ALARM for name in _MODULES]
 
 
 def kinds_of(alarms: Sequence[Alarm]) -> list[str]:
-    """With `stale`, which watches a clock and not the outcomes, and so is the engine's own."""
-    return [*(alarm.kind for alarm in alarms), STALE]
+    return [kind for alarm in alarms for kind in alarm.kinds]
 
 
 def state_of(alarms: Sequence[Alarm]) -> np.dtype:
-    """The struct that holds every alarm's state, under its kind."""
+    """The struct that holds every alarm's state, under its name."""
     for alarm in alarms:
         if alarm.state.descr[: len(EPISODE)] != np.dtype(EPISODE).descr:
-            raise TypeError(f"the state of the alarm {alarm.kind} must begin with EPISODE")
-    return np.dtype([(alarm.kind, alarm.state) for alarm in alarms])
+            raise TypeError(f"the state of the alarm {alarm.name} must begin with EPISODE")
+    return np.dtype([(alarm.name, alarm.state) for alarm in alarms])
+
+
+def load_states(data: Any, stored: FieldList, initial: Array) -> Array:
+    """`load_by_name`, but incidents take over from the alarm that they replaced."""
+    kept = [field for field in stored["fields"] if field[0] != _incident.PREDECESSOR]
+    if len(kept) == len(stored["fields"]):
+        return load_by_name(data, stored, initial)
+    loaded = load_by_name(data, stored | {"fields": kept}, initial)
+    old = np.frombuffer(data, dtype_of(stored))[_incident.PREDECESSOR]
+    _incident.take_over(loaded[_incident.ALARM.name], old)
+    return loaded

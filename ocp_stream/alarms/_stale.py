@@ -9,7 +9,7 @@ from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.alarms._detector import Detector
 from ocp_stream.alarms._episode import FALSE_ALARM_EVERY, RAISED, switch
 
-STALE = "stale"
+STALE, SEVERITY = "stale", 3.0
 PACE = np.dtype([("longest", "f4"), ("gaps", "u1")])
 _FIRST_GAPS, _MEMORY = 3, 255
 

@@ -1,5 +1,7 @@
 """Too many outcomes fall outside their intervals."""
 
+import math
+
 from ocp_stream._checks import check_alpha
 from ocp_stream._jit import Array, Struct
 from ocp_stream.alarms._alarm import Alarm, Description, Episode
@@ -30,7 +32,7 @@ def _describe(episode: Episode, alpha: float) -> Description:
             f"Only {coverage:.0%} of the last {events} outcomes fell inside their intervals, "
             f"against a target of {target * 100:g}%."
         )
-    return Description(coverage, target, message)
+    return Description(coverage, target, message, math.log2(max(episode.mean / alpha, 1)))
 
 
 ALARM = Alarm("undercoverage", _STATE, _configure, _observe, _describe)
@@ -52,7 +54,7 @@ class UndercoverageDetector(RateDetector):
     raised at 105
     """
 
-    _kind = ALARM.kind
+    _kind = ALARM.name
 
     def __init__(self, alpha: float = 0.05, false_alarm_every: float = FALSE_ALARM_EVERY) -> None:
         super().__init__(false_alarm_every, _STATE)

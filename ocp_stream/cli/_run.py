@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("outputs").add_argument
     add("--intervals", default="-", metavar="OUT", help="default: standard output")
     add("--alarms", metavar="OUT", help="default: the first few go to the log")
+    add("--pages", metavar="OUT", help="the alarms that are worth waking someone for")
     add("--errors", metavar="OUT", help="rejected records; default: the first few go to the log")
     add("--expired", metavar="OUT", help="forecasts and outcomes that never met; default: counted")
     add("--format", choices=["jsonl", "csv"], default="jsonl", help="where OUT does not say")
@@ -40,7 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--correction-steps", type=int, metavar="T", help="the expected length of a series")
 
     add = parser.add_argument_group("alarms and limits").add_argument
-    add("--false-alarm-every", type=float, metavar="EVENTS", help="of one series (default: 1e6)")
+    add("--false-alarm-every", type=float, metavar="EVENTS", help="more is quieter (default: 1e6)")
+    add("--page-budget", metavar="N/DURATION", help="for --pages, in the long run (default: 10/1d)")
     add("--stale-after", metavar="DURATION", help="default: learned for each series")
     add("--expire-after", metavar="DURATION", help="drop series idle for this long")
     add("--max-pending", type=int, metavar="N", help="for each series and horizon (default: 4096)")

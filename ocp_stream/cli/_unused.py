@@ -21,6 +21,8 @@ def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) 
     if wants_csv not in written:
         why = "here: a file's extension decides its format, and a topic always gets JSON"
         refuse_unused(args, "format", why)
+    if "pages" not in outputs:
+        refuse_unused(args, "page_budget", "without --pages")
     if args.metrics_port is None:
         refuse_unused(args, "metrics_host", "without --metrics-port")
     if not args.state and not topics:  # Offsets are committed at each snapshot, even without state.

@@ -44,10 +44,19 @@ def csv_rows(records: Iterable[Any], fields: Sequence[str]) -> bytes:
             return msgspec.structs.astuple(record)
         return map(record.get, fields)
 
+    return _written(map(_cell, values(record)) for record in records)
+
+
+def first_columns(data: bytes, count: int) -> bytes:
+    """Of whole rows of CSV."""
+    return _written(row[:count] for row in csv.reader(io.StringIO(data.decode(), newline="")))
+
+
+def _written(rows: Iterable[Iterable[Any]]) -> bytes:
     # The writer quotes a carriage return only if its own line ending has one, so it keeps that.
-    rows: list[str] = []
-    csv.writer(SimpleNamespace(write=rows.append)).writerows(map(_cell, values(r)) for r in records)
-    return "".join([f"{row[:-2]}\n" for row in rows]).encode(errors="backslashreplace")
+    lines: list[str] = []
+    csv.writer(SimpleNamespace(write=lines.append)).writerows(rows)
+    return "".join([f"{line[:-2]}\n" for line in lines]).encode(errors="backslashreplace")
 
 
 def _cell(value: Any) -> Any:

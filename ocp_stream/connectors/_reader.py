@@ -105,7 +105,7 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         self._merger = Merger(self._inputs) if merges else None
         self._wait_seconds = wait_seconds
         self._empty_polls = 0
-        self._listening: bool | None = None
+        self._told: tuple[bool, bool] | None = None
         self._newest = -math.inf
         self._uncommitted: Positions | None = None
         self.stopping = False
@@ -123,11 +123,12 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
             raise StopIteration
         if self.ended:
             self.stopping = True
-            return [Status(False, self._newest)] if self._newest > -math.inf else []
+            return [Status(False, self._newest if self._newest > -math.inf else math.nan)]
         listening = all(source.listening for source in self._inputs)
-        if listening != self._listening:
-            self._listening = listening
-            return [Status(listening)]
+        in_files = self.files is not None and not self.files.listening
+        if (listening, in_files) != self._told:
+            self._told = listening, in_files
+            return [Status(listening, in_files=in_files)]
         timeout = self._wait_seconds if self._empty_polls >= _QUICK_POLLS else 0.0
         batch = (self._merger or self._inputs[0]).poll(timeout)
         if not batch:

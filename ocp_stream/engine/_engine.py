@@ -10,6 +10,7 @@ from ocp_stream._structs import as_floats, copy_of, float_count
 from ocp_stream._time import parse_duration
 from ocp_stream._time_forms import format_time
 from ocp_stream.alarms._alarm import OUTCOME
+from ocp_stream.alarms._fleet import STEP
 from ocp_stream.engine import _segments, _silence
 from ocp_stream.engine._encoding import FORMAT, STORED_STATE
 from ocp_stream.engine._events import COUNTED, CURSOR, EVENT, INTERVAL, Output
@@ -40,6 +41,7 @@ class Engine:
         self._output = Output(
             intervals=np.zeros(0, INTERVAL),
             events=np.zeros(0, EVENT),
+            steps=np.zeros(0, STEP),
             cursor=np.zeros(1, CURSOR),
             issued=np.zeros(float_count(settings.spec.issued)),
             upcoming=np.zeros(float_count(settings.spec.issued)),
@@ -76,7 +78,7 @@ class Engine:
         """Raise stale alarms, drop idle series, and count the rest."""
         self._begin(0)
         idle, found = np.zeros(self.rows, bool), np.zeros(1, _silence.GAUGES)
-        open_alarms = np.zeros(len(self.settings.alarms), np.int64)
+        open_alarms = np.zeros(len(self.settings.watched_kinds), np.int64)
         # Most of this is never touched, and so never takes memory.
         output = self._output._replace(events=np.empty(self.rows, EVENT))
         _silence.sweep(self.table, self.settings.config, output, ended_at, idle, found, open_alarms)
@@ -88,6 +90,7 @@ class Engine:
         )
         result.gauges[self.index] = gauges
         if (count := int(idle.sum())) > _IDLE_SHARE * gauges["series"]:
+            result.forgotten = [key_of(self.table, row) for row in np.flatnonzero(idle).tolist()]
             self._keep(self.series()[~idle[self.series()]])
             counts[COUNTED.index("forgotten")] = count
             gauges["series"] -= count
@@ -106,7 +109,7 @@ class Engine:
         return self.table.alarm_states[: self.rows].view(self.settings.alarm_state)[:, 0]
 
     def _gauges(self, found: Any, open_alarms: Array) -> dict[str, int]:
-        names = (*found.dtype.names, *(alarm.kind for alarm in self.settings.alarms))
+        names = (*found.dtype.names, *self.settings.watched_kinds)
         return dict(zip(names, (*found.tolist(), *open_alarms.tolist()), strict=True))
 
     def _keep(self, series: Array) -> None:
@@ -137,13 +140,14 @@ class Engine:
 
     def _finish(self, batch: Batch) -> Result:
         cursor = self._cursor.tolist()
-        _, intervals, events, *_ = cursor
+        _, intervals, events, steps, *_ = cursor
         return Result(
             self.settings,
             batch,
             copy_of(self._output.intervals[:intervals]),
             copy_of(self._output.events[:events]),
             cursor[_FIRST_COUNT:],
+            copy_of(self._output.steps[:steps]),
         )
 
     def _make_room(self, simple: bool) -> None:
@@ -155,6 +159,7 @@ class Engine:
         )
         for array, needed in (
             (output.intervals, cursor["intervals"] + intervals),
+            (output.steps, cursor["steps"] + intervals),
             (output.events, cursor["events"] + events),
         ):
             if needed > len(array):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp_stream._jit import Array, Floats, Struct, inlined
+from ocp_stream.alarms._alarm import FIGURES
 
 INTERVAL = np.dtype(
     [
@@ -21,7 +22,7 @@ INTERVAL = np.dtype(
 )
 EVENT = np.dtype(
     [
-        *((name, "f8") for name in ("time", "since", "observed", "expected")),
+        *((name, "f8") for name in ("time", "since", "observed", "expected", "severity", *FIGURES)),
         ("seq", "i8"),
         ("events", "i8"),
         ("record", "i4"),
@@ -34,7 +35,7 @@ EVENT = np.dtype(
     align=True,
 )
 ALARM, STALE, EXPIRY, REJECTION, NOTICE = range(5)
-# The causes within each category. That of an ALARM is its place among the registered ones.
+# The causes within each category. That of an ALARM is its place among the registered kinds.
 SILENCE, NO_OUTCOMES = range(2)
 TOO_OLD, TOO_MANY, UNTIMED = range(3)
 BAD_RECORD, FULL, NEEDS_TIME, NEEDS_BOUNDS, CUTOFF_PASSED, OUT_OF_RANK = range(6)
@@ -46,6 +47,7 @@ CURSOR = np.dtype(
         ("record", "i8"),
         ("intervals", "i8"),
         ("events", "i8"),
+        ("steps", "i8"),
         ("waiting", "i8"),  # The pending records of the series that there was no room for.
         ("rows_allowed", "i8"),
         ("clock", "i8"),
@@ -59,6 +61,7 @@ CURSOR = np.dtype(
 class Output(NamedTuple):
     intervals: Array
     events: Array
+    steps: Array
     cursor: Array
     issued: Floats  # This and the rest are scratch space.
     upcoming: Floats
@@ -76,6 +79,7 @@ def add_event(
     event.record, event.category, event.cause = cursor.record, category, cause
     event.time, event.form, event.horizon = time, form, horizon
     event.since = event.observed = event.expected = math.nan
+    event.severity = event.value = event.usual = math.nan
     event.seq = event.events = 0
     event.raised = False
     return event

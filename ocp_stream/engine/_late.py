@@ -175,7 +175,7 @@ def _settle(
 def _learn_pending(context: KernelContext, series: int, at: int) -> None:
     pending, late = context.table.pending[at], context.table.late[series]
     issued = context.table.issued[at]
-    learn(context, pending.row, issued, pending.y, pending.time, pending.seq)
+    learn(context, series, pending.row, issued, pending.y, pending.time, pending.seq)
     if not late.learned_until > pending.time:
         late.learned_until = pending.time
 

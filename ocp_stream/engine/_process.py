@@ -92,8 +92,8 @@ def is_simple(record: Struct) -> bool:
 
 @inlined
 def room_for(waiting: int, levels: int, alarms: int) -> tuple[int, int]:
-    """The most intervals and events that one record can cause."""
-    return (waiting + 2) * levels, (alarms + 1) * (waiting + 1) + 7
+    """The most intervals and events that one record can cause. Steps are fewer than intervals."""
+    return (waiting + 2) * levels, (2 * alarms + 1) * (waiting + 1) + 7
 
 
 @inlined
@@ -105,6 +105,7 @@ def _has_room(context: KernelContext, key_size: int, simple: bool) -> bool:
         counts.rows + 2 <= len(table.rows)
         and counts.text + key_size <= len(table.text)
         and cursor.intervals + intervals <= len(output.intervals)
+        and cursor.steps + intervals <= len(output.steps)
         and cursor.events + events <= len(output.events)
         and (simple or (len(table.late) > 0 and counts.pending < len(table.pending)))
     )

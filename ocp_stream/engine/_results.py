@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ import numpy as np
 from ocp_stream._jit import Array
 from ocp_stream._time_forms import format_time
 from ocp_stream.alarms import _stale
-from ocp_stream.alarms._alarm import Description, Episode
+from ocp_stream.alarms._alarm import FIGURES, Description, Episode
 from ocp_stream.engine import _events
 from ocp_stream.engine._events import ALARM, EVENT, EXPIRY, INTERVAL, NOTICE, REJECTION, STALE
+from ocp_stream.engine._pager import TimedAlarm
 from ocp_stream.engine._settings import Settings
-from ocp_stream.records._batch import Batch, Rejection, join_arrays
+from ocp_stream.engine._steps import NO_STEPS
+from ocp_stream.records._batch import Batch, Rejection, Status, join_arrays
 from ocp_stream.records._fields import brief
 from ocp_stream.records._outputs import (
     AlarmRecord,
@@ -109,7 +112,10 @@ class Result:
     intervals: Array
     events: Array
     counts: list[int]  # In the order of COUNTED.
+    steps: Array = dataclasses.field(default_factory=lambda: NO_STEPS.sums)
     gauges: dict[int, dict[str, int]] = dataclasses.field(default_factory=dict)  # By shard.
+    forgotten: Sequence[str] = ()
+    status: Status | None = None  # What the source had just said.
 
     def events_of(self, *categories: int) -> Array:
         if not len(self.events):
@@ -127,7 +133,7 @@ class Result:
     def alarm_records(self, most: int | None = None) -> list[AlarmRecord]:
         records = []
         for event, key, ts in self._with_records(self.events_of(ALARM, STALE)[:most]):
-            observed, expected, message = self._describe(event)
+            observed, expected, message, severity = self._describe(event)
             records.append(
                 AlarmRecord(
                     key=key,
@@ -142,9 +148,19 @@ class Result:
                     observed=_finite(round(observed, 4)),
                     expected=_finite(round(expected, 6)),
                     message=message,
+                    scope="series",
+                    severity=round(severity, 1),
                 )
             )
         return records
+
+    def timed_alarms(self) -> list[TimedAlarm]:
+        events, levels = self.events_of(ALARM, STALE), len(self.settings.alphas)
+        times = events[["time", "form"]].tolist() if len(events) else ()
+        return [
+            TimedAlarm.of(record, time, form, count=record.seq / levels)
+            for record, (time, form) in zip(self.alarm_records(), times, strict=True)
+        ]
 
     def expired_records(self) -> list[ExpiredRecord]:
         return [
@@ -180,15 +196,19 @@ class Result:
         }
 
     def _kind_of(self, category: int, cause: int) -> str:
-        return _stale.STALE if category == STALE else self.settings.alarms[cause].kind
+        return _stale.STALE if category == STALE else self.settings.watched_kinds[cause]
 
     def _describe(self, event: Any) -> Description:
         if event.category == STALE:
             describe = _STALE_MESSAGES[event.cause]
             message = describe(event.raised, event.events, event.observed, event.expected)
-            return Description(event.observed, event.expected, message)
-        episode = Episode(event.raised, event.events, event.observed)
-        return self.settings.alarms[event.cause].describe(episode, self.settings.alphas[0])
+            return Description(event.observed, event.expected, message, _stale.SEVERITY)
+        kind, figures = self.settings.watched_kinds[event.cause], attrgetter(*FIGURES)(event)
+        (alarm,) = (alarm for alarm in self.settings.alarms if kind in alarm.kinds)
+        episode = Episode(
+            kind, event.raised, event.events, event.observed, event.severity, *figures
+        )
+        return alarm.describe(episode, self.settings.alphas[0])
 
     def _with_records(self, events: Array) -> Iterator[tuple[Any, str, Any]]:
         """Each event with its key and time: as it came, if it is the record's."""
@@ -219,6 +239,7 @@ def _merge_group(group: list[Result]) -> Result:
         intervals.take(intervals["record"].argsort(kind="stable")),
         events.take(events["record"].argsort(kind="stable")),
         [sum(counts) for counts in zip(*(result.counts for result in group), strict=True)],
+        join_arrays([result.steps for result in group], NO_STEPS.sums.dtype),
     )
 
 

@@ -12,6 +12,7 @@ from ocp_stream import _format_1
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, compiled
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name
+from ocp_stream.alarms._registry import load_states
 from ocp_stream.engine._catch_up import catch_up
 from ocp_stream.engine._pending import insert
 from ocp_stream.engine._settings import Settings
@@ -98,7 +99,7 @@ def read(stored: dict[str, Any], version: int, settings: Settings, holder: str) 
         if unknown := set(stored["fields"]) - set(_STORED_AS.values()):
             raise UnreadableFields(f"its {min(unknown)} are from a newer ocp-stream")
         arrays = {
-            name: load_by_name(
+            name: (load_states if name == "alarm_states" else load_by_name)(
                 stored[_STORED_AS[name]], stored["fields"][_STORED_AS[name]], initial
             )
             for name, initial in _initial_structs(settings).items()

@@ -58,8 +58,8 @@ def reset(engine: Engine, series: int) -> None:
             table.late[name][row] = NEW_LATE[name][0]
         fresh = np.zeros(1, alarms.dtype)
         for alarm in engine.settings.alarms:
-            for kept in ("open", "since"):
-                fresh[alarm.kind][kept] = alarms[alarm.kind][kept][row]
+            for kept in ("open", "since", "cause", "muted", "severity"):
+                fresh[alarm.name][kept] = alarms[alarm.name][kept][row]
         alarms[row] = fresh[0]
     while len(table.late) and table.late["first"][series] != NONE:
         _remove(table, series, int(table.late["first"][series]))
@@ -99,5 +99,9 @@ def _describe_row(engine: Engine, series: int, row: int) -> dict[str, Any]:
         "outcomes": outcomes,
         "coverage": round(1 - int(own["misses"]) / outcomes, 4) if outcomes else None,
         "radius": radius if math.isfinite(radius) else None,
-        "open_alarms": [a.kind for a in engine.settings.alarms if alarms[a.kind]["open"]],
+        "open_alarms": [
+            alarm.kinds[episode["cause"]]
+            for alarm in engine.settings.alarms
+            if (episode := alarms[alarm.name])["open"] and not episode["muted"]
+        ],
     }

@@ -14,9 +14,11 @@ from ocp_stream._checks import check_count
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array
 from ocp_stream._time import parse_duration
-from ocp_stream.alarms import _registry
+from ocp_stream.alarms import _fleet, _registry
 from ocp_stream.alarms._alarm import Alarm
 from ocp_stream.alarms._episode import FALSE_ALARM_EVERY, check_sensitivity
+from ocp_stream.alarms._pages import DEFAULT_BUDGET, Budget
+from ocp_stream.alarms._stale import STALE
 from ocp_stream.methods import Bands, Method
 from ocp_stream.methods._calibrator import MAX_PENDING, warn_if_begun
 from ocp_stream.methods._method import make_method, settled_after
@@ -28,11 +30,13 @@ SHARDS = 16
 MAX_SERIES = 10_000_000
 #: What the public operators take beside the method.
 OPTIONS = (
-    *("false_alarm_every", "stale_after", "expire_after"),
+    *("false_alarm_every", "page_budget", "stale_after", "expire_after"),
     *("max_pending", "max_age", "max_series", "shards"),
 )
 _DURATIONS = ("max_age", "stale_after", "expire_after")
-_ALARM_CALL = np.dtype([(name, "i8") for name in ("address", "state_at", "params_at")])
+_ALARM_CALL = np.dtype(
+    [(name, "i8") for name in ("address", "state_at", "params_at", "first_kind", "once_a_series")]
+)
 
 
 class EngineConfig(NamedTuple):
@@ -53,6 +57,7 @@ class EngineConfig(NamedTuple):
 class Settings:
     given: IntervalSpec
     false_alarm_every: float = FALSE_ALARM_EVERY
+    page_budget: str = DEFAULT_BUDGET
     stale_after: Duration | None = None
     expire_after: Duration | None = None
     max_pending: int = MAX_PENDING
@@ -67,6 +72,7 @@ class Settings:
         for name, most in (("max_series", 2e9), ("shards", 4096), ("max_pending", 1e6)):
             object.__setattr__(self, name, check_count(name, getattr(self, name), most=most))
         check_sensitivity(self.false_alarm_every)
+        Budget.parse(self.page_budget)
         self._seconds()
 
     @classmethod
@@ -87,9 +93,14 @@ class Settings:
     def alphas(self) -> tuple[float, ...]:
         return self.given.alphas
 
+    @functools.cached_property
+    def watched_kinds(self) -> list[str]:
+        """Those of the alarms that watch each series' outcomes."""
+        return _registry.kinds_of(self.alarms)
+
     @property
     def alarm_kinds(self) -> list[str]:
-        return _registry.kinds_of(self.alarms)
+        return [*self.watched_kinds, STALE, *_fleet.KINDS]
 
     @functools.cached_property
     def spec(self) -> IntervalSpec:
@@ -108,7 +119,8 @@ class Settings:
         offsets: Any = self.alarm_state.fields
         for alarm in self.alarms:
             own = alarm.configure(self.alphas[0], threshold)
-            calls.append((alarm.address(own.dtype), offsets[alarm.kind][1], len(params)))
+            places = offsets[alarm.name][1], len(params), self.watched_kinds.index(alarm.kinds[0])
+            calls.append((alarm.address(own.dtype), *places, alarm.once_a_series))
             params += own.tobytes()
         watching = self.given.model_bounds == "watch"
         return EngineConfig(

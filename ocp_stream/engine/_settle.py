@@ -3,20 +3,16 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from ocp_stream._intrinsics import call, struct_at
-from ocp_stream._jit import Array, Floats, Struct, inlined
-from ocp_stream.alarms._episode import EPISODE, UNCHANGED
-from ocp_stream.engine._events import ALARM, Output, add_event
+from ocp_stream._jit import Floats, Struct, inlined
+from ocp_stream.engine._events import Output
 from ocp_stream.engine._phases import next_time
 from ocp_stream.engine._settings import EngineConfig
+from ocp_stream.engine._steps import add_outcome
 from ocp_stream.engine._table import Table
+from ocp_stream.engine._watch import watch
 from ocp_stream.methods import _intervals
 from ocp_stream.methods._intervals import CompiledSpec, bounds_of, covers, forecast_of
 from ocp_stream.records._batch import NO_HORIZON
-
-_EPISODE = np.dtype(EPISODE)
 
 
 class KernelContext(NamedTuple):
@@ -60,7 +56,7 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
 
 @inlined
 def learn(
-    context: KernelContext, row: int, issued: Floats, y: float, time: float, seq: int
+    context: KernelContext, series: int, row: int, issued: Floats, y: float, time: float, seq: int
 ) -> None:
     """Teach a row an outcome, and show its first level to the alarms."""
     table, spec, config, output = context
@@ -71,27 +67,9 @@ def learn(
     outcome.warm = _has_learned(table, row, forecast, config, config.settled_after)
     outcome.lag = _intervals.learn(spec, table.states[row], issued, y)
     table.rows[row].misses += outcome.missed
-    _watch(config, output, table.rows[row], table.alarm_states[row], seq)
-
-
-@inlined
-def episode_of(config: EngineConfig, states: Array, index: int) -> Struct:
-    """How one alarm's state begins. Only the alarm knows the rest, and its params."""
-    return struct_at(states, config.alarms[index].state_at, _EPISODE)
-
-
-@inlined
-def _watch(config: EngineConfig, output: Output, row: Struct, states: Array, seq: int) -> None:
-    outcome = output.outcome[0]
-    for index in range(len(config.alarms)):
-        alarm = config.alarms[index]
-        episode = episode_of(config, states, index)
-        params = struct_at(config.alarm_params, alarm.params_at, _EPISODE)
-        if call(np.int64, alarm.address, episode, params, outcome) != UNCHANGED:
-            event = add_event(output, ALARM, index, outcome.time, row.form, row.horizon)
-            event.seq, event.raised = seq, episode.open
-            event.since, event.events = episode.since, episode.events
-            event.observed = episode.total / episode.events if episode.events else math.nan
+    outcome.size = math.nan
+    watch(table, config, output, series, row, seq)
+    add_outcome(output.steps, output.cursor[0], table.rows[series], outcome, forecast.learned)
 
 
 @inlined

@@ -9,18 +9,19 @@ import math
 import numpy as np
 
 from ocp_stream._jit import Array, Struct, compiled, inlined, kernel
-from ocp_stream._time import NUMBER
+from ocp_stream._time import is_moment
 from ocp_stream._time_forms import KIND
 from ocp_stream.alarms._stale import learn_gap, patience
 from ocp_stream.engine._events import NO_OUTCOMES, SILENCE, STALE, Output, add_event
 from ocp_stream.engine._settings import EngineConfig
-from ocp_stream.engine._settle import KernelContext, episode_of
+from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, HEARD, NONE, SILENT, UNANSWERED, Table
+from ocp_stream.engine._watch import episode_of
 from ocp_stream.records._batch import NO_HORIZON
 
 _SHORTEST_SILENCE = 60
 _FEWEST_UNANSWERED = 50
-_YEAR_2001 = 1e9  # A plain number above this is a time in seconds, not a count of steps.
+_is_moment = inlined(is_moment)
 
 GAUGES = np.dtype([(name, "i8") for name in ("series", "pending", "waiting", "stale")])
 
@@ -45,7 +46,7 @@ def hear(config: EngineConfig, output: Output, series: Struct, record: Struct) -
         learn_gap(series.pace, config.log_threshold, gap)
         series.heard_at = clock
     # A series that is delivered faster than it happens is still expected only that often.
-    if (record.form & KIND != NUMBER or record.time > _YEAR_2001) and record.time > series.time:
+    if _is_moment(record.time, record.form & KIND) and record.time > series.time:
         series.pace.longest = max(series.pace.longest, record.time - series.time)
     if not math.isnan(record.time):
         series.time, series.form = record.time, record.form
@@ -97,8 +98,10 @@ def sweep(
     """
     cursor, found = output.cursor[0], gauges[0]
     for row in range(table.counts[0].rows):
-        for index in range(len(open_alarms)):
-            open_alarms[index] += episode_of(config, table.alarm_states[row], index).open
+        for index in range(len(config.alarms)):
+            episode = episode_of(config, table.alarm_states[row], index)
+            if episode.open and not episode.muted:
+                open_alarms[config.alarms[index].first_kind + episode.cause] += 1
         series = table.rows[row]
         if series.horizon != NO_HORIZON:
             continue

@@ -11,6 +11,7 @@ import numpy as np
 from ocp_stream._intrinsics import array_at, prefetch
 from ocp_stream._jit import Array, Floats, compiled, inlined, kernel
 from ocp_stream.alarms._stale import PACE
+from ocp_stream.engine._steps import UNKNOWN_GAP
 from ocp_stream.methods._intervals import SERIES
 from ocp_stream.records._batch import NO_HORIZON
 
@@ -39,6 +40,8 @@ ROW = np.dtype(
         ("reading", "u2"),
         ("opening", "u2"),  # A digest of its first outcome, if its times may be row numbers.
         ("stride", "f4"),  # The gap between its forecasts, for a season that is a duration.
+        ("outcome_time", "f8"),  # This and the next place its outcomes in the fleet's steps.
+        ("log_gap", "i2"),
     ]
 )
 # A second part of each row, which exists only once a shard has seen late outcomes or horizons.
@@ -86,7 +89,8 @@ PENDING = np.dtype(
 COUNTS = np.dtype([(name, "i8") for name in ("rows", "text", "pending", "free")])
 
 NEW_ROW = np.zeros(1, ROW)
-NEW_ROW["time"] = NEW_ROW["newest"] = np.nan
+NEW_ROW["time"] = NEW_ROW["newest"] = NEW_ROW["outcome_time"] = np.nan
+NEW_ROW["log_gap"] = UNKNOWN_GAP
 NEW_ROW["gained"] = np.inf
 NEW_LATE = np.zeros(1, LATE)
 for _link in ("next_row", "first", "near_forecast", "near_outcome"):

@@ -144,7 +144,7 @@ def _take_pair(context: KernelContext, series: int, row: int, record: Struct) ->
     issue(spec, table.states[row], record, output.issued, float(table.rows[row].issued))
     table.rows[row].issued += 1
     reach(table.rows[row], record.time)
-    learn(context, row, output.issued, record.y, record.time, table.rows[series].seq)
+    learn(context, series, row, output.issued, record.y, record.time, table.rows[series].seq)
     publish(context, series, row, output.issued, record.y)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
+from operator import attrgetter
 from typing import Any
 
 import bytewax.operators as op
@@ -11,6 +12,7 @@ from bytewax.dataflow import Stream, operator
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import OPTIONS, Settings
 from ocp_stream.methods import Bands, Method
+from ocp_stream.operators._fleet import FleetResult, watch_fleet
 from ocp_stream.operators._progress.step import watched
 from ocp_stream.operators._shards import Storage, run_shards
 from ocp_stream.records._batch import Batch, Origin
@@ -41,13 +43,14 @@ class CalibrateOut:
     docs/records.md describes their records.
 
     >>> [field.name for field in dataclasses.fields(CalibrateOut)]
-    ['intervals', 'alarms', 'errors', 'expired']
+    ['intervals', 'alarms', 'errors', 'expired', 'pages']
     """
 
     intervals: Stream[tuple[str, Any]]
     alarms: Stream[tuple[str, Any]]
     errors: Stream[tuple[str, Any]]
     expired: Stream[tuple[str, Any]]
+    pages: Stream[tuple[str, Any]] = None  # type: ignore[assignment]
 
 
 def calibrate(
@@ -65,8 +68,9 @@ def calibrate(
         A method or `Bands`, of which only the settings are used. If none is named, resumed state
         goes on with the method that it began with, and new state gets `PretrainedUP()`.
     options
-        `false_alarm_every`, `stale_after`, `expire_after`, `max_pending`, `max_age` and
-        `max_series`, as for the command; and `shards`, the most workers that can share the work.
+        `false_alarm_every`, `page_budget`, `stale_after`, `expire_after`, `max_pending`, `max_age`
+        and `max_series`, as for the command; and `shards`, the most workers that can share the
+        work.
 
     Returns
     -------
@@ -116,28 +120,31 @@ def _calibrate(step_id: str, up: Stream[Any], settings: Settings, single: bool) 
         up = op.flat_map_batch("decode", up, decode)
     results = run_shards(up, settings, Storage.UNKNOWN)
     results = watched(step_id, results, _ADVICE_FOR_ITEMS if single else _ADVICE_FOR_BATCHES)
-    return CalibrateOut(
-        **{name: records_of(results, name, single) for name in _READERS},
-    )
+    fleet = watch_fleet(results, settings, Storage.UNKNOWN)
+    names = [field.name for field in dataclasses.fields(CalibrateOut)]
+    return CalibrateOut(**{name: records_of(results, fleet, name, single) for name in names})
 
 
 def _decode(decoder: Decoder, origin: Origin, items: list[Any]) -> list[Batch]:
     return [decoder.from_items(items, origin)] if items else []
 
 
-_READERS: dict[str, Callable[[Result], Sliceable]] = {
+_Read = Callable[[Any], Sliceable]
+_OF_SERIES: dict[str, _Read] = {
     "intervals": Result.interval_records,
     "alarms": Result.alarm_records,
     "errors": Result.error_records,
     "expired": Result.expired_records,
 }
+_OF_FLEET: dict[str, _Read] = {name: attrgetter(name) for name in ("alarms", "pages")}
 
 
-def records_of(results: Stream[Result], name: str, single: bool = False) -> Stream[tuple[str, Any]]:
-    """Add the step that makes one kind of output record."""
-    read = _READERS[name]
+def records_of(
+    results: Stream[Result], fleet: Stream[FleetResult], name: str, single: bool = False
+) -> Stream[tuple[str, Any]]:
+    """Add the steps that make one stream of output records."""
 
-    def items(batch: list[Result]) -> Iterable[tuple[str, Any]]:
+    def items(read: _Read, batch: list[Any]) -> Iterable[tuple[str, Any]]:
         for result in batch:
             if structs := read(result):
                 if single:
@@ -145,4 +152,10 @@ def records_of(results: Stream[Result], name: str, single: bool = False) -> Stre
                 else:
                     yield name, Records(structs)
 
-    return op.flat_map_batch(name, results, items)
+    sources: Any = {name: (results, _OF_SERIES), f"fleet_{name}": (fleet, _OF_FLEET)}
+    streams = [
+        op.flat_map_batch(step, up, functools.partial(items, readers[name]))
+        for step, (up, readers) in sources.items()
+        if name in readers
+    ]
+    return op.merge(f"all_{name}", *streams) if streams[1:] else streams[0]

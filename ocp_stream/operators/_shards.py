@@ -136,6 +136,7 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
             if isinstance(item, Status):
                 self._listening = item.listening
                 results.append(self._sweep(engine, item.ended_at))
+                results[-1].status = item
             elif item is not None:
                 room = shared.settings.max_series - sum(shared.rows.values())
                 results.append(engine.process(item, room))

@@ -99,6 +99,7 @@ class Status(NamedTuple):
 
     listening: bool  # Connected and caught up, so that silence means something.
     ended_at: float = math.nan  # The newest time in the input, once all of it is read.
+    in_files: bool = False  # Records for any time may still come, since files can be in any order.
 
 
 def join_arrays(arrays: Sequence[Array], dtype: np.dtype) -> Array:

@@ -38,6 +38,8 @@ class AlarmRecord(msgspec.Struct, gc=False):
     observed: float | None
     expected: float | None
     message: str
+    scope: str
+    severity: float
 
 
 class ErrorRecord(msgspec.Struct):

@@ -23,7 +23,7 @@ def observe(state, params, outcome):
 
 def describe(episode, alpha):
     message = f"It has stayed at {episode.mean:g}." if episode.raised else "It moves again."
-    return Description(episode.events, LIMIT, message)
+    return Description(episode.events, LIMIT, message, severity=2.0)
 
 
 ALARM = Alarm("repeating", STATE, configure, observe, describe)

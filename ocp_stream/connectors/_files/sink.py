@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import logging
 import os
 import stat
 from collections.abc import Iterator, Sequence
@@ -11,10 +12,11 @@ import crc32c
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._encode import chunks_of, csv_rows, is_csv, json_lines
+from ocp_stream.connectors._encode import chunks_of, csv_rows, first_columns, is_csv, json_lines
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
-from ocp_stream.records._outputs import IntervalRecord
+from ocp_stream.records._outputs import AlarmRecord, IntervalRecord
 
+_log = logging.getLogger("ocp_stream")
 _TAIL_BYTES = 4096
 PART = "file"
 
@@ -92,6 +94,18 @@ class FileOutput:
             raise StreamError(f"{path} exists already; pass --overwrite to replace it")
         return 0
 
+    def fewer_columns(self) -> int | None:
+        """How many the file has, if it is a table of alarms that an earlier release began."""
+        with gzip.open(self.path) if self.zipped else open(self.path, "rb") as file:
+            names = tuple(file.readline(_TAIL_BYTES).decode(errors="replace").strip().split(","))
+        fields = AlarmRecord.__struct_fields__
+        if not self._csv or names != fields[: fields.index("scope")]:
+            return None
+        _log.warning(
+            "%s has no columns for scope and severity; move it away to get them", self.path
+        )
+        return len(names)
+
     def encode(self, value: Any) -> bytes:
         if isinstance(value, bytes):
             return value
@@ -115,10 +129,12 @@ class FileWriter(StatefulSinkPartition[Any, Any]):
             self._resumable = output.path != "-" and stat.S_ISREG(os.fstat(self._file).st_mode)
             if self._resumable:
                 os.ftruncate(self._file, length)
+            self._columns = output.fewer_columns() if self._resumable and length else None
         self._write(b"")
 
     def write_batch(self, values: list[Any]) -> None:
-        self._write(b"".join(map(self._output.encode, values)))
+        data = b"".join(map(self._output.encode, values))
+        self._write(first_columns(data, self._columns) if self._columns else data)
 
     def snapshot(self) -> Any:
         if not self._resumable:

@@ -1,0 +1,218 @@
+"""Many series get worse, lean the same way, or have incidents, all at once.
+
+It sees only sums over the series that report in one step of time. Series of different paces have
+different steps, and each pace is tested against its own past.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ocp_stream._jit import Array, Struct, compiled, inlined
+from ocp_stream.alarms._alarm import Description
+from ocp_stream.alarms._episode import UNCHANGED, switch
+
+KINDS = ("fleet_error_growth", "fleet_bias", "fleet_incidents")
+_GROWTH, _BIAS, _INCIDENTS = range(len(KINDS))
+#: A pace is a power of two, of seconds. Series without times have one of their own.
+PACES, UNTIMED = 64, 0
+NAMED, FEWEST_SERIES = 3, 5
+#: `size` and `lean` are summed as whole multiples of its inverse.
+ONE = 2**20
+STEP = np.dtype(
+    [
+        ("id", "i8"),  # Its number times PACES, plus its pace.
+        *((name, "f8") for name in ("time", "touched")),
+        *((name, "i8") for name in ("form", "count", "size", "lean", "in_trouble")),
+        ("scores", "f8", (NAMED,)),  # Of its worst series.
+        ("names", "i8", (NAMED,)),
+    ]
+)
+_SIGNAL = np.dtype(
+    [
+        *((name, "f8") for name in ("mean", "deviation", "recent", "wander")),
+        *((name, "f8", (2,)) for name in ("total", "burst", "past_burst")),  # Up, and down.
+    ]
+)
+PACE = np.dtype(
+    [
+        *((name, "f8") for name in ("series", "time", "age", "in_trouble")),
+        *(("size", _SIGNAL), ("lean", _SIGNAL)),
+    ]
+)
+FLEET = np.dtype(
+    [
+        ("open", "?"),
+        *((n, "i8") for n in ("cause", "pace", "calm", "seq", "events")),
+        *((name, "f8") for name in ("since", "severity")),
+    ]
+)
+CHANGE = np.dtype(
+    [
+        *((name, "i8") for name in ("step", "cause", "seq", "events", "count")),
+        *((name, "f8") for name in ("since", "observed", "expected", "severity")),
+        ("raised", "?"),
+    ]
+)
+
+_FIRST_STEPS, _WATCHED_FROM, _MEMORY, _CALM_STEPS, _GONE_AFTER = 8, 16, 256.0, 8, 64
+_LEAST_SHARE_OF_STEP, _LEAST_SHARE_OF_FLEET, _SHARE_IN_TROUBLE = 0.25, 0.1, 0.2
+# For each signal: the least deviation, the CUSUM's slack, its limit, and the margin over bursts.
+_SIZE, _LEAN = (0.01, 0.5, 7.0, 0.75), (0.1, 0.6, 3.0, 2.5)
+
+
+@compiled
+def judge(
+    fleets: Array, paces: Array, sums: Array, order: Array, strictness: float, changes: Array
+) -> int:
+    """Take the steps in this order. Returns how many `changes` were written."""
+    fleet, count = fleets[0], 0
+    for place in range(len(order)):
+        step = sums[order[place]]
+        if _counts(paces, step) and _judge_step(fleet, paces, step, strictness, changes[count]):
+            changes[count].step = place
+            count += 1
+    return count
+
+
+@inlined
+def _counts(paces: Array, step: Struct) -> bool:
+    """Stragglers, and a few series with a pace of their own, do not speak for the fleet."""
+    if step.count < FEWEST_SERIES:
+        return False
+    pace = paces[step.id % PACES]
+    usual = pace.series or step.count
+    pace.series, pace.time = usual + (step.count - usual) / 8, step.time
+    for other in range(PACES):
+        is_far_larger = pace.series < _LEAST_SHARE_OF_FLEET * paces[other].series
+        if is_far_larger and not _is_gone(paces, other, step):
+            return False
+    return step.count >= _LEAST_SHARE_OF_STEP * usual
+
+
+@inlined
+def _is_gone(paces: Array, pace: int, step: Struct) -> bool:
+    if (pace == UNTIMED) != (step.id % PACES == UNTIMED):
+        return True
+    return abs(step.time - paces[pace].time) > _GONE_AFTER * 2.0 ** (pace - PACES // 2)
+
+
+@inlined
+def _judge_step(
+    fleet: Struct, paces: Array, step: Struct, strictness: float, change: Struct
+) -> bool:
+    own = step.id % PACES
+    pace, share = paces[own], step.in_trouble / step.count
+    size, lean = step.size / ONE / step.count, step.lean / ONE / step.count
+    growth = bias = 0.0
+    if pace.age >= _FIRST_STEPS:
+        trust = math.sqrt(min(step.count / pace.series, 1.0))
+        growth = _score(pace.size, _SIZE, 1, size, trust, pace.age, strictness)
+        bias = _score(pace.lean, _LEAN, 2, lean, trust, pace.age, strictness)
+    many = max(_SHARE_IN_TROUBLE * step.count, FEWEST_SERIES)
+    incidents = (share - pace.in_trouble) * step.count / many if pace.age else 0.0
+    score = max(max(growth, bias) if pace.age >= _WATCHED_FROM else 0.0, incidents)
+
+    fleet.seq += 1
+    has_changed = False
+    if not fleet.open or fleet.pace == own or _is_gone(paces, fleet.pace, step):
+        if not fleet.open and (fleet.calm or fleet.pace != own or not fleet.events):
+            fleet.since, fleet.events = step.time, 0
+        fleet.pace, fleet.events = own, fleet.events + 1
+        fleet.calm = fleet.calm + 1 if score <= 0.5 else 0
+        has_changed = switch(fleet, score >= 1, fleet.calm >= _CALM_STEPS) != UNCHANGED
+    if has_changed:
+        if fleet.open:
+            leans = abs(lean - pace.lean.mean) > 2 * (size - pace.size.mean)
+            fleet.cause = _INCIDENTS if score == incidents else _BIAS if leans else _GROWTH
+        _fill(change, fleet, pace, step.count, size, lean, share)
+
+    weight = 1.0 if pace.age < _WATCHED_FROM else 1 / 8 if fleet.open else 1 / (1 + 3 * score**2)
+    pace.age = min(pace.age + weight, _MEMORY)
+    _learn(pace.size, size, weight, pace.age)
+    _learn(pace.lean, lean, weight, pace.age)
+    pace.in_trouble += (share - pace.in_trouble) * max(weight / pace.age, weight / 16)
+    return has_changed
+
+
+@inlined
+def _score(
+    signal: Struct,
+    test: tuple[float, float, float, float],
+    sides: int,
+    value: float,
+    trust: float,
+    age: float,
+    strictness: float,
+) -> float:
+    least_deviation, slack, least_limit, burst_margin = test
+    z = min(max(trust * (value - signal.mean) / (signal.deviation + least_deviation), -3.0), 3.0)
+    least_limit *= (1 + 24 / age) * (1 + 0.7 * signal.wander)
+    signal.recent += (z - signal.recent) / 8
+    score = 0.0
+    for side in range(sides):
+        limit = strictness * (least_limit + burst_margin * signal.past_burst[side])
+        total = max(signal.total[side] + (-z if side else z) - slack, 0.0)
+        signal.total[side], signal.burst[side] = min(total, limit), max(signal.burst[side], total)
+        signal.past_burst[side] *= 1 - 1 / _MEMORY
+        if total == 0:
+            signal.past_burst[side] = max(signal.past_burst[side], signal.burst[side])
+            signal.burst[side] = 0.0
+        score = max(score, total / limit)
+    return score
+
+
+@inlined
+def _learn(signal: Struct, value: float, weight: float, age: float) -> None:
+    offset, most = value - signal.mean, 1.25 * (signal.deviation + 0.01)
+    if age > _FIRST_STEPS:
+        offset = min(max(offset, -most), most)
+    signal.mean += offset * weight / age
+    signal.wander += (signal.recent**2 - signal.wander) * weight / age
+    if age > 1:
+        signal.deviation += (abs(offset) - signal.deviation) * weight / (age - 1)
+
+
+@inlined
+def _fill(
+    change: Struct, fleet: Struct, pace: Struct, count: int, size: float, lean: float, share: float
+) -> None:
+    change.observed, change.expected = size, pace.size.mean
+    if fleet.cause == _BIAS:
+        change.observed, change.expected = lean, pace.lean.mean
+    elif fleet.cause == _INCIDENTS:
+        change.observed, change.expected = share, pace.in_trouble
+    if fleet.open:
+        # As for one series, with the harm added up over all of them.
+        fleet.severity = math.log2(count * max(size / max(pace.size.mean, 0.1), 1.0))
+    change.raised, change.cause, change.severity = fleet.open, fleet.cause, fleet.severity
+    change.seq, change.since, change.events = fleet.seq - 1, fleet.since, fleet.events
+    change.count = count
+
+
+def describe(change: Any, worst: Sequence[str]) -> Description:
+    observed, expected = float(change["observed"]), float(change["expected"])
+    count, cause = int(change["count"]), change["cause"]
+    if not change["raised"]:
+        message = "The fleet is back to normal, or this has become usual,"
+        message += f" after {change['events']:,} steps."
+    elif cause == _INCIDENTS:
+        message = (
+            f"{observed:.0%} of {count:,} series have an incident, where {expected:.0%} is usual."
+        )
+    elif cause == _BIAS:
+        side = "above" if observed > expected else "below"
+        message = (
+            f"The outcomes of {count:,} series have moved {side} their forecasts, on average by "
+            f"{abs(observed - expected):.2f} of a usual error."
+        )
+    else:
+        times = observed / max(expected, 0.01)
+        message = (
+            f"The errors of {count:,} series are on average {times:.2f} times their usual size."
+        )
+    if change["raised"]:
+        message += f" The worst now: {', '.join(worst)}."
+    return Description(observed, expected, message, float(change["severity"]))

@@ -1,0 +1,156 @@
+"""Lets the worst alarms through as pages, and later their clearing.
+
+Alarms are held for a moment. A burst is then taken worst first, and after the fleet alarm that
+explains it.
+"""
+
+import dataclasses
+import heapq
+import itertools
+import math
+import time
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import msgspec
+
+from ocp_stream._time import is_moment
+from ocp_stream._time_forms import KIND
+from ocp_stream.alarms._episode import GRAVER
+from ocp_stream.alarms._pages import TRIVIAL, Budget, Debt
+from ocp_stream.records._outputs import AlarmRecord
+
+_FORGOTTEN = "The series was idle for so long that it has been dropped."
+_LONG_AGO = -1e300
+_Owner = tuple[str, str]  # A scope and a key.
+_FLEET: _Owner = ("fleet", "")
+
+
+class _Turn(NamedTuple):
+    """The order in which held alarms are decided."""
+
+    place: float  # In the records' own time, even where that counts steps.
+    is_raised: bool
+    is_series: bool
+    mildness: float
+    key: str
+
+
+@dataclasses.dataclass
+class TimedAlarm:
+    record: AlarmRecord
+    place: float
+    time: float  # For the budget.
+    cleared: "TimedAlarm | None" = None  # If that came while it was held.
+
+    @classmethod
+    def of(cls, record: AlarmRecord, seconds: float, form: int, count: float) -> "TimedAlarm":
+        """`count` is how many outcomes its series have had, which orders those without a time."""
+        place = count if math.isnan(seconds) else seconds
+        return cls(record, place, seconds if is_moment(seconds, form & KIND) else time.time())
+
+    @property
+    def turn(self) -> _Turn:
+        own = self.record
+        return _Turn(
+            self.place, own.state == "raised", own.scope != "fleet", -own.severity, own.key
+        )
+
+
+class Pager:
+    def __init__(self, budget: Budget) -> None:
+        self._budget, self._debt = budget, Debt(budget, [])
+        self._held: list[TimedAlarm] = []
+        self._raised: dict[
+            tuple[Any, ...], TimedAlarm
+        ] = {}  # Those that are held, and not cleared.
+        self._open: dict[_Owner, list[AlarmRecord]] = {}
+
+    def __len__(self) -> int:
+        return len(self._held)
+
+    @property
+    def open_pages(self) -> int:
+        return sum(map(len, self._open.values()))
+
+    def add(self, alarms: Iterable[TimedAlarm], may_raise: bool = True) -> None:
+        for alarm in alarms:
+            if alarm.record.state == "cleared":
+                self._add_cleared(alarm)
+            elif may_raise and alarm.record.severity > TRIVIAL:
+                self._hold(alarm)
+
+    def forget(self, keys: Iterable[str]) -> None:
+        """These series are gone, so nothing else would ever clear their pages."""
+        gone = {("series", key) for key in keys}
+        raised = [held.record for held in self._raised.values() if _owner(held.record) in gone]
+        raised += [page for owner in gone & self._open.keys() for page in self._open[owner]]
+        for record in raised:
+            cleared = msgspec.structs.replace(record, state="cleared", message=_FORGOTTEN)
+            self._add_cleared(TimedAlarm(cleared, _LONG_AGO, 0.0))
+
+    def release(self, until: float = math.inf) -> list[AlarmRecord]:
+        """Decide the alarms up to this place in time."""
+        serials, pages = itertools.count(), []
+        due = [(held.turn, next(serials), held) for held in self._held if held.place <= until]
+        self._held = [held for held in self._held if held.place > until]
+        heapq.heapify(due)
+        while due:
+            held = heapq.heappop(due)[-1]
+            if self._raised.get(_identity(held.record)) is held:
+                del self._raised[_identity(held.record)]
+            if self._open_page(held) if held.turn.is_raised else self._close_page(held.record):
+                pages.append(held.record)
+                if held.cleared:
+                    heapq.heappush(due, (held.cleared.turn, next(serials), held.cleared))
+        return pages
+
+    def stored(self) -> dict[str, Any]:
+        pages = [page for own in self._open.values() for page in own]
+        return {"debt": self._debt.stored, "held": self._held, "open": pages}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self._debt = Debt(self._budget, *stored["debt"])
+        for page in msgspec.convert(stored["open"], list[AlarmRecord]):
+            self._open.setdefault(_owner(page), []).append(page)
+        for held in msgspec.convert(stored["held"], list[TimedAlarm]):
+            self._hold(held)
+
+    def _hold(self, held: TimedAlarm) -> None:
+        self._held.append(held)
+        if held.record.state == "raised" and not held.cleared:
+            self._raised[_identity(held.record)] = held
+
+    def _add_cleared(self, held: TimedAlarm) -> None:
+        if raised := self._raised.pop(_identity(held.record), None):
+            raised.cleared = held
+        elif self._page_of(held.record):
+            self._hold(held)
+
+    def _page_of(self, record: AlarmRecord) -> AlarmRecord | None:
+        own = self._open.get(_owner(record), [])
+        return next((page for page in own if _identity(page) == _identity(record)), None)
+
+    def _open_page(self, held: TimedAlarm) -> bool:
+        record, owner = held.record, _owner(held.record)
+        told = max((page.severity for page in self._open.get(owner, [])), default=-math.inf)
+        if _FLEET in self._open or self._page_of(record) or record.severity < told + GRAVER:
+            return False
+        if is_admitted := self._debt.admit(held.time, record.severity):
+            self._open.setdefault(owner, []).append(record)
+        return is_admitted
+
+    def _close_page(self, record: AlarmRecord) -> bool:
+        if page := self._page_of(record):
+            self._open[_owner(page)].remove(page)
+            if not self._open[_owner(page)]:
+                del self._open[_owner(page)]
+        return page is not None
+
+
+def _owner(record: AlarmRecord) -> _Owner:
+    return record.scope, record.key
+
+
+def _identity(record: AlarmRecord) -> tuple[Any, ...]:
+    return record.scope, record.key, record.horizon, record.kind
