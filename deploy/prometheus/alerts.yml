@@ -40,8 +40,20 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: Coverage over all series is more than 3 points under its target.
+      - alert: OcpStreamFleetIncident
+        expr: ocp_stream_open_alarms{kind=~"fleet_.*"} > 0
+        labels: {severity: page}
+        annotations:
+          summary: Many series went wrong at once ({{ $labels.kind }}). The alarm names the worst.
+      - alert: OcpStreamSeriesPaged
+        expr: increase(ocp_stream_pages_raised_total{scope="series"}[10m]) > 0
+        labels: {severity: page}
+        annotations:
+          summary: A series has a grave incident. The pages output says which.
       - alert: OcpStreamManyAlarms
-        expr: ocp_stream_open_alarms > ignoring(kind) group_left 0.02 * ocp_stream_series
+        expr: >
+          ocp_stream_open_alarms{kind=~"stale|.*coverage"}
+          > ignoring(kind) group_left 0.02 * ocp_stream_series
         for: 5m
         labels: {severity: ticket}
         annotations:

@@ -6,7 +6,12 @@ tests:
     input_series:
       - {series: 'ocp_stream_series', values: 1000x90}
       - {series: 'ocp_stream_open_alarms{kind="stale"}', values: 50x90}
-      - {series: 'ocp_stream_open_alarms{kind="error_growth"}', values: 5x90}
+      - {series: 'ocp_stream_open_alarms{kind="error_growth"}', values: 50x90}
+      - {series: 'ocp_stream_open_alarms{kind="undercoverage"}', values: 5x90}
+      - {series: 'ocp_stream_open_alarms{kind="fleet_bias"}', values: 0x75 1x15}
+      - {series: 'ocp_stream_open_alarms{kind="fleet_error_growth"}', values: 1x30 0x60}
+      - {series: 'ocp_stream_pages_raised_total{scope="series"}', values: 0x40 1x50}
+      - {series: 'ocp_stream_pages_raised_total{scope="fleet"}', values: 0x75 1x15}
       - {series: 'ocp_stream_target_coverage{alpha="0.05"}', values: 0.95x90}
       - {series: 'ocp_stream_outcomes_total{alpha="0.05"}', values: 0+100x90}
       - {series: 'ocp_stream_covered_total{alpha="0.05"}', values: 0+85x90}
@@ -22,6 +27,19 @@ tests:
             exp_annotations:
               summary: Records arrive, but nothing is learned (keys). The log says why.
       - {eval_time: 80m, alertname: OcpStreamLagging, exp_alerts: []}
+      - eval_time: 80m
+        alertname: OcpStreamFleetIncident
+        exp_alerts:
+          - exp_labels: {kind: fleet_bias, severity: page}
+            exp_annotations:
+              summary: Many series went wrong at once (fleet_bias). The alarm names the worst.
+      - eval_time: 45m
+        alertname: OcpStreamSeriesPaged
+        exp_alerts:
+          - exp_labels: {scope: series, severity: page}
+            exp_annotations:
+              summary: A series has a grave incident. The pages output says which.
+      - {eval_time: 80m, alertname: OcpStreamSeriesPaged, exp_alerts: []}
       - eval_time: 80m
         alertname: OcpStreamManyAlarms
         exp_alerts:
