@@ -1,5 +1,6 @@
 """The report, in a real browser, and the demo that ends with one."""
 
+import json
 import os
 import shutil
 from pathlib import Path
@@ -11,8 +12,9 @@ from hypothesis import strategies as st
 from playwright.sync_api import sync_playwright
 
 from ocp_stream.cli import _demo_run as demo
-from ocp_stream.evaluation._report import _is_new
-from tests.helpers import jsonl, noisy, read_jsonl, residuals, unavailable
+from ocp_stream.evaluation._report_data import _is_new
+from tests.helpers import eventually, jsonl, noisy, read_jsonl, residuals, unavailable
+from tests.test_fleet_alarm import DEPLOY, deployed
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\">"
 QUIET = [
@@ -68,9 +70,34 @@ def test_sort_search_and_click(cli, browse, extension):
     page.fill("#search", "IMG")
     assert names(page) == [HOSTILE]
     page.click("#rows tr")
-    assert page.inner_text("#name") == HOSTILE and page.locator("canvas").count() == 2
+    assert page.inner_text("#name") == HOSTILE and page.locator("#detail canvas").count() == 2
     assert "jump raised" in page.inner_text("#alarms")
+    assert page.locator("#incidents h3").all_inner_texts() == [HOSTILE]
     assert page.title() == "ocp-stream report" and page.locator("img").count() == 0
+
+
+@pytest.mark.parametrize("width", [1200, 360])
+def test_it_opens_on_the_fleet_and_its_worst_incidents(cli, browse, width):
+    records = deployed(growth=1.4)
+    for key, times in ((3, 1e4), (5, 1e6)):
+        records[100 * 120 + key]["residual"] *= times
+    cli("run", jsonl("in.jsonl", records), "--intervals", "i.jsonl", "--alarms", "a.jsonl")
+    assert cli("report", "i.jsonl", "a.jsonl").status == 0
+    page = browse("report.html")
+    page.set_viewport_size({"width": width, "height": 800})
+    assert page.locator("#incidents h3").all_inner_texts()[:3] == ["The whole fleet", "k5", "k3"]
+    assert page.locator("#over-time canvas").count() == 2
+    assert page.locator("#incidents article:not(.whole):not(:has(canvas))").count() == 0
+    tops = [
+        page.locator(part).bounding_box()["y"] for part in ("#over-time", "#incidents", "#rows")
+    ]
+    assert tops == sorted(tops) and tops[0] < 800
+    eventually(lambda: page.evaluate("document.documentElement.scrollWidth <= innerWidth"), 10)
+    line = json.loads(page.text_content("#data"))["timeline"]
+    hours = (np.array(line["x"]) - line["x"][0]) / 3600
+    before, during = ((start <= hours) & (hours < start + 8) for start in (DEPLOY - 9, DEPLOY))
+    assert np.mean(line["coverage"], where=during) < np.mean(line["coverage"], where=before) - 0.03
+    assert len(line["spans"]) == 1 and sum(line["raised"]) >= 2
 
 
 def test_a_large_fleet_stays_small_and_says_what_it_left_out(cli, browse):

@@ -21,6 +21,7 @@ class Judged(msgspec.Struct, gc=False):
     upper: float | None
     y: float | None
     covered: bool | None
+    y_pred: float | None = None
     ts: str | float | None = None
     horizon: int | None = None
 
@@ -33,6 +34,8 @@ class Alarm(msgspec.Struct, gc=False):
     message: str = ""
     ts: str | int | float | None = None
     horizon: int | None = None
+    scope: str = "series"
+    severity: float = 0.0
 
 
 _DECODERS: list[Any] = [msgspec.json.Decoder(kind).decode for kind in (Judged, Alarm)]
