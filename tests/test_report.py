@@ -120,6 +120,14 @@ def test_a_report_needs_a_runs_output(cli):
     assert "is also an input" in cli("report", "in.jsonl", "--out", "in.jsonl").refusal(2)
 
 
+@pytest.mark.parametrize("edit", [{"scope": "Fleet"}, {"state": "Raised"}])
+def test_an_edited_alarm_is_not_misread(cli, edit):
+    records = residuals([1, -1] * 50 + [1e6])
+    cli("run", jsonl("in.jsonl", records), "--intervals", "i.jsonl", "--alarms", "a.jsonl")
+    (alarm,) = read_jsonl("a.jsonl")
+    assert "1 lines that are neither" in cli("report", "i.jsonl", jsonl("e", [alarm | edit])).err
+
+
 def test_the_demo_rings_for_its_fault(cli, browse):
     outcome = cli("demo")
     assert outcome.status == 0 and "Injected fault" in outcome.out

@@ -4,7 +4,7 @@ import contextlib
 import csv
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -30,11 +30,11 @@ class Alarm(msgspec.Struct, gc=False):
     key: str
     seq: int
     kind: str
-    state: str
+    state: Literal["raised", "cleared"]
     message: str = ""
     ts: str | int | float | None = None
     horizon: int | None = None
-    scope: str = "series"
+    scope: Literal["series", "fleet"] = "series"
     severity: float = 0.0
 
 
