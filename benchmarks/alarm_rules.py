@@ -1,6 +1,5 @@
 """Ways to raise alarms: the engine with its defaults, and its peers."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -72,8 +71,7 @@ def alarms_of(detector: Any, values: np.ndarray) -> list[int]:
 
 
 def _each(rule: Callable[[Any, np.ndarray], list[int]], setting: Any) -> Rule:
-    own = functools.partial(rule, setting)
-    return lambda fleet: [own(one.errors) for one in fleet]
+    return lambda fleet: [rule(setting, one.errors) for one in fleet]
 
 
 def _river(detector: Any, errors: np.ndarray) -> list[int]:

@@ -190,6 +190,10 @@ def residuals(values, **fields):
     return [{"residual": value, "ts": i, **fields} for i, value in enumerate(map(float, values))]
 
 
+def episodes(found):
+    return [(alarm["kind"], alarm["state"]) for alarm in found]
+
+
 def coverage(records):
     return np.mean([record["covered"] for record in records])
 

@@ -6,7 +6,7 @@ from river import base
 
 from benchmarks import alarms as benchmark
 from ocp_stream import Bands, alarms
-from tests.helpers import Fleet, jsonl, noisy, read_jsonl, residuals
+from tests.helpers import Fleet, episodes, jsonl, noisy, read_jsonl, residuals
 
 
 def watched(missed):
@@ -15,10 +15,6 @@ def watched(missed):
         for t, m in enumerate(missed)
     ]
     return Fleet(Bands(model_bounds="watch")).feed(records).alarms
-
-
-def episodes(found):
-    return [(alarm["kind"], alarm["state"]) for alarm in found]
 
 
 @pytest.mark.parametrize(

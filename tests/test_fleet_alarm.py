@@ -11,7 +11,7 @@ from bytewax.testing import TestingSink, TestingSource, run_main
 
 from benchmarks import faults, real_alarms
 from ocp_stream.operators import calibrate
-from tests.helpers import cluster, finished, jsonl, read_jsonl
+from tests.helpers import cluster, episodes, finished, jsonl, read_jsonl
 
 START, DEPLOY, MENDED, STEPS = datetime(2025, 1, 1), 60, 80, 120
 
@@ -52,7 +52,7 @@ def ring(cli):
 
 def is_the_deploy(found, kind="fleet_error_growth"):
     raised, cleared = found
-    assert [(a["kind"], a["state"]) for a in found] == [(kind, "raised"), (kind, "cleared")]
+    assert episodes(found) == [(kind, "raised"), (kind, "cleared")]
     return hour(DEPLOY) <= raised["ts"] < hour(DEPLOY + 12) and cleared["ts"] > hour(MENDED)
 
 

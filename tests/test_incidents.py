@@ -9,7 +9,7 @@ from benchmarks.faults import FAULTS, Series
 from ocp_stream import AdaptiveUP
 from ocp_stream.alarms import ErrorGrowthDetector, _incident
 from ocp_stream.alarms._registry import ALARMS, state_of
-from tests.helpers import Fleet, residuals
+from tests.helpers import Fleet, episodes, residuals
 
 CAUSES = {
     "errors x3": "error_growth",
@@ -43,10 +43,6 @@ def records(one, **fields):
 def incidents(given, fleet=None):
     found = (fleet or Fleet()).feed(given).alarms
     return [alarm for alarm in found if alarm["kind"] in _incident.ALARM.kinds]
-
-
-def episodes(found):
-    return [(alarm["kind"], alarm["state"]) for alarm in found]
 
 
 @pytest.mark.parametrize(("fault", "kind"), CAUSES.items())

@@ -61,9 +61,8 @@ class Pager:
     def __init__(self, budget: Budget) -> None:
         self._budget, self._debt = budget, Debt(budget, [])
         self._held: list[TimedAlarm] = []
-        self._raised: dict[
-            tuple[Any, ...], TimedAlarm
-        ] = {}  # Those that are held, and not cleared.
+        #: Those that are held, and not cleared.
+        self._raised: dict[tuple[Any, ...], TimedAlarm] = {}
         self._open: dict[_Owner, list[AlarmRecord]] = {}
 
     def __len__(self) -> int:

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ import numpy as np
 from ocp_stream._jit import Array
 from ocp_stream._time_forms import format_time
 from ocp_stream.alarms import _stale
-from ocp_stream.alarms._alarm import FIGURES, Description, Episode
+from ocp_stream.alarms._alarm import Description, Episode
+from ocp_stream.alarms._fleet import STEP
 from ocp_stream.engine import _events
 from ocp_stream.engine._events import ALARM, EVENT, EXPIRY, INTERVAL, NOTICE, REJECTION, STALE
 from ocp_stream.engine._pager import TimedAlarm
@@ -203,10 +203,16 @@ class Result:
             describe = _STALE_MESSAGES[event.cause]
             message = describe(event.raised, event.events, event.observed, event.expected)
             return Description(event.observed, event.expected, message, _stale.SEVERITY)
-        kind, figures = self.settings.watched_kinds[event.cause], attrgetter(*FIGURES)(event)
+        kind = self.settings.watched_kinds[event.cause]
         (alarm,) = (alarm for alarm in self.settings.alarms if kind in alarm.kinds)
         episode = Episode(
-            kind, event.raised, event.events, event.observed, event.severity, *figures
+            kind,
+            event.raised,
+            event.events,
+            event.observed,
+            event.severity,
+            event.value,
+            event.usual,
         )
         return alarm.describe(episode, self.settings.alphas[0])
 
@@ -239,7 +245,7 @@ def _merge_group(group: list[Result]) -> Result:
         intervals.take(intervals["record"].argsort(kind="stable")),
         events.take(events["record"].argsort(kind="stable")),
         [sum(counts) for counts in zip(*(result.counts for result in group), strict=True)],
-        join_arrays([result.steps for result in group], NO_STEPS.sums.dtype),
+        join_arrays([result.steps for result in group], STEP),
     )
 
 

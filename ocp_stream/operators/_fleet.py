@@ -108,11 +108,8 @@ class _FleetLogic(StatefulBatchLogic[_Share, FleetResult, Any]):
             if steps or alarms:
                 self._heard_at, self._has_looked_ahead = now, False
             if status and status.in_files != self._state.in_files:
-                self._state.in_files, self._heard_at, self._has_looked_ahead = (
-                    status.in_files,
-                    now,
-                    False,
-                )
+                self._state.in_files = status.in_files
+                self._heard_at, self._has_looked_ahead = now, False
                 self._watch.touch(now)  # Other workers may still be on their last part.
             self._pager.add(alarms, may_raise=self._paging)
             if forgotten:

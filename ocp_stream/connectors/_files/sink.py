@@ -96,10 +96,12 @@ class FileOutput:
 
     def fewer_columns(self) -> int | None:
         """How many the file has, if it is a table of alarms that an earlier release began."""
+        if not self._csv:
+            return None
         with gzip.open(self.path) if self.zipped else open(self.path, "rb") as file:
             names = tuple(file.readline(_TAIL_BYTES).decode(errors="replace").strip().split(","))
         fields = AlarmRecord.__struct_fields__
-        if not self._csv or names != fields[: fields.index("scope")]:
+        if names != fields[: fields.index("scope")]:
             return None
         _log.warning(
             "%s has no columns for scope and severity; move it away to get them", self.path
