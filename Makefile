@@ -1,5 +1,5 @@
 # `make demo` and `make test` do their own set-up, in .venv.
-.PHONY: demo test lint kafka benchmarks weights
+.PHONY: demo test lint kafka registry benchmarks weights
 BIN := .venv/bin
 
 demo: .venv/.product
@@ -15,6 +15,9 @@ lint: .venv/.tools
 
 kafka:
 	python3 deploy/local_kafka.py
+
+registry:
+	python3 -m deploy.local_registry
 
 benchmarks: .venv/.tools
 	$(BIN)/python -m benchmarks $(ARGS)

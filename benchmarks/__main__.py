@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from benchmarks.common import Context, Ratio
 from ocp_stream.evaluation._text import table
 
-SPEED = ["library", "operators", "files", "first_run", "scale", "kafka", "latency"]
+SPEED = ["library", "operators", "files", "first_run", "scale", "kafka", "formats", "latency"]
 OTHERS = ["default", "yardstick", "late", "alarms", "peers", "soak"]
 
 
@@ -22,6 +22,9 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=names)
     parser.add_argument("--quick", action="store_true", help="tiny sizes: checks that they run")
     parser.add_argument("--data", type=Path, help="a folder of key,ts,y,y_pred files")
+    parser.add_argument(
+        "--baseline", type=Path, help="another checkout, for formats to compare with"
+    )
     parser.add_argument("--out", type=Path, default=Path("benchmarks/out"), help="for the plot")
     args = parser.parse_args()
     if unknown := set(args.names) - {*SPEED, *OTHERS}:
@@ -33,7 +36,7 @@ def main() -> None:
     for name in args.names or SPEED:
         print(f"\n== {name}", flush=True)
         with tempfile.TemporaryDirectory() as folder:
-            context = Context(args.quick, args.data, Path(folder))
+            context = Context(args.quick, args.data, Path(folder), args.baseline)
             for finding in importlib.import_module(f"benchmarks.{name}").run(context):
                 print(finding, flush=True)
                 if isinstance(finding, Ratio):

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import uuid
 from typing import Any
 
 _OUTPUT_BYTES = 230  # Of an interval record in these benchmarks.
@@ -56,6 +57,30 @@ def kafka_python_copy(brokers: str, source: str, target: str, count: str) -> Non
                 producer.send(target, message.value.ljust(_OUTPUT_BYTES), message.key)
             left -= len(messages)
         producer.flush()
+
+
+def avro_loop(brokers: str, source: str, registry: str, count: str) -> None:
+    from confluent_kafka import Consumer
+    from confluent_kafka.schema_registry import SchemaRegistryClient
+    from confluent_kafka.schema_registry.avro import AvroDeserializer
+    from confluent_kafka.serialization import MessageField, SerializationContext
+
+    group = {"group.id": uuid.uuid4().hex, "auto.offset.reset": "earliest"}
+    consumer = Consumer({"bootstrap.servers": brokers} | group)
+    consumer.subscribe([source])
+    client, by_topic = (
+        SchemaRegistryClient({"url": registry}),
+        {"subject.name.strategy.type": "TOPIC"},
+    )
+    read, context = (
+        AvroDeserializer(client, conf=by_topic),
+        SerializationContext(source, MessageField.VALUE),
+    )
+    left = int(count)
+    while left:
+        for message in consumer.consume(min(left, 10_000), 1):
+            read(message.value(), context)
+            left -= 1
 
 
 def stock_bytewax(brokers: str, source: str, target: str, state: str) -> None:

@@ -25,6 +25,8 @@ class Context:
     quick: bool
     data: Path | None
     folder: Path
+    #: Another checkout of the project, to compare with.
+    baseline: Path | None = None
 
     def size(self, full: int, quick: int | None = None) -> int:
         return (quick or max(1, full // 200)) if self.quick else full
@@ -90,10 +92,10 @@ sys.exit(status)
 """
 
 
-def usage_of(*command: Any) -> Usage:
+def usage_of(*command: Any, checkout: Path | None = None) -> Usage:
     start = time.monotonic()
     arguments = [sys.executable, "-c", _MEASURE, *map(str, command)]
-    done = subprocess.run(arguments, capture_output=True, text=True, timeout=1800)
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=1800, cwd=checkout)
     if done.returncode:
         raise RuntimeError(f"{command} failed:\n{done.stderr}")
     cpu, peak = done.stdout.split()
@@ -101,11 +103,12 @@ def usage_of(*command: Any) -> Usage:
     return Usage(float(cpu), time.monotonic() - start, int(peak) * unit)
 
 
-def run_usage(context: Context, source: Any, *flags: Any) -> Usage:
+def run_usage(context: Context, source: Any, *flags: Any, checkout: Path | None = None) -> Usage:
     """`ocp-stream run` with new state, every output on, and defaults otherwise."""
     with tempfile.TemporaryDirectory(dir=context.folder) as folder:
         outputs = ["--intervals", f"{folder}/i.jsonl", "--alarms", f"{folder}/a.jsonl"]
-        return usage_of(*COMMAND, "run", source, *outputs, "--state", f"{folder}/state", *flags)
+        outputs += ["--state", f"{folder}/state"]
+        return usage_of(*COMMAND, "run", source, *outputs, *flags, checkout=checkout)
 
 
 def records(count: int, keys: int) -> Iterator[dict[str, Any]]:

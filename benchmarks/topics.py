@@ -3,7 +3,7 @@
 import contextlib
 import json
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import confluent_kafka as ck
@@ -32,13 +32,15 @@ def url(broker: Broker, topic: str) -> str:
     return f"kafka://{broker.address}/{topic}"
 
 
-def filled_topic(broker: Broker, records: Iterable[dict[str, Any]]) -> str:
+def filled_topic(
+    broker: Broker, records: Iterable[dict[str, Any]], encode: Callable[..., Any] = json.dumps
+) -> str:
     topic = new_topic(broker, 4)
     producer = ck.Producer(
         {"bootstrap.servers": broker.address, "enable.idempotence": True, "log_level": 0}
     )
     for i, record in enumerate(records):
-        producer.produce(topic, json.dumps(record), record["key"])
+        producer.produce(topic, encode(record), record["key"])
         if i % 50_000 == 0:
             producer.flush()
     producer.flush()

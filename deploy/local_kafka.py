@@ -16,18 +16,19 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 VERSION = "4.1.2"
-POM = f"""<project>
+POM = """<project>
   <modelVersion>4.0.0</modelVersion>
   <groupId>local</groupId><artifactId>broker</artifactId><version>1</version>
   <packaging>pom</packaging>
   <dependencies>
     <dependency>
-      <groupId>org.apache.kafka</groupId><artifactId>kafka_2.13</artifactId>
-      <version>{VERSION}</version>
+      <groupId>org.apache.kafka</groupId><artifactId>{artifact}</artifactId>
+      <version>{version}</version>
     </dependency>
     <dependency>
       <groupId>org.slf4j</groupId><artifactId>slf4j-simple</artifactId><version>1.7.36</version>
@@ -35,33 +36,45 @@ POM = f"""<project>
   </dependencies>
 </project>
 """
-JARS = Path(
-    os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", f"ocp-stream-kafka-{VERSION}"
-)
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+JARS = CACHE / f"ocp-stream-kafka-{VERSION}"
+JAVA = ["java", "-Xmx1g", "-XX:+UseSerialGC"]
 
 
 class BrokerError(RuntimeError):
     pass
 
 
-def missing_tools() -> list[str]:
-    return [tool for tool in ["java"] + ["mvn"] * (not JARS.exists()) if not shutil.which(tool)]
+def missing_tools(jars: Path = JARS) -> list[str]:
+    return [tool for tool in ["java"] + ["mvn"] * (not jars.exists()) if not shutil.which(tool)]
 
 
-def fetch() -> Path:
-    if missing := missing_tools():
+def cached(jars: Path, download: Callable[[Path], None]) -> Path:
+    """`download` makes a folder called jars in the folder that it is given."""
+    if missing := missing_tools(jars):
         raise BrokerError(f"{' and '.join(missing)} not found: install Java 17 or later, and Maven")
-    if not JARS.exists():
-        print(f"Fetching Apache Kafka {VERSION} into {JARS}", file=sys.stderr)
-        JARS.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=JARS.parent) as work:
-            Path(work, "pom.xml").write_text(POM)
-            _call(
-                ["mvn", "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=jars"], work
-            )
-            if not JARS.exists():  # Another process may have been quicker.
-                Path(work, "jars").rename(JARS)
-    return JARS
+    if not jars.exists():
+        print(f"Fetching {jars}", file=sys.stderr)
+        jars.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=jars.parent) as work:
+            download(Path(work))
+            if not jars.exists():  # Another process may have been quicker.
+                Path(work, "jars").rename(jars)
+    return jars
+
+
+def from_maven(work: Path, *arguments: str) -> None:
+    _call(["mvn", "-q", "-B", *arguments], work)
+
+
+def fetch(artifact: str = "kafka_2.13", jars: Path = JARS) -> Path:
+    """A part of Apache Kafka, with all that it needs."""
+
+    def download(work: Path) -> None:
+        (work / "pom.xml").write_text(POM.format(artifact=artifact, version=VERSION))
+        from_maven(work, "dependency:copy-dependencies", "-DoutputDirectory=jars")
+
+    return cached(jars, download)
 
 
 def free_port() -> int:
@@ -70,7 +83,45 @@ def free_port() -> int:
         return probe.getsockname()[1]
 
 
-class Broker:
+class JavaServer:
+    """It is up once its log has the words `ready`."""
+
+    address: str
+
+    def __init__(self, name: str, folder: Path, arguments: list[str], ready: bytes) -> None:
+        self.name, self.folder, self._arguments, self._ready = name, folder, arguments, ready
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def start(self) -> None:
+        log = self.folder / "server.log"
+        with open(log, "wb") as output:
+            self._process = subprocess.Popen(
+                [*JAVA, *self._arguments], cwd=self.folder, stdout=output, stderr=subprocess.STDOUT
+            )
+        deadline = time.monotonic() + 120
+        while self._ready not in log.read_bytes():
+            if self._process.poll() is not None or time.monotonic() > deadline:
+                self.kill()
+                causes = [line for line in log.read_text().splitlines() if "Exception" in line]
+                raise BrokerError(
+                    f"{self.name} did not start: {causes[-1] if causes else 'timeout'}"
+                )
+            time.sleep(0.1)
+
+    def kill(self) -> None:
+        if self._process:
+            self._process.kill()
+            self._process.wait()
+
+    def __enter__(self) -> Any:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+
+
+class Broker(JavaServer):
     """A KRaft broker in a folder. `listeners` adds ports by protocol, such as SASL_SSL."""
 
     def __init__(
@@ -81,10 +132,8 @@ class Broker:
         listeners: Mapping[str, int] | None = None,
         format_flags: Sequence[str] = (),
     ) -> None:
-        self.folder, self.port = folder, port or free_port()
-        self.address = f"127.0.0.1:{self.port}"
-        self._process: subprocess.Popen[bytes] | None = None
-        self._java = ["java", "-Xmx1g", "-XX:+UseSerialGC", "-cp", f"{fetch()}/*"]
+        folder, self.port = folder.absolute(), port or free_port()
+        self.address, classes = f"127.0.0.1:{self.port}", ["-cp", f"{fetch()}/*"]
         controller, ports = free_port(), {"PLAINTEXT": self.port, **(listeners or {})}
         public = ",".join(f"{protocol}://127.0.0.1:{port}" for protocol, port in ports.items())
         properties = {
@@ -109,38 +158,13 @@ class Broker:
             "broker.heartbeat.interval.ms": 500,
             **(settings or {}),
         }
-        self._config = folder / "server.properties"
-        self._config.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
+        config = folder / "server.properties"
+        config.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
         cluster = base64.b32encode(uuid.uuid4().bytes).decode()[:21] + "A"
-        tool = ["kafka.tools.StorageTool", "format", "-t", cluster, "-c", str(self._config)]
-        _call([*self._java, *tool, *format_flags], folder)
-
-    def start(self) -> None:
-        log = self.folder / "broker.log"
-        with open(log, "wb") as output:
-            command = [*self._java, "kafka.Kafka", str(self._config)]
-            self._process = subprocess.Popen(command, stdout=output, stderr=subprocess.STDOUT)
-        deadline = time.monotonic() + 120
-        while b"Kafka Server started" not in log.read_bytes():
-            if self._process.poll() is not None or time.monotonic() > deadline:
-                self.kill()
-                causes = [line for line in log.read_text().splitlines() if "Exception" in line]
-                raise BrokerError(
-                    f"the broker did not start: {causes[-1] if causes else 'timeout'}"
-                )
-            time.sleep(0.1)
-
-    def kill(self) -> None:
-        if self._process:
-            self._process.kill()
-            self._process.wait()
-
-    def __enter__(self) -> "Broker":
-        self.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.kill()
+        tool = ["kafka.tools.StorageTool", "format", "-t", cluster, "-c", str(config)]
+        _call([*JAVA, *classes, *tool, *format_flags], folder)
+        arguments = [*classes, "kafka.Kafka", str(config)]
+        super().__init__("Kafka", folder, arguments, b"Kafka Server started")
 
 
 def _call(command: list[str], folder: str | Path) -> None:
@@ -149,18 +173,18 @@ def _call(command: list[str], folder: str | Path) -> None:
         raise BrokerError(f"{command[0]} failed:\n{(done.stdout + done.stderr)[-2000:]}")
 
 
-def main() -> None:
+def serve(kind: Callable[[Path, int], JavaServer], port: int, description: str) -> None:
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--port", type=int, default=9092)
+    parser.add_argument("--port", type=int, default=port)
     parser.add_argument("--minutes", type=float, default=60, help="stop after this long")
     args = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with tempfile.TemporaryDirectory() as folder, Broker(Path(folder), args.port) as broker:
-            print(f"Kafka is up at {broker.address}, until Ctrl-C or for {args.minutes:g} minutes.")
-            sys.stdout.flush()
+        with tempfile.TemporaryDirectory() as folder, kind(Path(folder), args.port) as server:
+            until = f"until Ctrl-C or for {args.minutes:g} minutes"
+            print(f"{server.name} is up at {server.address}, {until}.", flush=True)
             time.sleep(60 * args.minutes)
     except BrokerError as error:
         sys.exit(str(error))
@@ -169,4 +193,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    serve(Broker, 9092, __doc__)

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from ocp_stream.cli import main
 from tests.brokers import client, kafka, real_kafka  # noqa: F401
 from tests.helpers import ROOT, Outcome, unavailable
+from tests.registries import registry  # noqa: F401
 
 settings.register_profile(
     "seeded",

@@ -14,7 +14,9 @@ import numpy as np
 import pytest
 
 from deploy.local_kafka import free_port
+from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._join import Join
 from ocp_stream.engine._results import merge
 from ocp_stream.engine._routing import split
 from ocp_stream.engine._settings import Settings
@@ -135,8 +137,9 @@ def fingerprint(folder):
 class Fleet:
     """The engine as the operator drives it, without Bytewax."""
 
-    def __init__(self, method=None, shards=1, **options):
+    def __init__(self, method=None, shards=1, id_col=None, **options):
         self.settings = Settings.of(method, shards=shards, **options)
+        self._layout, self.join = Layout({"id": id_col} if id_col else {}), Join(self.settings)
         self.engines = [Engine(self.settings, shard) for shard in range(shards)]
         self._snapshots = [Snapshots(engine) for engine in self.engines]
         self.stored = [[None, {}] for _ in self.engines]
@@ -145,7 +148,10 @@ class Fleet:
 
     def feed(self, records):
         items = [(record.get("key", ""), record) for record in records]
-        parts = split(Decoder(Layout()).from_items(items, Origin({})), len(self.engines))
+        return self.take(Decoder(self._layout).from_items(items, Origin({})))
+
+    def take(self, batch):
+        parts = split(self.join(batch), len(self.engines))
         return self._collect(merge(self.engines[shard].process(part) for shard, part in parts))
 
     def wait(self, seconds):
@@ -166,6 +172,7 @@ class Fleet:
 
     def restart(self):
         self.snapshot()
+        self.join = Join(self.settings, decode_snapshot(encode_snapshot(self.join.stored())))
         self.engines = [Engine(self.settings, engine.index) for engine in self.engines]
         self._snapshots = [Snapshots(engine) for engine in self.engines]
         for snapshots, stored in zip(self._snapshots, self.stored, strict=True):

@@ -20,6 +20,7 @@ from tests.helpers import ROOT
 LAYERS = [
     "__main__",
     "cli",
+    "_peek",
     "_service",
     "_state",
     "evaluation",

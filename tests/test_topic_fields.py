@@ -19,7 +19,7 @@ class Topic:
         self._fields = TopicFields("the topic", "topic", chooser, [])
 
     def batch(self, *messages, key=None):
-        values = [m and json.dumps(m).encode() for m in messages]
+        values = [m if isinstance(m, bytes | None) else json.dumps(m).encode() for m in messages]
         count = len(values)
         return self._fields.from_messages(values, [Origin({})] * count, range(count), [key] * count)
 

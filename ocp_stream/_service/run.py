@@ -60,7 +60,7 @@ class Run:
     settings: Settings
     state: str | None = None
     overwrite: bool = False
-    prefers_csv: bool = False  # Where an output's name does not say.
+    format: str = "jsonl"  # csv for files whose name does not say, or avro for topics.
     snapshot_seconds: float | None = None
     metrics: tuple[str, int] | None = None
     addresses: list[str] | None = None
@@ -71,14 +71,15 @@ class Run:
         self.leads = self.process_id == 0
         self.resumed = self.stopped = False
         self.summary = Summary(self.settings, paging="pages" in self.outputs)
+        self._has_ids = bool(self.inputs.layout.names("id"))
         self._topics: dict[str, Address] = {}
         self._files: dict[str, FileOutput] = {}
         for name, target in self.outputs.items():
             if target.startswith(SCHEME):
                 self._topics[name] = Address.parse(target)
             else:
-                fields = STREAMS[name].__struct_fields__
-                self._files[name] = FileOutput(target, self.overwrite, self.prefers_csv, fields)
+                fields = _outputs.columns_of(STREAMS[name], self._has_ids)
+                self._files[name] = FileOutput(target, self.overwrite, self.format == "csv", fields)
         self._failures = Failures()
         self._reader: Reader | None = None
         self._cluster_start = ClusterStart()
@@ -91,7 +92,7 @@ class Run:
             folder = StateFolder(self.state) if self.state and self.leads else None
             lengths = self._check_everything(folder, stack) if self.leads else {}
             writers: dict[str, KafkaWriter | FileWriter] = {
-                name: KafkaWriter(address, self.inputs.kafka)
+                name: KafkaWriter(address, self.inputs.kafka, self.format == "avro", STREAMS[name])
                 for name, address in self._topics.items()
             }
             if self.metrics:
@@ -121,7 +122,7 @@ class Run:
             )
             if self._reader:
                 self._reader.commit()
-            if folder and self._why_nothing_was_usable() and not self.summary.gauge("series"):
+            if folder and self._why_nothing_was_usable() and not self._holds_anything():
                 folder.rewind()  # So that the same input can be tried with other flags.
 
     def require_success(self) -> None:
@@ -138,6 +139,9 @@ class Run:
         inputs = self.inputs
         piped = not all(os.path.isfile(path) for path in inputs.paths)
         return piped or bool(inputs.addresses and not inputs.until_end)
+
+    def _holds_anything(self) -> bool:
+        return bool(self.summary.gauge("series") or self.summary.gauge("waiting"))
 
     def _why_nothing_was_usable(self) -> str | None:
         """None if something was, or if having nothing to do is normal."""
@@ -176,6 +180,11 @@ class Run:
             folder.require_lock()
             folder.read_manifest()
             positions, written = folder.verify(self.settings, list(self._files))
+            if not self._has_ids and (waiting := folder.ids_waiting):
+                raise StreamError(
+                    f"{folder.holder} has {waiting:,} records that wait to be joined by their id; "
+                    "pass --id-col as before"
+                )
         self.resumed = positions is not None
         lengths = {
             name: output.length_to_keep(
@@ -219,7 +228,7 @@ class Run:
         flow, failures = Dataflow(FLOW), self._failures
         batches = op.input(INPUT_STEP, flow, SourceStep(_reader.PART, self._reader, failures))
         storage = Storage.TIDIED if self.state else Storage.NONE
-        results = run_shards(batches, self.settings, storage, failures.caught)
+        results = run_shards(batches, self.settings, storage, failures.caught, self._has_ids)
         fleet = watch_fleet(results, self.settings, storage, paging="pages" in self.outputs)
         for name in self.outputs:
             records = records_of(results, fleet, name)

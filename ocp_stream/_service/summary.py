@@ -27,6 +27,7 @@ _ADVICE = {
     "ts": "--time-col names the field of the time",
     "y": "--y-col names the field of the outcome",
     "y_pred": "--pred-col names the field of the forecast",
+    "id": "--id-col names the field that joins an outcome to its forecast",
     "model": "pick one model with --pred-col, which keeps the keys as they are",
 }
 
@@ -135,7 +136,7 @@ class Summary:
             raised = sum(totals["pages", scope] for scope in SCOPES)
             lines["pages"] = f"{raised:,} raised, {self.gauge('open_pages'):,} open"
         for name, (amount, meaning) in {
-            "empty": (totals["empty"], "rows with nothing to calibrate, or tombstones"),
+            "empty": (totals["empty"], "rows with nothing to calibrate, tombstones or deletes"),
             "pending": (self.gauge("pending"), "forecasts wait for their outcome"),
             "waiting": (self.gauge("waiting"), "outcomes have no forecast so far"),
             "expired": (totals["expired_forecasts"], "forecasts got no outcome (see --expired)"),

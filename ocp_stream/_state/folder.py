@@ -19,15 +19,18 @@ from ocp_stream.connectors._files import sink
 from ocp_stream.engine import _series
 from ocp_stream.engine._encoding import FORMAT, check_version, decode_snapshot
 from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._join import Join
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._snapshots import MOST_SEGMENTS, Encoded, Snapshots, read_segments
 from ocp_stream.operators._fleet import FLEET_KEY, FLEET_STEP, FleetState
+from ocp_stream.operators._join import JOIN_KEY, JOIN_STEP
 from ocp_stream.operators._segments import SEGMENT_STEP
 from ocp_stream.operators._shards import SHARD_STEP
 
 MANIFEST = "ocp-stream.json"
 # Step names are part of the stored format: renaming one would silently drop its state.
 FLOW, INPUT_STEP, OUTPUT_STEP = "ocp_stream", "input", "write_{}"
+JOIN_PLACE = f"{FLOW}.{JOIN_STEP}", JOIN_KEY
 _SETUP = ".setup"
 
 
@@ -39,6 +42,8 @@ class StateFolder:
         self.holder = f"the state folder {self.path}"
         self.manifest: dict[str, Any] | None = None
         self._lock: int | None = None
+        #: As `verify` found them.
+        self.ids_waiting = 0
 
     def lock(self) -> bool:
         """Keep other processes out until this one ends. False if another one is in."""
@@ -101,6 +106,8 @@ class StateFolder:
                     for _ in read_segments(header, segments, settings, self.holder):
                         pass
             self.fleet(recovery, settings)
+            join = self.join(recovery, settings)
+            self.ids_waiting = len(join.forecasts) + len(join.outcomes)
             return self.positions(recovery), {
                 name: self._decoded(recovery, OUTPUT_STEP.format(name), sink.PART)
                 for name in outputs
@@ -126,6 +133,9 @@ class StateFolder:
 
     def fleet(self, recovery: Recovery, settings: Settings) -> FleetState:
         return FleetState(settings, self._decoded(recovery, FLEET_STEP, FLEET_KEY), self.holder)
+
+    def join(self, recovery: Recovery, settings: Settings) -> Join:
+        return Join(settings, self._decoded(recovery, JOIN_STEP, JOIN_KEY))
 
     def positions(self, recovery: Recovery) -> Any:
         return self._decoded(recovery, INPUT_STEP, _reader.PART)

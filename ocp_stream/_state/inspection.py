@@ -6,10 +6,10 @@ from typing import Any
 
 from ocp_stream._errors import StreamError
 from ocp_stream._state import recovery_db
-from ocp_stream._state.folder import StateFolder, shard_places
+from ocp_stream._state.folder import JOIN_PLACE, StateFolder, shard_places
 from ocp_stream._state.recovery_db import Recovery
 from ocp_stream.engine import _series
-from ocp_stream.engine._encoding import FORMAT
+from ocp_stream.engine._encoding import FORMAT, encode_snapshot
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._routing import encode_keys, shards_of
 from ocp_stream.engine._settings import Settings
@@ -38,6 +38,7 @@ class Inspection:
                 totals.update(engine.gauges())
                 keys = sorted(keys + _series.keys(engine))[:listed]
             totals.update(self._folder.fleet(recovery, self._settings).gauges)
+            totals["waiting"] += len(self._folder.join(recovery, self._settings).outcomes)
         return {
             "format": self._manifest["format"],
             "in_use": self._running,
@@ -72,6 +73,10 @@ class Inspection:
                 self._folder.write_manifest(self._settings, self._manifest["outputs"])
             header_place, segment_place, *_ = shard_places(shard)
             recovery.replace({header_place: (shard, header), segment_place: (shard, segment)})
+            if recovery.get(*JOIN_PLACE):
+                join = self._folder.join(recovery, self._settings)
+                join.forget(key)
+                recovery.replace({JOIN_PLACE: encode_snapshot(join.stored())})
 
     def _shard_of(self, key: str) -> int:
         return int(shards_of(encode_keys([key]), self._settings.shards)[0])

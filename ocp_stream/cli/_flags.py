@@ -20,6 +20,7 @@ _COLUMNS = {
     "upper": ("upper", "the model's own upper bound"),
     "horizon": ("horizon", "how far ahead the forecast was made, in steps or as a duration"),
     "cutoff": ("cutoff", "the time of the last outcome that the forecast knew"),
+    "id": ("id", "joins an outcome to its forecast, in place of the time; repeat for other names"),
 }
 
 
@@ -36,7 +37,10 @@ def checking_usage() -> Iterator[None]:
 
 
 def add_layout_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading (needed only where the input leaves doubt)")
+    group = parser.add_argument_group(
+        "reading (needed only where the input leaves doubt)",
+        "C is the name of a column or a field, or a path into a message such as after.amount.",
+    )
     for flag, (_, meaning) in _COLUMNS.items():
         group.add_argument(f"--{flag}-col", action="append", metavar="C", help=meaning)
     group.add_argument(
@@ -60,6 +64,12 @@ def layout_from(args: argparse.Namespace) -> Any:
     given = {field: names for field, names in columns.items() if names}
     accepted = getattr(args, "accept_model_change", False)
     return Layout(given, args.date_order, args.decimal, args.encoding, args.sheet, accepted)
+
+
+def add_kafka_flags(add: Any) -> None:
+    add("--schema-registry", metavar="URL", help="for Avro, Protobuf and JSON Schema")
+    add("--kafka-client", metavar="NAME", help="kafka-python, or confluent (default if installed)")
+    add("--kafka-config", metavar="FILE", help="client properties, for SASL and TLS")
 
 
 def params_from(assignments: list[str]) -> dict[str, Any]:

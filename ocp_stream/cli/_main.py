@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from ocp_stream import __version__
 from ocp_stream._errors import StreamError
 from ocp_stream._service.process import console
-from ocp_stream.cli import _demo, _evaluate, _paper, _report, _run, _state
+from ocp_stream.cli import _demo, _evaluate, _paper, _peek, _report, _run, _state
 from ocp_stream.cli._environment import apply_environment, question_variables
 from ocp_stream.cli._flags import UsageError
 from ocp_stream.cli._given import Store, check_values
@@ -19,6 +19,7 @@ from ocp_stream.cli._given import Store, check_values
 _log = logging.getLogger("ocp_stream")
 _COMMANDS: dict[str, Any] = {
     "run": _run,
+    "peek": _peek,
     "demo": _demo,
     "evaluate": _evaluate,
     "report": _report,

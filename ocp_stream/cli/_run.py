@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--pages", metavar="OUT", help="the alarms that are worth waking someone for")
     add("--errors", metavar="OUT", help="rejected records; default: the first few go to the log")
     add("--expired", metavar="OUT", help="forecasts and outcomes that never met; default: counted")
-    add("--format", choices=["jsonl", "csv"], default="jsonl", help="where OUT does not say")
+    add("--format", choices=["jsonl", "csv", "avro"], default="jsonl", help=_FORMAT)
     add("--overwrite", action="store_true", help="replace output files that exist")
 
     add = parser.add_argument_group("intervals").add_argument
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--page-budget", metavar="N/DURATION", help="for --pages, in the long run (default: 10/1d)")
     add("--stale-after", metavar="DURATION", help="default: learned for each series")
     add("--expire-after", metavar="DURATION", help="drop series idle for this long")
-    add("--max-pending", type=int, metavar="N", help="for each series and horizon (default: 4096)")
+    add("--max-pending", type=int, metavar="N", help=_PENDING)
     add("--max-age", metavar="DURATION", help="of a pending record (default: 10,000 steps)")
     add("--max-series", type=int, metavar="N", help="each horizon counts (default: 10 million)")
 
@@ -60,8 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("Kafka").add_argument
     add("--until-end", action="store_true", help="stop at the offsets found at the start")
-    add("--kafka-client", metavar="NAME", help="kafka-python, or confluent (default if installed)")
-    add("--kafka-config", metavar="FILE", help="client properties, for SASL and TLS")
+    _flags.add_kafka_flags(add)
     add("--kafka-timeout", default="120s", metavar="DURATION", help="for an outage (default: 120s)")
     add("--group", default="ocp-stream", help="for lag tools (default: ocp-stream)")
     add(
@@ -74,6 +73,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 _ALPHA = "the share of outcomes that may be missed (default: 0.05); repeat for nested levels"
 _METHOD = f"{', '.join(METHOD_NAMES)} (default: that of --state, or else {DEFAULT_METHOD})"
+_FORMAT = "csv for files whose name does not say, or avro for topics"
+_PENDING = "for each series and horizon (default: 4096); of ids, for each series (250,000)"
 _BOUNDS = "what to do with a forecast's own lower and upper (default: correct)"
 
 
@@ -116,7 +117,12 @@ def _run_from(args: argparse.Namespace) -> Any:
 
     timeout = parse_duration(args.kafka_timeout, "--kafka-timeout")
     kafka = KafkaOptions(
-        args.kafka_client, args.kafka_config, args.group, timeout, args.accept_gaps
+        args.kafka_client,
+        args.kafka_config,
+        args.group,
+        timeout,
+        args.accept_gaps,
+        args.schema_registry,
     )
     layout = _flags.layout_from(args)
     if args.metrics_port is not None and not 0 < args.metrics_port < 65_536:
@@ -129,7 +135,7 @@ def _run_from(args: argparse.Namespace) -> Any:
         _settings_from(args),
         state=args.state,
         overwrite=args.overwrite,
-        prefers_csv=args.format == "csv",
+        format=args.format,
         snapshot_seconds=args.snapshot_every
         and parse_duration(args.snapshot_every, "--snapshot-every"),
         metrics=(args.metrics_host, args.metrics_port) if args.metrics_port else None,

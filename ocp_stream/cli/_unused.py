@@ -5,6 +5,7 @@ import logging
 import math
 from typing import Any
 
+from ocp_stream.cli._flags import UsageError
 from ocp_stream.cli._given import is_typed, refuse_unused, warn_of_unused
 
 _log = logging.getLogger("ocp_stream")
@@ -18,9 +19,16 @@ def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) 
     files = [target for target in outputs.values() if not target.startswith(SCHEME)]
     wants_csv = args.format == "csv"
     written = [is_csv(path, wants_csv) for path in files] + [False] * (len(outputs) - len(files))
-    if wants_csv not in written:
-        why = "here: a file's extension decides its format, and a topic always gets JSON"
+    writes_avro = args.format == "avro" and len(files) < len(outputs)
+    if args.format == "avro" and not writes_avro:
+        refuse_unused(args, "format", "here: only a topic can get Avro")
+    elif wants_csv not in written:
+        why = "here: a file's extension decides its format, and a topic never gets CSV"
         refuse_unused(args, "format", why)
+    if writes_avro and not args.schema_registry:
+        raise UsageError("--format avro needs --schema-registry URL")
+    if not (topics or writes_avro):
+        refuse_unused(args, "schema_registry", "without a kafka:// input or --format avro")
     if "pages" not in outputs:
         refuse_unused(args, "page_budget", "without --pages")
     if args.metrics_port is None:

@@ -41,15 +41,16 @@ def json_messages(records: Sequence[Any]) -> list[bytes]:
 def csv_rows(records: Iterable[Any], fields: Sequence[str]) -> bytes:
     def values(record: Any) -> Iterable[Any]:
         if isinstance(record, msgspec.Struct):
-            return msgspec.structs.astuple(record)
+            return msgspec.structs.astuple(record)[: len(fields)]
         return map(record.get, fields)
 
     return _written(map(_cell, values(record)) for record in records)
 
 
 def first_columns(data: bytes, count: int) -> bytes:
-    """Of whole rows of CSV."""
-    return _written(row[:count] for row in csv.reader(io.StringIO(data.decode(), newline="")))
+    """Of whole rows of CSV, with empty cells for any that they lack."""
+    rows = csv.reader(io.StringIO(data.decode(), newline=""))
+    return _written(row[:count] + [""] * (count - len(row)) for row in rows)
 
 
 def _written(rows: Iterable[Iterable[Any]]) -> bytes:
@@ -61,7 +62,7 @@ def _written(rows: Iterable[Iterable[Any]]) -> bytes:
 
 def _cell(value: Any) -> Any:
     kind = type(value)
-    if kind is str:
+    if isinstance(value, str):
         return f"'{value}" if _needs_guard(value) else value
     if kind is bool:
         return "true" if value else "false"

@@ -101,7 +101,9 @@ class Merger:
             count = int(np.searchsorted(np.maximum.accumulate(due[partition]), limit, side="right"))
             if count:
                 counts[partition] = _past_the_message(batch, count)
-        if self._one_topic and _are_disjoint(self.unread[p].keys[:n] for p, n in counts.items()):
+        # An outcome with an id may lack the key that would show what it belongs to.
+        by_key = self._one_topic and not any(self.unread[p].ids for p in counts)
+        if by_key and _are_disjoint(self.unread[p].keys[:n] for p, n in counts.items()):
             self._cleared = counts
             return self._next_cleared()
         parts = {partition: self._pop(partition, count) for partition, count in counts.items()}

@@ -1,7 +1,7 @@
 """Messages with named fields, from a file or a topic. They may use the names of a table."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from ocp_stream.connectors._columns.choice import Choice
@@ -10,127 +10,124 @@ from ocp_stream.connectors._files import keys
 from ocp_stream.connectors._files.conversion import Conversion
 from ocp_stream.connectors._files.rows import Rows
 from ocp_stream.connectors._files.spelling import find_date_order
-from ocp_stream.records._batch import Batch, Origin, Rejection
+from ocp_stream.connectors._first_messages import FirstMessages, Values, rows_of
+from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._decode import Decoder
-from ocp_stream.records._fields import FIELDS, Layout
-
-MOST_FIELDS = 200
-Values = Sequence[bytes | None]
-_CELL_TYPES = {str, float, int}
-
-
-def field_names(objects: Iterable[dict[str, Any]], layout: Layout) -> list[str]:
-    wanted = {*FIELDS, *(given for field in FIELDS for given in layout.names(field))}
-    seen = dict.fromkeys(itertools.chain.from_iterable(objects))
-    return [name for place, name in enumerate(seen) if place < MOST_FIELDS or name in wanted]
-
-
-class MessageRows:
-    """Messages as the rows of a table."""
-
-    def __init__(self) -> None:
-        self._decoder = Decoder(Layout())
-
-    def objects(self, values: Values) -> list[dict[str, Any]]:
-        return list(map(self._decoder.fields, values))
-
-    def __call__(
-        self,
-        values: Values,
-        numbers: Sequence[int],
-        header: Sequence[str],
-        objects: Sequence[dict[str, Any]] = (),
-    ) -> Rows:
-        """`objects` are the fields of the messages, if they are decoded already."""
-        objects, blanks = objects or self.objects(values), [""] * len(header)
-        cells = [list(map(fields.get, header, blanks)) for fields in objects]
-        if not set(map(type, itertools.chain.from_iterable(cells))) <= _CELL_TYPES:
-            cells = [list(map(_cell, row)) for row in cells]
-        pairs = zip(values, objects, strict=True)
-        return Rows(numbers, cells, values, [None if o else self._fault(v) for v, o in pairs])
-
-    def _fault(self, value: bytes | None) -> str | None:
-        """Why a message has no fields."""
-        rejection = self._decoder.from_messages([value], [Origin({})], [0]).payloads[0]
-        return rejection.reason if isinstance(rejection, Rejection) else None
+from ocp_stream.records._fields import Layout
+from ocp_stream.records._unpack import Names, Unpacked, split_lists
 
 
 class MessageReader:
-    """Where fields are only renamed, the format's own quick decoder does. Else they become rows."""
+    """Where fields are only renamed, the quick decoder does. Else they become rows."""
 
     def __init__(
         self,
         choice: Choice,
-        header: Sequence[str],
-        first: Rows,
+        first: FirstMessages,
+        rows: Rows,
         tidy_keys: bool = False,
         long_form: bool = False,
     ) -> None:
-        """`header` has the messages' own fields, and `first` the rows that `choice` is about."""
-        self._header, self._tidy_keys = list(header), tidy_keys
-        self._decoder: Decoder | None = None
+        """`rows` are those that `choice` is about: the first ones, as a long form rewrote them."""
+        self._first, self._decoder = first, None
         if not long_form and _only_renames(choice):
-            self._decoder = Decoder(_renaming(choice, first))
+            layout = _renaming(choice, rows, first.flagged)
+            self._decoder = Decoder(layout, first.parse, keys.tidied if tidy_keys else None)
             return
-        sample, self._rows_of = choice.sample, MessageRows()
-        if not long_form and not {"y", "residual"} & set(choice.found):  # Outcomes may come later.
-            name = (sample.layout.names("y") or ["y"])[0]
-            self._header.append(name)
-            choice.found["y"] = [sample.add_column(name)]
+        sample, self._names = choice.sample, first.flagged
+        self._header: list[str] = [*first.header]
+        self._needed: Collection[str] = set(first.header) - first.nested
+        if not long_form:
+            _add_awaited(choice, first.flagged)
+            self._header += [column.name for column in sample.columns[len(first.header) :]]
+            self._needed = {self._header[column.index] for column in choice.used}
+            self._names = {
+                f: [self._header[c.index] for c in own] for f, own in choice.found.items()
+            }
         self._width = len(sample.columns)
-        self._conversion = Conversion(choice, self._padded(first), False, tidy_keys)
+        self._conversion = Conversion(choice, self._padded(rows), False, tidy_keys)
 
     def batch(
-        self,
-        values: Values,
-        origins: list[Origin],
-        numbers: Any,
-        message_keys: Values | None = None,
+        self, values: Values, origins: list[Origin], numbers: Any, message_keys: Sequence[str] = ()
     ) -> Batch:
         if self._decoder:
-            batch = self._decoder.from_messages(values, origins, numbers, message_keys)
-            batch.keys = keys.tidied(batch.keys) if self._tidy_keys else batch.keys
-            return batch
-        rows = self._rows_of(values, numbers, self._header)
-        defaults = [(key or b"").decode(errors="backslashreplace") for key in message_keys or ()]
-        return self._conversion.batch(rows, origins, defaults)
+            return self._decoder.from_messages(values, origins, numbers, message_keys)
+        unpacked = split_lists(self._first.parse(values), self._names)
+        return self._batch(unpacked, values, origins, numbers, message_keys)
+
+    def first_records(self, message_keys: Sequence[str] = ()) -> Batch:
+        """Those of the first messages, each numbered by its place among their rows."""
+        unpacked = self._first.unpacked
+        count, keys = len(unpacked.objects), message_keys and unpacked.of_each(message_keys)
+        alone, values = Unpacked(unpacked.objects), self._first.rows.payloads
+        return self._batch(alone, values, [Origin({})] * count, range(count), keys)
+
+    def rows(self, values: Values, numbers: Sequence[int]) -> Rows:
+        """For a long form to rewrite."""
+        unpacked = split_lists(self._first.parse(values), self._names)
+        return rows_of(unpacked, values, numbers, self._header, self._needed)
 
     def batch_of(self, rows: Rows, origin: Origin) -> Batch:
         return self._conversion.batch(self._padded(rows), [origin] * len(rows.cells))
+
+    def _batch(
+        self,
+        unpacked: Unpacked,
+        values: Values,
+        origins: list[Origin],
+        numbers: Any,
+        message_keys: Sequence[str],
+    ) -> Batch:
+        if self._decoder:
+            return self._decoder.from_objects(unpacked, values, origins, numbers, message_keys)
+        rows = rows_of(unpacked, values, numbers, self._header, self._needed)
+        defaults = message_keys and unpacked.of_each(message_keys)
+        return self._conversion.batch(rows, unpacked.of_each(origins), defaults)
 
     def _padded(self, rows: Rows) -> Rows:
         cells = [[*row, *[""] * (self._width - len(row))] for row in rows.cells]
         return rows._replace(cells=cells)
 
 
-def _cell(value: Any) -> Any:
-    if value is None:
-        return ""
-    return value if type(value) in _CELL_TYPES else str(value)
+def _add_awaited(choice: Choice, flagged: Names) -> None:
+    """Columns for the fields that later messages may bring."""
+    sample, found = choice.sample, choice.found
+    awaited = {field: flagged[field] for field in ("key", "id") if field in flagged}
+    if "key" in choice and "key" not in choice.flagged:
+        awaited.pop("key", None)
+    if not {"y", "residual"} & set(found):
+        awaited["y"] = flagged.get("y", ["y"])[:1]
+    if "horizon" not in found and all(forecast.horizon is None for forecast in choice.forecasts):
+        awaited["horizon"] = flagged.get("horizon", ["horizon"])[:1]
+    for field, paths in awaited.items():
+        own = {column.name: column for column in found.get(field, ())}
+        found[field] = [own.get(path) or sample.add_column(path) for path in paths]
 
 
 def _only_renames(choice: Choice) -> bool:
     (forecast, *others), found = choice.forecasts, choice.found
     numbers = [choice[field] for field in (*VALUES, "horizon") if field in choice]
+    columns = [*itertools.chain.from_iterable(found.values())]
     return not (
         others
         or forecast.suffix
         or (forecast.lower and "lower" not in choice)
-        or any(len(columns) > 1 for columns in found.values())
-        or len({columns[0] for columns in found.values()}) < len(found)
+        or any(len(own) > 1 for field, own in found.items() if field not in ("key", "id"))
+        or len(set(columns)) < len(columns)
         or ("residual" in choice.flagged and {"y", "y_pred"} & choice.flagged)
         or choice.sample.layout.decimal
         or any(column.holds_durations or column.is_dressed for column in numbers)
     )
 
 
-def _renaming(choice: Choice, first: Rows) -> Layout:
+def _renaming(choice: Choice, first: Rows, flagged: Names) -> Layout:
     """Fields that the first messages lack keep their flag's name, or their own."""
     sample, layout = choice.sample, choice.sample.layout
-    columns: dict[str, Any] = {
-        field: layout.names(field)[0] for field in layout.columns if layout.names(field)
-    }
-    columns |= {field: sample.header[choice[field].index] for field in choice.found}
+    columns: dict[str, Any] = {field: paths[0] for field, paths in flagged.items()}
+    columns |= {f: [sample.header[c.index] for c in own] for f, own in choice.found.items()}
+    for field in {"key", "id"} & set(flagged):
+        if field in choice.flagged or field not in choice:
+            columns[field] = list(flagged[field])
     if "residual" not in choice and len({"y", "y_pred"} & choice.flagged & set(choice.found)) == 1:
         columns["residual"] = "residual (unused)"
     if "residual" in choice.flagged:

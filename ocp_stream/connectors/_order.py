@@ -15,10 +15,13 @@ _ALIKE, _MOST_VOTES = 1.5, 64
 def due_times(values: Array, steps: Floats | float, after: float) -> Floats:
     """An outcome is due at its time, and a forecast just after the last outcome that it knew.
 
-    That is its cutoff, or else `horizon` steps before its time. A record without a time keeps its
-    place behind the record before it, which for the first one was due at `after`.
+    That is its cutoff, or else `horizon` steps before its time. A record with an id may have only
+    the time of its message. One with neither keeps its place behind the record before it, which for
+    the first one was due at `after`.
     """
     time = values["time"]
+    if values["sent"].any():
+        time = np.where(np.isnan(time) & (values["sent"] > 0), values["sent"], time)
     due = np.where(np.isnan(values["y"]), np.nextafter(time, -math.inf), time)
     due = np.where(np.isnan(values["cutoff"]), due, np.nextafter(values["cutoff"], math.inf))
     lead = leads(values)
@@ -60,6 +63,8 @@ def needs_sorting(sample: Batch) -> bool:
     values = sample.values
     if not np.isnan(values["cutoff"] + values["y"]).all():
         return True
+    if sample.ids and np.isnan(values["y"]).any():
+        return False  # An outcome may have the time of its request, and come much later.
     timed = ~np.isnan(values["time"]) & (values["status"] == USABLE)
     has_y, has_forecast = ~np.isnan(values["y"]), ~np.isnan(values["y_pred"])
     share, furthest = _steps_back(sample, timed & has_y & has_forecast)

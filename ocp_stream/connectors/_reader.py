@@ -91,7 +91,8 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         fields: list[TopicFields] = []
         try:
             for address in inputs.addresses:
-                fields.append(TopicFields(str(address), address.topic, chooser, fields))
+                framed = inputs.kafka._framed
+                fields.append(TopicFields(str(address), address.topic, chooser, fields, framed))
                 self.topics.append(
                     Topic(address, inputs.kafka, fields[-1], self._positions, inputs.until_end)
                 )
@@ -103,7 +104,7 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         self._inputs: list[Input] = [*([self.files] if self.files else []), *self.topics]
         merges = len(self._inputs) > 1 or (self.topics and inputs.sort != "never")
         self._merger = Merger(self._inputs) if merges else None
-        self._wait_seconds = wait_seconds
+        self._wait_seconds, self._has_ids = wait_seconds, bool(inputs.layout.names("id"))
         self._empty_polls = 0
         self._told: tuple[bool, bool] | None = None
         self._newest = -math.inf
@@ -123,18 +124,21 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
             raise StopIteration
         if self.ended:
             self.stopping = True
-            return [Status(False, self._newest if self._newest > -math.inf else math.nan)]
+            newest = self._newest if self._newest > -math.inf else math.nan
+            return [Status(False, newest, has_ids=self._has_ids)]
         listening = all(source.listening for source in self._inputs)
         in_files = self.files is not None and not self.files.listening
         if (listening, in_files) != self._told:
             self._told = listening, in_files
-            return [Status(listening, in_files=in_files)]
+            return [Status(listening, in_files=in_files, has_ids=self._has_ids)]
         timeout = self._wait_seconds if self._empty_polls >= _QUICK_POLLS else 0.0
         batch = (self._merger or self._inputs[0]).poll(timeout)
         if not batch:
             self._empty_polls += 1
             return []
         self._empty_polls = 0
+        if self._has_ids and batch.ids is None:
+            batch.ids = [None] * len(batch)
         values = batch.values
         known = ~np.isnan(values["y"]) & (values["status"] == USABLE)
         self._newest = np.fmax.reduce(values["time"], where=known, initial=self._newest)

@@ -1,6 +1,8 @@
 """The fields of a topic's messages, which are chosen as they first appear."""
 
+import dataclasses
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,17 +13,16 @@ from ocp_stream.connectors._columns.chooser import Chooser
 from ocp_stream.connectors._columns.names import VALUES
 from ocp_stream.connectors._columns.sample import Column, Sample
 from ocp_stream.connectors._files import doubts
-from ocp_stream.connectors._messages import (
-    MOST_FIELDS,
-    MessageReader,
-    MessageRows,
-    Values,
-    field_names,
-)
+from ocp_stream.connectors._first_messages import MOST_FIELDS, FirstMessages, Values
+from ocp_stream.connectors._messages import MessageReader
 from ocp_stream.records._batch import REJECTED, Batch, Origin
-from ocp_stream.records._fields import FIELDS
+from ocp_stream.records._fields import FIELDS, NAMEABLE, brief
+from ocp_stream.records._message_keys import KeyNames, MessageKey
+from ocp_stream.records._unpack import Parser
+from ocp_stream.records.formats._interface import Format
 
-_FIRST_MESSAGES, _REJECTIONS_SEEN, _MOST_LOOKS = 200, 3, 20
+FIRST_MESSAGES = 200
+_FIRST_BYTES, _REJECTIONS_SEEN, _MOST_LOOKS = 1 << 20, 3, 20
 
 
 class TopicFields:
@@ -31,104 +32,156 @@ class TopicFields:
     """
 
     def __init__(
-        self, name: str, topic: str, chooser: Chooser, others: list["TopicFields"]
+        self,
+        name: str,
+        topic: str,
+        chooser: Chooser,
+        others: list["TopicFields"],
+        framed: Format | None = None,
     ) -> None:
         self._name, self._topic, self._chooser, self._others = name, topic, chooser, others
+        self._parse = Parser(framed)
+        self._name_keys = KeyNames(framed, chooser.memory.names_keys_by_bytes(topic))
         self._seen: list[bytes | None] = []
-        self._message_keys: list[str] = []
-        self._header: list[str] = []
+        self._seen_keys: list[str] = []
+        self._room = _FIRST_BYTES
+        self._fields: set[str] = set()
         self._reader: MessageReader | None = None
-        self._rows_of = MessageRows()
+        self._doubted_at = 0
+        self._told: set[str] = set()
+        self.choice: Choice | None = None
         self.looks = 0
 
     def from_messages(
-        self, values: Values, origins: list[Origin], numbers: Any, keys: Values
+        self,
+        values: Values,
+        origins: list[Origin],
+        numbers: Any,
+        keys: Values,
+        of_new_schemas: Sequence[int] = (),
     ) -> Batch:
-        room, first_look = _FIRST_MESSAGES - len(self._seen), None
-        if room > 0:
-            self._message_keys += [key.decode(errors="replace") for key in keys[:room] if key]
-            self._seen += values[:room]
-            first_look = self._look(values[:room])
+        """`of_new_schemas` are the places of some messages whose like has not come before."""
+        names = self._name_keys(keys)
+        if first := self._first_of(values):
+            self._look(values[:first], names[:first], keep=True)
+        for place in of_new_schemas:
+            self._look([values[place]], [names[place]])
         assert self._reader
-        batch = self._reader.batch(values, origins, numbers, keys)
+        batch = self._reader.batch(values, origins, numbers, names)
         if batch.values["status"].any() and self.looks < _MOST_LOOKS:
-            bad = np.flatnonzero(batch.values["status"] == REJECTED)[:_REJECTIONS_SEEN]
-            if self._look([batch.payloads[index].payload for index in bad], keep=True):
-                batch = self._reader.batch(values, origins, numbers, keys)
-        if first_look and self.looks == 1:
-            self._point_out_repeats(first_look, values, origins, keys)
+            bad = np.flatnonzero(batch.values["status"] == REJECTED)[:_REJECTIONS_SEEN].tolist()
+            if self._look([batch.payloads[i].payload for i in bad], [batch.keys[i] for i in bad]):
+                batch = self._reader.batch(values, origins, numbers, names)
+        if first and len(self._seen) >= min(1.1 * self._doubted_at, FIRST_MESSAGES):
+            self._point_out_doubts()
+        self._point_out_odd_key(batch.keys[0])
         return batch
 
-    def _look(self, values: Values, keep: bool = False) -> Choice | None:
+    def _first_of(self, values: Values) -> int:
+        """How many of these are among the topic's first."""
+        count = 0
+        while count < min(len(values), FIRST_MESSAGES - len(self._seen)) and self._room > 0:
+            self._room -= len(values[count] or b"")
+            count += 1
+        return count
+
+    def _look(self, values: Values, names: list[str], keep: bool = False) -> bool:
         """Choose again, if these messages have a field that is new."""
         layout = self._chooser.layout
-        new = [
-            n for n in field_names(self._rows_of.objects(values), layout) if n not in self._header
-        ]
-        if self._reader and (not new or len(self._header) > MOST_FIELDS):
-            return None
-        self._seen += values if keep else []
-        guessed = self._chooser.memory.topics.setdefault(self._topic, {})
-        renamed = set(new) - {"key"}  # A field's own name takes over from a guess.
-        remembered = [n for f, names in (guessed or {}).items() if f not in renamed for n in names]
-        self._header = list(dict.fromkeys([*self._header, *new, *remembered]))
-        rows = self._rows_of(self._seen, range(len(self._seen)), self._header)
-        sample = Sample(
-            *(self._name, self._header, rows.cells, layout),
-            of_messages=True,
-            is_whole=False,
-            is_live=True,
-            message_keys=self._message_keys,
-        )
-        self.looks += bool(self._header)
+        new = set(FirstMessages(values, range(len(values)), layout, self._parse).header)
+        new -= self._fields
+        is_news = not self._reader or (bool(new) and len(self._fields) <= 2 * MOST_FIELDS)
+        if keep or is_news:
+            self._seen += values
+            self._seen_keys += names
+        if not is_news:
+            return False
+        self._fields |= new
+        self.looks += bool(self._fields)
         try:
-            choice = self._choose(sample, guessed)
-            self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
+            self.choice, self._reader = self._chosen(new)
         except StreamError as error:
             if self.looks <= 1:
                 raise
             self._chooser.say(logging.WARNING, str(error))  # One odd message must not stop a run.
-            return None
+            return False
+        return True
+
+    def _chosen(self, new: set[str]) -> tuple[Choice, MessageReader]:
+        guessed = self._chooser.memory.topics.setdefault(self._topic, {})
+        renamed = new - {"key"}  # A field's own name takes over from a guess.
+        remembered = [n for f, names in (guessed or {}).items() if f not in renamed for n in names]
+        layout, numbers = self._chooser.layout, range(len(self._seen))
+        first = FirstMessages(self._seen, numbers, layout, self._parse, remembered)
+        self._fields.update(first.header)
+        sample = Sample(
+            *(self._name, first.header, first.rows.cells, layout),
+            of_messages=True,
+            is_whole=False,
+            is_live=True,
+            message_keys=[*filter(None, self._seen_keys)],
+            nested=first.nested,
+        )
+        choice = self._choose(sample, guessed)
+        self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
         if guessed is not None and set(VALUES) & set(choice.found):
             _remember(choice, guessed)
-        self._reader = MessageReader(choice, self._header, rows)
-        return choice
+        self._sampled = len(self._seen)
+        return choice, MessageReader(choice, first, first.rows)
 
     def _choose(self, sample: Sample, guessed: dict[str, list[str]] | None) -> Choice:
         try:
-            return self._chooser.choose(sample, self._settled(sample, guessed))
+            return self._chooser.choose(sample, _settled(sample, guessed))
         except StreamError as error:
             if guessed == {} and not sample.has_own_names:
                 raise
             self._chooser.say(logging.WARNING, str(error))
         # The topic has been read before, or can be read by our own names: so guess nothing new.
-        return self._chooser.choose(
-            sample, self._settled(sample, None) | self._settled(sample, guessed)
+        return self._chooser.choose(sample, _settled(sample, None) | _settled(sample, guessed))
+
+    def _point_out_doubts(self) -> None:
+        """Again as the first messages grow in number, since they may come one at a time."""
+        assert self.choice and self._reader
+        self._doubted_at, choice, reader = len(self._seen), self.choice, self._reader
+        if self._sampled < len(self._seen):
+            choice, reader = self._resampled(choice)
+        for cause, line in doubts.of_messages(choice, reader.first_records(self._seen_keys)):
+            self._tell(cause, line)
+
+    def _resampled(self, before: Choice) -> tuple[Choice, MessageReader]:
+        """The same choice, over all the messages that have been kept."""
+        old = before.sample
+        known = [column.name for column in before.used]
+        first = FirstMessages(self._seen, range(len(self._seen)), old.layout, self._parse, known)
+        choice = before.applied_to(
+            dataclasses.replace(
+                old, header=first.header, rows=first.rows.cells, nested=first.nested
+            )
         )
+        return choice, MessageReader(choice, first, first.rows)
 
-    def _settled(
-        self, sample: Sample, guessed: dict[str, list[str]] | None
-    ) -> dict[str, list[Column]]:
-        own = {field: [c for c in sample.columns if c.name == field] for field in FIELDS}
-        settled = own if guessed is None else {"key": own["key"]} if self._message_keys else {}
-        for field, columns in (guessed or {}).items():
-            settled[field] = own[field] or [sample.named(name)[0] for name in columns]
-        flagged = {given for field in FIELDS for given in sample.layout.names(field)}
-        return {
-            field: [column for column in columns if column.name not in flagged]
-            for field, columns in settled.items()
-            if not sample.layout.names(field)
-        }
+    def _point_out_odd_key(self, key: str) -> None:
+        if isinstance(key, MessageKey) and key.remark:
+            line = f"{self._name}: the key of the series {brief(key)} {key.remark}"
+            self._tell(key.remark, f"{line}; --key-col names the series by a field instead")
 
-    def _point_out_repeats(
-        self, choice: Choice, values: Values, origins: list[Origin], keys: Values
-    ) -> None:
-        assert self._reader
-        part = slice(_FIRST_MESSAGES)
-        numbers = range(len(values[part]))
-        batch = self._reader.batch(values[part], origins[part], numbers, keys[part])
-        rows = self._rows_of(values[part], numbers, self._header)
-        doubts.check_series_are_apart(choice, numbers, rows.cells, batch)
+    def _tell(self, cause: str, line: str) -> None:
+        if cause not in self._told:
+            self._told.add(cause)
+            self._chooser.say(logging.WARNING, line)
+
+
+def _settled(sample: Sample, guessed: dict[str, list[str]] | None) -> dict[str, list[Column]]:
+    own = {field: [c for c in sample.columns if c.name == field] for field in FIELDS}
+    settled = own if guessed is None else {"key": own["key"]} if sample.message_keys else {}
+    for field, columns in (guessed or {}).items():
+        settled[field] = own[field] or [sample.named(name)[0] for name in columns]
+    flagged = {given for field in NAMEABLE for given in sample.layout.names(field)}
+    return {
+        field: [column for column in columns if column.name not in flagged]
+        for field, columns in settled.items()
+        if not sample.layout.names(field)
+    }
 
 
 def _remember(choice: Choice, guessed: dict[str, list[str]]) -> None:

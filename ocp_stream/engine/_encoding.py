@@ -12,7 +12,7 @@ STORED_STATE = "the stored state"
 
 
 def encode_snapshot(values: Any) -> dict[str, Any]:
-    body = msgspec.msgpack.encode(values)
+    body = msgspec.msgpack.encode(values, enc_hook=str)  # For a key or a time of a subclass.
     return {"format": FORMAT, "crc32c": crc32c.crc32c(body), "msgpack": body}
 
 

@@ -19,9 +19,11 @@ from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._settle import KernelContext
-from ocp_stream.engine._table import CHANGED, Table, key_of, new_table, reserve
+from ocp_stream.engine._table import CHANGED, keys_of, new_table, reserve
+from ocp_stream.engine._tickets import Tickets
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
 from ocp_stream.records._limits import MAX_KEY_BYTES
+from ocp_stream.records._message_keys import MessageKey, message_key
 
 # Dropping series means building the table anew, so it waits until that is worth it.
 _IDLE_SHARE = 0.05
@@ -49,7 +51,8 @@ class Engine:
             outcome=np.zeros(1, OUTCOME),
         )
         self._cursor = self._output.cursor.view(np.int64)
-        self._use(self._empty_table())
+        self._message_keys: dict[str, bytes]
+        self._start_empty()
 
     @property
     def rows(self) -> int:
@@ -67,12 +70,20 @@ class Engine:
         records, chosen = part.batch.values, part.chosen
         if len(chosen) and not len(self._output.intervals):
             self._make_room(is_simple(records[chosen[0]]))  # Or the wrong loop might be compiled.
+        used = None if part.batch.ids is None else self.tickets.assign(records, chosen)
         while True:
             late = True if len(self.table.late) else None
-            chosen = chosen[process(self._context, records, *part.keys, chosen, late) :]
+            slots = self.tickets.slots if late and used is not None else None
+            chosen = chosen[process(self._context, records, *part.keys, chosen, late, slots) :]
             if not len(chosen):
-                return self._finish(part.batch)
+                break
             self._make_room(is_simple(records[chosen[0]]))
+        if used is not None:
+            self.tickets.release(used)
+        result = self._finish(part.batch)
+        if part.has_message_keys or self._message_keys:
+            self._follow_message_keys(result)
+        return result
 
     def sweep(self, ended_at: float = math.nan) -> Result:
         """Raise stale alarms, drop idle series, and count the rest."""
@@ -84,13 +95,14 @@ class Engine:
         _silence.sweep(self.table, self.settings.config, output, ended_at, idle, found, open_alarms)
         events = output.events[: output.cursor["events"][0]].copy()
         gauges = self._gauges(found[0], open_alarms)
+        gauges["pending"] += len(self.tickets)
         counts = [0] * len(COUNTED)
         result = Result(
             self.settings, self._batch_for(events), np.zeros(0, INTERVAL), events, counts
         )
         result.gauges[self.index] = gauges
         if (count := int(idle.sum())) > _IDLE_SHARE * gauges["series"]:
-            result.forgotten = [key_of(self.table, row) for row in np.flatnonzero(idle).tolist()]
+            result.forgotten = keys_of(self.table, np.flatnonzero(idle))
             self._keep(self.series()[~idle[self.series()]])
             counts[COUNTED.index("forgotten")] = count
             gauges["series"] -= count
@@ -108,29 +120,55 @@ class Engine:
         """A struct for each row, with a field for each alarm. A view, so not to be kept."""
         return self.table.alarm_states[: self.rows].view(self.settings.alarm_state)[:, 0]
 
+    def dump(self, series: Array) -> dict[str, Any]:
+        """A segment with the series at these rows."""
+        stored = _segments.dump(self.table, self.tickets, series, self.settings)
+        if known := self._message_keys:
+            keys = keys_of(self.table, series)
+            stored["message_keys"] = {key: known[key] for key in keys if key in known}
+        return stored
+
+    def load(self, segment: _segments.Segment, segment_index: int) -> None:
+        """Add a segment's series, except those that are here already."""
+        _segments.load(self.table, self.tickets, segment, segment_index)
+        self._message_keys = segment.message_keys | self._message_keys
+
     def _gauges(self, found: Any, open_alarms: Array) -> dict[str, int]:
         names = (*found.dtype.names, *self.settings.watched_kinds)
         return dict(zip(names, (*found.tolist(), *open_alarms.tolist()), strict=True))
 
     def _keep(self, series: Array) -> None:
-        stored = _segments.dump(self.table, series, self.settings)
-        self._use(self._empty_table())
-        segment = _segments.read(stored, FORMAT, self.settings, STORED_STATE)
-        _segments.load(self.table, segment, CHANGED)
+        stored = self.dump(series)
+        self._start_empty()
+        self.load(_segments.read(stored, FORMAT, self.settings, STORED_STATE), CHANGED)
         self.rebuilds += 1
 
-    def _empty_table(self) -> Table:
-        spec = self.settings.spec
-        initial_state = as_floats(spec.initial_state.copy())
-        table = new_table(
-            initial_state, float_count(spec.issued), self.settings.alarm_state.itemsize
-        )
-        reserve(table, rows=2, text=0, pending=0, late=False)
-        return table
+    def _follow_message_keys(self, result: Result) -> None:
+        """Keep the bytes of each series' newest key, for outputs that no forecast brings about."""
+        batch, known, sources = result.batch, self._message_keys, result.intervals["record"]
+        is_own = ~np.isnan(batch.values["y_pred"][sources])
+        for key in map(batch.keys.__getitem__, sources[is_own].tolist()):
+            if isinstance(key, MessageKey):
+                known[str(key)] = key.raw
+            else:
+                known.pop(key, None)
+        others = np.setdiff1d(np.append(sources, result.events["record"]), sources[is_own])
+        for index in others.tolist():
+            if not isinstance(batch.keys[index], MessageKey):
+                batch.keys[index] = self._with_bytes(batch.keys[index])
 
-    def _use(self, table: Table) -> None:
-        self.table, settings = table, self.settings
-        self._context = KernelContext(table, settings.spec.compiled, settings.config, self._output)
+    def _with_bytes(self, key: str) -> str:
+        raw = self._message_keys.get(key)
+        return key if raw is None else message_key(key, raw)
+
+    def _start_empty(self) -> None:
+        spec, settings = self.settings.spec, self.settings
+        initial_state, issued_size = as_floats(spec.initial_state.copy()), float_count(spec.issued)
+        self.table = new_table(initial_state, issued_size, settings.alarm_state.itemsize)
+        reserve(self.table, rows=2, text=0, pending=0, late=False)
+        self.tickets = Tickets(issued_size)
+        self._message_keys = {}
+        self._context = KernelContext(self.table, spec.compiled, settings.config, self._output)
 
     def _begin(self, rows_allowed: int) -> None:
         self._cursor[:] = 0
@@ -167,7 +205,7 @@ class Engine:
 
     def _batch_for(self, events: Array) -> Batch:
         """Stand-in records for events that name rows, which they name from then on."""
-        keys = [key_of(self.table, row) for row in events["record"].tolist()]
+        keys = list(map(self._with_bytes, keys_of(self.table, events["record"])))
         raw_ts: list[Any] = list(map(format_time, events["time"].tolist(), events["form"].tolist()))
         values = np.zeros(len(events), VALUES)
         values["time"], events["record"] = events["time"], np.arange(len(events))

@@ -37,9 +37,10 @@ EVENT = np.dtype(
 ALARM, STALE, EXPIRY, REJECTION, NOTICE = range(5)
 # The causes within each category. That of an ALARM is its place among the registered kinds.
 SILENCE, NO_OUTCOMES = range(2)
-TOO_OLD, TOO_MANY, UNTIMED = range(3)
+TOO_OLD, TOO_MANY, UNTIMED, TOO_MANY_IN_ALL, FORECAST_GONE = range(5)
 BAD_RECORD, FULL, NEEDS_TIME, NEEDS_BOUNDS, CUTOFF_PASSED, OUT_OF_RANK = range(6)
 ALREADY_LEARNED, STARTS_AGAIN, MOVED_IN_SEASON, SAME_RANK = range(4)
+TIME_REPEATS, OUTCOME_DIFFERS, PASSED_OVER, ID_MOVED = range(4, 8)
 
 COUNTED = ("records", "empty", "duplicates", "revised", "out_of_order", "forgotten")
 CURSOR = np.dtype(
@@ -86,9 +87,9 @@ def add_event(
 
 
 @inlined
-def add_notice(output: Output, cause: int, record: Struct, horizon: int) -> None:
-    """Something for the log, of which the first example is enough."""
+def add_notice(output: Output, cause: int, record: Struct, number: int) -> None:
+    """Something for the log, of which the first example is enough. `number` goes into its text."""
     cursor = output.cursor[0]
     if not cursor.noticed >> cause & 1:
         cursor.noticed |= 1 << cause
-        add_event(output, NOTICE, cause, record.time, record.form, horizon)
+        add_event(output, NOTICE, cause, record.time, record.form, number)

@@ -8,6 +8,8 @@ from ocp_stream._jit import Struct, inlined, kernel
 from ocp_stream.engine import _silence
 from ocp_stream.engine._events import (
     EXPIRY,
+    OUTCOME_DIFFERS,
+    PASSED_OVER,
     SAME_RANK,
     TOO_MANY,
     TOO_OLD,
@@ -33,6 +35,7 @@ from ocp_stream.records._batch import NO_HORIZON
 
 _REMEMBERED_OUTCOMES = 4
 _LONGEST_LOOK_BACK = 256
+_FEWEST_PASSED_OVER = 3
 _DEFAULT_AGE_STEPS = 10_000
 _USED = np.uint64(1) << np.uint64(63)
 
@@ -95,7 +98,7 @@ def take_forecast(context: KernelContext, series: int, row: int, record: Struct)
     if math.isnan(y):
         publish(context, series, row, output.issued, y)
         if outcome == NONE:
-            _silence.count_forecast(context, series)
+            _silence.count_forecast(context, series, context.config.max_pending)
             return
         y = table.pending[outcome].y
     _settle(context, series, at, outcome, y, is_backtested(record))
@@ -114,12 +117,14 @@ def take_untimed(context: KernelContext, series: int, row: int, record: Struct) 
 
 
 @kernel
-def take_outcome(context: KernelContext, series: int, time: float, y: float) -> None:
+def take_outcome(context: KernelContext, series: int, record: Struct) -> None:
     """Settle every forecast for this time, and keep the outcome for those still to be read."""
-    table = context.table
+    table, time, y = context.table, record.time, record.y
     outcome = seek(table, series, time, OUTCOME)
     if holds(table, outcome, time, OUTCOME):
         context.output.cursor[0].duplicates += 1
+        if table.pending[outcome].y != y:
+            add_notice(context.output, OUTCOME_DIFFERS, record, NO_HORIZON)
         return
     context.output.cursor[0].out_of_order += time < table.late[series].learned_until
     outcome = insert(table, series, outcome, time, OUTCOME)
@@ -127,6 +132,21 @@ def take_outcome(context: KernelContext, series: int, time: float, y: float) -> 
     _silence.count_outcome(context, series)
     _settle_all(context, series, table.pending[outcome].after, outcome, time, y)
     _forget_used(table, series, outcome)
+
+
+@kernel
+def notice_passed_over(context: KernelContext, series: int, record: Struct) -> None:
+    """Of a paired record: whether several forecasts for earlier times came without an outcome."""
+    table, at, count = context.table, context.table.late[series].first, 0
+    for _ in range(
+        0 if context.output.cursor[0].noticed >> PASSED_OVER & 1 else _LONGEST_LOOK_BACK
+    ):
+        if at == NONE or not table.pending[at].time < record.time:
+            break
+        count += math.isnan(table.pending[at].y)
+        at = table.pending[at].after
+    if count >= _FEWEST_PASSED_OVER:
+        add_notice(context.output, PASSED_OVER, record, count)
 
 
 @kernel

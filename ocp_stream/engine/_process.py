@@ -7,13 +7,15 @@ import numpy as np
 from ocp_stream._intrinsics import array_at
 from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.engine import _events
+from ocp_stream.engine._by_id import take_joined, take_request
 from ocp_stream.engine._events import add_event, add_notice
 from ocp_stream.engine._overlap import begin_reading
 from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, NONE, Table, find, look_ahead
 from ocp_stream.engine._take import ACCEPTED, add_row, take_other, take_simple
+from ocp_stream.engine._tickets import Slots
 from ocp_stream.methods._intervals import WATCH
-from ocp_stream.records._batch import EMPTY, NO_HORIZON, REJECTED
+from ocp_stream.records._batch import BY_TIME, EMPTY, FORECAST, NO_HORIZON, REJECTED, WAITED
 
 _AHEAD = 3  # Records; with many series, waiting for memory is most of the work.
 
@@ -27,11 +29,13 @@ def process(
     hashes: Array,
     chosen: Array,
     late: bool | None,
+    slots: Slots | None,
 ) -> int:
     """Take the chosen records in order, and return how many there was room for.
 
     `late` is None until the table has its second part. Numba then drops the branch for late
     outcomes before compiling, which spares a run of paired records half of the time that takes.
+    Likewise, `slots` is None unless records are joined by id.
     """
     table, spec, _, output = context
     cursor = output.cursor[0]
@@ -46,7 +50,10 @@ def process(
         simple = is_simple(record) and cursor.waiting == 0
         if not _has_room(context, len(key), simple):
             return done
-        cursor.records += 1
+        cursor.records += record.role < WAITED
+        if slots is not None and record.role > FORECAST:
+            take_joined(context, slots, series, record)
+            continue
         if record.status == EMPTY:
             cursor.empty += 1
             continue
@@ -66,6 +73,8 @@ def process(
                 add_notice(output, _events.STARTS_AGAIN, record, NO_HORIZON)
             if simple:
                 take_simple(context, series, record)
+            elif slots is not None and record.role == FORECAST:
+                fault = take_request(context, slots, series, key, hashes[index], record)
             elif late is not None:
                 fault = take_other(context, series, key, hashes[index], record)
         if fault != ACCEPTED:
@@ -87,13 +96,14 @@ def is_simple(record: Struct) -> bool:
         record["horizon"] == NO_HORIZON
         and math.isnan(record["cutoff"])
         and not math.isnan(record["y"] + record["y_pred"])
+        and record["role"] == BY_TIME
     )
 
 
 @inlined
 def room_for(waiting: int, levels: int, alarms: int) -> tuple[int, int]:
     """The most intervals and events that one record can cause. Steps are fewer than intervals."""
-    return (waiting + 2) * levels, (2 * alarms + 1) * (waiting + 1) + 7
+    return (waiting + 2) * levels, (2 * alarms + 1) * (waiting + 1) + 10
 
 
 @inlined

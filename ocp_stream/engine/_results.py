@@ -15,10 +15,11 @@ from ocp_stream.alarms._alarm import Description, Episode
 from ocp_stream.alarms._fleet import STEP
 from ocp_stream.engine import _events
 from ocp_stream.engine._events import ALARM, EVENT, EXPIRY, INTERVAL, NOTICE, REJECTION, STALE
+from ocp_stream.engine._join import MOST_WAITING
 from ocp_stream.engine._pager import TimedAlarm
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._steps import NO_STEPS
-from ocp_stream.records._batch import Batch, Rejection, Status, join_arrays
+from ocp_stream.records._batch import BY_TIME, Batch, Rejection, Status, join_arrays
 from ocp_stream.records._fields import brief
 from ocp_stream.records._outputs import (
     AlarmRecord,
@@ -36,6 +37,8 @@ _EXPIRIES = {
     _events.TOO_OLD: "it waited longer than max_age",
     _events.TOO_MANY: "its series had more than max_pending waiting",
     _events.UNTIMED: "it has no readable ts to match an outcome by",
+    _events.TOO_MANY_IN_ALL: f"more than {MOST_WAITING:,} ids were waiting in all series",
+    _events.FORECAST_GONE: "its forecast was rejected, skipped or forgotten",
 }
 _REJECTIONS = {
     _events.FULL: "no new series or horizon fits: the limit is reached (--max-series)",
@@ -55,13 +58,31 @@ _NOTICES = {
         "numbers, and all its rows to be new"
     ),
     _events.MOVED_IN_SEASON: (
-        "horizon {horizon} of {key} at {ts} falls in a part of the --season that it has not "
+        "horizon {number} of {key} at {ts} falls in a part of the --season that it has not "
         "learned, as when forecasts are issued at another hour than before. Such intervals are not "
         "warm, and may miss too often; a backtest with cutoffs at the same hour avoids that"
     ),
     _events.SAME_RANK: (
-        "{key} has two forecasts for {ts} in place {horizon} of their cutoffs, so the second is "
+        "{key} has two forecasts for {ts} in place {number} of their cutoffs, so the second is "
         "dropped. If the backtest lacks some rows, pass --sort always, or give it a horizon column"
+    ),
+    _events.TIME_REPEATS: (
+        "paired records repeat a series and a time, or go back in time, as for {key} at {ts}, and "
+        "each is learned. If they are of several series, name those with --key-col; if they are "
+        "sent again, as in a second snapshot of a table, --id-col drops repeats by their id"
+    ),
+    _events.OUTCOME_DIFFERS: (
+        "repeated outcomes differ in value, as for {key} at {ts}, and the first stands. If they "
+        "are running totals, send only the final one"
+    ),
+    _events.PASSED_OVER: (
+        "later times were settled while {number} forecasts wait, as for {key} at {ts}. A missing y "
+        "is not taken as 0; if the producer leaves out zeros, as Protobuf's text forms do, have it "
+        "send them"
+    ),
+    _events.ID_MOVED: (
+        "forecasts with one id differ in their time, as for {key} at {ts}. Each replaces the one "
+        "before, and only the last is judged; if they are for different times, drop --id-col"
     ),
 }
 
@@ -74,6 +95,7 @@ class IntervalRecords:
     keys: list[str]
     raw_ts: list[Any]
     alphas: Sequence[float]
+    ids: list[Any] | None
 
     def __len__(self) -> int:
         return len(self.intervals)
@@ -101,6 +123,7 @@ class IntervalRecords:
             _finite_values(intervals["next_radius"]),
             intervals["warm"].tolist(),
             _values(intervals["horizon"], unset),
+            *([map(self.ids.__getitem__, sources.tolist())] if self.ids else ()),
         )
         return list(map(IntervalRecord, *columns))
 
@@ -128,7 +151,8 @@ class Result:
 
     def interval_records(self) -> IntervalRecords:
         batch = self.batch
-        return IntervalRecords(self.intervals, batch.keys, batch.raw_ts, self.settings.alphas)
+        alphas = self.settings.alphas
+        return IntervalRecords(self.intervals, batch.keys, batch.raw_ts, alphas, batch.ids)
 
     def alarm_records(self, most: int | None = None) -> list[AlarmRecord]:
         records = []
@@ -163,6 +187,7 @@ class Result:
         ]
 
     def expired_records(self) -> list[ExpiredRecord]:
+        ids, roles = self.batch.ids, self.batch.values["role"]
         return [
             ExpiredRecord(
                 key=key,
@@ -171,6 +196,7 @@ class Result:
                 y_pred=_finite(event.expected),
                 y=_finite(event.observed),
                 reason=_EXPIRIES[event.cause],
+                id=ids[event.record] if ids and roles[event.record] != BY_TIME else None,
             )
             for event, key, ts in self._with_records(self.events_of(EXPIRY))
         ]
@@ -191,7 +217,7 @@ class Result:
     def notices(self) -> dict[int, str]:
         """Lines for the log, by their cause."""
         return {
-            event.cause: _NOTICES[event.cause].format(key=brief(key), ts=ts, horizon=event.horizon)
+            event.cause: _NOTICES[event.cause].format(key=brief(key), ts=ts, number=event.horizon)
             for event, key, ts in self._with_records(self.events_of(NOTICE)[::-1])
         }
 

@@ -8,6 +8,7 @@ import numpy as np
 from ocp_stream._jit import Array, compiled
 from ocp_stream.engine._table import hash_key
 from ocp_stream.records._batch import Batch
+from ocp_stream.records._message_keys import has_message_keys
 
 _serials = itertools.count(1)
 
@@ -21,10 +22,14 @@ class Keys(NamedTuple):
 class Part:
     """Some records of a batch. It shares the batch, until it has to travel to another process."""
 
-    def __init__(self, batch: Batch, keys: Keys | None = None, chosen: Array | None = None) -> None:
-        self.batch = batch
-        self.keys = keys or encode_keys(batch.keys)
-        self.chosen = np.arange(len(batch)) if chosen is None else chosen
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.keys, self.chosen = batch, encode_keys(batch.keys), np.arange(len(batch))
+        self.has_message_keys = has_message_keys(batch.keys)
+
+    def only(self, chosen: Array) -> "Part":
+        part = object.__new__(Part)
+        vars(part).update(vars(self), chosen=chosen)
+        return part
 
     def __reduce__(self) -> tuple[Any, ...]:
         own = self.batch.take(self.chosen)
@@ -50,12 +55,12 @@ def shards_of(keys: Keys, shards: int) -> Array:
 
 
 def split(batch: Batch, shards: int) -> list[tuple[int, Part]]:
-    keys, batch.serial = encode_keys(batch.keys), next(_serials)
-    owners = shards_of(keys, shards)
+    whole, batch.serial = Part(batch), next(_serials)
+    owners = shards_of(whole.keys, shards)
     order, parts, start = owners.argsort(kind="stable"), [], 0
     for shard, size in enumerate(np.bincount(owners).tolist()):
         if size:
-            parts.append((shard, Part(batch, keys, order[start : start + size])))
+            parts.append((shard, whole.only(order[start : start + size])))
             start += size
     return parts
 

@@ -27,11 +27,15 @@ from ocp_stream.engine._table import (
     hash_key,
     reserve,
 )
+from ocp_stream.engine._tickets import TICKET, Tickets
 from ocp_stream.records._batch import NO_HORIZON
 
 
 class Segment(NamedTuple):
-    """Each series is followed by its other rows. A pending `row` is counted from its series."""
+    """Each series is followed by its other rows. A pending `row` is counted from its series.
+
+    That of a ticket is its place in `rows`.
+    """
 
     rows: Array
     states: Array
@@ -39,7 +43,10 @@ class Segment(NamedTuple):
     late: Array
     pending: Array
     issued: Array
+    tickets: Array
+    ticket_issued: Array
     text: Array
+    message_keys: dict[str, bytes]
 
 
 class _Links(NamedTuple):
@@ -59,10 +66,13 @@ _STORED_AS = {
     "late": "late",
     "pending": "entries",
     "issued": "receipts",
+    "tickets": "tickets",
+    "ticket_issued": "ticket_receipts",
 }
+_OPTIONAL = ("tickets", "ticket_issued")
 
 
-def dump(table: Table, series: Array, settings: Settings) -> dict[str, Any]:
+def dump(table: Table, tickets: Tickets, series: Array, settings: Settings) -> dict[str, Any]:
     """Copy the series at these rows out of a table."""
     rows, pending = series, np.zeros(0, np.int64)
     late = table.late.take(series) if len(table.late) else table.late
@@ -73,6 +83,7 @@ def dump(table: Table, series: Array, settings: Settings) -> dict[str, Any]:
     if len(late):
         _walk(table, series, rows, pending, places, np.empty(len(table.rows), np.int32))
     own_rows = table.rows.take(rows)
+    slots = tickets.of_rows(rows) if tickets else pending[:0]
     segment = Segment(
         rows=own_rows,
         states=table.states.take(rows, axis=0),
@@ -80,12 +91,20 @@ def dump(table: Table, series: Array, settings: Settings) -> dict[str, Any]:
         late=table.late.take(rows) if len(late) else late,
         pending=table.pending.take(pending),
         issued=table.issued.take(pending, axis=0),
+        tickets=tickets.slots.tickets.take(slots),
+        ticket_issued=tickets.slots.issued.take(slots, axis=0),
         text=np.empty(own_rows["key_size"][own_rows["horizon"] == NO_HORIZON].sum(), np.uint8),
+        message_keys={},
     )
+    if len(slots):
+        order = rows.argsort()
+        segment.tickets["row"] = order[rows.searchsorted(segment.tickets["row"], sorter=order)]
     segment.pending["row"] = places
     _copy_keys(table.rows, table.text, series, segment.text)
     stored: dict[str, Any] = {"fields": {}, "text": segment.text.data}
     for name, initial in _initial_structs(settings).items():
+        if name in _OPTIONAL and not len(slots):
+            continue
         stored[_STORED_AS[name]] = _bytes_of(getattr(segment, name)).data
         stored["fields"][_STORED_AS[name]] = field_list(initial.dtype)
     return stored
@@ -102,9 +121,12 @@ def read(stored: dict[str, Any], version: int, settings: Settings, holder: str) 
             name: (load_states if name == "alarm_states" else load_by_name)(
                 stored[_STORED_AS[name]], stored["fields"][_STORED_AS[name]], initial
             )
+            if name not in _OPTIONAL or _STORED_AS[name] in stored
+            else initial[:0]
             for name, initial in _initial_structs(settings).items()
         }
-        segment = Segment(**arrays, text=np.frombuffer(stored["text"], np.uint8))
+        text, message_keys = np.frombuffer(stored["text"], np.uint8), stored.get("message_keys", {})
+        segment = Segment(**arrays, text=text, message_keys=message_keys)
         _check_sizes(segment)
         if "newest" not in [name for name, *_ in stored["fields"][_STORED_AS["rows"]]["fields"]]:
             catch_up(segment.rows, segment.states["learned"], segment.late, segment.pending)
@@ -115,7 +137,7 @@ def read(stored: dict[str, Any], version: int, settings: Settings, holder: str) 
     return segment
 
 
-def load(table: Table, segment: Segment, segment_index: int) -> None:
+def load(table: Table, tickets: Tickets, segment: Segment, segment_index: int) -> None:
     """Add a segment's series to a table, except those that the table has already."""
     reserve(
         table, len(segment.rows), len(segment.text), len(segment.pending), len(segment.late) > 0
@@ -129,6 +151,11 @@ def load(table: Table, segment: Segment, segment_index: int) -> None:
         target[places[places != NONE]] = source.reshape(len(places), target.shape[1])[
             places != NONE
         ]
+    if len(segment.tickets):
+        own = segment.tickets.copy()
+        own["row"] = rows[own["row"]]
+        issued = _bytes_of(segment.ticket_issued).view(np.float64).reshape(len(own), -1)
+        tickets.load(own[own["row"] != NONE], issued[own["row"] != NONE])
 
 
 def _initial_structs(settings: Settings) -> dict[str, Array]:
@@ -140,6 +167,8 @@ def _initial_structs(settings: Settings) -> dict[str, Array]:
         "late": NEW_LATE,
         "pending": np.zeros(1, PENDING),
         "issued": np.zeros(1, settings.spec.issued),
+        "tickets": np.zeros(1, TICKET),
+        "ticket_issued": np.zeros(1, settings.spec.issued),
     }
 
 
@@ -152,6 +181,7 @@ def _check_sizes(segment: Segment) -> None:
         len(rows) == len(segment.states) == len(segment.alarm_states)
         and len(rows) == np.count_nonzero(is_series) + own["horizons"].sum()
         and len(segment.pending) == len(segment.issued) == own["pending"].sum()
+        and len(segment.tickets) == len(segment.ticket_issued)
         and len(segment.text) == rows["key_size"][is_series].sum()
     ):
         raise ValueError

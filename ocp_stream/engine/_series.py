@@ -11,7 +11,7 @@ from ocp_stream.engine import _pending
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._horizons import own_outcomes
 from ocp_stream.engine._phases import next_time
-from ocp_stream.engine._table import CHANGED, LEARNED, NEW_LATE, NEW_ROW, NONE, key_of
+from ocp_stream.engine._table import CHANGED, LEARNED, NEW_LATE, NEW_ROW, NONE, keys_of
 from ocp_stream.methods._intervals import step_for
 from ocp_stream.methods._one_series import learn_issued, next_radii_of
 from ocp_stream.records._batch import NO_HORIZON
@@ -21,7 +21,7 @@ _next_time = compiled(next_time)
 
 
 def keys(engine: Engine) -> list[str]:
-    return [key_of(engine.table, row) for row in engine.series().tolist()]
+    return keys_of(engine.table, engine.series())
 
 
 def row_of(engine: Engine, key: str) -> int | None:
@@ -32,12 +32,13 @@ def describe(engine: Engine, series: int) -> dict[str, Any]:
     table = engine.table
     own = table.rows[series]
     rows = [_describe_row(engine, series, row) for row in _rows(engine, series)]
+    pending = int(table.late["forecasts"][series]) if len(table.late) else 0
     return {
-        "key": key_of(table, series),
+        "key": keys_of(table, np.array([series]))[0],
         "next_seq": int(own["seq"]),
         "last_ts": format_time(float(own["time"]), int(own["form"]) & KIND),
         "stale": bool(own["stale"]),
-        "pending_forecasts": int(table.late["forecasts"][series]) if len(table.late) else 0,
+        "pending_forecasts": pending + len(engine.tickets.of_rows(_rows(engine, series))),
         "horizons": [row for row in rows if row["horizon"] or row["outcomes"] or len(rows) == 1],
     }
 
@@ -61,6 +62,7 @@ def reset(engine: Engine, series: int) -> None:
             for kept in ("open", "since", "cause", "muted", "severity"):
                 fresh[alarm.name][kept] = alarms[alarm.name][kept][row]
         alarms[row] = fresh[0]
+    engine.tickets.drop(_rows(engine, series))
     while len(table.late) and table.late["first"][series] != NONE:
         _remove(table, series, int(table.late["first"][series]))
     if len(table.late):

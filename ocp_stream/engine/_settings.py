@@ -28,6 +28,7 @@ Duration = str | float | timedelta
 Identity = Mapping[str, Any]
 SHARDS = 16
 MAX_SERIES = 10_000_000
+MAX_PENDING_IDS = 250_000
 #: What the public operators take beside the method.
 OPTIONS = (
     *("false_alarm_every", "page_budget", "stale_after", "expire_after"),
@@ -48,6 +49,7 @@ class EngineConfig(NamedTuple):
     warm_after: float
     settled_after: float
     max_pending: int
+    most_pending_ids: int
     max_age: float
     stale_after: float
     expire_after: float
@@ -60,7 +62,7 @@ class Settings:
     page_budget: str = DEFAULT_BUDGET
     stale_after: Duration | None = None
     expire_after: Duration | None = None
-    max_pending: int = MAX_PENDING
+    max_pending: int | None = None
     max_age: Duration | None = None
     max_series: int = MAX_SERIES
     shards: int = SHARDS
@@ -70,10 +72,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, most in (("max_series", 2e9), ("shards", 4096), ("max_pending", 1e6)):
-            object.__setattr__(self, name, check_count(name, getattr(self, name), most=most))
+            if name != "max_pending" or self.max_pending is not None:
+                object.__setattr__(self, name, check_count(name, getattr(self, name), most=most))
         check_sensitivity(self.false_alarm_every)
         Budget.parse(self.page_budget)
-        self._seconds()
+        self.seconds  # noqa: B018 - Refuses a bad duration.
 
     @classmethod
     def of(cls, method: Method | Bands | None = None, **options: Any) -> "Settings":
@@ -92,6 +95,11 @@ class Settings:
     @property
     def alphas(self) -> tuple[float, ...]:
         return self.given.alphas
+
+    @property
+    def most_pending_ids(self) -> int:
+        """A series has far more requests under way than times."""
+        return self.max_pending or MAX_PENDING_IDS
 
     @functools.cached_property
     def watched_kinds(self) -> list[str]:
@@ -129,8 +137,9 @@ class Settings:
             log_threshold=math.log(threshold),
             warm_after=0.0 if watching else self.spec.warm_after,
             settled_after=0.0 if watching else settled_after(min(self.alphas)),
-            max_pending=self.max_pending,
-            **self._seconds(),
+            max_pending=self.max_pending or MAX_PENDING,
+            most_pending_ids=self.most_pending_ids,
+            **self.seconds,
         )
 
     @functools.cached_property
@@ -173,6 +182,8 @@ class Settings:
                 "Use those settings, or start with new state"
             )
 
-    def _seconds(self) -> dict[str, float]:
+    @functools.cached_property
+    def seconds(self) -> dict[str, float]:
+        """Of each duration; 0 if it is not set."""
         given = {name: getattr(self, name) for name in _DURATIONS}
         return {name: 0.0 if d is None else parse_duration(d, name) for name, d in given.items()}

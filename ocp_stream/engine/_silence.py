@@ -56,11 +56,11 @@ def hear(config: EngineConfig, output: Output, series: Struct, record: Struct) -
 
 
 @inlined
-def count_forecast(context: KernelContext, row: int) -> None:
+def count_forecast(context: KernelContext, row: int, most_pending: int) -> None:
     series, late, config = context.table.rows[row], context.table.late[row], context.config
     late.unanswered = min(late.unanswered + 1, 2**31 - 2)
     usual = max(patience(late.pace, config.log_threshold), _FEWEST_UNANSWERED)
-    limit = min(usual, config.max_pending * max(1, late.horizons))
+    limit = min(usual, most_pending * max(1, late.horizons))
     if series.stale == HEARD and late.unanswered > limit:
         series.stale = UNANSWERED
         _alarm(context.output, series, NO_OUTCOMES, late.unanswered, limit)

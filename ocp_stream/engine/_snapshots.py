@@ -56,8 +56,7 @@ class Snapshots:
             self._serial += 1
             self._stack[index:] = [(self._serial, len(series))]
             self._rebuilds = engine.rebuilds
-            stored = _segments.dump(table, series, engine.settings)
-            segment = encode_snapshot({"serial": self._serial, **stored})
+            segment = encode_snapshot({"serial": self._serial, **engine.dump(series)})
         header = {
             "settings": engine.settings.identity,
             "clock": engine.clock,
@@ -69,7 +68,7 @@ class Snapshots:
     def restore(self, encoded_header: Encoded, segments: Mapping[int, Encoded]) -> None:
         header, engine = decode_snapshot(encoded_header), self._engine
         for index, segment in read_segments(header, segments, engine.settings):
-            _segments.load(engine.table, segment, index)
+            engine.load(segment, index)
         engine.clock, self._serial = header["clock"], header["serial"]
         self._stack = [(serial, size) for serial, size in header["stack"]]
 

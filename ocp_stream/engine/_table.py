@@ -157,9 +157,10 @@ def _grow(needed: int, *arrays: Array) -> None:
             array.resize((size, *array.shape[1:]), refcheck=False)
 
 
-def key_of(table: Table, row: int) -> str:
-    start, size = int(table.rows["key_at"][row]), int(table.rows["key_size"][row])
-    return table.text[start : start + size].tobytes().decode()
+def keys_of(table: Table, rows: Array) -> list[str]:
+    starts, sizes = (table.rows[name][rows].tolist() for name in ("key_at", "key_size"))
+    text = table.text.data
+    return [str(text[at : at + size], "utf-8") for at, size in zip(starts, sizes, strict=True)]
 
 
 @inlined

@@ -36,9 +36,10 @@ def take_simple(context: KernelContext, series: int, record: Struct) -> None:
     table, spec, config, output = context
     whole = table.rows[series]
     if is_old(whole, record, record.time):
-        _skip(context, record)
+        skip(context, record)
         return
     output.cursor[0].out_of_order += record.time < whole.time
+    _notice_repeat(context, series, record)
     _silence.hear(config, output, whole, record)
     if spec.step_seconds:
         _phases.learn_stride(table, series, record.time)
@@ -71,7 +72,7 @@ def take_other(
     row = find(table, key, hashed, horizon) if own_row else series
     old = row != NONE and is_old(table.rows[row], record, record.time)
     if old and not (awaited or (not has_y and _outcome_waits(table, series, record.time))):
-        _skip(context, record)
+        skip(context, record)
         return ACCEPTED
     bare = has_forecast and has_time and horizon == NO_HORIZON and late.horizons > 0
     by_its_time = bare and _horizons.learns_by_horizon(table, series)
@@ -99,7 +100,9 @@ def take_other(
         _horizons.start_row(table, series, row, by_its_time)
     only_outcome = not has_forecast or (awaited and (old or by_its_time))
     if context.spec.step_seconds and not only_outcome:
-        _follow_season(context, row, record)
+        follow_season(context, row, record)
+    if has_y and not (only_outcome or awaited or _late.is_backtested(record)):
+        _notice_repeat(context, row, record)
     if has_time:
         _horizons.follow_time(table, series, horizon, record)
     _dispatch(context, series, row, record, awaited, only_outcome)
@@ -119,7 +122,7 @@ def _dispatch(
         _late.take_backtested_outcome(context, series, record.time, record.y)
     if only_outcome:
         if not has_cutoff:
-            _late.take_outcome(context, series, record.time, record.y)
+            _late.take_outcome(context, series, record)
     elif is_pair:
         cursor.out_of_order += record.time < table.late[row].forecast_time
         table.late[row].forecast_time = record.time
@@ -129,9 +132,10 @@ def _dispatch(
         elif row != series and _late.was_settled(table, series, row, record.time):
             cursor.duplicates += 1
         else:
+            _late.notice_passed_over(context, series, record)
             _take_pair(context, series, row, record)
             if awaited and row == series and table.late[series].copied:
-                _late.take_outcome(context, series, record.time, record.y)
+                _late.take_outcome(context, series, record)
     elif math.isnan(record.time):
         _late.take_untimed(context, series, row, record)
     else:
@@ -149,13 +153,20 @@ def _take_pair(context: KernelContext, series: int, row: int, record: Struct) ->
 
 
 @inlined
-def _skip(context: KernelContext, record: Struct) -> None:
+def _notice_repeat(context: KernelContext, row: int, record: Struct) -> None:
+    """Paired records may share a time, and those with an id often do."""
+    if record.time <= context.table.rows[row].newest and not record.ticket:
+        add_notice(context.output, _events.TIME_REPEATS, record, record.horizon)
+
+
+@inlined
+def skip(context: KernelContext, record: Struct) -> None:
     context.output.cursor[0].duplicates += 1
     add_notice(context.output, _events.ALREADY_LEARNED, record, record.horizon)
 
 
 @kernel
-def _follow_season(context: KernelContext, row: int, record: Struct) -> None:
+def follow_season(context: KernelContext, row: int, record: Struct) -> None:
     """A horizon that moves to another part of the season has to warm up again."""
     table, season = context.table, float(context.output.cursor[0].season)
     own, late = table.rows[row], table.late[row]

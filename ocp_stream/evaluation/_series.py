@@ -58,7 +58,8 @@ class Late:
 def _replayed(values: Array, method: Method) -> Array:
     """The intervals that got their outcome."""
     engine = Engine(Settings.of(Bands(method, model_bounds="ignore")))
-    intervals = engine.process(Part(Batch([""] * len(values), [], [], [], values))).intervals
+    batch = Batch([""] * len(values), [], [], [], values, [] if values["role"].any() else None)
+    intervals = engine.process(Part(batch)).intervals
     return intervals[~np.isnan(intervals["y"])]
 
 

@@ -16,6 +16,8 @@ from ocp_stream.connectors._files.sorter import Sorter
 from ocp_stream.connectors._files.table import Table
 from ocp_stream.connectors._files.typed_tables import FrameRows
 from ocp_stream.connectors._order import needs_sorting
+from ocp_stream.engine._join import Join
+from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._series import Late, Prompt, Series
 from ocp_stream.records._batch import (
     NO_HORIZON,
@@ -122,7 +124,7 @@ def _from_batches(
 ) -> dict[str, Series]:
     keys: list[str] = []
     parts, rejected, first_rejection = [], 0, ""
-    for batch in batches:
+    for batch in map(Join(Settings.of()), batches):
         bad = np.flatnonzero(batch.values["status"] == REJECTED)
         if len(bad) and not rejected:
             first_rejection = f"{batch.values['number'][bad[0]]}: {batch.payloads[bad[0]].reason}"
@@ -147,7 +149,7 @@ def _from_batches(
 def _series_of(values: Array) -> Series:
     paired = ~np.isnan(values["y"] - values["y_pred"])
     ahead = (values["horizon"] != NO_HORIZON).any() or not np.isnan(values["cutoff"]).all()
-    if ahead or paired.mean() < 0.5:
+    if ahead or values["role"].any() or paired.mean() < 0.5:
         return Late(values)
     return Prompt(values["y"][paired], values["y_pred"][paired])
 

@@ -25,12 +25,13 @@ _ADVICE_FOR_ITEMS = {
     "ts": "the time must be in the field ts",
     "y": "the outcome must be in the field y",
     "y_pred": "the forecast must be in the field y_pred",
+    "id": "id_col names the field that joins an outcome to its forecast",
     "model": "leave the model out of the forecasts' keys",
 }
 _ADVICE_FOR_BATCHES = {
     **{
         field: f'Layout({{"{field}": NAME}}) tells the source where to find it'
-        for field in ("key", "ts", "y", "y_pred")
+        for field in ("key", "ts", "y", "y_pred", "id")
     },
     "model": 'pick one model with Layout({"y_pred": NAME})',
 }
@@ -54,7 +55,12 @@ class CalibrateOut:
 
 
 def calibrate(
-    step_id: str, up: Stream[tuple[str, Any]], method: Method | Bands | None = None, **options: Any
+    step_id: str,
+    up: Stream[tuple[str, Any]],
+    method: Method | Bands | None = None,
+    *,
+    id_col: str | None = None,
+    **options: Any,
 ) -> CalibrateOut:
     """Put intervals on the forecasts of many series, and raise alarms about them.
 
@@ -67,6 +73,9 @@ def calibrate(
     method
         A method or `Bands`, of which only the settings are used. If none is named, resumed state
         goes on with the method that it began with, and new state gets `PretrainedUP()`.
+    id_col
+        The field that holds a request's id. An outcome then settles the forecast with its id, and
+        needs no `ts`. If it does not know its series, give it the key `""`, or its id as the key.
     options
         `false_alarm_every`, `page_budget`, `stale_after`, `expire_after`, `max_pending`, `max_age`
         and `max_series`, as for the command; and `shards`, the most workers that can share the
@@ -90,7 +99,10 @@ def calibrate(
     >>> [(key, record["y"], record["covered"]) for key, record in intervals]
     [('a', 11.0, True), ('a', 12.0, True)]
     """
-    return _calibrate(step_id, up, _settings(method, options), single=True)
+    if not isinstance(id_col, str | None) or id_col == "":
+        raise TypeError(f"id_col must be the name of a field, not {id_col!r}")
+    layout = Layout({} if id_col is None else {"id": id_col})
+    return _calibrate(step_id, up, _settings(method, options), layout)
 
 
 def calibrate_batches(
@@ -100,8 +112,11 @@ def calibrate_batches(
 
     Each item of the returned streams is `(stream name, records)`. `FileSink` and `KafkaSink` take
     those as they are, and iterating over `records` gives dicts. See flows/file_to_file.py.
+    Records are joined by id if the source's `Layout` names an `id`.
     """
-    return _calibrate(step_id, up, _settings(method, options), single=False)
+    if "id_col" in options:
+        raise TypeError('in place of id_col, give the source a Layout({"id": NAME})')
+    return _calibrate(step_id, up, _settings(method, options), None)
 
 
 def _settings(method: Method | Bands | None, options: dict[str, Any]) -> Settings:
@@ -114,11 +129,13 @@ def _settings(method: Method | Bands | None, options: dict[str, Any]) -> Setting
 
 
 @operator
-def _calibrate(step_id: str, up: Stream[Any], settings: Settings, single: bool) -> CalibrateOut:
-    if single:
-        decode = functools.partial(_decode, Decoder(Layout()), Origin({"step": step_id}))
+def _calibrate(step_id: str, up: Stream[Any], settings: Settings, layout: Any) -> CalibrateOut:
+    """`layout` says how to read single items, and is None for batches."""
+    if single := layout is not None:
+        decode = functools.partial(_decode, Decoder(layout), Origin({"step": step_id}))
         up = op.flat_map_batch("decode", up, decode)
-    results = run_shards(up, settings, Storage.UNKNOWN)
+    may_have_ids = not single or bool(layout.names("id"))
+    results = run_shards(up, settings, Storage.UNKNOWN, may_have_ids=may_have_ids)
     results = watched(step_id, results, _ADVICE_FOR_ITEMS if single else _ADVICE_FOR_BATCHES)
     fleet = watch_fleet(results, settings, Storage.UNKNOWN)
     names = [field.name for field in dataclasses.fields(CalibrateOut)]

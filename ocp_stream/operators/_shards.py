@@ -20,6 +20,7 @@ from ocp_stream.engine._results import Result, merge
 from ocp_stream.engine._routing import Part, split
 from ocp_stream.engine._settings import Identity, Settings
 from ocp_stream.engine._snapshots import Encoded, Snapshots, is_complete, stored_identity
+from ocp_stream.operators._join import EarlyOutcomes, join_by_id
 from ocp_stream.operators._segments import Segments, Wake, store_segments
 from ocp_stream.records._batch import Batch, Status
 
@@ -41,7 +42,7 @@ class Storage(enum.Enum):
 class _Work(NamedTuple):
     shard: int
     required: Identity  # By the process that sent it.
-    item: Part | Status | None  # None only starts the shard.
+    item: Part | Status | EarlyOutcomes | None  # None only starts the shard.
 
 
 class _Shared:
@@ -70,9 +71,12 @@ def run_shards(
     settings: Settings,
     storage: Storage,
     guard: Guard = contextlib.nullcontext,
+    may_have_ids: bool = False,
 ) -> Stream[Result]:
     """Add the steps that turn batches into results. Whatever they raise passes through `guard`."""
     shared = _Shared(settings, storage, guard)
+    if may_have_ids:
+        batches = join_by_id(batches, settings, storage is not Storage.NONE)
     work = op.flat_map_batch("route", batches, _Router(settings).route)
     output = op.stateful_batch(SHARD_STEP, work, functools.partial(_ShardLogic, shared))
     store_segments(output, shared.segments)
@@ -93,6 +97,8 @@ class _Router:
         for item in items:
             if isinstance(item, Status):
                 parts += [(shard, item) for shard in range(shards)]
+            elif isinstance(item, EarlyOutcomes):
+                parts.append((0, item))
             elif isinstance(item, Batch):
                 parts += split(item, shards)
             else:
@@ -122,7 +128,7 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
         self._engine: Engine | None = None
         self._agreed: Identity | None = None
         self._segment_index: int | None = None
-        self._serial = 0.0
+        self._serial, self._early_outcomes = 0.0, 0
         self._listening, self._ticked = True, time.monotonic()
         self._schedule_sweep(0)
 
@@ -137,6 +143,8 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
                 self._listening = item.listening
                 results.append(self._sweep(engine, item.ended_at))
                 results[-1].status = item
+            elif isinstance(item, EarlyOutcomes):
+                self._early_outcomes = item.waiting
             elif item is not None:
                 room = shared.settings.max_series - sum(shared.rows.values())
                 results.append(engine.process(item, room))
@@ -179,6 +187,7 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
 
     def _sweep(self, engine: Engine, ended_at: float = math.nan) -> Result:
         result = engine.sweep(ended_at)
+        result.gauges[engine.index]["waiting"] += self._early_outcomes
         result.batch.serial = self._serial + 0.5  # Between the batches that it came between.
         self._shared.rows[engine.index] = engine.rows
         return result

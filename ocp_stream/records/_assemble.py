@@ -11,7 +11,9 @@ from ocp_stream._time import date_orders, parse_times
 from ocp_stream._time_forms import forms_of
 from ocp_stream.records._batch import EMPTY, NO_HORIZON, USABLE, VALUES, Batch, Origin
 from ocp_stream.records._fields import NUMBERS, brief, is_missing, read_number
-from ocp_stream.records._limits import MAX_HORIZON, MAX_KEY_BYTES, MAX_TS_CHARS
+from ocp_stream.records._limits import MAX_HORIZON, MAX_ID_CHARS, MAX_KEY_BYTES, MAX_TS_CHARS
+
+NO_VALUES = "the record has none of y, y_pred and residual"
 
 
 def assemble(
@@ -25,7 +27,7 @@ def assemble(
 ) -> Batch:
     """Make a batch, and reject the records in `faults` and those whose fields do not fit together.
 
-    `columns` has lists for key, ts and cutoff, and float arrays for the rest; all but the first
+    `columns` has lists for key, ts, cutoff and id, and float arrays for the rest; all but the first
     two may be left out, and `lead` is a horizon in seconds. With
     `gaps_allowed`, a row of missing values is empty rather than bad.
     """
@@ -35,6 +37,8 @@ def assemble(
         batch.reject(index, reason)
     values["number"] = numbers
     _check_keys(batch)
+    if "id" in columns:
+        _set_ids(batch, columns["id"])
     _set_numbers(batch, columns)
     _set_times(batch, columns.get("cutoff"), date_order)
     if "lead" in columns:
@@ -57,6 +61,26 @@ def _check_keys(batch: Batch) -> None:
         except UnicodeEncodeError:
             batch.reject(index, "the key is not valid Unicode")
         keys[index] = ""
+
+
+def _set_ids(batch: Batch, ids: list[Any]) -> None:
+    batch.ids = ids
+    for index, own in enumerate(ids):
+        if type(own) is str and own.isascii() and 0 < len(own) <= MAX_ID_CHARS:
+            continue
+        if own is None or own == "":
+            ids[index] = None
+        elif problem := _id_problem(own):
+            batch.reject(index, f"the id {problem}")
+            ids[index] = None
+
+
+def _id_problem(own: str | int) -> str | None:
+    if isinstance(own, int):
+        return None if -(2**63) <= own < 2**64 else "has more than 64 bits; send it as text"
+    if len(own) > MAX_ID_CHARS:
+        return f"is longer than {MAX_ID_CHARS} characters"
+    return None if own.encode(errors="replace").decode() == own else "is not valid Unicode"
 
 
 def _set_numbers(batch: Batch, columns: Mapping[str, Any]) -> None:
@@ -134,13 +158,20 @@ def _check_outcomes(
 ) -> None:
     values = batch.values
     useless = np.isnan(values["y"] + values["time"]) & np.isnan(values["cutoff"])
+    if batch.ids:
+        has_id = np.array([own is not None for own in batch.ids])
+        useless &= ~has_id | np.isnan(values["y"])
     for index in np.flatnonzero(lacks_forecast & useless & (values["status"] == USABLE)).tolist():
         if gaps_allowed and (np.isnan(values["y"][index]) or batch.raw_ts[index] is None):
             values["status"][index] = EMPTY
         elif np.isnan(values["y"][index]):
-            batch.reject(index, "the record has none of y, y_pred and residual")
+            batch.reject(index, NO_VALUES)
         else:
             problem = _unreadable("ts", batch.raw_ts[index], date_order)
+            if batch.raw_ts[index] is None:
+                problem += (
+                    ", and so is its id (--id-col)" if batch.ids else ". --id-col matches by an id"
+                )
             batch.reject(index, f"y without y_pred is an outcome, matched by its time; {problem}")
 
 

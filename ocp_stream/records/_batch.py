@@ -13,6 +13,10 @@ from ocp_stream._structs import field_list, load_by_name
 
 USABLE, REJECTED, EMPTY = range(3)
 NO_HORIZON = -1
+# What the join by id has found a record to be. The last three are added by it, and not counted.
+BY_TIME, FORECAST, OUTCOME, EARLY_OUTCOME, REPEAT, WAITED, FORECAST_EXPIRED, OUTCOME_EXPIRED = (
+    range(8)
+)
 # The Python objects of this many records fit in the processor's cache; a whole batch's do not.
 CHUNK_RECORDS = 1500
 # NaN stands for a value that is absent. Records that held a NaN are rejected before they get here.
@@ -20,9 +24,14 @@ VALUES = np.dtype(
     [
         *((name, "f8") for name in ("y", "y_pred", "lower", "upper", "time", "cutoff")),
         ("number", "i8"),  # The line or the offset.
+        ("sent", "f8"),  # The time of its Kafka message, where ids are read; else 0.
+        ("ticket", "i8"),  # Stands for the id of a forecast, in it and in what settles it.
+        ("slot", "i4"),  # Where its shard keeps the interval of that ticket.
         ("horizon", "i4"),
         ("form", "u4"),
         ("status", "u1"),
+        ("role", "u1"),
+        ("cause", "u1"),  # Of an expiry, or of a line in the log.
         ("reading", "u2"),  # Tells apart files that may overlap in time; 0 is never checked.
     ],
     align=True,
@@ -54,6 +63,8 @@ class Batch:
     payloads: list[Any]
     origins: list[Origin]
     values: Array
+    #: The id of each record's request, as it came. None if ids are not read.
+    ids: list[Any] | None = None
     # Set when a batch is split among the shards, to put their results back in order.
     serial: float = 0
 
@@ -78,11 +89,14 @@ class Batch:
         keys, raw_times, payloads, origins = (
             list(map(getattr(self, name).__getitem__, chosen)) for name in _LISTS
         )
-        return Batch(keys, raw_times, payloads, origins, self.values.take(indices))
+        ids = self.ids and list(map(self.ids.__getitem__, chosen))
+        return Batch(keys, raw_times, payloads, origins, self.values.take(indices), ids)
 
     def __getitem__(self, part: slice) -> "Batch":
         keys, raw_times, payloads, origins = (getattr(self, name)[part] for name in _LISTS)
-        return Batch(keys, raw_times, payloads, origins, self.values[part])
+        return Batch(
+            keys, raw_times, payloads, origins, self.values[part], self.ids and self.ids[part]
+        )
 
     @classmethod
     def join(cls, batches: Sequence["Batch"]) -> "Batch":
@@ -91,6 +105,8 @@ class Batch:
         joined = cls([], [], [], [], join_arrays([batch.values for batch in batches], VALUES))
         for name, batch in itertools.product(_LISTS, batches):
             getattr(joined, name).extend(getattr(batch, name))
+        if any(batch.ids for batch in batches):
+            joined.ids = [own for batch in batches for own in batch.ids or [None] * len(batch)]
         return joined
 
 
@@ -100,6 +116,7 @@ class Status(NamedTuple):
     listening: bool  # Connected and caught up, so that silence means something.
     ended_at: float = math.nan  # The newest time in the input, once all of it is read.
     in_files: bool = False  # Records for any time may still come, since files can be in any order.
+    has_ids: bool = False  # Then each of its batches has `ids`.
 
 
 def join_arrays(arrays: Sequence[Array], dtype: np.dtype) -> Array:

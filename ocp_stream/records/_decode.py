@@ -1,126 +1,156 @@
 """Messages of any format, and Python items, as batches. Files, topics and operators share this."""
 
 import contextlib
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import msgspec
+import numpy as np
 
-from ocp_stream.records._assemble import assemble
-from ocp_stream.records._batch import EMPTY, Batch, Origin
+from ocp_stream.records import formats
+from ocp_stream.records._assemble import NO_VALUES, assemble
+from ocp_stream.records._batch import EMPTY, REJECTED, Batch, Origin
 from ocp_stream.records._fields import Layout, brief, read_key
 from ocp_stream.records._limits import MAX_RECORD_BYTES
 from ocp_stream.records._mappings import FAILURES, MappingReader
-from ocp_stream.records.formats import FORMATS
-from ocp_stream.records.formats._interface import Deserializer
+from ocp_stream.records._message_keys import has_message_keys
+from ocp_stream.records._paths import leaves
+from ocp_stream.records._unpack import Parser, Unpacked, checked_record, split_lists
+from ocp_stream.records.formats._interface import Unreadable
 
-# In place of a message that is not to be read, so that the rest still take the quick way.
-_STAND_IN = b"{}"
-_TOO_LONG = f"the record is longer than {MAX_RECORD_BYTES:,} bytes"
+_MOST_PATHS = 8
 
 
 class Decoder:
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self._reader = layout, MappingReader(layout)
-        #: What each field is called in the input.
-        self.names = self._reader.names
-        self._deserializers = [kind(layout) for kind in FORMATS]
+    """`tidy` gives the parts of keys their spelling."""
 
-    def fields(self, value: bytes | None) -> dict[str, Any]:
-        """The fields of one message; none if it cannot be read."""
-        return self._deserializer_of(value).fields(_readable(value))
+    def __init__(
+        self,
+        layout: Layout,
+        parser: Parser | None = None,
+        tidy: Callable[[list[str]], list[str]] | None = None,
+    ) -> None:
+        self.layout, self._reader = layout, MappingReader(layout)
+        self._parse, self._tidy = parser or Parser(), tidy
 
     def from_messages(
         self,
-        values: Sequence[bytes | None],
+        values: Sequence[Any],
         origins: list[Origin],
         numbers: Any,
-        keys: Sequence[bytes | None] | None = None,
+        message_keys: Sequence[str] = (),
     ) -> Batch:
         """A value of None is a tombstone. A record without a key takes that of its message."""
-        keys = keys or [None] * len(values)
-        if len(self._deserializers) == 1 or not values:
-            return self._batch(self._deserializers[-1], values, keys, origins, numbers)
-        batches, start = [], 0
-        for deserialize, run in itertools.groupby(map(self._deserializer_of, values)):
-            own = slice(start, start := start + len(list(run)))
-            batches.append(
-                self._batch(deserialize, values[own], keys[own], origins[own], numbers[own])
-            )
-        return Batch.join(batches)
+        if _are_within_limits(values) and (decoded := self._reader.from_flat_json(values)):
+            return self._batch(*decoded, values, origins, numbers, message_keys)
+        unpacked = split_lists(self._parse(values), self._reader.names)
+        return self.from_objects(unpacked, values, origins, numbers, message_keys)
+
+    def from_objects(
+        self,
+        unpacked: Unpacked,
+        values: Sequence[Any],
+        origins: list[Origin],
+        numbers: Any,
+        message_keys: Sequence[str] = (),
+    ) -> Batch:
+        objects = unpacked.objects
+        values, origins, numbers = map(unpacked.of_each, (values, origins, numbers))
+        message_keys = message_keys and unpacked.of_each(message_keys)
+        batch = self._batch(*self._reader.read(objects), values, origins, numbers, message_keys)
+        for row in np.flatnonzero(batch.values["status"] == REJECTED).tolist():
+            rejection = batch.payloads[row]
+            if objects[row] is None:
+                batch.values["status"][row], batch.payloads[row] = EMPTY, rejection.payload
+            elif rejection.reason == NO_VALUES:
+                batch.payloads[row] = rejection._replace(reason=NO_VALUES + _nested(objects[row]))
+        return batch
 
     def from_items(self, items: list[Any], origin: Origin) -> Batch:
         """Read `(key, mapping)` items. The item's key counts, not one inside the mapping."""
-        faults: dict[int, str] = {}
         try:
             keys = msgspec.convert([key for key, _ in items], list[str])
-            payloads = [mapping for _, mapping in items]
-            columns = self._reader.convert(payloads) | {"key": keys}
+            objects = payloads = [mapping for _, mapping in items]
+            if set(map(type, objects)) != {dict}:
+                objects = list(map(checked_record, objects))
         except (*FAILURES, TypeError):
-            columns, faults, _ = self._reader.read_each(items, self._read_item)
-            columns["key"] = [_key_of(item) for item in items]
+            keys, objects = list(map(_key_of, items)), list(map(_record_of, items))
             payloads = [item[1] if _is_pair(item) else item for item in items]
-        return assemble(columns, payloads, [origin] * len(items), 0, faults, self.layout.date_order)
-
-    def _deserializer_of(self, value: bytes | None) -> Deserializer:
-        readable = _readable(value)
-        for each in self._deserializers:
-            if readable.startswith(each.prefix):
-                break
-        return each
+        columns, faults = self._reader.read(objects)
+        return self._batch(columns | {"key": [keys]}, faults, payloads, [origin] * len(items), 0)
 
     def _batch(
         self,
-        deserialize: Deserializer,
-        values: Sequence[Any],
-        keys: Sequence[bytes | None],
+        columns: dict[str, Any],
+        faults: dict[int, str],
+        payloads: Any,
         origins: list[Origin],
         numbers: Any,
+        message_keys: Sequence[str] = (),
     ) -> Batch:
-        payloads: Any = values
-        try:
-            all_readable = max(map(len, values), default=0) <= MAX_RECORD_BYTES
-        except TypeError:  # A tombstone.
-            all_readable = False
-        readable = payloads if all_readable else list(map(_readable, values))
-        columns, faults, message_index = deserialize(readable, keys)
-        if message_index is not None:
-            each: tuple[Any, ...] = (values, keys, origins, numbers)
-            payloads, keys, origins, numbers = ([own[i] for i in message_index] for own in each)
-        if None in columns["key"]:
-            columns["key"] = [
-                (default or b"").decode(errors="backslashreplace") if key is None else key
-                for key, default in zip(columns["key"], keys, strict=True)
-            ]
-        tombstones = []
-        for row, payload in enumerate(() if all_readable else payloads):
-            if payload is None:
-                tombstones.append(row)
-            elif len(payload) > MAX_RECORD_BYTES:
-                faults[row] = _TOO_LONG
-        batch = assemble(columns, payloads, origins, numbers, faults, self.layout.date_order)
-        batch.values["status"][tombstones] = EMPTY
-        return batch
+        parts = columns["key"]
+        if self._tidy:
+            parts = [self._tidy([key or "" for key in part]) for part in parts]
+        columns["key"] = series_keys(parts, message_keys, faults)
+        return assemble(columns, payloads, origins, numbers, faults, self.layout.date_order)
 
-    def _read_item(self, item: Any) -> Any:
-        if not _is_pair(item):
-            raise ValueError(f"expected a (key, mapping) pair, not {brief(item)}")
-        read_key(item[0])
-        return self._reader.read(item[1])
+
+def series_keys(
+    parts: Sequence[list[Any]], message_keys: Sequence[str], faults: dict[int, str]
+) -> list[str]:
+    """The parts that each record has, joined, or else the key of its message."""
+    keys = parts[0]
+    if parts[1:] and all(map(all, parts)):
+        keys = list(map("/".join, zip(*parts, strict=True)))
+    elif parts[1:]:
+        keys = ["/".join(filter(None, own)) or None for own in zip(*parts, strict=True)]
+    if not has_message_keys(message_keys):
+        if None not in keys:
+            return keys
+        defaults = message_keys or [""] * len(keys)
+        return [b if a is None else a for a, b in zip(keys, defaults, strict=True)]
+    # A message key that says the same as the record brings along its bytes.
+    keys = [b if a is None or a == b != "" else a for a, b in zip(keys, message_keys, strict=True)]
+    for row, key in enumerate(keys if "" in keys else ()):
+        if fault := getattr(key, "fault", ""):
+            faults.setdefault(row, fault)
+    return keys
 
 
 def has_prefix(value: bytes) -> bool:
     """Whether a message begins as only one of a certain format does."""
-    return any(kind.prefix and value.startswith(kind.prefix) for kind in FORMATS)
+    return any(kind.prefix and value.startswith(kind.prefix) for kind in formats.FORMATS)
 
 
-def _readable(value: bytes | None) -> bytes:
-    return _STAND_IN if value is None or len(value) > MAX_RECORD_BYTES else value
+def _are_within_limits(values: Sequence[Any]) -> bool:
+    try:
+        return max(map(len, values), default=0) <= MAX_RECORD_BYTES
+    except TypeError:  # A tombstone.
+        return False
+
+
+def _nested(record: Any) -> str:
+    numeric = [path for path, value in leaves(record) if type(value) in (int, float)]
+    if all(path in record for path in numeric):
+        return ""
+    more = " and more" if numeric[_MOST_PATHS:] else ""
+    return (
+        f"; --y-col and --pred-col can name its numbers: {', '.join(numeric[:_MOST_PATHS])}{more}"
+    )
 
 
 def _is_pair(item: Any) -> bool:
     return isinstance(item, tuple | list) and len(item) == 2
+
+
+def _record_of(item: Any) -> Any:
+    if not _is_pair(item):
+        return Unreadable(f"expected a (key, mapping) pair, not {brief(item)}")
+    try:
+        read_key(item[0])
+    except ValueError as error:
+        return Unreadable(str(error))
+    return checked_record(item[1])
 
 
 def _key_of(item: Any) -> str:

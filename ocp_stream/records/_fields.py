@@ -5,15 +5,21 @@ import datetime
 import decimal
 import math
 import numbers
+import re
 import reprlib
+import uuid
 from typing import Any
 
 import numpy as np
 
-from ocp_stream._checks import check_value
+from ocp_stream._checks import check_value, is_missing_value
 
 NUMBERS = ("y", "y_pred", "residual", "lower", "upper", "horizon")
 FIELDS = ("key", "ts", *NUMBERS, "cutoff")
+#: An `id` is read only if it is asked for, since that name often means something else.
+NAMEABLE = (*FIELDS, "id")
+_FLAGS = {"ts": "--time-col", "y_pred": "--pred-col"}
+_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4}){0,9}[A-Za-z0-9+/]{2}(?:==|[A-Za-z0-9+/][A-Za-z0-9+/=])")
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "\\n", "(blank)", "missing"}
 _MISSING |= {"n/a", "#n/a", "#na", "na", "n.a.", "<na>", "n/e", "nd", "n/d"}
 _MISSING |= {"null", "(null)", "none", "nil"}
@@ -32,7 +38,8 @@ class Layout:
     columns
         The name in the input of each field that is not called by a usual name, such as
         `{"y": "Load (MW)"}`. `y_pred` can be a list of several models' columns, and `key` and `ts`
-        a list of columns to join. Each input uses the columns that it has.
+        a list of columns to join. Each input uses the columns that it has. In a message, a name
+        can be a path such as `after.amount`. With `id`, outcomes are joined to forecasts by it.
     date_order
         `"dmy"` or `"mdy"`, for dates such as 01/02/2024; `"ymd"` for 20240201.
     decimal
@@ -58,8 +65,8 @@ class Layout:
     accept_model_change: bool = False
 
     def __post_init__(self) -> None:
-        if unknown := set(self.columns) - set(FIELDS):
-            raise ValueError(f"columns can name {', '.join(FIELDS)}, not {sorted(unknown)}")
+        if unknown := set(self.columns) - set(NAMEABLE):
+            raise ValueError(f"columns can name {', '.join(NAMEABLE)}, not {sorted(unknown)}")
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
             raise ValueError(f"date_order must be dmy, mdy or ymd, not {self.date_order!r}")
         if self.decimal not in (None, ".", ","):
@@ -73,6 +80,10 @@ class Layout:
         """The columns that were given for a field."""
         given = self.columns.get(field, [])
         return [given] if isinstance(given, str) else list(given)
+
+
+def flag_of(field: str) -> str:
+    return _FLAGS.get(field, f"--{field}-col")
 
 
 def is_missing(text: str) -> bool:
@@ -95,10 +106,21 @@ def read_number(name: str, value: Any) -> float | None:
         else:
             raise ValueError
     except ValueError:
-        raise ValueError(f"{name} must be a number, not {brief(value)}") from None
+        raise ValueError(f"{name} must be a number, not {brief(value)}{_advice(value)}") from None
     except OverflowError:
         number = math.inf
     return check_value(name, number)
+
+
+def _advice(value: Any) -> str:
+    if not isinstance(value, str) or not _BASE64.fullmatch(value):
+        return ""
+    if value.isalpha() and (value.islower() or value.isupper() or value.istitle()):
+        return ""
+    return (
+        "; it looks like a Kafka Connect decimal, whose scale is lost without its schema, so set "
+        "decimal.handling.mode=double in Debezium, or decimal.format=NUMERIC in the converter"
+    )
 
 
 def read_key(value: Any) -> str | None:
@@ -107,6 +129,18 @@ def read_key(value: Any) -> str | None:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value != value:
         raise ValueError(f"key must be text or a number, not {brief(value)}")
     return str(value).removesuffix(".0")
+
+
+def read_id(name: str, value: Any) -> str | int | None:
+    if is_missing_value(value):
+        return None
+    if isinstance(value, bytes | uuid.UUID | str):
+        return value.hex() if isinstance(value, bytes) else str(value)
+    # A float that is larger has lost digits, and could be taken for another id.
+    exact = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    if exact or (isinstance(value, numbers.Integral) and not isinstance(value, bool)):
+        return int(value)
+    raise ValueError(f"{name} must be text or a whole number, not {brief(value)}")
 
 
 def read_ts(name: str, value: Any) -> Any:

@@ -1,8 +1,10 @@
-"""Mappings from names to values, as columns. Formats that parse into mappings share this."""
+"""Objects with named fields, as columns. Every message format and the operator share this."""
 
+import contextlib
+import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -13,105 +15,168 @@ from ocp_stream.records._fields import (
     FIELDS,
     NUMBERS,
     Layout,
-    brief,
+    flag_of,
+    read_id,
     read_key,
     read_number,
     read_ts,
 )
+from ocp_stream.records._paths import leaves, values_at
+from ocp_stream.records._unpack import DELETED
+from ocp_stream.records.formats._interface import Unreadable
 
 _USUAL = ("key", "ts", "y", "y_pred")
 _TS = str | int | float | None
-_TYPES = {"key": str | None, "ts": _TS, "cutoff": _TS} | dict.fromkeys(NUMBERS, float | None)
+_TYPES: dict[str, Any] = {"key": str | None, "ts": _TS, "cutoff": _TS, "id": str | int | None}
+_TYPES |= dict.fromkeys(NUMBERS, float | None) | {"deleted": Any}
+_SEVERAL = ("key", "id")
 FAILURES = (msgspec.MsgspecError, ValueError, RecursionError, OverflowError)
 
 
 class Decoded(NamedTuple):
-    #: As `assemble` takes them, but a key may be None.
+    #: As `assemble` takes them, but `key` is a list for each of its parts, with None where absent.
     columns: dict[str, Any]
     #: The reason for each row that is rejected.
     faults: dict[int, str]
-    #: The message that each row came from, in order; None if each message gave one row.
-    message_index: Sequence[int] | None = None
 
 
 class MappingReader:
-    """A record is a struct with the `usual` four fields, or with the `full` set."""
+    """Flat records of plain values are read as structs, which is quickest; others by column."""
 
     def __init__(self, layout: Layout) -> None:
         for field in FIELDS:
-            if len(layout.names(field)) > 1:
+            if len(layout.names(field)) > 1 and field not in _SEVERAL:
                 raise ValueError(f"only a table can have several columns for {field}, not JSON")
-        self.names = {field: (layout.names(field) or [field])[0] for field in FIELDS}
+        #: The paths that each field is read from.
+        self.names = {field: layout.names(field) or [field] for field in FIELDS}
+        self.names |= {"id": layout.names("id")} if layout.names("id") else {}
         # A field gives up its own name when another field claims it.
-        claimed = {name for field, name in self.names.items() if name != field}
-        self.names |= {f: f"{f} (unused)" for f, name in self.names.items() if name == f in claimed}
-        self.usual = self._record_type(_USUAL, forbid_unknown_fields=True)
-        self.full = self._record_type(FIELDS)
+        claimed = {name for field, own in self.names.items() for name in own if name != field}
+        self.names |= {
+            f: [f"{f} (unused)"] for f in FIELDS if f in claimed and self.names[f] == [f]
+        }
+        paths = [DELETED, *(path for own in self.names.values() for path in own)]
+        self._structs: list[Any] = []
+        if len(set(paths)) == len(paths) == len(self.names) + 1 and "." not in "".join(paths):
+            usual = [field for field in self.names if field in (*_USUAL, "id")]
+            self._structs = [
+                self._struct(usual, forbid_unknown_fields=True),
+                self._struct([*self.names, "deleted"]),
+            ]
+        self._decoders = [msgspec.json.Decoder(struct).decode for struct in self._structs]
 
-    def convert(self, mappings: list[Any]) -> dict[str, Any]:
-        """The quick way, which raises one of `FAILURES` unless every value is plain."""
-        try:
-            records = msgspec.convert(mappings, list[self.usual])  # type: ignore[name-defined]
-        except msgspec.ValidationError:
-            records = msgspec.convert(mappings, list[self.full])  # type: ignore[name-defined]
-        columns = columns_of(records)
-        for name in set(NUMBERS) & set(columns):
-            # Unlike JSON, a mapping can hold a NaN, which is a missing value only for y.
-            absent = np.count_nonzero(np.isnan(columns[name]))
-            given = map(operator.attrgetter(name), records)
-            if absent and name != "y" and absent != list(given).count(None):
-                raise ValueError
-        return columns
+    def from_flat_json(self, values: Sequence[Any]) -> Decoded | None:
+        """None unless each message is one flat record of plain values."""
+        for decode in self._decoders:
+            with contextlib.suppress(*FAILURES):
+                columns = _columns_of(list(map(decode, values)))
+                if not (_lacks_values(columns) or {"true", True} & _marks(columns)):
+                    return Decoded(columns, {})
+        return None
 
-    def read_each(self, inputs: Iterable[Any], read: Callable[[Any], Any]) -> Decoded:
-        """A row for each input. `read` gives its record, or raises ValueError with the reason."""
-        records, faults = [], {}
-        for index, given in enumerate(inputs):
-            try:
-                records.append(read(given))
-            except ValueError as error:
-                faults[index] = str(error)
-                records.append(self.full(key=getattr(error, "key", None)))
-        return Decoded(columns_of(records), faults)
+    def read(self, objects: list[Any]) -> Decoded:
+        """An object is a mapping, an `Unreadable` or None."""
+        for struct in self._structs:
+            with contextlib.suppress(*FAILURES):
+                records = msgspec.convert(objects, list[struct])  # type: ignore[valid-type]
+                columns = _columns_of(records)
+                for field in set(NUMBERS) & set(columns):
+                    _refuse_nan(field, columns[field], map(operator.attrgetter(field), records))
+                return Decoded(columns, {})
+        return self._read_by_column(objects)
 
-    def read(self, mapping: Any) -> Any:
-        if not isinstance(mapping, Mapping):
-            raise ValueError(f"a record must be an object with named fields, not {brief(mapping)}")
-        names = self.names
-        record = self.full(key=read_key(mapping.get(names["key"])))
-        try:
-            for field in ("ts", "cutoff"):
-                setattr(record, field, read_ts(names[field], mapping.get(names[field])))
-            for field in NUMBERS:
-                value = mapping.get(names[field])
-                if not (field == "y" and is_missing_value(value)):
-                    setattr(record, field, read_number(names[field], value))
-        except ValueError as error:
-            error.key = record.key  # type: ignore[attr-defined]
-            raise
-        return record
+    def _read_by_column(self, objects: list[Any]) -> Decoded:
+        faults = {}
+        if set(map(type, objects)) != {dict}:
+            faults = {i: own.reason for i, own in enumerate(objects) if type(own) is Unreadable}
+        columns: dict[str, Any] = {}
+        for field, paths in self.names.items():
+            own = [_checked(field, path, values_at(objects, path), faults) for path in paths]
+            columns[field] = own if field == "key" else first_present(own)
+        if columns["cutoff"].count(None) == len(objects):
+            del columns["cutoff"]
+        return Decoded(columns, faults)
 
-    def _record_type(self, fields: Sequence[str], **options: Any) -> Any:
+    def _struct(self, fields: Sequence[str], **options: Any) -> Any:
         return msgspec.defstruct(
             "Record",
             [(field, _TYPES[field], None) for field in fields],
-            rename=self.names,
+            rename={field: name for field, (name,) in self.names.items()} | {"deleted": DELETED},
             gc=False,
             **options,
         )
 
 
-def columns_of(records: list[Any]) -> dict[str, Any]:
+def first_present(columns: Sequence[list[Any]]) -> list[Any]:
+    return functools.reduce(
+        lambda one, other: [b if a is None else a for a, b in zip(one, other, strict=True)], columns
+    )
+
+
+def _checked(field: str, path: str, cells: list[Any], faults: dict[int, str]) -> Any:
+    if field in NUMBERS and set(map(type, cells)) == {type(None)}:
+        return np.full(len(cells), math.nan)
+    with contextlib.suppress(*FAILURES):
+        plain = msgspec.convert(cells, list[_TYPES[field]])  # type: ignore[valid-type]
+        return _refuse_nan(field, _floats(plain), plain) if field in NUMBERS else plain
+    read, values = _reader_of(field), []
+    for index, cell in enumerate(cells):
+        try:
+            values.append(read(path, cell))
+        except ValueError as error:
+            values.append(None)
+            faults.setdefault(index, f"{error}{_offer(field, path, cell)}")
+    return _floats(values) if field in NUMBERS else values
+
+
+def _reader_of(field: str) -> Callable[[str, Any], Any]:
+    if field == "y":
+        return lambda path, cell: None if is_missing_value(cell) else read_number(path, cell)
+    if field == "key":
+        return lambda _, cell: read_key(cell)
+    return read_number if field in NUMBERS else read_id if field == "id" else read_ts
+
+
+def _offer(field: str, path: str, cell: Any) -> str:
+    """The flags that would read what an object holds."""
+    if type(cell) is not dict or not cell:
+        return ""
+    flags = [f"{flag_of(field)} {inner}" for inner, _ in leaves(cell, path, 1)][:5]
+    return f"; name the field inside it, as in {(' ' if field == 'key' else ' or ').join(flags)}"
+
+
+def _refuse_nan(field: str, column: Any, given: Any) -> Any:
+    """Unlike JSON, a mapping can hold a NaN, which is a missing value only for y."""
+    absent = np.count_nonzero(np.isnan(column))
+    if absent and field != "y" and absent != list(given).count(None):
+        raise ValueError
+    return column
+
+
+def _lacks_values(columns: dict[str, Any]) -> bool:
+    """Then they may be inside an envelope."""
+    lacking = np.isnan(columns["y_pred"])
+    for field in ("y", "residual", "lower"):
+        if field in columns and lacking.any():
+            lacking &= np.isnan(columns[field])
+    return bool(lacking.any())
+
+
+def _marks(columns: dict[str, Any]) -> set[Any]:
+    return {mark for mark in columns.get("deleted", ()) if type(mark) in (str, bool)}
+
+
+def _columns_of(records: list[Any]) -> dict[str, Any]:
     # Spelled out, since Python reads a named attribute twice as fast as `attrgetter` does.
     columns = {
-        "key": [record.key for record in records],
+        "key": [[record.key for record in records]],
         "ts": [record.ts for record in records],
         "y": _floats([record.y for record in records]),
         "y_pred": _floats([record.y_pred for record in records]),
     }
     for field in records[0].__struct_fields__ if records else ():
         column = [] if field in _USUAL else list(map(operator.attrgetter(field), records))
-        if column.count(None) < len(column):
+        if column.count(None) < len(column) or field == "id":
             columns[field] = _floats(column) if field in NUMBERS else column
     return columns
 

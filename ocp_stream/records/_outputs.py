@@ -23,6 +23,7 @@ class IntervalRecord(msgspec.Struct, gc=False, omit_defaults=True):
     next_radius: float | None
     warm: bool
     horizon: int | None = None
+    id: str | int | None = None
 
 
 class AlarmRecord(msgspec.Struct, gc=False):
@@ -49,13 +50,19 @@ class ErrorRecord(msgspec.Struct):
     payload: Any
 
 
-class ExpiredRecord(msgspec.Struct, gc=False):
+class ExpiredRecord(msgspec.Struct, gc=False, omit_defaults=True):
     key: str
     ts: Any
     horizon: int | None
     y_pred: float | None
     y: float | None
     reason: str
+    id: str | int | None = None
+
+
+def columns_of(kind: Any, with_ids: bool) -> tuple[str, ...]:
+    """Those of a table of such records."""
+    return tuple(name for name in kind.__struct_fields__ if with_ids or name != "id")
 
 
 class Sliceable(Protocol):
@@ -87,6 +94,8 @@ class Records:
             record = msgspec.structs.asdict(struct)
             if type(struct) is IntervalRecord and struct.horizon is None:
                 del record["horizon"]
+            if record.get("id", "") is None:
+                del record["id"]
             yield record
 
 

@@ -1,9 +1,8 @@
 """A small message format, and a pattern for a real one. See docs/architecture.md."""
 
-import contextlib
 from urllib.parse import parse_qsl
 
-from ocp_stream.records._mappings import MappingReader
+from ocp_stream.records.formats._interface import Unreadable
 
 
 class QueryStrings:
@@ -11,19 +10,15 @@ class QueryStrings:
 
     prefix = b"?"
 
-    def __init__(self, layout):
-        self._reader = MappingReader(layout)
+    def parse(self, value):
+        return list(map(record_in, value[1:].decode().split("|")))
 
-    def __call__(self, values, keys):
-        rows = [(index, row) for index, value in enumerate(values) for row in value[1:].split(b"|")]
-        decoded = self._reader.read_each(rows, lambda row: self._reader.read(parse(row[1])))
-        return decoded._replace(message_index=[index for index, _ in rows])
-
-    def fields(self, value):
-        with contextlib.suppress(ValueError):
-            return parse(value[1:].split(b"|")[0])
-        return {}
+    def describe(self, value):
+        return "query strings"
 
 
-def parse(row):
-    return dict(parse_qsl(row.decode(), strict_parsing=True))
+def record_in(row):
+    try:
+        return dict(parse_qsl(row, strict_parsing=True))
+    except ValueError as error:
+        return Unreadable(str(error))

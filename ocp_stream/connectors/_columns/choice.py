@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Any
 
 from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._columns.names import Match
 from ocp_stream.connectors._columns.sample import Column, Sample
+from ocp_stream.records._fields import flag_of
 
 
 @dataclasses.dataclass
@@ -27,7 +29,7 @@ class Forecast:
 class Choice:
     def __init__(self, sample: Sample, alone: bool = False) -> None:
         self.sample, self.alone = sample, alone
-        #: Only `key`, `ts` and `y_pred` can have more than one column.
+        #: Only `key`, `ts`, `y_pred` and `id` can have more than one column.
         self.found: dict[str, list[Column]] = {}
         self.flagged: set[str] = set()
         #: The fields that a long form gave, or an earlier look at the same topic.
@@ -57,7 +59,18 @@ class Choice:
     @property
     def spare(self) -> list[Column]:
         used = set(self.used)
-        return [column for column in self.sample.columns if column not in used]
+        return [c for c in self.sample.columns if c not in used and not c.is_nested]
+
+    @property
+    def nested(self) -> list[Column]:
+        """The unused fields inside others, which are not guessed at."""
+        used = set(self.used)
+        return [c for c in self.sample.columns if c not in used and c.is_nested]
+
+    @property
+    def unused_leaves(self) -> list[Column]:
+        """The spare and the nested ones, without the objects that hold them."""
+        return [c for c in (*self.spare, *self.nested) if c.name not in self.sample.holders]
 
     @property
     def guessed(self) -> list[str]:
@@ -65,8 +78,25 @@ class Choice:
         return [
             field
             for field in self.found
-            if self.is_open(field) and names.match(field, self[field].name) != Match.OWN
+            if field != "id"
+            and self.is_open(field)
+            and names.match(field, self[field].name) != Match.OWN
         ]
+
+    def applied_to(self, sample: Sample) -> "Choice":
+        """The columns of these names in another sample, which has them all."""
+
+        def own(column: Any) -> Any:
+            return column and sample.named(column.name)[0]
+
+        choice = Choice(sample, self.alone)
+        choice.found = {field: list(map(own, columns)) for field, columns in self.found.items()}
+        choice.flagged, choice.settled = self.flagged, self.settled
+        choice.forecasts = [
+            dataclasses.replace(f, column=own(f.column), lower=own(f.lower), upper=own(f.upper))
+            for f in self.forecasts
+        ]
+        return choice
 
     def is_open(self, field: str) -> bool:
         return field not in self.flagged and field not in self.settled
@@ -86,7 +116,7 @@ class Choice:
     def describe(self) -> list[str]:
         guesses = "; ".join(
             f"{', '.join(repr(column.name) for column in self.found[field])} as {field} "
-            f"({names.flag_of(field)})"
+            f"({flag_of(field)})"
             for field in self.guessed
         )
         return [*([f"reading {guesses}"] if guesses else []), *self.notes]

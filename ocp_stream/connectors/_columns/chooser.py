@@ -3,13 +3,22 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from ocp_stream.connectors._columns import flags, forecasts, horizon, names, rivals, times, values
+from ocp_stream.connectors._columns import (
+    flags,
+    forecasts,
+    horizon,
+    names,
+    rivals,
+    siblings,
+    times,
+    values,
+)
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.memory import Memory
 from ocp_stream.connectors._columns.names import Match
 from ocp_stream.connectors._columns.sample import Column, Sample, far_apart, is_constant, listed
 from ocp_stream.methods._spec import IntervalSpec
-from ocp_stream.records._fields import FIELDS, Layout
+from ocp_stream.records._fields import FIELDS, NAMEABLE, Layout, flag_of
 
 _log = logging.getLogger("ocp_stream")
 _USUAL_ALPHA = 0.05
@@ -32,7 +41,7 @@ class Chooser:
         self.alpha = spec.alphas[0] if spec else _USUAL_ALPHA
         self._needs_bounds = spec is not None and spec.model_bounds == "watch"
         #: The flags that no input has had a column for so far, as fields and names.
-        self.unused = [(field, given) for field in FIELDS for given in layout.names(field)]
+        self.unused = [(field, given) for field in NAMEABLE for given in layout.names(field)]
         self._said: set[str] = set()
 
     def choose(self, sample: Sample, settled: Mapping[str, Sequence[Column]] = {}) -> Choice:
@@ -78,7 +87,7 @@ class Chooser:
                 self.say(logging.WARNING, f"{name}: {warning}")
         for field, given in self.unused if last else ():
             where = ", ".join(choice.sample.name for choice in choices)
-            problem = f"its first records have no field {given!r} ({names.flag_of(field)})"
+            problem = f"its first records have no field {given!r} ({flag_of(field)})"
             self.say(logging.WARNING, f"{where}: {problem}")
 
     def say(self, level: int, line: str) -> None:
@@ -100,6 +109,7 @@ class Chooser:
             _yield_to_the_flag(choice)
         if "ts" in wanted:
             times.choose_time(choice)
+        siblings.choose_siblings(choice, wanted)
         if choice.sample.has_own_names and choice.sample.is_live:
             horizon.point_out_unused(choice, wanted)  # A few messages cannot bear out a guess.
             wanted = wanted - {"cutoff", "horizon"}

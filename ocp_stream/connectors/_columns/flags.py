@@ -8,15 +8,15 @@ from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.names import Match
 from ocp_stream.connectors._columns.sample import Sample, listed
-from ocp_stream.records._fields import FIELDS, NUMBERS, Layout
+from ocp_stream.records._fields import NAMEABLE, NUMBERS, Layout, flag_of
 
-_JOINED = ("key", "ts", "y_pred")
+_JOINED = ("key", "ts", "y_pred", "id")
 
 
 def take_flagged(choice: Choice, layout: Layout) -> set[tuple[str, str]]:
     """Returns the fields and names that this input has columns for."""
     sample, used = choice.sample, set()
-    for field in FIELDS:
+    for field in NAMEABLE:
         if field in choice:
             continue
         columns = []
@@ -37,18 +37,21 @@ def take_flagged(choice: Choice, layout: Layout) -> set[tuple[str, str]]:
         if same and (one, other) not in (("y_pred", "lower"), ("y_pred", "upper")):
             raise sample.error(
                 f"one column, {same.pop()}, cannot be both {one} and {other}; name a different "
-                f"one with {names.flag_of(one)} or {names.flag_of(other)}"
+                f"one with {flag_of(one)} or {flag_of(other)}"
             )
+    for field in ("key", *NUMBERS):
+        if same := set(choice.found.get(field, ())) & set(choice.found.get("id", ())):
+            raise sample.error(f"one column, {same.pop()}, cannot be both {field} and the id")
     for field, column in choice.numbered.items():
         if field in names.VALUES and (meant := _called(column.name, but=field)):
             choice.warnings.append(
-                f"{names.flag_of(field)} {column.index + 1} is {column}, whose name means {meant}"
+                f"{flag_of(field)} {column.index + 1} is {column}, whose name means {meant}"
             )
     return used
 
 
 def no_such_column(field: str, given: str, samples: Sequence[Sample]) -> StreamError:
-    flag, (first, *others) = names.flag_of(field), samples
+    flag, (first, *others) = flag_of(field), samples
     if others:
         has = "; ".join(f"{sample.name} has {listed(sample.columns)}" for sample in samples[:3])
         return StreamError(f"no input has a column {given!r} ({flag}): {has}")
@@ -67,7 +70,7 @@ def check_numbers_agree(choices: Sequence[Choice]) -> None:
                 continue
             if set(one.found) != set(other.found) or _called(column.name, but=field):
                 raise StreamError(
-                    f"{names.flag_of(field)} {column.index + 1} is {column} in {one.sample.name} "
+                    f"{flag_of(field)} {column.index + 1} is {column} in {one.sample.name} "
                     f"but {theirs} in {other.sample.name}; give the column's name, which applies "
                     "only to the files that have it"
                 )

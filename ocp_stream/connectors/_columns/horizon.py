@@ -6,6 +6,7 @@ from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.sample import Column, groups, steps
 from ocp_stream.connectors._columns.times import precedes
+from ocp_stream.records._fields import flag_of
 
 
 def choose_cutoff(choice: Choice) -> None:
@@ -54,7 +55,7 @@ def point_out_unused(choice: Choice, wanted: set[str]) -> None:
     for field, says in (("cutoff", names.says_cutoff), ("horizon", names.says_horizon)):
         for column in choice.spare if field in wanted and field not in choice else ():
             if says(column.name) or names.match(field, column.name) == names.Match.ALIAS:
-                flag = names.flag_of(field)
+                flag = flag_of(field)
                 choice.warnings.append(f"{column} is not used; if it is the {field}, pass {flag}")
 
 

@@ -55,6 +55,10 @@ class Memory:
     def topics(self) -> dict[str, dict[str, list[str]] | None]:
         return self._stored["topics"]
 
+    def names_keys_by_bytes(self, topic: str) -> bool:
+        """As format 1 did, whose series must keep their names."""
+        return self.topics.get(topic, {}) is None
+
     def share_key(self, name: str) -> None:
         self._stored["key"] = name
 

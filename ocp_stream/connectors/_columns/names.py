@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from ocp_stream.records._fields import FIELDS, Layout
+from ocp_stream.records._fields import FIELDS, NAMEABLE, Layout
 
 
 class Match(enum.IntEnum):
@@ -71,14 +71,9 @@ _MODEL = re.compile(
     r"|lightgbm|xgb|catboost|regress|forest|nbeats|nhits|lstm|deepar|patchtst|timegpt|chronos"
     r"|timesfm|moirai|windowaverage|historicaverage|exponentialsmoothing|randomwalk|tbats"
 )
-_FLAGS = {"key": "--key-col", "ts": "--time-col", "y": "--y-col", "y_pred": "--pred-col"}
 _UNITS = re.compile(r"\(.*?\)|\[.*?\]")
 #: How many columns of a very wide input are looked at.
 MOST_COLUMNS = 200
-
-
-def flag_of(field: str) -> str:
-    return _FLAGS.get(field, f"--{field}-col")
 
 
 def folded(name: str) -> str:
@@ -147,6 +142,10 @@ def is_counter(name: str) -> bool:
     return bool(_COUNTER.fullmatch(bare(name))) or bare(name) in LOOSE["horizon"]
 
 
+def may_be_id(name: str) -> bool:
+    return _split(name)[-1:] in (["id"], ["uuid"], ["guid"]) or bare(name) in ("requestid", "puid")
+
+
 def is_known_model(name: str) -> bool:
     return bool(_MODEL.search(bare(name)))
 
@@ -154,7 +153,7 @@ def is_known_model(name: str) -> bool:
 def flagged(header: Sequence[str], layout: Layout) -> int:
     """How many of the names that flags give are in a header."""
     present = set(map(folded, header[:MOST_COLUMNS]))
-    return sum(folded(given) in present for field in FIELDS for given in layout.names(field))
+    return sum(folded(given) in present for field in NAMEABLE for given in layout.names(field))
 
 
 def named_values(header: Sequence[str], layout: Layout) -> int:

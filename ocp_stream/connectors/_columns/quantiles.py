@@ -77,7 +77,11 @@ def nearest_pair(levels: Iterable[float], alpha: float) -> tuple[float, float] |
 
 
 def quantiles_of(model: str, choice: Choice) -> dict[float, Column]:
-    found = ((quantile_of(column.name), column) for column in choice.sample.columns)
+    found = (
+        (quantile_of(column.name), column)
+        for column in choice.sample.columns
+        if not column.is_nested
+    )
     return {q.level: column for q, column in found if q and q.model == model and is_bound(column)}
 
 

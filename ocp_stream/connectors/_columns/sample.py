@@ -16,7 +16,7 @@ from ocp_stream._jit import Array, Floats
 from ocp_stream._time import DATE, parse_lead, parse_time, parse_times
 from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._files import spelling
-from ocp_stream.records._fields import Layout, brief
+from ocp_stream.records._fields import Layout, brief, flag_of
 
 _COMPARED_ROWS, _TELLING_CELLS, _TELLING_DATES = 2000, 200, 20
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
@@ -35,6 +35,8 @@ class Sample:
     #: Whether it is a topic's, and may be as little as one message.
     is_live: bool = False
     message_keys: Sequence[str] = ()
+    #: The paths in the header that no flag names.
+    nested: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         self.columns = [Column(index, name.strip(), self) for index, name in enumerate(self.header)]
@@ -50,6 +52,14 @@ class Sample:
         """The rows to compare columns on. Both ends count, since forecasts may start late."""
         half = _COMPARED_ROWS // 2
         return self.rows if len(self.rows) <= 2 * half else [*self.rows[:half], *self.rows[-half:]]
+
+    @functools.cached_property
+    def holders(self) -> set[str]:
+        """The paths of the objects and lists that other columns are inside."""
+        paths = self.header if self.of_messages else ()
+        heads = {path[:at] for path in paths for at, sign in enumerate(path) if sign == "."}
+        own = (column for column in self.columns if column.name in heads)
+        return {c.name for c in own if all(str(cell)[0] in "{[" for cell in c.filled[:1])}
 
     def add_column(self, name: str) -> "Column":
         self.columns.append(Column(len(self.columns), name, self))
@@ -81,14 +91,14 @@ class Sample:
         )
         return self.error(
             f"{field} could be any of {listed(columns)}{where}{why and f', since {why}'}; "
-            f"pick one{how} with {names.flag_of(field)}"
+            f"pick one{how} with {flag_of(field)}"
         )
 
     def error(self, problem: str) -> StreamError:
         return StreamError(f"{self.name}: {problem}")
 
     def lacking(self, *fields: str, why: str = "") -> str:
-        flags = " and ".join(map(names.flag_of, fields))
+        flags = " and ".join(map(flag_of, fields))
         return (
             f"no column for {' or '.join(fields)} among {listed(self.columns)}"
             f"{why and f', since {why}'}; name {'them' if fields[1:] else 'it'} with {flags}"
@@ -103,6 +113,10 @@ class Column:
 
     def __str__(self) -> str:
         return brief(self.name)
+
+    @property
+    def is_nested(self) -> bool:
+        return self.name in self.sample.nested
 
     @functools.cached_property
     def bare(self) -> str:

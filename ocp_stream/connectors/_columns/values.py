@@ -7,6 +7,7 @@ from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.names import Match
 from ocp_stream.connectors._columns.quantiles import is_bound
 from ocp_stream.connectors._columns.sample import Column
+from ocp_stream.records._fields import flag_of
 
 COUNTERPART = {"y": "y_pred", "y_pred": "y"}
 
@@ -52,7 +53,11 @@ def _is_meant(field: str, column: Column, choice: Choice) -> bool:
         return False
     if field == "residual":  # An `error` may be a status.
         return column.bare != "error" or not set(column.numbers.tolist()) <= {0, 1}
-    others = [c.name for c in sample.columns if names.match(COUNTERPART[field], c.name)]
+    others = [
+        c.name
+        for c in sample.columns
+        if not c.is_nested and names.match(COUNTERPART[field], c.name)
+    ]
     about = names.is_about_values(column.name, others) or (
         is_bound(column) and not _is_shared(column.name, others)
     )
@@ -72,7 +77,7 @@ def _choose_residual(choice: Choice) -> None:
     if len(beside) == 1 and shared and choice.is_open(beside[0]):
         choice.warnings.append(
             f"reading only {shared[0]}, so the intervals lie around 0. To use {choice[beside[0]]} "
-            f"too, pass it as {names.flag_of(beside[0])} together with --residual-col"
+            f"too, pass it as {flag_of(beside[0])} together with --residual-col"
         )
         choice.drop_guesses(*beside)
         found = shared

@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -17,10 +18,13 @@ from ocp_stream.connectors._files import keys, spelling
 from ocp_stream.connectors._files.rows import Rows
 from ocp_stream.records._assemble import assemble
 from ocp_stream.records._batch import EMPTY, REJECTED, Batch, Origin
-from ocp_stream.records._fields import brief, is_missing
+from ocp_stream.records._decode import series_keys
+from ocp_stream.records._fields import brief, is_missing, read_id
+from ocp_stream.records._mappings import first_present
 
 # What stands between a year and a further column of the time, if a space would read as a month.
 _PERIOD_SIGNS = {"week": " W", "isoweek": " W", "quarter": " Q"}
+_WHOLE = re.compile(r"^(\d+)\.0$")
 
 
 class Conversion:
@@ -70,12 +74,15 @@ class Conversion:
         self, rows: Rows, default_keys: Sequence[str], faults: dict[int, str]
     ) -> dict[str, Any]:
         choice, count = self._choice, len(rows.cells)
-        columns: dict[str, Any] = {"key": list(default_keys) or [""] * count, "ts": [None] * count}
-        if parts := [self._key_part(_cells(rows, column)) for column in choice.series]:
+        parts: list[Any] = [self._key_part(_cells(rows, column)) for column in choice.series]
+        if choice.sample.of_messages or not parts:
+            parts = [[key or None for key in part] for part in parts] or [[None] * count]
+            own = series_keys(parts, default_keys, faults)
+        else:
             own = parts[0] if len(parts) == 1 else list(map("/".join, zip(*parts, strict=True)))
-            columns["key"] = (
-                [a or b for a, b in zip(own, default_keys, strict=True)] if default_keys else own
-            )
+        columns: dict[str, Any] = {"key": own, "ts": [None] * count}
+        if "id" in choice:
+            columns["id"] = first_present([_ids(rows, own, faults) for own in choice.found["id"]])
         for field in {"ts", "cutoff"} & set(choice.found):
             columns[field] = _raw_times(_time_cells(rows, choice.found[field]))
         for field in ("y", "residual"):
@@ -153,6 +160,20 @@ class Conversion:
 
 def _cells(rows: Rows, column: Column) -> list[Any]:
     return list(map(operator.itemgetter(column.index), rows.cells))
+
+
+def _ids(rows: Rows, column: Column, faults: dict[int, str]) -> list[Any]:
+    ids: list[Any] = []
+    for index, cell in enumerate(_cells(rows, column)):
+        if isinstance(cell, str) and not column.sample.of_messages:
+            # A frame writes whole numbers as 7.0 once one of them is missing.
+            cell = "" if spelling.is_blank(cell) else _WHOLE.sub(r"\1", cell.strip())
+        try:
+            ids.append(None if cell == "" else read_id(column.name, cell))
+        except ValueError as error:
+            ids.append(None)
+            faults.setdefault(index, str(error))
+    return ids
 
 
 def _time_cells(rows: Rows, columns: list[Column]) -> list[Any]:

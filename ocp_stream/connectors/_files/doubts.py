@@ -1,7 +1,7 @@
 """Signs in a file's first records that it is not being read as it was meant."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.horizon import is_horizon
 from ocp_stream.connectors._columns.sample import Column, groups
 from ocp_stream.connectors._files.keys import outline
+from ocp_stream.connectors._files.message_doubts import Doubt, message_doubts
 from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._fields import brief
 
@@ -53,14 +54,30 @@ def check_first_records(
     name = choice.sample.name
     if not choice.sample.of_messages:
         _check_keys_are_filled(name, sample, "key" in choice.flagged)
-    check_series_are_apart(choice, numbers, rows, sample)
+    for doubt in _of_records(choice, numbers, rows, sample):
+        _object(doubt.text, doubt.stops)
     _check_keys_differ(name, sample)
     _check_times_are_read(name, sample)
 
 
-def check_series_are_apart(
+def of_messages(choice: Choice, sample: Batch) -> list[tuple[str, str]]:
+    """The cause and the text of each doubt about a topic, none of which stops a run."""
+    rows = choice.sample.rows
+    return [doubt[:2] for doubt in _of_records(choice, range(len(rows)), rows, sample)]
+
+
+def _of_records(
     choice: Choice, numbers: Sequence[int], rows: Sequence[Sequence[Any]], sample: Batch
-) -> None:
+) -> Iterator[Doubt]:
+    if "id" not in choice:
+        yield from _of_repeats(choice, numbers, rows, sample)
+    if choice.sample.of_messages:
+        yield from message_doubts(choice, sample)
+
+
+def _of_repeats(
+    choice: Choice, numbers: Sequence[int], rows: Sequence[Sequence[Any]], sample: Batch
+) -> Iterator[Doubt]:
     """Stop if times repeat within a series, and a column that we passed over would explain it."""
     values = sample.values
     missing = 2 * np.isnan(values["y"]) + np.isnan(values["y_pred"])
@@ -83,7 +100,7 @@ def check_series_are_apart(
         return
     cells = dict(zip(numbers, rows, strict=True))
     telling: dict[Column, int] = {}
-    for column in choice.spare[: names.MOST_COLUMNS]:
+    for column in choice.unused_leaves[: names.MOST_COLUMNS]:
         own = {line: row[column.index : column.index + 1] for line, row in cells.items()}
         apart = {(target, *own.get(line, ())) for line, target in lines}
         if len(lines) - len(apart) < 0.75 * repeats:
@@ -93,10 +110,11 @@ def check_series_are_apart(
     ahead = [column for column in telling if _may_tell_horizons(column, choice)]
     if ahead:
         flag = "--cutoff-col" if ahead[0].holds_dates else "--horizon-col"
-        _object(
+        yield Doubt(
+            "horizons",
             f"{problem}, but differ in {ahead[0]}. If they were forecast at different times, say "
             f"so with {flag}",
-            stop=not live,
+            stops=not live,
         )
         return
     best = min(telling, key=telling.__getitem__, default=None)
@@ -106,9 +124,12 @@ def check_series_are_apart(
     advice = "Name every column of the series with --key-col, or of the time with --time-col"
     if best and best.holds_numbers and names.may_be_horizon(best.name):
         advice = "Name it with --horizon-col if it counts steps ahead, or else add it to --time-col"
-    _object(
+    elif best and names.may_be_id(best.name):
+        advice += ". If it names a request, join outcomes to forecasts by it with --id-col"
+    yield Doubt(
+        f"repeats{best and best.name}",
         f"{problem}{f', but differ in {best}' if best else ''}. {advice}",
-        stop=best is not None and not (insisted or live),
+        stops=best is not None and not (insisted or live),
     )
 
 

@@ -38,6 +38,7 @@ class LongForm:
         self._sample, self._value, self._kind = sample, value, kind
         self._width = len(sample.header)
         self._spent = {value.index, kind.index}
+        self._nested = {column.index for column in sample.columns if column.is_nested}
 
     @property
     def header(self) -> list[str]:
@@ -64,7 +65,8 @@ class LongForm:
                 yield row._replace(cells=[*cells[:width], *[""] * (width - len(cells))])
 
     def _blanked(self, cells: Sequence[Any]) -> list[Any]:
-        return ["" if index in self._spent else cell for index, cell in enumerate(cells)]
+        blank = self._spent | self._nested
+        return ["" if index in blank else cell for index, cell in enumerate(cells)]
 
 
 class Labelled(LongForm):
@@ -73,6 +75,7 @@ class Labelled(LongForm):
     def __init__(self, sample: Sample, value: Column, label: Column) -> None:
         super().__init__(sample, value, label)
         named = [c for c in sample.columns if "model" in names.words(c.name) and c is not label]
+        named = [column for column in named if not column.is_nested]
         named = [
             c for c in named if not any(c in sample.given(n) for n in sample.layout.names("key"))
         ]
@@ -197,7 +200,7 @@ def _long_form_of(sample: Sample, chooser: Chooser) -> LongForm | None:
         {c for given in layout.names(f) for c in sample.given(given)} for f in ("y", "y_pred")
     )
     flagged = {c for f in layout.columns for given in layout.names(f) for c in sample.given(given)}
-    free = [column for column in columns if column not in flagged]
+    free = [column for column in columns if column not in flagged and not column.is_nested]
     for level in free:
         if level.bare in _LEVELS and (value := _quantile_values(level, y_pred, free)):
             return Quantiles(sample, value, level, chooser.alpha)
@@ -238,6 +241,7 @@ def _quantile_values(level: Column, flagged: set[Column], free: list[Column]) ->
         return None
     # The other columns must say which forecast a row belongs to, and so repeat.
     rest = [c for c in level.sample.columns if c not in (level, *found) and not _numbers_rows(c)]
+    rest = [column for column in rest if not column.is_nested]
     forecasts = len(set(groups(*rest)))
     return found[0] if forecasts < len(level.cells) or _comes_in_blocks(level) else None
 

@@ -11,17 +11,20 @@ from ocp_stream.connectors._columns.sample import Sample
 from ocp_stream.connectors._files import doubts
 from ocp_stream.connectors._files.lines import Chunk, Lines
 from ocp_stream.connectors._files.long_forms import choose_in_any_form
-from ocp_stream.connectors._messages import MessageReader, MessageRows, field_names
+from ocp_stream.connectors._first_messages import FirstMessages
+from ocp_stream.connectors._messages import MessageReader
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._decode import has_prefix
+from ocp_stream.records._unpack import Parser
 
 _JSON_NAME = re.compile(r".*\.(jsonl|ndjson|json)(\.gz)?", re.IGNORECASE)
+_TWICE_ENCODED = re.compile(rb'"\[?\{\s*\\".*\}\]?"')
 _TELLING_LINES = 200
 
 
 def has_message_lines(name: str, lines: list[bytes], piped: bool) -> bool:
     top = [line.strip() for line in lines[:_TELLING_LINES] if line.strip()]
-    if top and has_prefix(top[0]):
+    if top and (has_prefix(top[0]) or _TWICE_ENCODED.fullmatch(top[0])):
         return True
     objects = sum(line.startswith(b"{") and line.endswith(b"}") for line in top)
     if top and (top[0] == b"[" or (not objects and (top[0] == b"{" or top[0].startswith(b"[[")))):
@@ -41,12 +44,11 @@ class MessageLines:
     def __init__(self, lines: Lines, first: Chunk, origin: Origin, chooser: Chooser) -> None:
         self._lines, self._origin, self._chooser = lines, origin, chooser
         self._first = values, numbers = _filled(first)
-        self._rows_of = MessageRows()
-        objects = self._rows_of.objects(values)
-        self._header = field_names(objects, chooser.layout)
-        rows = self._rows_of(values, numbers.tolist(), self._header, objects)
-        name, whole = origin.place["file"], lines.ended and bool(self._header)
-        sample = Sample(name, self._header, rows.cells, chooser.layout, True, whole)
+        self._sampled = own = FirstMessages(values, numbers.tolist(), chooser.layout, Parser())
+        name, whole, rows = origin.place["file"], lines.ended and bool(own.header), own.rows
+        sample = Sample(
+            name, own.header, rows.cells, chooser.layout, True, whole, nested=own.nested
+        )
         self.choice, self.long_form, self._rows = choose_in_any_form(
             sample, rows, lines.ended, chooser
         )
@@ -54,15 +56,15 @@ class MessageLines:
     def begin(self) -> Batch:
         """The first records."""
         rows, tidy_keys = self._rows, self._chooser.memory.tidy_keys
-        self._reader = MessageReader(
-            self.choice, self._header, rows, tidy_keys, bool(self.long_form)
+        self._reader = reader = MessageReader(
+            self.choice, self._sampled, rows, tidy_keys, bool(self.long_form)
         )
-        batch = (
-            self._reader.batch_of(rows, self._origin)
-            if self.long_form
-            else self._batch(*self._first)
-        )
-        doubts.check_first_records(self.choice, rows.numbers, rows.cells, batch)
+        batch = reader.batch_of(rows, self._origin) if self.long_form else self._batch(*self._first)
+        if self.long_form or self._sampled.unpacked.message_index is None:
+            doubts.check_first_records(self.choice, rows.numbers, rows.cells, batch)
+        else:
+            numbers = range(len(rows.cells))  # Lines do not tell these records apart.
+            doubts.check_first_records(self.choice, numbers, rows.cells, reader.first_records())
         return batch
 
     def read(self, timeout: float | None, after: int) -> Batch:
@@ -79,9 +81,7 @@ class MessageLines:
 
     def _batch(self, values: list[bytes], numbers: Array) -> Batch:
         if self.long_form:
-            rows = self.long_form(
-                self._rows_of(values, numbers.tolist(), self._header), self._lines.ended
-            )
+            rows = self.long_form(self._reader.rows(values, numbers.tolist()), self._lines.ended)
             return self._reader.batch_of(rows, self._origin)
         return self._reader.batch(values, [self._origin] * len(values), numbers)
 

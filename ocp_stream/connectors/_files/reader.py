@@ -17,6 +17,7 @@ from ocp_stream.connectors._files.table import Table
 from ocp_stream.connectors._files.typed_tables import TypedTable
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._fields import Layout
+from ocp_stream.records._unpack import Parser
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old xls workbook: save it as xlsx or CSV",
@@ -26,7 +27,7 @@ _UNSUPPORTED = {
     b"PK\x03\x04": "a zip or xlsx file, which cannot be read from a pipe or from inside gzip",
     b"PAR1": "a Parquet file, which cannot be read from a pipe or from inside gzip",
 }
-_PIPE_SAMPLE_SECONDS = 0.2
+_PIPE_SAMPLE_SECONDS, _DESCRIBED_LINES = 0.2, 20
 
 
 def open_files(paths: Sequence[str], chooser: Chooser, last: bool = True) -> list["FileReader"]:
@@ -83,6 +84,7 @@ class FileReader:
         else:
             raise StreamError(f"{self.raw.name} has no header that can be read")
         self.choice = self._records.choice
+        self._first_lines = chunk.lines[:_DESCRIBED_LINES] if self.is_text else []
         #: Its rows then come kind by kind more often than in the order of their arrival.
         self.is_long = self._records.long_form is not None
 
@@ -90,6 +92,19 @@ class FileReader:
         self.sample = self._records.begin()
         self._unread: Batch | None = self.sample
         self.is_all_sample = self._source.ended
+
+    @property
+    def format(self) -> str:
+        if not isinstance(self._source, Lines):
+            return (
+                "delimited text"
+                if self.is_text
+                else "a workbook"
+                if self.is_workbook
+                else "Parquet"
+            )
+        described = Parser().describe(self._first_lines)
+        return f"{described}, {'in an array' if self._source.array else 'a message on each line'}"
 
     @property
     def ended(self) -> bool:

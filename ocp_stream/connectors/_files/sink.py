@@ -14,7 +14,7 @@ from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 from ocp_stream._errors import StreamError
 from ocp_stream.connectors._encode import chunks_of, csv_rows, first_columns, is_csv, json_lines
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
-from ocp_stream.records._outputs import AlarmRecord, IntervalRecord
+from ocp_stream.records._outputs import AlarmRecord, IntervalRecord, columns_of
 
 _log = logging.getLogger("ocp_stream")
 _TAIL_BYTES = 4096
@@ -94,19 +94,23 @@ class FileOutput:
             raise StreamError(f"{path} exists already; pass --overwrite to replace it")
         return 0
 
-    def fewer_columns(self) -> int | None:
-        """How many the file has, if it is a table of alarms that an earlier release began."""
+    def other_width(self) -> int | None:
+        """How many columns the file has, if it was begun with others than are now written."""
         if not self._csv:
             return None
         with gzip.open(self.path) if self.zipped else open(self.path, "rb") as file:
             names = tuple(file.readline(_TAIL_BYTES).decode(errors="replace").strip().split(","))
-        fields = AlarmRecord.__struct_fields__
-        if names != fields[: fields.index("scope")]:
-            return None
-        _log.warning(
-            "%s has no columns for scope and severity; move it away to get them", self.path
-        )
-        return len(names)
+        alarm = AlarmRecord.__struct_fields__
+        fields = alarm if names == alarm[: alarm.index("scope")] else tuple(self._fields or names)
+        if self._fields is None and fields != alarm:
+            self._fields = names
+        if lacking := fields[len(names) :]:
+            _log.warning(
+                "%s has no column%s for %s; move it away to get %s",
+                *(self.path, "s" * (len(lacking) > 1), " and ".join(lacking)),
+                "them" if lacking[1:] else "that",
+            )
+        return len(names) if len(names) != len(fields) else None
 
     def encode(self, value: Any) -> bytes:
         if isinstance(value, bytes):
@@ -131,7 +135,7 @@ class FileWriter(StatefulSinkPartition[Any, Any]):
             self._resumable = output.path != "-" and stat.S_ISREG(os.fstat(self._file).st_mode)
             if self._resumable:
                 os.ftruncate(self._file, length)
-            self._columns = output.fewer_columns() if self._resumable and length else None
+            self._columns = output.other_width() if self._resumable and length else None
         self._write(b"")
 
     def write_batch(self, values: list[Any]) -> None:
@@ -177,9 +181,9 @@ class FileWriter(StatefulSinkPartition[Any, Any]):
 
 def _fields_of(record: Any) -> Sequence[str]:
     if hasattr(record, "__struct_fields__"):
-        return record.__struct_fields__
-    interval = IntervalRecord.__struct_fields__
-    return interval if tuple(record) == interval[:-1] else list(record)
+        return columns_of(type(record), getattr(record, "id", None) is not None)
+    interval = columns_of(IntervalRecord, "id" in record)
+    return interval if {*record, "horizon"} == set(interval) else list(record)
 
 
 def _tail_checksum(path: str, length: int) -> int:

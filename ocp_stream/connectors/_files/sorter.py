@@ -73,7 +73,8 @@ class Sorter:
         times = np.nan_to_num(batch.values["time"], nan=math.inf).tolist()
         values = batch.values.view(f"V{VALUES.itemsize}").tolist()
         origins = [len(self._origins) - 1] * len(batch)
-        records = map(pickle.dumps, zip(batch.raw_ts, batch.payloads, origins, values, strict=True))
+        parts = batch.raw_ts, batch.payloads, origins, values, batch.ids or [None] * len(batch)
+        records = map(pickle.dumps, zip(*parts, strict=True))
         # SQLite stores NaN as NULL, which joins with nothing.
         cutoffs = np.where(lacks_horizon(batch.values), batch.values["cutoff"], math.nan).tolist()
         rows = zip(batch.keys, times, due.tolist(), ahead.tolist(), cutoffs, records, strict=True)
@@ -100,13 +101,14 @@ class Sorter:
             cursor = self._database.execute(_SORTED, [skip])
             while rows := cursor.fetchmany(_BATCH_RECORDS):
                 records = [pickle.loads(record) for _, record, _ in rows]
-                raw_times, payloads, origins, values = map(list, zip(*records, strict=True))
+                raw_times, payloads, origins, values, ids = map(list, zip(*records, strict=True))
                 origins = [self._origins[origin] for origin in origins]
                 joined = np.frombuffer(bytearray().join(values), VALUES)
                 for index, (_, _, horizon) in enumerate(rows):
                     if horizon is not None:
                         joined["horizon"][index] = horizon
-                yield Batch([key for key, _, _ in rows], raw_times, payloads, origins, joined)
+                keys, has_ids = [key for key, _, _ in rows], ids.count(None) < len(ids)
+                yield Batch(keys, raw_times, payloads, origins, joined, ids if has_ids else None)
         self._database.close()
 
     def _steps(self) -> Iterator[tuple[str, float]]:

@@ -4,7 +4,7 @@ Each client's module has these classes, and `topic_limit`, which looks up `max.m
 """
 
 import base64
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from typing import NamedTuple, Protocol
 
 # Java's default, which any topic in use will take.
@@ -31,6 +31,8 @@ class Messages(NamedTuple):
     offsets: list[int]
     #: Offsets that were reached beyond the last message, past transaction markers and the like.
     reached: dict[int, int]
+    #: The time of each message in milliseconds, looked up only if it is asked for.
+    timestamps: Callable[[], list[int]]
 
 
 class Identity(NamedTuple):
@@ -82,7 +84,7 @@ class Consumer(Protocol):
 class Producer(Protocol):
     """Its batches fit the topic's `max.message.bytes`, which limits them and not the messages."""
 
-    def send(self, keys: Sequence[str], values: Sequence[bytes]) -> None: ...
+    def send(self, keys: Sequence[str | bytes], values: Sequence[bytes]) -> None: ...
 
     def flush(self) -> None:
         """Return once the brokers have every message that was sent, or raise."""

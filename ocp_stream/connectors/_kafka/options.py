@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from ocp_stream._checks import check_positive
 from ocp_stream._errors import StreamError
 from ocp_stream.connectors._kafka.properties import read_properties
+from ocp_stream.connectors._registry import settings as registry
 
 SCHEME = "kafka://"
 CLIENTS = {"kafka-python": "kafka_python", "confluent": "confluent", "confluent-kafka": "confluent"}
@@ -56,10 +57,12 @@ class KafkaOptions:
     group
         The consumer group that offsets are committed to, for lag tools. No run resumes from them.
     timeout
-        The seconds to wait for a broker that has gone away.
+        The seconds to wait for a broker or a schema registry that has gone away.
     accept_gaps
         Whether to go on when records were deleted before they were read, when a topic was replaced
         by another of its name, or when it gained partitions beside those of `?partitions=`.
+    schema_registry
+        The URL of a schema registry, for Avro, Protobuf and JSON Schema in Confluent's framing.
 
     Examples
     --------
@@ -72,6 +75,7 @@ class KafkaOptions:
     group: str = "ocp-stream"
     timeout: float = 120.0
     accept_gaps: bool = False
+    schema_registry: str | None = None
 
     def __post_init__(self) -> None:
         if self.client is not None and self.client not in CLIENTS:
@@ -87,6 +91,8 @@ class KafkaOptions:
             raise ValueError(f"group must be a name, not {self.group!r}")
         if self.accept_gaps not in (True, False):
             raise ValueError(f"accept_gaps must be True or False, not {self.accept_gaps!r}")
+        if self.schema_registry is not None:
+            registry.check_url(self.schema_registry)
 
     @functools.cached_property
     def _client_name(self) -> str:
@@ -106,10 +112,27 @@ class KafkaOptions:
 
     @functools.cached_property
     def _properties(self) -> dict[str, str]:
-        """The file's settings, under librdkafka's names."""
+        """The file's settings for brokers, under librdkafka's names."""
+        return {n: value for n, value in self._file.items() if not registry.is_for_registry(n)}
+
+    @functools.cached_property
+    def _file(self) -> dict[str, str]:
         if self.config is None:
             return {}
         return read_properties(self.config, self.group, self._client_name)
+
+    @functools.cached_property
+    def _framed(self) -> Any:
+        """The format of messages that name their schema, if there is a registry."""
+        if self.schema_registry is None:
+            return None
+        settings = registry.client_settings(self._file, self.config)
+        try:
+            from ocp_stream.connectors._registry.client import Client
+            from ocp_stream.connectors._registry.framed import Framed
+        except ImportError:
+            raise StreamError(registry.MISSING_EXTRA) from None
+        return Framed(Client(self.schema_registry, settings, self._failure))
 
     def _failure(self, what: str, cause: object) -> StreamError:
         return StreamError(f"{what}: {self._scrubbed(cause)}")
@@ -117,7 +140,8 @@ class KafkaOptions:
     def _scrubbed(self, cause: object) -> str:
         """A client's message in one line, with no secret in it."""
         text = " ".join(str(cause).split())
-        for name, value in self._properties.items():
-            if value and re.search("password|secret|key.pem", name):
-                text = text.replace(value, "***")
+        for name, value in self._file.items():
+            if re.search("password|secret|key.pem|user.info|auth.token$", name):
+                for secret in filter(None, (value, value.partition(":")[2])):
+                    text = text.replace(secret, "***")
         return text

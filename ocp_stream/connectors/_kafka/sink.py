@@ -8,6 +8,7 @@ from ocp_stream.connectors._encode import chunks_of, json_messages
 from ocp_stream.connectors._frontier import AwaitedSink
 from ocp_stream.connectors._kafka.client import ClientError, Producer
 from ocp_stream.connectors._kafka.options import Address, KafkaOptions
+from ocp_stream.records._message_keys import has_message_keys
 
 
 class KafkaSink(AwaitedSink):
@@ -16,21 +17,40 @@ class KafkaSink(AwaitedSink):
     Each batch is acknowledged before the dataflow goes on. A slow broker thus holds the source
     back, and no snapshot can pass a record that is unwritten.
 
+    Parameters
+    ----------
+    url
+        `kafka://host:port/topic`.
+    kafka
+        How to talk to Kafka.
+    format
+        `"json"`, or `"avro"`, which registers its schema with the `schema_registry` of `kafka`.
+
     Examples
     --------
     >>> sink = KafkaSink("kafka://localhost:9092/intervals", KafkaOptions(timeout=30))
     """
 
-    def __init__(self, url: str, kafka: KafkaOptions | None = None) -> None:
+    def __init__(self, url: str, kafka: KafkaOptions | None = None, format: str = "json") -> None:
         self._address, self._options = Address.parse(url), kafka or KafkaOptions()
+        if format not in ("json", "avro"):
+            raise ValueError(f"format must be json or avro, not {format!r}")
+        self._avro = format == "avro"
+        if self._avro and not self._options.schema_registry:
+            raise ValueError("Avro needs KafkaOptions(schema_registry=URL)")
 
     def build(self, step_id: str, worker_index: int, worker_count: int) -> "KafkaWriter":
-        return KafkaWriter(self._address, self._options)
+        return KafkaWriter(self._address, self._options, self._avro)
 
 
 class KafkaWriter(StatelessSinkPartition[Any]):
-    def __init__(self, address: Address, options: KafkaOptions) -> None:
+    """If the `kind` of its records is given, their Avro schema is registered at once."""
+
+    def __init__(
+        self, address: Address, options: KafkaOptions, avro: bool = False, kind: type | None = None
+    ) -> None:
         self._what, self._options = f"cannot write {address}", options
+        self._encode: Any = json_messages
         client = options._module
         try:
             if {"transactional.id", "transactional_id"} & set(options._properties):
@@ -42,13 +62,22 @@ class KafkaWriter(StatelessSinkPartition[Any]):
                 self._producer = client.Producer(address, options, limit)
         except ClientError as error:
             raise options._failure(self._what, error) from None
+        if avro:
+            registry = options._framed.client  # This says so if the extra is missing.
+            from ocp_stream.connectors._registry.outputs import AvroEncoder
+
+            self._encode = AvroEncoder(registry, address.topic, options.timeout)
+            if kind:
+                self._encode.register(kind)
 
     def write_batch(self, items: list[tuple[str, Any]]) -> None:
         try:
             for key, value in items:
                 for records in chunks_of(value):
                     keys = [key] if records[0] is value else [record.key for record in records]
-                    self._producer.send(keys, json_messages(records))
+                    if has_message_keys(keys):
+                        keys = [getattr(own, "raw", own) for own in keys]
+                    self._producer.send(keys, self._encode(records))
             self._producer.flush()
         except ClientError as error:
             raise self._options._failure(self._what, error) from None

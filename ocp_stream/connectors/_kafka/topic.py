@@ -20,6 +20,7 @@ from ocp_stream.connectors._kafka.client import (
 from ocp_stream.connectors._kafka.continuity import Continuity
 from ocp_stream.connectors._kafka.group import Committer
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
+from ocp_stream.connectors._kafka.schemas import SchemaWait
 from ocp_stream.connectors._kafka.watcher import Look, Watcher
 from ocp_stream.connectors._topic_fields import TopicFields
 from ocp_stream.records._batch import CHUNK_RECORDS, Batch, Origin
@@ -40,6 +41,7 @@ class Topic:
     ) -> None:
         self.address, self._options, self._decoder = address, options, decoder
         self._continuity = Continuity(address, options.accept_gaps)
+        self._schemas = SchemaWait(options)
         self._watcher = Watcher(address, options)
         self._look = look = self._watcher.look
         self._stop_at = look.ends if until_end else None
@@ -73,7 +75,7 @@ class Topic:
 
     @property
     def listening(self) -> bool:
-        return self.reachable and not self._short_of(self._old_ends)
+        return self.reachable and not (self._schemas.held or self._short_of(self._old_ends))
 
     @property
     def reachable(self) -> bool:
@@ -96,11 +98,14 @@ class Topic:
             self._follow_watcher()
             self._pause_as_needed()
             for _ in range(_BATCH_CHUNKS):
-                messages = self._consumer.poll(0 if chunks else timeout, CHUNK_RECORDS)
+                wait = 0 if chunks else timeout
+                messages = self._schemas.held or self._consumer.poll(wait, CHUNK_RECORDS)
                 if messages.values and self._watcher.has_replaced(self._look.identity):
                     raise OffsetGone("it was deleted and recreated")
                 if messages.values:
-                    chunks.append(self._batch(messages))
+                    if (of_new_schemas := self._schemas.release(messages, wait)) is None:
+                        break
+                    chunks.append(self._batch(messages, of_new_schemas))
                 for partition, offset in messages.reached.items():
                     self._advance(partition, offset)
                 if len(messages.values) < CHUNK_RECORDS // 2:
@@ -160,6 +165,7 @@ class Topic:
             first, end = self._look.extent.get(partition, (0, 0))
             self._next[partition] = self._continuity.next_offset(partition, offset, first, end)
         self.close()
+        self._schemas.held = None  # They are read again.
         try:
             self._consumer = self._options._module.Consumer(self.address, self._options)
             self._paused = set()
@@ -229,8 +235,8 @@ class Topic:
             offset = min(offset, self._stop_at.get(partition, 0))
         self._next[partition] = max(self._next[partition], offset)
 
-    def _batch(self, messages: Messages) -> Batch:
-        keys, values, partitions, offsets, _ = messages
+    def _batch(self, messages: Messages, of_new_schemas: list[int]) -> Batch:
+        keys, values, partitions, offsets, *_ = messages
         if partitions.count(partitions[0]) == len(partitions):  # As most are, in a backlog.
             origins, last = (
                 [self._origins[partitions[0]]] * len(values),
@@ -239,7 +245,13 @@ class Topic:
         else:
             origins = list(map(self._origins.__getitem__, partitions))
             last = dict(zip(partitions, offsets, strict=True))
-        batch = self._decoder.from_messages(values, origins, offsets, keys)
+        batch = self._decoder.from_messages(values, origins, offsets, keys, of_new_schemas)
+        if batch.ids:
+            sent = dict(
+                zip(zip(partitions, offsets, strict=True), messages.timestamps(), strict=True)
+            )
+            places = zip(_partitions_of(batch), batch.values["number"].tolist(), strict=True)
+            batch.values["sent"] = np.maximum([sent[place] for place in places], 0) / 1000
         stop_at = self._stop_at
         if stop_at is not None and any(o >= stop_at.get(p, 0) for p, o in last.items()):
             limits = [stop_at.get(partition, 0) for partition in _partitions_of(batch)]

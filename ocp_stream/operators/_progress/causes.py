@@ -11,7 +11,7 @@ from ocp_stream.records._fields import brief
 
 CAUSES = ("rejected", "new_series", "no_forecasts", "no_outcomes", "keys", "times")
 Counts = collections.Counter[str]
-#: How the user says where `key`, `ts`, `y` and `y_pred` are, and picks one `model`.
+#: How the user says where `key`, `ts`, `y`, `y_pred` and `id` are, and picks one `model`.
 Advice = Mapping[str, str]
 _MEANINGS = {"y_pred": "forecast", "y": "outcome", "ts": "time"}
 _NEARLY_ALL = 0.95
@@ -134,7 +134,15 @@ def _unmet(sample: Sample, stage: Stage, advice: Advice) -> Finding | None:
         return None
     if not (sample.forecasts.keys and sample.outcomes.keys):
         return None
-    if found := _keys_apart(sample, stage, advice) or _times_apart(sample, stage, advice):
+    if sample.forecasts.ids or sample.outcomes.ids:
+        found = _ids_apart(sample, stage, advice)
+    else:
+        found = _keys_apart(sample, stage, advice) or _times_apart(sample, stage, advice)
+        if name := fields.shared_id(fields.unread_fields(sample.accepted)):
+            hint = f"Both have the field {brief(name)}; {advice['id']}"
+            found = found or (Finding("times", "") if not counts["judged"] else None)
+            found = found and found._replace(text=f"{found.text}. {hint}".removeprefix(". "))
+    if found:
         met = f"only {counts['judged']:,}" if counts["judged"] else "none"
         return found._replace(
             text=f"of {counts['forecasts']:,} forecasts and {counts['outcomes']:,} outcomes, "
@@ -142,6 +150,30 @@ def _unmet(sample: Sample, stage: Stage, advice: Advice) -> Finding | None:
             is_hopeless=found.is_hopeless and not counts["judged"],
         )
     return None
+
+
+def _ids_apart(sample: Sample, stage: Stage, advice: Advice) -> Finding | None:
+    ours, theirs = sample.forecasts.ids, sample.outcomes.ids
+    if sample.counts["judged"]:
+        return None
+    if not (ours and theirs):
+        text = f"only the {'forecasts' if ours else 'outcomes'} have an id; {advice['id']}"
+        return Finding("times", f"{text}, and can be given once for each of its names", True)
+    if shared := next((own for own in theirs if own in ours), None):
+        return Finding(
+            "keys",
+            f"the id {brief(shared)} is in the series {brief(ours[shared])} for its forecast, and "
+            f"in {brief(theirs[shared])} for its outcome. An outcome needs the key of its "
+            f"forecast, or none, or its id as the key; {advice['key']}",
+            True,
+        )
+    if stage is Stage.EARLY:
+        return None
+    return Finding(
+        "times",
+        f"the forecasts have ids such as {keys.listed(ours)}, and the outcomes others, such as "
+        f"{keys.listed(theirs)}. That is normal if their outcomes come later",
+    )
 
 
 def _keys_apart(sample: Sample, stage: Stage, advice: Advice) -> Finding | None:

@@ -15,6 +15,7 @@ _NAMES = {
     "y_pred": re.compile(r"(?i)pred|forecast|fcst|y_?hat|estimate|fitted|expected"),
     "y": re.compile(r"(?i)actual|observ|outcome|truth|true|target|label|measured"),
     "ts": re.compile(r"(?i)time|date|^ds$|^t$|_at$"),
+    "id": re.compile(r"(?i)id$|request"),
 }
 _MOST_FIELDS = 100
 #: The values of each field, beside the examples that they are from.
@@ -36,6 +37,19 @@ def likely(field: str, unread: Unread) -> str | None:
         lacking = [value for value, example in own if _lacks(example, field)]
         fits = field == "ts" or not any(math.isnan(_number(value)) for value in lacking)
         if lacking and fits and _NAMES[field].search(name):
+            return name
+    return None
+
+
+def shared_id(unread: Unread) -> str | None:
+    """The unread field whose values each belong to one forecast and to one outcome."""
+    for name, own in unread.items():
+        ours, theirs = (
+            [str(value) for value, example in own if _lacks(example, field)]
+            for field in ("y", "y_pred")
+        )
+        are_distinct = len(set(ours)) == len(ours) > 1 and len(set(theirs)) == len(theirs)
+        if are_distinct and set(ours) & set(theirs) and _NAMES["id"].search(name):
             return name
     return None
 

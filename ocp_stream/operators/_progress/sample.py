@@ -34,6 +34,7 @@ class Side:
 
     def __init__(self) -> None:
         self.keys: dict[str, None] = {}  # The first ones, in order.
+        self.ids: dict[str, str] = {}  # The first ones, each with its key.
         #: The latest times of a few series, which both sides follow.
         self.times: dict[str, collections.deque[Moment]] = {}
         self.earliest: Moment | None = None
@@ -43,6 +44,10 @@ class Side:
         if room := _KEYS - len(self.keys):
             keys = dict.fromkeys(itertools.compress(batch.keys, chosen.tolist()))
             self.keys |= dict.fromkeys(itertools.islice(keys, room))
+        if batch.ids and (room := _KEYS - len(self.ids)):
+            pairs = itertools.compress(zip(batch.ids, batch.keys, strict=True), chosen.tolist())
+            known = ((str(own), key) for own, key in pairs if own is not None)
+            self.ids |= itertools.islice(known, room)
 
     def add_times(self, batch: Batch, chosen: Array, followed: set[str]) -> None:
         times = batch.values["time"]

@@ -50,9 +50,10 @@ def difference(sample: Sample) -> str | None:
     gaps, example = [miss.gap for miss in misses], _beside(*misses[0][:2])
     shares = [abs(miss.gap) / miss.step if miss.step else 0 for miss in misses]
     if statistics.median(shares) < 0.1 and (len(set(gaps)) > 2 or len(misses) < len(reached)):
+        least, most = (_span(pick(map(abs, gaps)), misses[0].outcome) for pick in (min, max))
         return (
-            f"the times are off by up to {_span(max(map(abs, gaps)), misses[0].outcome)}, "
-            f"{example}. Round them to the series' step"
+            f"the times are off by up to {most}, and the outcomes miss their forecasts by at least "
+            f"{least}, {example}. Round them to the series' step"
         )
     if sample.counts["judged"]:
         return None  # Outcomes that are sparse, or partly missing, are no fault.
@@ -117,7 +118,8 @@ def _scales(forecasts: list[Moment], outcomes: list[Moment]) -> str | None:
     dated, counted = ("forecasts", "outcomes") if True in kinds[0] else ("outcomes", "forecasts")
     return (
         f"the {dated} have dates or seconds, but the {counted} count steps, "
-        f"{_beside(forecasts[0], outcomes[0])}"
+        f"{_beside(forecasts[0], outcomes[0])}. Such small numbers are read as days since 1970 "
+        "only where a schema says so"
     )
 
 

@@ -1,22 +1,43 @@
 """What a message format has to provide."""
 
-from collections.abc import Sequence
+import dataclasses
 from typing import Any, ClassVar, Protocol
 
-from ocp_stream.records._fields import Layout
-from ocp_stream.records._mappings import Decoded
+#: Confluent's framing is a zero byte and a schema's id, before the body.
+FRAME_BYTES = 5
 
 
-class Deserializer(Protocol):
-    """The `Decoder` sees to tombstones, the limit on size, and every check of the values."""
+@dataclasses.dataclass(frozen=True, slots=True)
+class Unreadable:
+    """Stands in the place of a record that could not be parsed."""
+
+    reason: str
+
+
+NO_RECORD = object()  # What a tombstone is parsed as.
+TOO_DEEP = Unreadable("the record is nested too deeply")
+
+
+class Format(Protocol):
+    """Tombstones, the limits, paths and every check of the values are seen to elsewhere."""
 
     #: The bytes that each message of this format begins with.
     prefix: ClassVar[bytes]
 
-    def __init__(self, layout: Layout) -> None: ...
+    def parse(self, value: bytes) -> Any:
+        """A dict, or a list of them if there are several records. Raises ValueError if it is bad.
 
-    def __call__(self, values: Sequence[bytes], keys: Sequence[bytes | None]) -> Decoded:
-        """A bad message becomes a row with a fault. Raising here would stop the run."""
+        Times become ISO 8601 text, and decimals become numbers.
+        """
 
-    def fields(self, value: bytes) -> dict[str, Any]:
-        """The fields of one message by name, for choosing columns; none if it cannot be read."""
+    def describe(self, value: bytes) -> str:
+        """What the format of this message is called."""
+
+
+def is_framed(value: bytes) -> bool:
+    """No schema has the id 0, though a small number in eight bytes begins like that."""
+    return len(value) >= FRAME_BYTES and value[0] == 0 and schema_id_of(value) > 0
+
+
+def schema_id_of(value: bytes) -> int:
+    return int.from_bytes(value[1:FRAME_BYTES])

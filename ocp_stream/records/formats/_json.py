@@ -1,56 +1,77 @@
-"""One JSON object a message."""
+"""JSON: plain, in Kafka Connect's envelope, or encoded a second time as a string."""
 
-import contextlib
 import re
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import msgspec
 
-from ocp_stream.records._fields import Layout
-from ocp_stream.records._mappings import FAILURES, Decoded, MappingReader, columns_of
+from ocp_stream.records.formats._connect import unwrap
+from ocp_stream.records.formats._interface import NO_RECORD, is_framed, schema_id_of
 
-_NOT_FINITE = re.compile(rb":\s*-?(NaN|Infinity)\b")
-_decode_object = msgspec.json.Decoder(dict).decode
+_NOT_FINITE = re.compile(rb"[:,\[]\s*-?(NaN|Infinity)\b")
 
 
-class JsonDeserializer:
-    """Tries the usual four fields, then all of them, and only then one record at a time."""
+class _Envelope(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    schema: msgspec.Raw  # Each message repeats it, so it is parsed only when it changes.
+    payload: Any
 
+
+_decode = msgspec.json.Decoder().decode
+_decode_envelope = msgspec.json.Decoder(_Envelope).decode
+
+
+class Json:
+    NAME = "JSON"
     prefix: ClassVar[bytes] = b""
 
-    def __init__(self, layout: Layout) -> None:
-        self._reader = MappingReader(layout)
-        self._decode_usual = msgspec.json.Decoder(self._reader.usual).decode
-        self._decode_full = msgspec.json.Decoder(self._reader.full).decode
+    def parse(self, value: bytes) -> Any:
+        if not (value.startswith(b'{"schema":') and (envelope := _envelope_in(value))):
+            parsed = parse_json(value)
+            if type(parsed) is str and parsed.lstrip().startswith(("{", "[")):
+                return self.parse(parsed.encode())
+            may_be_one = type(parsed) is dict and len(parsed) == 2 and "payload" in parsed
+            if not (may_be_one and (envelope := _envelope_in(value))):
+                return parsed
+        return (
+            NO_RECORD
+            if envelope.payload is None
+            else unwrap(bytes(envelope.schema), envelope.payload)
+        )
 
-    def __call__(self, values: Sequence[bytes], keys: Sequence[bytes | None]) -> Decoded:
-        for decode in (self._decode_usual, self._decode_full):
-            with contextlib.suppress(*FAILURES):
-                return Decoded(columns_of(list(map(decode, values))), {})
-        return self._reader.read_each(values, self._read)
-
-    def fields(self, value: bytes) -> dict[str, Any]:
-        try:
-            return _decode_object(value)
-        except FAILURES:
-            return {}
-
-    def _read(self, value: bytes) -> Any:
-        try:
-            return self._decode_full(value)
-        except FAILURES:
-            return self._reader.read(_parse(value))
+    def describe(self, value: bytes) -> str:
+        if is_framed(value):
+            return "Avro, Protobuf or JSON Schema, in Confluent's framing"
+        if _envelope_in(value):
+            return "JSON in Kafka Connect's envelope"
+        kinds = {b'"': "JSON inside a JSON string", b"[": "JSON arrays", b"{": self.NAME}
+        return kinds.get(value.lstrip()[:1], "unknown")
 
 
-def _parse(value: bytes) -> Any:
+def parse_json(value: bytes) -> Any:
     try:
-        return msgspec.json.decode(value.decode())
-    except UnicodeDecodeError:
-        raise ValueError("the record is not valid UTF-8") from None
-    except RecursionError:
-        raise ValueError("the record is nested too deeply") from None
-    except msgspec.MsgspecError as error:
-        if found := _NOT_FINITE.search(value):
-            raise ValueError(f"values must be finite, not {found[1].decode()}") from None
-        raise ValueError(f"the record is not valid JSON: {error}") from None
+        return _decode(value)
+    except (msgspec.MsgspecError, UnicodeDecodeError) as error:
+        raise ValueError(_fault_of(value, error)) from None
+
+
+def _envelope_in(value: bytes) -> _Envelope | None:
+    try:
+        envelope = _decode_envelope(value)
+    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+        return None
+    # Connect's schema is an object or null. With any other, `payload` is a field like the rest.
+    return envelope if memoryview(envelope.schema)[0] in b"{n" else None
+
+
+def _fault_of(value: bytes, error: Exception) -> str:
+    if is_framed(value):
+        return (
+            f"the message begins with the id of a schema ({schema_id_of(value)}), as Avro, "
+            "Protobuf and JSON Schema do; pass --schema-registry URL"
+        )
+    if value.decode(errors="replace").encode() != value:
+        return "the record is not valid UTF-8"
+    if found := _NOT_FINITE.search(value):
+        advice = "; send null for a value that is missing" * (found[1] == b"NaN")
+        return f"values must be finite, not {found[1].decode()}{advice}"
+    return f"the record is not valid JSON: {error}"

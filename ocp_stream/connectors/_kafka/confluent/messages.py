@@ -113,7 +113,9 @@ class Consumer(_Reader):
             messages = [m for m, error in zip(messages, errors, strict=True) if error is None]
         parts: Any = (Message.key, Message.value, Message.partition, Message.offset)
         keys, values, partitions, offsets = (list(map(part, messages)) for part in parts)
-        return Messages(keys, values, partitions, offsets, reached)
+        return Messages(
+            keys, values, partitions, offsets, reached, lambda: [m.timestamp()[1] for m in messages]
+        )
 
     def pause(self, partitions: Set[int], paused: bool) -> None:
         with self._reporting():
@@ -149,7 +151,7 @@ class Producer(Connection):
     def _report(self, error: KafkaError | None, _: Message) -> None:
         self._failed = self._failed or error
 
-    def send(self, keys: Sequence[str], values: Sequence[bytes]) -> None:
+    def send(self, keys: Sequence[str | bytes], values: Sequence[bytes]) -> None:
         unsent = iter(values)
         calls = map(self._client.produce, itertools.repeat(self._topic), unsent, keys)
         with self._reporting():
@@ -161,7 +163,7 @@ class Producer(Connection):
                     self.flush()
                     self._produce_alone(keys[refused], values[refused])
 
-    def _produce_alone(self, key: str, value: bytes) -> None:
+    def _produce_alone(self, key: str | bytes, value: bytes) -> None:
         try:
             self._client.produce(self._topic, value, key)
         except BufferError:

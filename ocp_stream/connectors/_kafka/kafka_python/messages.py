@@ -47,7 +47,9 @@ class Consumer(Reader):
             list(map(operator.attrgetter(name), records))
             for name in ("key", "value", "partition", "offset")
         )
-        return Messages(keys, values, partitions, offsets, reached)
+        return Messages(
+            keys, values, partitions, offsets, reached, lambda: [r.timestamp for r in records]
+        )
 
     def pause(self, partitions: Set[int], paused: bool) -> None:
         (self._client.pause if paused else self._client.resume)(*self._of(partitions))
@@ -90,10 +92,11 @@ class Producer:
             self.close()
             raise
 
-    def send(self, keys: Sequence[str], values: Sequence[bytes]) -> None:
+    def send(self, keys: Sequence[str | bytes], values: Sequence[bytes]) -> None:
         topics = itertools.repeat(self._topic)
+        encoded = [key.encode() if isinstance(key, str) else key for key in keys]
         with reporting():
-            self._futures += map(self._client.send, topics, values, map(str.encode, keys))
+            self._futures += map(self._client.send, topics, values, encoded)
 
     def flush(self) -> None:
         futures, self._futures = self._futures, []

@@ -1,0 +1,1 @@
+"""A look at the first records of some inputs, which stores and commits nothing."""

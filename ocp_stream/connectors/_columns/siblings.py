@@ -1,0 +1,29 @@
+"""Nested fields beside or above a value that a flag names, as `after.ts` is beside `after.y`."""
+
+from ocp_stream.connectors._columns import names
+from ocp_stream.connectors._columns.choice import Choice
+from ocp_stream.connectors._columns.names import Match
+from ocp_stream.connectors._columns.sample import Column
+
+
+def choose_siblings(choice: Choice, wanted: set[str]) -> None:
+    """Only by a clear name. Any other nested field needs a flag of its own."""
+    flagged = [c for field in choice.flagged & set(names.VALUES) for c in choice.found[field]]
+    parents = {c.name[:at] for c in flagged for at, sign in enumerate(c.name) if sign == "."}
+    siblings = [c for c in choice.nested if c.name.rpartition(".")[0] in parents]
+    for field in sorted(wanted):
+        least = Match.ALIAS if field in ("key", "ts", "y", "y_pred") else Match.OWN
+        fitting = [c for c in siblings if _match(field, c) >= least and _holds(field, c)]
+        best = [c for c in fitting if _match(field, c) == max(_match(field, o) for o in fitting)]
+        if best and (field not in choice or _match(field, best[0]) >= _match(field, choice[field])):
+            choice.found[field] = [choice.sample.only(field, [*choice.found.get(field, ()), *best])]
+
+
+def _match(field: str, column: Column) -> Match:
+    name = column.name.rpartition(".")[2]
+    is_vague = names.bare(name) in ("id", "month", "week", *names.LOOSE["y"])
+    return Match.NONE if is_vague else names.match(field, name)
+
+
+def _holds(field: str, column: Column) -> bool:
+    return field not in names.VALUES or not column.holds_text

@@ -1,0 +1,112 @@
+"""Messages that begin with the id of their schema, each of which is read by that schema."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple
+
+from ocp_stream.connectors._registry import avro, protobuf
+from ocp_stream.connectors._registry.client import Client, NotFound, Schema
+from ocp_stream.records.formats import _connect
+from ocp_stream.records.formats._interface import FRAME_BYTES, is_framed, schema_id_of
+from ocp_stream.records.formats._json import parse_json
+
+Reader = Callable[[bytes], Any]
+# An id that is unknown may just not have reached every server of the registry yet.
+_ASK_AGAIN_SECONDS = 10.0
+_MOST_SCHEMAS = 10_000
+
+
+class _Known(NamedTuple):
+    description: str
+    read: Reader
+    until: float = float("inf")
+
+
+class Framed:
+    """Schemas are fetched ahead, so that parsing never waits for the registry or fails with it."""
+
+    prefix: ClassVar[bytes] = b"\0"
+
+    def __init__(self, client: Client) -> None:
+        self.client = client
+        self._known: dict[bytes, _Known] = {}
+
+    def fetch(self, messages: Iterable[bytes | None]) -> set[bytes]:
+        """Learn the schemas of values or keys, and return their frames. Raises Unavailable."""
+        frames = {own[:FRAME_BYTES] for own in messages if own and not own[0]}
+        frames, now = set(filter(is_framed, frames)), time.monotonic()
+        if len(self._known) > _MOST_SCHEMAS:
+            self._known = {frame: own for frame, own in self._known.items() if own.until > now}
+        for frame in frames:
+            if frame not in self._known or self._known[frame].until < now:
+                self._known[frame] = self._ask(schema_id_of(frame))
+        return frames
+
+    def parse(self, value: bytes) -> Any:
+        if known := self._known.get(value[:FRAME_BYTES]):
+            return known.read(value[FRAME_BYTES:])
+        if is_framed(value):
+            raise ValueError(self._unknown(schema_id_of(value)))
+        raise ValueError("the message begins with a zero byte, but not with the id of a schema")
+
+    def describe(self, value: bytes) -> str:
+        known = self._known.get(value[:FRAME_BYTES])
+        return known.description if known else "unknown"
+
+    def _ask(self, schema_id: int) -> _Known:
+        try:
+            schema = self.client.schema(schema_id)
+        except NotFound:
+            again = time.monotonic() + _ASK_AGAIN_SECONDS
+            return _Known(
+                f"unknown (schema {schema_id})", _refusing(self._unknown(schema_id)), again
+            )
+        name, reader_for = _KINDS.get(schema.kind, (schema.kind, _unknown_kind))
+        try:
+            read = functools.partial(_read, reader_for(schema), f"{name} of schema {schema_id}")
+        except (ValueError, RecursionError) as error:
+            return _Known(name, _refusing(f"schema {schema_id} cannot be used: {error}"))
+        return _Known(f"{name} (schema {schema_id})", read)
+
+    def _unknown(self, schema_id: int) -> str:
+        return (
+            f"{self.client.name} has no schema with the id {schema_id}, or lacks one that it uses"
+        )
+
+
+def _read(read: Reader, what: str, body: bytes) -> Any:
+    try:
+        return read(body)
+    except ValueError as error:
+        raise ValueError(f"the message is not {what}: {error}") from None
+
+
+def _refusing(reason: str) -> Reader:
+    def refuse(_: bytes) -> Any:
+        raise ValueError(reason)
+
+    return refuse
+
+
+def _unknown_kind(schema: Schema) -> Reader:
+    raise ValueError(f"its type, {schema.kind}, is not Avro, Protobuf or JSON Schema")
+
+
+def _json_reader(schema: Schema) -> Reader:
+    """The body is plain JSON. The schema matters only for Kafka Connect's dates and decimals."""
+    typed = None
+    with contextlib.suppress(ValueError, TypeError, AttributeError):
+        texts = schema.references | {"": schema.text}
+        typed = _connect.of_json_schema(
+            {name: parse_json(own.encode()) for name, own in texts.items()}
+        )
+    return (lambda body: typed(parse_json(body))) if typed else parse_json
+
+
+_KINDS: dict[str, tuple[str, Callable[[Schema], Reader]]] = {
+    "AVRO": ("Avro", avro.reader_for),
+    "PROTOBUF": ("Protobuf", protobuf.reader_for),
+    "JSON": ("JSON Schema", _json_reader),
+}

@@ -1,0 +1,105 @@
+"""Forecasts and outcomes that the join by id has paired already."""
+
+import math
+
+import numpy as np
+
+from ocp_stream._jit import Array, Struct, kernel
+from ocp_stream.engine import _events, _silence
+from ocp_stream.engine._events import EXPIRY, add_event, add_notice
+from ocp_stream.engine._overlap import is_old, reach
+from ocp_stream.engine._settle import KernelContext, issue, learn, publish
+from ocp_stream.engine._table import CHANGED, NONE, find
+from ocp_stream.engine._take import ACCEPTED, add_row, follow_season, skip
+from ocp_stream.engine._tickets import Slots
+from ocp_stream.methods._intervals import forecast_of
+from ocp_stream.records._batch import (
+    EARLY_OUTCOME,
+    FORECAST_EXPIRED,
+    NO_HORIZON,
+    OUTCOME_EXPIRED,
+    REPEAT,
+)
+
+_MOMENT = 1e-3  # Requests may share the time of the newest one that an earlier file settled.
+
+
+@kernel
+def take_request(
+    context: KernelContext, slots: Slots, series: int, key: Array, hashed: np.uint64, record: Struct
+) -> int:
+    """Publish a forecast's interval, and keep it in its slot."""
+    table, spec, config, output = context
+    horizon, ticket, issued = (
+        int(record.horizon),
+        slots.tickets[record.slot],
+        slots.issued[record.slot],
+    )
+    row = series if horizon == NO_HORIZON else find(table, key, hashed, horizon)
+    if row == NONE:
+        row = add_row(context, key, hashed, horizon, series)
+        if row == NONE:
+            return _events.FULL
+    own, late = table.rows[row], table.late[row]
+    if is_old(own, record, record.time + _MOMENT):
+        skip(context, record)
+        return ACCEPTED
+    _hear(context, series, record)
+    own.form = record.form
+    if spec.step_seconds:
+        follow_season(context, row, record)
+    late.forecast_time = np.fmax(late.forecast_time, record.time)
+    step = float(own.issued)
+    if ticket.row == NONE:
+        own.issued += 1
+    else:
+        step = forecast_of(issued).step
+        output.cursor[0].revised += 1
+    if record.cause:
+        add_notice(output, record.cause, record, horizon)
+    ticket.row = row
+    issue(spec, table.states[row], record, issued, step)
+    publish(context, series, row, issued, math.nan)
+    _silence.count_forecast(context, series, config.most_pending_ids)
+    return ACCEPTED
+
+
+@kernel
+def take_joined(context: KernelContext, slots: Slots, series: int, record: Struct) -> None:
+    """Take any other record that has a role. None of them starts a series."""
+    table, output = context.table, context.output
+    if record.role == REPEAT:
+        output.cursor[0].duplicates += 1
+        if record.cause:
+            add_notice(output, record.cause, record, NO_HORIZON)
+    if record.role in (REPEAT, EARLY_OUTCOME):
+        return
+    row = slots.tickets[record.slot].row if record.ticket and record.slot != NONE else NONE
+    if row != NONE:
+        slots.tickets[record.slot].row, table.segment_index[series] = NONE, CHANGED
+    if record.role == OUTCOME_EXPIRED or (record.role == FORECAST_EXPIRED and row != NONE):
+        _expire(context, record, record.cause)
+    elif record.role != FORECAST_EXPIRED and row == NONE:
+        _expire(context, record, _events.FORECAST_GONE)
+    elif record.role != FORECAST_EXPIRED:
+        issued = slots.issued[record.slot]
+        _hear(context, series, record)
+        _silence.count_outcome(context, series)
+        reach(table.rows[row], record.time)
+        learn(context, series, row, issued, record.y, record.time, table.rows[series].seq)
+        publish(context, series, row, issued, record.y)
+
+
+@kernel
+def _hear(context: KernelContext, series: int, record: Struct) -> None:
+    """Outcomes have the time of their forecasts, which must not take the series back."""
+    whole = context.table.rows[series]
+    time = whole.time
+    _silence.hear(context.config, context.output, whole, record)
+    whole.time = np.fmax(whole.time, time)
+
+
+@kernel
+def _expire(context: KernelContext, record: Struct, cause: int) -> None:
+    expired = add_event(context.output, EXPIRY, cause, record.time, record.form, record.horizon)
+    expired.observed, expired.expected = record.y, record.y_pred

@@ -1,0 +1,40 @@
+"""A look before running. tests/test_shapes.py runs the commands that it gives."""
+
+import re
+from pathlib import Path
+
+from tests.helpers import command, jsonl
+from tests.shapes import plain, requests, without
+
+
+def test_a_table(cli):
+    Path("my export.csv").write_text("Day;Load;Plan\n13.01.2024;1,5;2\n14.01.2024;2,5;x\n")
+    refused = cli("peek", "my export.csv")
+    assert "--y-col and --pred-col" in refused.refusal() and re.search("Load +numbers", refused.out)
+    looked = cli("peek", "my export.csv", "--y-col", "Load", "--pred-col", "Plan")
+    assert "delimited text" in looked.out and re.search("Day +dates +'13.01.2024' +ts", looked.out)
+    assert "1 rejected" in looked.out and "Plan must be a number" in looked.out
+    assert looked.out.endswith("ocp-stream run 'my export.csv' --y-col Load --pred-col Plan\n")
+    assert [path.name for path in Path().iterdir()] == ["my export.csv"]
+
+
+def test_standard_input():
+    looked = command("peek", "-", input=Path(jsonl("in.jsonl", plain())).read_bytes())
+    assert looked.out.startswith("standard input: JSON") and looked.out.endswith("run -\n")
+
+
+def test_two_inputs_that_call_the_id_differently(cli):
+    feedback = [{"prediction_id": own["request_id"], "y": own["y"]} for own in requests()[4:]]
+    looked = cli("peek", jsonl("a.jsonl", requests()[:4]), jsonl("b.jsonl", feedback))
+    assert looked.out.endswith("--id-col request_id --id-col prediction_id\n")
+
+
+def test_a_doubt_that_it_cannot_settle_is_shown(cli):
+    rows = [without(own, "y_pred") | {"m": {"forecast": 1.0, "prediction": 2.0}} for own in plain()]
+    looked = cli("peek", jsonl("in.jsonl", rows))
+    assert "--pred-col" not in looked.out.splitlines()[-1] and "8 outcomes alone" in looked.out
+
+
+def test_text_cannot_steer_the_terminal(cli):
+    looked = cli("peek", jsonl("in.jsonl", [{"key": "\x1b[2J", "\x1b[1m": 1, "residual": 1.0}]))
+    assert looked.status == 0 and "\x1b" not in looked.out
