@@ -293,6 +293,8 @@ def test_arbitrary_bytes_give_a_record_or_a_reason(framed, examples, kind, chang
     batch = decoded(framed, *values, good)
     assert set(batch.values["number"]) == set(range(len(values) + 1))
     assert batch.values["status"][-1] != REJECTED
+    alone = [decoded(framed, value) for value in (*values, good)]
+    assert batch.payloads == [payload for own in alone for payload in own.payloads]
     assert all(isinstance(name, str) for name in KeyNames(framed)(values))
 
 

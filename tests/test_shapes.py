@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import Fleet, read_jsonl
+from tests.helpers import ROOT, Fleet, read_jsonl
 from tests.shapes import (
     CONNECT,
     apart,
@@ -298,3 +298,12 @@ def test_a_key_is_one_series_however_json_wraps_it(on_topic, kafka):
     written = sorted(kafka.messages(output), key=lambda own: json.loads(own.value())["seq"])
     assert [json.loads(own.value()) for own in written] == Fleet().feed(ONE).intervals
     assert [own.key() for own in written] == keys
+
+
+@pytest.mark.parametrize("recipe", ["Kafka Connect and Debezium", "Telegraf", "A model server"])
+def test_the_recipes_of_the_manual(cli, topic_of, recipe):
+    text = (ROOT / "docs/kafka.md").read_text().split(f"### {recipe}\n")[1].split("\n#")[0]
+    *shown, command = re.findall(r"(?s)```\w+\n(.*?)```", text)
+    urls = (topic_of(block.encode().splitlines()) for block in shown)
+    command = re.sub(r"kafka://\S+", lambda _: next(urls), command.replace("\\\n", ""))
+    assert len(judged(cli(*shlex.split(command)[1:], "--until-end"))) == 1

@@ -47,6 +47,8 @@ class Service:
             return f"the dataflow has not moved for {_STALLED_SECONDS} s"
         if not all(topic.reachable for topic in self._reader.topics):
             return "Kafka cannot be reached"
+        if any(topic.awaits_registry for topic in self._reader.topics):
+            return "the schema registry cannot be reached"
         return None
 
     def collect(self) -> Iterator[Any]:

@@ -7,7 +7,7 @@ from typing import Any
 from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._files.rows import Rows
 from ocp_stream.records._fields import FIELDS, NAMEABLE, Layout
-from ocp_stream.records._paths import leaves, spelling, values_at
+from ocp_stream.records._paths import leaves, spelling
 from ocp_stream.records._unpack import Names, Parser, Unpacked, split_lists
 from ocp_stream.records.formats._interface import Unreadable
 
@@ -47,7 +47,7 @@ class FirstMessages:
         top = _top_names(objects, found)
         self.header = list(dict.fromkeys([*top, *found, *known]))
         own = rows_of(self.unpacked, values, numbers, self.header, self.header)
-        inner = _nested_fields(self.unpacked.objects)
+        inner = _nested_fields(self.unpacked.values)
         paths = dict.fromkeys(itertools.chain.from_iterable(inner))
         nested = [path for path in paths if "." in path and path not in self.header][:MOST_FIELDS]
         #: Those that only a flag, or a flag for a field beside them, can choose.
@@ -70,8 +70,8 @@ def rows_of(
     needed: Collection[str],
 ) -> Rows:
     """The columns that are not `needed` stay blank. A message with no record has no payload."""
-    objects, blank = unpacked.objects, [""] * len(unpacked.objects)
-    columns = [_cells(values_at(objects, name)) if name in needed else blank for name in header]
+    objects, blank = unpacked.values, [""] * len(unpacked.values)
+    columns = [_cells(unpacked.at(name)) if name in needed else blank for name in header]
     pairs = zip(objects, unpacked.of_each(values), strict=True)
     return Rows(
         unpacked.of_each(numbers),
@@ -82,7 +82,7 @@ def rows_of(
 
 
 def _readable(unpacked: Unpacked) -> list[dict[str, Any]]:
-    return [own for own in unpacked.objects if type(own) is dict]
+    return [own for own in unpacked.values if type(own) is dict]
 
 
 def _is_at_the_top(name: str, objects: list[dict[str, Any]]) -> bool:

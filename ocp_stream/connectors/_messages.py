@@ -58,8 +58,8 @@ class MessageReader:
     def first_records(self, message_keys: Sequence[str] = ()) -> Batch:
         """Those of the first messages, each numbered by its place among their rows."""
         unpacked = self._first.unpacked
-        count, keys = len(unpacked.objects), message_keys and unpacked.of_each(message_keys)
-        alone, values = Unpacked(unpacked.objects), self._first.rows.payloads
+        count, keys = len(unpacked.values), message_keys and unpacked.of_each(message_keys)
+        alone, values = Unpacked(unpacked.values), self._first.rows.payloads
         return self._batch(alone, values, [Origin({})] * count, range(count), keys)
 
     def rows(self, values: Values, numbers: Sequence[int]) -> Rows:

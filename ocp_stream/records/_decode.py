@@ -11,11 +11,16 @@ from ocp_stream.records import formats
 from ocp_stream.records._assemble import NO_VALUES, assemble
 from ocp_stream.records._batch import EMPTY, REJECTED, Batch, Origin
 from ocp_stream.records._fields import Layout, brief, read_key
-from ocp_stream.records._limits import MAX_RECORD_BYTES
 from ocp_stream.records._mappings import FAILURES, MappingReader
 from ocp_stream.records._message_keys import has_message_keys
-from ocp_stream.records._paths import leaves
-from ocp_stream.records._unpack import Parser, Unpacked, checked_record, split_lists
+from ocp_stream.records._paths import Objects, leaves
+from ocp_stream.records._unpack import (
+    Parser,
+    Unpacked,
+    are_within_limits,
+    checked_record,
+    split_lists,
+)
 from ocp_stream.records.formats._interface import Unreadable
 
 _MOST_PATHS = 8
@@ -41,7 +46,7 @@ class Decoder:
         message_keys: Sequence[str] = (),
     ) -> Batch:
         """A value of None is a tombstone. A record without a key takes that of its message."""
-        if _are_within_limits(values) and (decoded := self._reader.from_flat_json(values)):
+        if are_within_limits(values) and (decoded := self._reader.from_flat_json(values)):
             return self._batch(*decoded, values, origins, numbers, message_keys)
         unpacked = split_lists(self._parse(values), self._reader.names)
         return self.from_objects(unpacked, values, origins, numbers, message_keys)
@@ -54,10 +59,10 @@ class Decoder:
         numbers: Any,
         message_keys: Sequence[str] = (),
     ) -> Batch:
-        objects = unpacked.objects
+        objects = unpacked.values
         values, origins, numbers = map(unpacked.of_each, (values, origins, numbers))
         message_keys = message_keys and unpacked.of_each(message_keys)
-        batch = self._batch(*self._reader.read(objects), values, origins, numbers, message_keys)
+        batch = self._batch(*self._reader.read(unpacked), values, origins, numbers, message_keys)
         for row in np.flatnonzero(batch.values["status"] == REJECTED).tolist():
             rejection = batch.payloads[row]
             if objects[row] is None:
@@ -76,7 +81,7 @@ class Decoder:
         except (*FAILURES, TypeError):
             keys, objects = list(map(_key_of, items)), list(map(_record_of, items))
             payloads = [item[1] if _is_pair(item) else item for item in items]
-        columns, faults = self._reader.read(objects)
+        columns, faults = self._reader.read(Objects(objects))
         return self._batch(columns | {"key": [keys]}, faults, payloads, [origin] * len(items), 0)
 
     def _batch(
@@ -120,13 +125,6 @@ def series_keys(
 def has_prefix(value: bytes) -> bool:
     """Whether a message begins as only one of a certain format does."""
     return any(kind.prefix and value.startswith(kind.prefix) for kind in formats.FORMATS)
-
-
-def _are_within_limits(values: Sequence[Any]) -> bool:
-    try:
-        return max(map(len, values), default=0) <= MAX_RECORD_BYTES
-    except TypeError:  # A tombstone.
-        return False
 
 
 def _nested(record: Any) -> str:

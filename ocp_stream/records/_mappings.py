@@ -1,7 +1,6 @@
 """Objects with named fields, as columns. Every message format and the operator share this."""
 
 import contextlib
-import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -21,9 +20,10 @@ from ocp_stream.records._fields import (
     read_number,
     read_ts,
 )
-from ocp_stream.records._paths import leaves, values_at
+from ocp_stream.records._paths import Objects, first_present, leaves
 from ocp_stream.records._unpack import DELETED
 from ocp_stream.records.formats._interface import Unreadable
+from ocp_stream.records.formats._json import ENVELOPE_START
 
 _USUAL = ("key", "ts", "y", "y_pred")
 _TS = str | int | float | None
@@ -67,34 +67,32 @@ class MappingReader:
 
     def from_flat_json(self, values: Sequence[Any]) -> Decoded | None:
         """None unless each message is one flat record of plain values."""
-        for decode in self._decoders:
+        for decode in () if values[0].startswith(ENVELOPE_START) else self._decoders:
             with contextlib.suppress(*FAILURES):
                 columns = _columns_of(list(map(decode, values)))
                 if not (_lacks_values(columns) or {"true", True} & _marks(columns)):
                     return Decoded(columns, {})
         return None
 
-    def read(self, objects: list[Any]) -> Decoded:
+    def read(self, objects: Objects) -> Decoded:
         """An object is a mapping, an `Unreadable` or None."""
         for struct in self._structs:
             with contextlib.suppress(*FAILURES):
-                records = msgspec.convert(objects, list[struct])  # type: ignore[valid-type]
+                records = msgspec.convert(objects.values, list[struct])  # type: ignore[valid-type]
                 columns = _columns_of(records)
                 for field in set(NUMBERS) & set(columns):
                     _refuse_nan(field, columns[field], map(operator.attrgetter(field), records))
                 return Decoded(columns, {})
         return self._read_by_column(objects)
 
-    def _read_by_column(self, objects: list[Any]) -> Decoded:
-        faults = {}
-        if set(map(type, objects)) != {dict}:
-            faults = {i: own.reason for i, own in enumerate(objects) if type(own) is Unreadable}
+    def _read_by_column(self, objects: Objects) -> Decoded:
+        values = objects.values if Unreadable in objects.kinds else ()
+        faults = {i: own.reason for i, own in enumerate(values) if type(own) is Unreadable}
         columns: dict[str, Any] = {}
         for field, paths in self.names.items():
-            own = [_checked(field, path, values_at(objects, path), faults) for path in paths]
-            columns[field] = own if field == "key" else first_present(own)
-        if columns["cutoff"].count(None) == len(objects):
-            del columns["cutoff"]
+            if field in (*_USUAL, "id") or objects.found_at(paths[0]):
+                own = [_checked(field, path, objects.at(path), faults) for path in paths]
+                columns[field] = own if field == "key" else first_present(own)
         return Decoded(columns, faults)
 
     def _struct(self, fields: Sequence[str], **options: Any) -> Any:
@@ -107,15 +105,7 @@ class MappingReader:
         )
 
 
-def first_present(columns: Sequence[list[Any]]) -> list[Any]:
-    return functools.reduce(
-        lambda one, other: [b if a is None else a for a, b in zip(one, other, strict=True)], columns
-    )
-
-
 def _checked(field: str, path: str, cells: list[Any], faults: dict[int, str]) -> Any:
-    if field in NUMBERS and set(map(type, cells)) == {type(None)}:
-        return np.full(len(cells), math.nan)
     with contextlib.suppress(*FAILURES):
         plain = msgspec.convert(cells, list[_TYPES[field]])  # type: ignore[valid-type]
         return _refuse_nan(field, _floats(plain), plain) if field in NUMBERS else plain

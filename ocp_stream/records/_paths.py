@@ -13,28 +13,68 @@ _INDEX = re.compile(r"-?\d{1,9}", re.ASCII)
 _DEEPEST_LISTED, _ELEMENTS_SEEN = 8, 20
 
 
-def values_at(objects: Sequence[Any], path: str) -> list[Any]:
-    """The value of each object at a path, or None."""
-    found = _children(objects, path)
-    for head, rest in _splits(path):
-        if None not in found:
-            break
-        if any(inner := _children(objects, head)):
-            deeper = values_at(inner, rest)
-            if found.count(None) < len(found):
-                deeper = [b if a is None else a for a, b in zip(found, deeper, strict=True)]
-            found = deeper
-    return found
+class Objects:
+    """Many values, to be read a path at a time. Each step of a path is taken only once."""
+
+    def __init__(self, values: list[Any]) -> None:
+        self.values = values
+        self._children: dict[str, Objects | None] = {}
+
+    def at(self, path: str) -> list[Any]:
+        """What each has at a path, or None. The list is not to be changed."""
+        return self.found_at(path) or [None] * len(self.values)
+
+    def has_list_at(self, path: str) -> bool:
+        return list in set(map(type, self.found_at(path) or ()))
+
+    def has_list_along(self, path: str) -> bool:
+        """Whether a path goes through a list without giving an index."""
+        return any(
+            (list in inner.kinds and not _begins_with_index(rest)) or inner.has_list_along(rest)
+            for inner, rest in self._ways_to(path)
+        )
+
+    @functools.cached_property
+    def kinds(self) -> set[type]:
+        return set(map(type, self.values))
+
+    @functools.cached_property
+    def _names(self) -> set[str]:
+        return set().union(*self.values)
+
+    def found_at(self, path: str) -> list[Any] | None:
+        """As `at`, but None if none of them has anything there."""
+        own = self._child(path)
+        deeper = (inner.found_at(rest) for inner, rest in self._ways_to(path))
+        found = [column for column in (own and own.values, *deeper) if column]
+        return first_present(found) if found else None
+
+    def _ways_to(self, path: str) -> list[tuple["Objects", str]]:
+        return [(inner, rest) for head, rest in _splits(path) if (inner := self._child(head))]
+
+    def _child(self, name: str) -> "Objects | None":
+        if name not in self._children:
+            if self.kinds != {dict}:
+                inner = Objects([_child(value, name) for value in self.values])
+            elif name in self._names:
+                inner = Objects(list(map(dict.get, self.values, itertools.repeat(name))))
+            else:
+                inner = Objects([])
+            self._children[name] = inner if inner.kinds - {type(None)} else None
+        return self._children[name]
 
 
-def goes_through_a_list(objects: Sequence[Any], path: str) -> bool:
-    for head, rest in _splits(path):
-        kinds = set(map(type, inner := _children(objects, head)))
-        if list in kinds and not _begins_with_index(rest):
-            return True
-        if kinds & {dict, list} and goes_through_a_list(inner, rest):
-            return True
-    return False
+def value_at(whole: Any, path: str) -> Any:
+    deeper = (
+        value_at(inner, rest) for head, rest in _splits(path) if (inner := _child(whole, head))
+    )
+    return next((own for own in (_child(whole, path), *deeper) if own is not None), None)
+
+
+def first_present(columns: Sequence[list[Any]]) -> list[Any]:
+    return functools.reduce(
+        lambda one, other: [b if a is None else a for a, b in zip(one, other, strict=True)], columns
+    )
 
 
 def each_element(value: Any, paths: Sequence[str]) -> list[Any]:
@@ -95,13 +135,6 @@ def _by_head(paths: tuple[str, ...]) -> list[tuple[str, list[str]]]:
 @functools.lru_cache(maxsize=4096)
 def _begins_with_index(path: str) -> bool:
     return bool(_INDEX.fullmatch(path.partition(".")[0]))
-
-
-def _children(objects: Sequence[Any], name: str) -> list[Any]:
-    try:
-        return list(map(dict.get, objects, itertools.repeat(name)))
-    except TypeError:
-        return [_child(value, name) for value in objects]
 
 
 def _child(value: Any, name: str) -> Any:

@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from ocp_stream.records import formats
 from ocp_stream.records._fields import brief
 from ocp_stream.records._limits import MAX_RECORD_BYTES, MAX_RECORDS_IN_A_MESSAGE
-from ocp_stream.records._paths import each_element, goes_through_a_list, values_at
+from ocp_stream.records._paths import Objects, each_element, value_at
 from ocp_stream.records.formats._interface import NO_RECORD, TOO_DEEP, Format, Unreadable
 
 #: The paths that each field is read from.
@@ -19,11 +19,13 @@ _MOST_DESCRIBED = 5
 _LEADING = ("y_pred", "y", "residual")
 
 
-class Unpacked(NamedTuple):
-    #: Each is a dict, an `Unreadable`, or None for a tombstone or another message with no record.
-    objects: list[Any]
-    #: The message that each object came from, in order; None if each message gave one.
-    message_index: list[int] | None = None
+class Unpacked(Objects):
+    """Each value is a dict, an `Unreadable`, or None for a message with no record in it."""
+
+    def __init__(self, values: list[Any], message_index: list[int] | None = None) -> None:
+        super().__init__(values)
+        #: The message that each came from, in order; None if each message gave one.
+        self.message_index = message_index
 
     def of_each(self, own: Sequence[Any]) -> Any:
         """What belongs to each message, repeated for each of its objects."""
@@ -32,7 +34,7 @@ class Unpacked(NamedTuple):
 
     def split(self, pieces_of: Callable[[dict[str, Any]], list[Any]]) -> "Unpacked":
         pieces = [
-            _pieces(each, pieces_of) if type(each) is dict else [each] for each in self.objects
+            _pieces(each, pieces_of) if type(each) is dict else [each] for each in self.values
         ]
         return _joined(pieces, self.message_index)
 
@@ -44,11 +46,13 @@ class Parser:
         self._formats = [*filter(None, [framed]), *(kind() for kind in formats.FORMATS)]
 
     def __call__(self, values: Sequence[bytes | None]) -> Unpacked:
-        objects = list(map(self._parse, values))
+        given: Any = values
+        alike = are_within_limits(values) and self._format_of(given[0]).parse_alike(given)
+        objects = alike or list(map(self._parse, values))
         unpacked = Unpacked(objects)
-        if set(map(type, objects)) != {dict}:
+        if unpacked.kinds != {dict}:
             unpacked = _joined(list(map(_records_in, objects)), None)
-        return unpacked._replace(objects=_without_deletes(unpacked.objects))
+        return _without_deletes(unpacked)
 
     def describe(self, values: Sequence[bytes | None]) -> str:
         """What the formats of some messages are called."""
@@ -74,13 +78,21 @@ class Parser:
             return TOO_DEEP
 
 
+def are_within_limits(values: Sequence[Any]) -> bool:
+    """Whether there are messages, and none is too long or a tombstone."""
+    try:
+        return max(map(len, values)) <= MAX_RECORD_BYTES
+    except (TypeError, ValueError):
+        return False
+
+
 def split_lists(unpacked: Unpacked, names: Names) -> Unpacked:
     """A record for each element of a list that the paths go through, or that holds the values."""
     paths = tuple(dict.fromkeys(itertools.chain.from_iterable(names.values())))
-    if any(goes_through_a_list(unpacked.objects, path) for path in paths):
+    if any(map(unpacked.has_list_along, paths)):
         unpacked = unpacked.split(lambda whole: each_element(whole, paths))
     leading = [path for field in _LEADING for path in names.get(field, ())]
-    if any(list in set(map(type, values_at(unpacked.objects, path))) for path in leading):
+    if any(map(unpacked.has_list_at, leading)):
         unpacked = unpacked.split(lambda whole: _side_by_side(whole, names))
     return unpacked
 
@@ -116,20 +128,23 @@ def checked_record(value: Any) -> Any:
     return Unreadable(f"a record must be an object with named fields, not {brief(value)}")
 
 
-def _without_deletes(objects: list[Any]) -> list[Any]:
+def _without_deletes(unpacked: Unpacked) -> Unpacked:
     """Debezium's events for a deleted row or a truncated table. What was learned stays learned."""
-    marks = zip(values_at(objects, "op"), values_at(objects, DELETED), strict=True)
-    for index in itertools.compress(itertools.count(), map(any, marks)):
-        event = objects[index]
-        emptied = event.get("op") in ("d", "t") and event.get("after", event) is None
-        if emptied or event.get(DELETED) in ("true", True):
-            objects[index] = None
-    return objects
+    operations, marks = (unpacked.found_at(name) or () for name in ("op", DELETED))
+    if not ("d" in operations or "t" in operations or "true" in marks or True in marks):
+        return unpacked
+    kept = [None if type(own) is dict and _is_delete(own) else own for own in unpacked.values]
+    return Unpacked(kept, unpacked.message_index)
+
+
+def _is_delete(event: dict[str, Any]) -> bool:
+    is_emptied = event.get("op") in ("d", "t") and event.get("after", event) is None
+    return is_emptied or event.get(DELETED) in ("true", True)
 
 
 def _side_by_side(whole: dict[str, Any], names: Names) -> list[Any]:
     """Lists of forecasts, times and so on. Those of one series and request are a forecast path."""
-    cells = {field: {p: values_at([whole], p)[0] for p in paths} for field, paths in names.items()}
+    cells = {field: {p: value_at(whole, p) for p in paths} for field, paths in names.items()}
     lists = {p: cell for own in cells.values() for p, cell in own.items() if type(cell) is list}
     listed = {field for field, own in cells.items() if lists.keys() & own.keys()}
     lead = next((p for field in _LEADING for p in cells.get(field, ()) if p in lists), None)

@@ -2,10 +2,10 @@
 
 from urllib.parse import parse_qsl
 
-from ocp_stream.records.formats._interface import Unreadable
+from ocp_stream.records.formats._interface import Format, Unreadable
 
 
-class QueryStrings:
+class QueryStrings(Format):
     """`?y=2&y_pred=1`, with a bar between the records of a message that has several."""
 
     prefix = b"?"

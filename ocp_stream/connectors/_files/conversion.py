@@ -20,7 +20,7 @@ from ocp_stream.records._assemble import assemble
 from ocp_stream.records._batch import EMPTY, REJECTED, Batch, Origin
 from ocp_stream.records._decode import series_keys
 from ocp_stream.records._fields import brief, is_missing, read_id
-from ocp_stream.records._mappings import first_present
+from ocp_stream.records._paths import first_present
 
 # What stands between a year and a further column of the time, if a space would read as a month.
 _PERIOD_SIGNS = {"week": " W", "isoweek": " W", "quarter": " Q"}

@@ -75,11 +75,15 @@ class Topic:
 
     @property
     def listening(self) -> bool:
-        return self.reachable and not (self._schemas.held or self._short_of(self._old_ends))
+        return self.reachable and not (self.awaits_registry or self._short_of(self._old_ends))
 
     @property
     def reachable(self) -> bool:
         return self._watcher.unseen_for < _OUTAGE_SECONDS
+
+    @property
+    def awaits_registry(self) -> bool:
+        return self._schemas.held is not None
 
     def lag(self) -> int:
         ends = self._watcher.look.extent.items()

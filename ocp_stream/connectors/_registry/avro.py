@@ -1,10 +1,10 @@
 """The bodies of Avro messages, through fastavro."""
 
-import functools
+import contextlib
 import io
 import json
+import os
 import uuid
-from collections.abc import Callable
 from typing import Any
 
 import fastavro
@@ -16,6 +16,7 @@ from ocp_stream.records.formats import _logical
 # fastavro looks readers up by "TYPE-LOGICALTYPE", in a table that the whole process shares. Under a
 # name of our own, its other users are not disturbed.
 _OURS = "ocp-stream"
+_MARK = os.urandom(16)  # So that no message can hold it.
 _NAMED = ("record", "error", "enum", "fixed")
 
 
@@ -31,30 +32,49 @@ for _type in ("int", "long", "bytes", "fixed", "string", "record"):
     fastavro.read.LOGICAL_READERS[f"{_type}-{_OURS}"] = _read_logical
 
 
-def reader_for(schema: Schema) -> Callable[[bytes], Any]:
-    whole = _Whole(schema.references)
-    try:
-        parsed = fastavro.parse_schema(whole.expanded(json.loads(schema.text), ""))
-    except (ValueError, RecursionError):
-        raise
-    except Exception as error:  # fastavro raises several kinds, with no base of their own.
-        raise ValueError(f"it is not valid Avro ({error})") from None
-    # The compiled reader would overflow the stack on a message that nests deeply enough.
-    read = (_read_py if whole.is_recursive else fastavro).schemaless_reader
-    return functools.partial(_read, read, parsed)
+class Reader:
+    def __init__(self, schema: Schema) -> None:
+        whole = _Whole(schema.references)
+        try:
+            expanded = whole.expanded(json.loads(schema.text), "")
+            self._one, self._many = map(fastavro.parse_schema, (expanded, _array_of(expanded)))
+        except (ValueError, RecursionError):
+            raise
+        except Exception as error:  # fastavro raises several kinds, with no base of their own.
+            raise ValueError(f"it is not valid Avro ({error})") from None
+        # The compiled reader would overflow the stack on a message that nests deeply enough.
+        self._reader: Any = (_read_py if whole.is_recursive else fastavro).schemaless_reader
+
+    def __call__(self, body: bytes) -> Any:
+        return self._read(body, self._one)
+
+    def read_all(self, bodies: list[bytes]) -> list[Any] | None:
+        """As one array, which is twice as quick. None if any body does not end at its mark."""
+        data = io.BytesIO()
+        fastavro.schemaless_writer(data, "long", len(bodies))
+        with contextlib.suppress(ValueError, RecursionError):
+            items = self._read(data.getvalue() + _MARK.join([*bodies, b"\0"]), self._many)
+            if [item["mark"] for item in items] == [_MARK] * len(bodies):
+                return [item["body"] for item in items]
+        return None
+
+    def _read(self, body: bytes, schema: Any) -> Any:
+        stream = io.BytesIO(body)
+        try:
+            record = self._reader(stream, schema)
+        except RecursionError:
+            raise
+        except Exception:  # Bad bytes make it raise almost anything.
+            raise ValueError("it is cut off or damaged") from None
+        if left := len(body) - stream.tell():
+            raise ValueError(f"{left:,} bytes are left over")
+        return record
 
 
-def _read(read: Callable[..., Any], schema: Any, body: bytes) -> Any:
-    stream = io.BytesIO(body)
-    try:
-        record = read(stream, schema)
-    except RecursionError:
-        raise
-    except Exception:  # Bad bytes make it raise almost anything.
-        raise ValueError("it is cut off or damaged") from None
-    if left := len(body) - stream.tell():
-        raise ValueError(f"{left:,} bytes are left over")
-    return record
+def _array_of(schema: Any) -> dict[str, Any]:
+    mark = {"type": "fixed", "name": "OcpStreamMark", "size": len(_MARK)}
+    fields = [{"name": "body", "type": schema}, {"name": "mark", "type": mark}]
+    return {"type": "array", "items": {"type": "record", "name": "OcpStreamItem", "fields": fields}}
 
 
 class _Whole:

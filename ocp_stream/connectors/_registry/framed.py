@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from ocp_stream.connectors._registry import avro, protobuf
@@ -21,6 +21,7 @@ _MOST_SCHEMAS = 10_000
 class _Known(NamedTuple):
     description: str
     read: Reader
+    read_all: Callable[[list[bytes]], list[Any] | None] | None = None
     until: float = float("inf")
 
 
@@ -51,6 +52,13 @@ class Framed:
             raise ValueError(self._unknown(schema_id_of(value)))
         raise ValueError("the message begins with a zero byte, but not with the id of a schema")
 
+    def parse_alike(self, values: Sequence[bytes]) -> list[Any] | None:
+        frame = values[0][:FRAME_BYTES]
+        known = self._known.get(frame)
+        if not (known and known.read_all and all(own.startswith(frame) for own in values)):
+            return None
+        return known.read_all([own[FRAME_BYTES:] for own in values])
+
     def describe(self, value: bytes) -> str:
         known = self._known.get(value[:FRAME_BYTES])
         return known.description if known else "unknown"
@@ -59,16 +67,16 @@ class Framed:
         try:
             schema = self.client.schema(schema_id)
         except NotFound:
+            refuse = _refusing(self._unknown(schema_id))
             again = time.monotonic() + _ASK_AGAIN_SECONDS
-            return _Known(
-                f"unknown (schema {schema_id})", _refusing(self._unknown(schema_id)), again
-            )
+            return _Known(f"unknown (schema {schema_id})", refuse, until=again)
         name, reader_for = _KINDS.get(schema.kind, (schema.kind, _unknown_kind))
         try:
-            read = functools.partial(_read, reader_for(schema), f"{name} of schema {schema_id}")
+            reader = reader_for(schema)
         except (ValueError, RecursionError) as error:
             return _Known(name, _refusing(f"schema {schema_id} cannot be used: {error}"))
-        return _Known(f"{name} (schema {schema_id})", read)
+        read = functools.partial(_read, reader, f"{name} of schema {schema_id}")
+        return _Known(f"{name} (schema {schema_id})", read, getattr(reader, "read_all", None))
 
     def _unknown(self, schema_id: int) -> str:
         return (
@@ -106,7 +114,7 @@ def _json_reader(schema: Schema) -> Reader:
 
 
 _KINDS: dict[str, tuple[str, Callable[[Schema], Reader]]] = {
-    "AVRO": ("Avro", avro.reader_for),
+    "AVRO": ("Avro", avro.Reader),
     "PROTOBUF": ("Protobuf", protobuf.reader_for),
     "JSON": ("JSON Schema", _json_reader),
 }

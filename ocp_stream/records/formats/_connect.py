@@ -11,9 +11,9 @@ from ocp_stream.records.formats import _logical
 Reader = Callable[[Any], Any]
 
 
-def unwrap(schema: bytes, payload: Any) -> Any:
+def unwrap(schema: bytes, payloads: list[Any]) -> list[Any]:
     read = _reader_for(schema) if len(schema) < 1 << 16 else _reader_for.__wrapped__(schema)
-    return read(payload) if read else payload
+    return list(map(read, payloads)) if read else payloads
 
 
 @functools.lru_cache(maxsize=256)

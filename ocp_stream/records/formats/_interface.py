@@ -1,6 +1,7 @@
 """What a message format has to provide."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar, Protocol
 
 #: Confluent's framing is a zero byte and a schema's id, before the body.
@@ -29,6 +30,10 @@ class Format(Protocol):
 
         Times become ISO 8601 text, and decimals become numbers.
         """
+
+    def parse_alike(self, values: Sequence[bytes]) -> list[Any] | None:
+        """A quicker way for messages that are all good and of one kind; else None."""
+        return None
 
     def describe(self, value: bytes) -> str:
         """What the format of this message is called."""

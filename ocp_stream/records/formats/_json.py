@@ -1,6 +1,9 @@
 """JSON: plain, in Kafka Connect's envelope, or encoded a second time as a string."""
 
+import contextlib
+import itertools
 import re
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import msgspec
@@ -8,6 +11,7 @@ import msgspec
 from ocp_stream.records.formats._connect import unwrap
 from ocp_stream.records.formats._interface import NO_RECORD, is_framed, schema_id_of
 
+ENVELOPE_START = b'{"schema":'
 _NOT_FINITE = re.compile(rb"[:,\[]\s*-?(NaN|Infinity)\b")
 
 
@@ -25,18 +29,31 @@ class Json:
     prefix: ClassVar[bytes] = b""
 
     def parse(self, value: bytes) -> Any:
-        if not (value.startswith(b'{"schema":') and (envelope := _envelope_in(value))):
+        if not (value.startswith(ENVELOPE_START) and (envelope := _envelope_in(value))):
             parsed = parse_json(value)
             if type(parsed) is str and parsed.lstrip().startswith(("{", "[")):
                 return self.parse(parsed.encode())
             may_be_one = type(parsed) is dict and len(parsed) == 2 and "payload" in parsed
             if not (may_be_one and (envelope := _envelope_in(value))):
                 return parsed
-        return (
-            NO_RECORD
-            if envelope.payload is None
-            else unwrap(bytes(envelope.schema), envelope.payload)
-        )
+        if envelope.payload is None:
+            return NO_RECORD
+        return unwrap(bytes(envelope.schema), [envelope.payload])[0]
+
+    def parse_alike(self, values: Sequence[bytes]) -> list[Any] | None:
+        with contextlib.suppress(msgspec.MsgspecError, ValueError, TypeError, RecursionError):
+            if not values[0].startswith(ENVELOPE_START):
+                objects = list(map(_decode, values))
+                wrapped = any(map(dict.__contains__, objects, itertools.repeat("payload")))
+                return None if wrapped else objects
+            envelopes = list(map(_decode_envelope, values))
+            payloads, schemas = (
+                [own.payload for own in envelopes],
+                [own.schema for own in envelopes],
+            )
+            if _envelope_in(values[0]) and schemas.count(schemas[0]) == len(schemas):
+                return None if None in payloads else unwrap(bytes(schemas[0]), payloads)
+        return None
 
     def describe(self, value: bytes) -> str:
         if is_framed(value):
