@@ -32,7 +32,7 @@ from tests.helpers import (
     noisy,
     read_jsonl,
 )
-from tests.stored import FLAGS, defaults, drive, records
+from tests.stored import FLAGS, defaults, drive, ids, records
 
 STORED = ROOT / "tests/stored"
 FORMAT_1_ALARM = (
@@ -71,6 +71,13 @@ def comparable(alarms):
 def test_a_state_folder_resumes(cli, name):
     shutil.copytree(STORED / name / "state", "state")
     resumed = cli("run", jsonl("in.jsonl", records(0, 310)), *FLAGS).records
+    assert resumed == about(expected(name, "intervals"))
+
+
+@pytest.mark.parametrize("name", [f"format-{n}-ids" for n in range(2, FORMAT + 1)])
+def test_pending_ids_are_settled(cli, name):
+    shutil.copytree(STORED / name / "state", "state")
+    resumed = cli("run", jsonl("in.jsonl", ids.BEFORE + ids.AFTER), *ids.FLAGS).records
     assert resumed == about(expected(name, "intervals"))
 
 

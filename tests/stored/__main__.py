@@ -6,11 +6,12 @@ from pathlib import Path
 
 from ocp_stream.engine._encoding import FORMAT
 from tests.helpers import command, jsonl
-from tests.stored import FLAGS, defaults, drive, objects, records
+from tests.stored import FLAGS, defaults, drive, ids, objects, records
 
 folder = Path(__file__).parent / f"format-{FORMAT}"
 folder.mkdir()
 defaults.write(f"{folder}-defaults")
+ids.write(f"{folder}-ids")
 with contextlib.chdir(folder):
     assert command("run", jsonl("in.jsonl", records(0, 300)), *FLAGS).status == 0
     whole = command("run", jsonl("in.jsonl", records(0, 310)), *FLAGS[2:]).records

@@ -86,16 +86,21 @@ def _from_java(properties: dict[str, str], path: object) -> dict[str, str]:
                 _warn_of_no_effect(path, "an option of sasl.jaas.config", reason)
     if "sasl.mechanisms" in properties:
         properties["sasl.mechanism"] = properties.pop("sasl.mechanisms")
+    adopt_truststore(properties, path)
+    if properties.get("ssl.endpoint.identification.algorithm") == "":
+        properties["ssl.endpoint.identification.algorithm"] = "none"
+    return properties
+
+
+def adopt_truststore(properties: dict[str, str], path: object, prefix: str = "") -> None:
+    """Java's name for the authorities to trust. `prefix` is what the file has in front of it."""
     is_pem = properties.pop("ssl.truststore.type", "").upper() == "PEM"
     if "ssl.truststore.location" in properties:
         if not is_pem:
             raise StreamError(
-                f"{path}: Java key stores cannot be read; give ssl.ca.location a PEM file"
+                f"{path}: Java key stores cannot be read; give {prefix}ssl.ca.location a PEM file"
             )
         properties["ssl.ca.location"] = properties.pop("ssl.truststore.location")
-    if properties.get("ssl.endpoint.identification.algorithm") == "":
-        properties["ssl.endpoint.identification.algorithm"] = "none"
-    return properties
 
 
 def _jaas_options(login: str, path: object) -> dict[str, str]:

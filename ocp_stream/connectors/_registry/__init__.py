@@ -1,1 +1,1 @@
-"""Avro, Protobuf and JSON Schema in Confluent's framing. Importing any of it needs the extra."""
+"""Avro, Protobuf and JSON Schema in Confluent's framing. All but `settings` needs the extra."""

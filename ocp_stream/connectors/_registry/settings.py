@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 
 from ocp_stream._errors import StreamError
+from ocp_stream.connectors._kafka.properties import adopt_truststore
 
 PREFIX = "schema.registry."
 MISSING_EXTRA = (
@@ -42,13 +43,7 @@ def client_settings(properties: Mapping[str, str], path: object) -> dict[str, st
         raise StreamError(
             f"{path}: basic.auth.credentials.source must be USER_INFO or SASL_INHERIT"
         )
-    is_pem = own.pop("ssl.truststore.type", "").upper() == "PEM"
-    if "ssl.truststore.location" in own:
-        if not is_pem:
-            raise StreamError(
-                f"{path}: Java key stores cannot be read; give {PREFIX}ssl.ca.location a PEM file"
-            )
-        own["ssl.ca.location"] = own.pop("ssl.truststore.location")
+    adopt_truststore(own, path, PREFIX)
     if "ssl.ca.location" in properties and properties["ssl.ca.location"] != "probe":
         own.setdefault("ssl.ca.location", properties["ssl.ca.location"])
     return own
