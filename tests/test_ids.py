@@ -92,9 +92,11 @@ def test_an_id_may_be_in_several_series():
 
 
 @pytest.mark.parametrize("id", ["req-1", 17])
-def test_a_key_that_is_the_id_is_no_key(id):
-    assert pairs(fed(asked(id), answered(id, str(id)))) == [("a", id, 10, 11)]
-    assert pairs(fed(answered(id, str(id)), asked(id))) == [("a", id, 10, 11)]
+@pytest.mark.parametrize("spelt", [str, lambda id: json.dumps({"id": id})])
+def test_a_key_that_is_the_id_is_no_key(id, spelt):
+    assert pairs(fed(asked(id), answered(id, spelt(id)))) == [("a", id, 10, 11)]
+    assert pairs(fed(answered(id, spelt(id)), asked(id))) == [("a", id, 10, 11)]
+    assert fed(asked(id, spelt(id))).intervals[0]["key"] == ("" if id == "req-1" else spelt(id))
 
 
 def test_a_series_may_be_called_what_an_id_is():
@@ -107,7 +109,23 @@ def test_repeats_and_revisions():
     fleet.feed([asked(1, y_pred=12.0), asked(1, y_pred=12.0, y=11.0), answered(1, "")])
     assert pairs(fleet) == [("a", 1, 12, 11)] and len(fleet.intervals) == 3
     assert fleet.counts[[0, 2, 3]].tolist() == [8, 5, 1]
-    assert pairs(fleet.feed([asked(1, y_pred=2.0), answered(1, y=3.0)]))[1:] == [("a", 1, 2, 3)]
+
+
+@pytest.mark.parametrize(
+    "records",
+    [
+        [asked(1), asked(1, y_pred=12.0), answered(1)] * 3,
+        [asked(1), *[asked(1, y_pred=12.0, y=11.0)] * 2],
+        [asked(1), asked(1, y=11.0), asked(1, y_pred=12.0, y=11.0)],
+    ],
+)
+def test_a_request_is_learned_once(records):
+    assert len(fed(*records).settled) == 1
+
+
+def test_an_id_that_is_used_again_is_named(cli):
+    outcome = cli("run", jsonl("in.jsonl", [asked("q", y=1.0), asked("q", y_pred=3.0)]), *IDS)
+    assert "was settled, as for 'a' at the id 'q'" in outcome.err and len(outcome.records) == 1
 
 
 def test_a_paired_record_settles_its_forecast_or_stands_alone():

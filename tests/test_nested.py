@@ -107,6 +107,14 @@ def test_one_value_does_not_stand_for_a_whole_path(shared):
     assert f"{next(iter(shared))} must be a list" in reason
 
 
+@pytest.mark.parametrize(
+    "mark", [{"__DELETED": "true"}, {"__deleted": True}, {"OP": "d", "AFTER": None}]
+)
+def test_deletes_in_other_spellings(mark):
+    kept = {} if "OP" in mark else {"y": 1, "y_pred": 2}
+    assert read(kept | mark) == [None]
+
+
 def test_paths_of_several_models_and_under_other_names():
     message = {"unique_id": "k", "ds": [hour(1), hour(2)], "A": [1.0, 2.0], "B": [3.0, 4.0]}
     topic = Topic(y_pred=["A", "B"])

@@ -29,6 +29,18 @@ def test_two_inputs_that_call_the_id_differently(cli):
     assert looked.out.endswith("--id-col request_id --id-col prediction_id\n")
 
 
+def test_feedback_whose_first_records_are_for_other_requests(cli):
+    feedback = [{"request_id": f"x{i}", "y": 1.0} for i in range(5)]
+    looked = cli("peek", jsonl("a.jsonl", requests()[:4]), jsonl("b.jsonl", feedback))
+    assert looked.out.endswith("--id-col request_id\n")
+
+
+def test_a_row_that_is_updated_with_its_outcome(cli):
+    rows = [{"after": {"plan": r["y_pred"], "sold": y}} for r in plain() for y in (None, r["y"])]
+    looked = cli("peek", jsonl("in.jsonl", rows))
+    assert looked.out.endswith("--pred-col after.plan --y-col after.sold\n")
+
+
 def test_a_doubt_that_it_cannot_settle_is_shown(cli):
     rows = [without(own, "y_pred") | {"m": {"forecast": 1.0, "prediction": 2.0}} for own in plain()]
     looked = cli("peek", jsonl("in.jsonl", rows))

@@ -114,3 +114,25 @@ def test_from_a_broker(cli, kafka):
         ("kiln", None, 71),
         ("kiln", 74, 71),
     ]
+
+
+@pytest.mark.parametrize("before", [0, 2, 300])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("y", "actual"), ("y_pred", "yhat"), ("ts", "timestamp"), ("y", "Y"), ("site", "Site")],
+)
+def test_a_field_that_is_renamed_midway_is_still_read(caplog, old, new, before):
+    message, topic = {"site": "a", "ts": 9, "y": 2.0, "y_pred": 3.0}, Topic(key="site")
+    renamed = {new if name == old else name: value for name, value in message.items()}
+    if before:
+        topic.read(*[message] * before)
+    assert topic.read(message, renamed, renamed) == [("a", 9, 2, 3)] * 3
+    assert f"reading '{new}' in messages that lack '{old}'" in caplog.text
+    assert Topic(topic.positions, key="site").read(renamed) == [("a", 9, 2, 3)]
+
+
+def test_zeros_that_stand_for_absent_values_are_pointed_out(caplog):
+    Topic().read(
+        *[{"ts": t // 2, "y": 5.0 * (t % 2), "y_pred": 4.0 * (1 - t % 2)} for t in range(6)]
+    )
+    assert "declare both fields as optional" in caplog.text

@@ -30,6 +30,7 @@ def _of_values(readings: Sequence[Reading]) -> Flags:
         forecast = _chosen("y_pred", choice) or _only(
             [c for c in numeric if _is_named("y_pred", c) or _TENSOR.fullmatch(c.name)]
         )
+        forecast = forecast or _filled_first(numeric)
         others = [c for c in numeric if c is not forecast and not _is_named("y_pred", c)]
         others = [c for c in others if not names.is_about_values(c.name)]
         fitting = [c for c in others if fits(c, forecast)] if forecast else others
@@ -40,6 +41,14 @@ def _of_values(readings: Sequence[Reading]) -> Flags:
             if column and column is not _chosen(field, choice):
                 flags[field] = [column.name]
     return flags
+
+
+def _filled_first(numeric: list[Column]) -> Column | None:
+    """Of two numbers that fit, the one that a row has before it is updated with the other."""
+    if len(numeric) != 2:
+        return None
+    first, later = sorted(numeric, key=lambda column: column.cells.count(""))
+    return first if first.cells.count("") < later.cells.count("") and fits(later, first) else None
 
 
 def _of_time(readings: Sequence[Reading]) -> Flags:
@@ -70,7 +79,11 @@ def _of_id(readings: Sequence[Reading]) -> Flags:
             shared = (forecasts.keys() & outcomes.keys()) - {""}
             times_meet = all(forecasts[own] == outcomes[own] != "" for own in shared)
             has_key = bool(set(choice.series) - {column})
-            if shared and (not times_meet or has_key or _REQUEST.search(column.name)):
+            # Feedback comes late, so the first messages of its topic may be for other requests.
+            lack_times = column.name == other.name and set(outcomes.values()) == {""}
+            if lack_times or (
+                shared and (not times_meet or has_key or _REQUEST.search(column.name))
+            ):
                 return {"id": [column.name, other.name]}
     return {}
 

@@ -1,7 +1,7 @@
 """Messages with named fields, from a file or a topic. They may use the names of a table."""
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ocp_stream.connectors._columns.choice import Choice
@@ -14,6 +14,7 @@ from ocp_stream.connectors._first_messages import FirstMessages, Values, rows_of
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
+from ocp_stream.records._paths import value_at
 from ocp_stream.records._unpack import Names, Unpacked, split_lists
 
 
@@ -27,12 +28,17 @@ class MessageReader:
         rows: Rows,
         tidy_keys: bool = False,
         long_form: bool = False,
+        renamed: Mapping[str, str] = {},
     ) -> None:
-        """`rows` are those that `choice` is about: the first ones, as a long form rewrote them."""
-        self._first, self._decoder = first, None
+        """`rows` are those that `choice` is about: the first ones, as a long form rewrote them.
+
+        A field in `renamed` stands in for the one that it is mapped to.
+        """
+        self._first, self._decoder, self._renamed = first, None, renamed
         if not long_form and _only_renames(choice):
             layout = _renaming(choice, rows, first.flagged)
             self._decoder = Decoder(layout, first.parse, keys.tidied if tidy_keys else None)
+            self._names = self._decoder.names
             return
         sample, self._names = choice.sample, first.flagged
         self._header: list[str] = [*first.header]
@@ -50,7 +56,7 @@ class MessageReader:
     def batch(
         self, values: Values, origins: list[Origin], numbers: Any, message_keys: Sequence[str] = ()
     ) -> Batch:
-        if self._decoder:
+        if self._decoder and not self._renamed:
             return self._decoder.from_messages(values, origins, numbers, message_keys)
         unpacked = split_lists(self._first.parse(values), self._names)
         return self._batch(unpacked, values, origins, numbers, message_keys)
@@ -78,11 +84,19 @@ class MessageReader:
         numbers: Any,
         message_keys: Sequence[str],
     ) -> Batch:
+        if self._renamed:
+            unpacked = unpacked.split(self._with_chosen_names)
         if self._decoder:
             return self._decoder.from_objects(unpacked, values, origins, numbers, message_keys)
         rows = rows_of(unpacked, values, numbers, self._header, self._needed)
         defaults = message_keys and unpacked.of_each(message_keys)
         return self._conversion.batch(rows, unpacked.of_each(origins), defaults)
+
+    def _with_chosen_names(self, record: dict[str, Any]) -> list[Any]:
+        for other, chosen in self._renamed.items():
+            if value_at(record, chosen) is None:
+                record = record | {chosen: value_at(record, other)}
+        return [record]
 
     def _padded(self, rows: Rows) -> Rows:
         cells = [[*row, *[""] * (self._width - len(row))] for row in rows.cells]

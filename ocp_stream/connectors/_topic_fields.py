@@ -11,6 +11,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.chooser import Chooser
 from ocp_stream.connectors._columns.names import VALUES
+from ocp_stream.connectors._columns.renames import renames
 from ocp_stream.connectors._columns.sample import Column, Sample
 from ocp_stream.connectors._files import doubts
 from ocp_stream.connectors._first_messages import MOST_FIELDS, FirstMessages, Values
@@ -26,7 +27,7 @@ _FIRST_BYTES, _REJECTIONS_SEEN, _MOST_LOOKS = 1 << 20, 3, 20
 
 
 class TopicFields:
-    """A `Decoder` that looks at the first messages, and later at those that it has to reject.
+    """A `Decoder` that looks at the first messages, and later at those with new fields.
 
     What it guesses is stored, so that a restart reads the topic alike whatever it sees first.
     """
@@ -64,7 +65,7 @@ class TopicFields:
         names = self._name_keys(keys)
         if first := self._first_of(values):
             self._look(values[:first], names[:first], keep=True)
-        for place in of_new_schemas:
+        for place in of_new_schemas or self._last_if_new(values):
             self._look([values[place]], [names[place]])
         assert self._reader
         batch = self._reader.batch(values, origins, numbers, names)
@@ -84,6 +85,13 @@ class TopicFields:
             self._room -= len(values[count] or b"")
             count += 1
         return count
+
+    def _last_if_new(self, values: Values) -> list[int]:
+        """A producer that changes its fields shows in the newest message."""
+        if self.looks >= _MOST_LOOKS // 2:
+            return []
+        last = self._parse(values[-1:]).values[-1]
+        return [-1] if type(last) is dict and not self._fields.issuperset(last) else []
 
     def _look(self, values: Values, names: list[str], keep: bool = False) -> bool:
         """Choose again, if these messages have a field that is new."""
@@ -126,8 +134,11 @@ class TopicFields:
         self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
         if guessed is not None and set(VALUES) & set(choice.found):
             _remember(choice, guessed)
-        self._sampled = len(self._seen)
-        return choice, MessageReader(choice, first, first.rows)
+        self._sampled, self._renamed = len(self._seen), renames(choice, guessed is not None)
+        for other, chosen in self._renamed.items():
+            line = f"{self._name}: reading {brief(other)} in messages that lack {brief(chosen)}"
+            self._chooser.say(logging.WARNING, line)
+        return choice, MessageReader(choice, first, first.rows, renamed=self._renamed)
 
     def _choose(self, sample: Sample, guessed: dict[str, list[str]] | None) -> Choice:
         try:
@@ -158,7 +169,7 @@ class TopicFields:
                 old, header=first.header, rows=first.rows.cells, nested=first.nested
             )
         )
-        return choice, MessageReader(choice, first, first.rows)
+        return choice, MessageReader(choice, first, first.rows, renamed=self._renamed)
 
     def _point_out_odd_key(self, key: str) -> None:
         if isinstance(key, MessageKey) and key.remark:

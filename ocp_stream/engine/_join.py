@@ -18,12 +18,12 @@ from ocp_stream.engine._settings import Settings
 from ocp_stream.records import _batch
 from ocp_stream.records._batch import BY_TIME, FORECAST, NO_HORIZON, OUTCOME, REPEAT, USABLE, Batch
 from ocp_stream.records._fields import brief
+from ocp_stream.records._message_keys import without_id
 
 MOST_WAITING = 5_000_000  # Forecasts in all series together, and as many outcomes.
 REMEMBERED = 100_000  # Ids that were settled, to tell repeats by.
 _MODELS = 100  # An id that is in more series is not one request's.
 _PAIRED = -1  # In place of a ticket.
-_SHORT_NUMBER = 6  # Digits. A series may well be called what a small id is.
 
 
 class Join:
@@ -87,9 +87,10 @@ class Join:
 
     def _take(self, record: Request, name: str) -> None:
         is_outcome = math.isnan(record.y_pred)
-        if record.key.startswith(name) and self._is_keyed_by_id(record.key, name, is_outcome):
-            record.key = record.key[len(name) + 1 :]
-            self._out.rename(record.key)
+        rest = without_id(record.key, name)
+        if rest is not None and self._names_no_series(record.key, name, is_outcome):
+            record.key = rest
+            self._out.rename(rest)
         if not is_outcome:
             self._take_forecast(record, name)
         elif math.isnan(record.y):
@@ -99,11 +100,9 @@ class Join:
         if self._max_age:
             self._expire_old(record)
 
-    def _is_keyed_by_id(self, key: str, name: str, is_outcome: bool) -> bool:
-        """Such a key names no series. It may be followed by a model's name."""
-        if key[len(name) : len(name) + 1] not in ("", "/"):
-            return False
-        if len(name) > _SHORT_NUMBER or not name.isdecimal():
+    def _names_no_series(self, key: str, name: str, is_outcome: bool) -> bool:
+        """Of a key that is just the id. A series may well have the same number as a request."""
+        if not name.isdecimal():
             return True
         return is_outcome and not (self.forecasts.size(key) or key in self._series_of[name])
 
@@ -112,8 +111,11 @@ class Join:
         if pending := self.forecasts.get(key, name):
             self._take_again(record, pending, name)
             return
-        if (settled := self._settled.get((key, name))) and settled[0] == record.y_pred:
-            self._repeat(record, settled[1])
+        if settled := self._settled.get((key, name)):
+            if settled[0] == record.y_pred or settled[1] == record.y:
+                self._repeat(record, settled[1])
+            else:
+                out.add(REPEAT, cause=_events.ID_SETTLED)
             return
         self._series_of.add(key, name)
         self._tickets = record.ticket = self._tickets + 1

@@ -84,6 +84,10 @@ _NOTICES = {
         "forecasts with one id differ in their time, as for {key} at {ts}. Each replaces the one "
         "before, and only the last is judged; if they are for different times, drop --id-col"
     ),
+    _events.ID_SETTLED: (
+        "another forecast came for an id that was settled, as for {key} at {ts}. Such records are "
+        "dropped, and counted as duplicates; each request needs an id of its own"
+    ),
 }
 
 
@@ -216,10 +220,14 @@ class Result:
 
     def notices(self) -> dict[int, str]:
         """Lines for the log, by their cause."""
-        return {
-            event.cause: _NOTICES[event.cause].format(key=brief(key), ts=ts, number=event.horizon)
-            for event, key, ts in self._with_records(self.events_of(NOTICE)[::-1])
-        }
+        lines, ids = {}, self.batch.ids
+        for event, key, ts in self._with_records(self.events_of(NOTICE)[::-1]):
+            if ids and ids[event.record] is not None:
+                ts = f"the id {brief(ids[event.record])}"
+            lines[event.cause] = _NOTICES[event.cause].format(
+                key=brief(key), ts=ts, number=event.horizon
+            )
+        return lines
 
     def _kind_of(self, category: int, cause: int) -> str:
         return _stale.STALE if category == STALE else self.settings.watched_kinds[cause]

@@ -15,6 +15,7 @@ from ocp_stream.records._mappings import FAILURES, MappingReader
 from ocp_stream.records._message_keys import has_message_keys
 from ocp_stream.records._paths import Objects, leaves
 from ocp_stream.records._unpack import (
+    Names,
     Parser,
     Unpacked,
     are_within_limits,
@@ -36,6 +37,8 @@ class Decoder:
         tidy: Callable[[list[str]], list[str]] | None = None,
     ) -> None:
         self.layout, self._reader = layout, MappingReader(layout)
+        #: The paths that each field is read from.
+        self.names: Names = self._reader.names
         self._parse, self._tidy = parser or Parser(), tidy
 
     def from_messages(
@@ -48,7 +51,7 @@ class Decoder:
         """A value of None is a tombstone. A record without a key takes that of its message."""
         if are_within_limits(values) and (decoded := self._reader.from_flat_json(values)):
             return self._batch(*decoded, values, origins, numbers, message_keys)
-        unpacked = split_lists(self._parse(values), self._reader.names)
+        unpacked = split_lists(self._parse(values), self.names)
         return self.from_objects(unpacked, values, origins, numbers, message_keys)
 
     def from_objects(
@@ -128,7 +131,11 @@ def has_prefix(value: bytes) -> bool:
 
 
 def _nested(record: Any) -> str:
-    numeric = [path for path, value in leaves(record) if type(value) in (int, float)]
+    numeric = [
+        path
+        for path, value in leaves(record)
+        if type(value) in (int, float) or (value is None and path not in record)
+    ]
     if all(path in record for path in numeric):
         return ""
     more = " and more" if numeric[_MOST_PATHS:] else ""

@@ -26,9 +26,10 @@ from ocp_stream.records.formats._interface import Unreadable
 from ocp_stream.records.formats._json import ENVELOPE_START
 
 _USUAL = ("key", "ts", "y", "y_pred")
+_MARKS = {f"deleted_{i}": name for i, name in enumerate(DELETED)}
 _TS = str | int | float | None
 _TYPES: dict[str, Any] = {"key": str | None, "ts": _TS, "cutoff": _TS, "id": str | int | None}
-_TYPES |= dict.fromkeys(NUMBERS, float | None) | {"deleted": Any}
+_TYPES |= dict.fromkeys(NUMBERS, float | None) | dict.fromkeys(_MARKS, Any)
 _SEVERAL = ("key", "id")
 FAILURES = (msgspec.MsgspecError, ValueError, RecursionError, OverflowError)
 
@@ -55,13 +56,15 @@ class MappingReader:
         self.names |= {
             f: [f"{f} (unused)"] for f in FIELDS if f in claimed and self.names[f] == [f]
         }
-        paths = [DELETED, *(path for own in self.names.values() for path in own)]
+        paths = [*DELETED, *(path for own in self.names.values() for path in own)]
         self._structs: list[Any] = []
-        if len(set(paths)) == len(paths) == len(self.names) + 1 and "." not in "".join(paths):
+        if len(set(paths)) == len(paths) == len(self.names) + len(DELETED) and "." not in "".join(
+            paths
+        ):
             usual = [field for field in self.names if field in (*_USUAL, "id")]
             self._structs = [
                 self._struct(usual, forbid_unknown_fields=True),
-                self._struct([*self.names, "deleted"]),
+                self._struct([*self.names, *_MARKS]),
             ]
         self._decoders = [msgspec.json.Decoder(struct).decode for struct in self._structs]
 
@@ -99,7 +102,7 @@ class MappingReader:
         return msgspec.defstruct(
             "Record",
             [(field, _TYPES[field], None) for field in fields],
-            rename={field: name for field, (name,) in self.names.items()} | {"deleted": DELETED},
+            rename={field: name for field, (name,) in self.names.items()} | _MARKS,
             gc=False,
             **options,
         )
@@ -153,7 +156,7 @@ def _lacks_values(columns: dict[str, Any]) -> bool:
 
 
 def _marks(columns: dict[str, Any]) -> set[Any]:
-    return {mark for mark in columns.get("deleted", ()) if type(mark) in (str, bool)}
+    return {own for name in _MARKS for own in columns.get(name, ()) if type(own) in (str, bool)}
 
 
 def _columns_of(records: list[Any]) -> dict[str, Any]:

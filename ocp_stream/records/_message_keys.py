@@ -13,6 +13,7 @@ from ocp_stream.records.formats._interface import NO_RECORD, Format, is_framed
 from ocp_stream.records.formats._json import Json
 
 _PLAIN = bytes(set(range(0x20, 0x7F)) - set(b'"{'))
+_ONE_FIELD = re.compile(r'\{\s*"[^"]*"\s*:\s*("?)([^"]*?)\1\s*\}')
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f\x7f]")
 # Kafka Streams ends a windowed key with its start in milliseconds; a session has its end too.
 _WINDOW_BYTES, _WINDOW_STARTS = 8, range(10**12, 4 * 10**12)
@@ -39,6 +40,15 @@ def message_key(name: str, raw: bytes, **more: str) -> MessageKey:
 
 def has_message_keys(keys: Sequence[str]) -> bool:
     return MessageKey in set(map(type, keys))
+
+
+def without_id(key: str, name: str) -> str | None:
+    """For a key that is just an id, bare or in an object: the model's name after it, if any."""
+    if name not in key:
+        return None
+    if field := _ONE_FIELD.match(key):
+        key = field[2] + key[field.end() :]
+    return key[len(name) + 1 :] if f"{key}/".startswith(f"{name}/") else None
 
 
 class KeyNames:

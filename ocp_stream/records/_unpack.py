@@ -12,7 +12,8 @@ from ocp_stream.records.formats._interface import NO_RECORD, TOO_DEEP, Format, U
 
 #: The paths that each field is read from.
 Names = Mapping[str, Sequence[str]]
-DELETED = "__deleted"  # As Debezium marks a flattened row.
+#: Debezium's mark on a flattened row, and the same after ksqlDB.
+DELETED = ("__deleted", "__DELETED")
 _TOO_LONG = Unreadable(f"the record is longer than {MAX_RECORD_BYTES:,} bytes")
 _TOO_MANY = Unreadable(f"the message has more than {MAX_RECORDS_IN_A_MESSAGE:,} records")
 _MOST_DESCRIBED = 5
@@ -130,7 +131,8 @@ def checked_record(value: Any) -> Any:
 
 def _without_deletes(unpacked: Unpacked) -> Unpacked:
     """Debezium's events for a deleted row or a truncated table. What was learned stays learned."""
-    operations, marks = (unpacked.found_at(name) or () for name in ("op", DELETED))
+    operations = [own for name in ("op", "OP") for own in unpacked.found_at(name) or ()]
+    marks = [mark for name in DELETED for mark in unpacked.found_at(name) or ()]
     if not ("d" in operations or "t" in operations or "true" in marks or True in marks):
         return unpacked
     kept = [None if type(own) is dict and _is_delete(own) else own for own in unpacked.values]
@@ -138,8 +140,10 @@ def _without_deletes(unpacked: Unpacked) -> Unpacked:
 
 
 def _is_delete(event: dict[str, Any]) -> bool:
-    is_emptied = event.get("op") in ("d", "t") and event.get("after", event) is None
-    return is_emptied or event.get(DELETED) in ("true", True)
+    return any(event.get(name) in ("true", True) for name in DELETED) or any(
+        event.get(op) in ("d", "t") and event.get(after, event) is None
+        for op, after in (("op", "after"), ("OP", "AFTER"))
+    )
 
 
 def _side_by_side(whole: dict[str, Any], names: Names) -> list[Any]:

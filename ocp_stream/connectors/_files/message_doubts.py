@@ -10,7 +10,7 @@ from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.sample import Column, fits
 from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._fields import brief
-from ocp_stream.records._message_keys import MessageKey
+from ocp_stream.records._message_keys import MessageKey, without_id
 
 _FEWEST_KEYS, _MOST_SEARCHED = 4, 50
 
@@ -23,7 +23,7 @@ class Doubt(NamedTuple):
 
 def message_doubts(choice: Choice, sample: Batch) -> Iterator[Doubt]:
     usable = sample.take(np.flatnonzero(sample.values["status"] == USABLE))
-    for find in (_unread_outcome, _keys_of_rows, _key_that_outcomes_lack):
+    for find in (_unread_outcome, _zeros_for_absent, _keys_of_rows, _key_that_outcomes_lack):
         if len(usable) and (text := find(choice, usable)):
             yield Doubt(find.__name__, f"{choice.sample.name}: {text}")
 
@@ -43,13 +43,25 @@ def _unread_outcome(choice: Choice, sample: Batch) -> str | None:
     return None
 
 
+def _zeros_for_absent(choice: Choice, sample: Batch) -> str | None:
+    no_y, no_forecast = (sample.values[name] == 0 for name in ("y", "y_pred"))
+    if min(no_y.sum(), no_forecast.sum()) < 2 or not (no_y != no_forecast).all():
+        return None
+    return (
+        f"in each of the first {len(sample)} records, either the outcome or the forecast is 0, and "
+        "is learned as that. If it is meant to be absent, send null; in Protobuf, declare both "
+        "fields as optional"
+    )
+
+
 def _keys_of_rows(choice: Choice, sample: Batch) -> str | None:
     """A fleet begins with new keys too, but at one time, and seldom with keys like these."""
     forecasts = sample.take(np.flatnonzero(~np.isnan(sample.values["y_pred"])))
     keys, times = forecasts.keys, set(map(str, forecasts.raw_ts))
     if choice.series or not _FEWEST_KEYS <= len(keys) == len(set(keys)):
         return None
-    if sample.ids and keys == [str(own) for own in forecasts.ids or ()] and not keys[0].isdecimal():
+    name = str((forecasts.ids or [None])[0])
+    if forecasts.ids and not name.isdecimal() and without_id(keys[0], name) is not None:
         return None  # The join takes those for no key.
     are_made_up = all(isinstance(k, MessageKey) or k.isdecimal() or k[:1] == "{" for k in keys)
     if not are_made_up or (len(times) < 2 and "ts" in choice):

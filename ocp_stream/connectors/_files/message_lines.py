@@ -7,6 +7,7 @@ import numpy as np
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array
 from ocp_stream.connectors._columns.chooser import Chooser
+from ocp_stream.connectors._columns.renames import renames
 from ocp_stream.connectors._columns.sample import Sample
 from ocp_stream.connectors._files import doubts
 from ocp_stream.connectors._files.lines import Chunk, Lines
@@ -57,7 +58,12 @@ class MessageLines:
         """The first records."""
         rows, tidy_keys = self._rows, self._chooser.memory.tidy_keys
         self._reader = reader = MessageReader(
-            self.choice, self._sampled, rows, tidy_keys, bool(self.long_form)
+            self.choice,
+            self._sampled,
+            rows,
+            tidy_keys,
+            bool(self.long_form),
+            renames(self.choice, False),
         )
         batch = reader.batch_of(rows, self._origin) if self.long_form else self._batch(*self._first)
         if self.long_form or self._sampled.unpacked.message_index is None:
