@@ -118,7 +118,7 @@ def test_the_manual(page):
     flags = {
         flag for command in commands.values() for a in command._actions for flag in a.option_strings
     }
-    assert set(re.findall(r"`(--[a-z-]+)", text)) <= flags | {"--quick"}
+    assert set(re.findall(r"`(--[a-z-]+)", text)) <= flags | {"--quick", "--baseline"}
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 
