@@ -10,7 +10,6 @@ from ocp_stream._peek.trial import Reading
 from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.sample import Column, fits, groups
-from ocp_stream.records._batch import USABLE
 
 Flags = dict[str, list[str]]
 # What Debezium and model servers say about a message, and is not its content.
@@ -99,7 +98,7 @@ def _of_key(readings: Sequence[Reading]) -> Flags:
             for column in _unused(choice)
             if (column.holds_text or names.may_be_id(column.name))
             and not column.holds_dates
-            and (np.array(column.cells, object)[needed] != "").all()
+            and column.has_value[needed].all()
             and (len(set(column.filled)) < len(column.filled) or _LABELS.fullmatch(column.name))
         ]
         own = [column for column in choice.series if _chosen("key", choice)]
@@ -108,9 +107,8 @@ def _of_key(readings: Sequence[Reading]) -> Flags:
             parent = choice["y_pred"].name.rpartition(".")[0]
             beside = [c for c in labels if parent and c.name.rpartition(".")[0] == parent]
             model = [c for c in labels if "id" in choice and "model" in names.words(c.name)]
-            added = model[:1] or [
-                *filter(None, [_only(beside or labels * bool(choice.sample.message_keys))])
-            ]
+            candidates = beside or (labels if choice.sample.message_keys else [])
+            added = model[:1] or (candidates if len(candidates) == 1 else [])
         if added:
             return {"key": [column.name for column in (*own, *added)]}
     return {}
@@ -125,7 +123,7 @@ def _has_series(reading: Reading) -> bool:
     records, choice = reading.records, reading.choice
     if not (records and choice and choice.sample.message_keys) or choice.series:
         return False
-    records = records.take(np.flatnonzero(records.values["status"] == USABLE))
+    records = records.usable()
     if records.ids:
         return not any(key == str(own) for key, own in zip(records.keys, records.ids, strict=True))
     times = (
@@ -170,8 +168,9 @@ def _chosen(field: str, choice: Choice) -> Column | None:
 
 
 def _filled(field: str, choice: Choice) -> Array:
-    cells = choice[field].cells if field in choice else [""] * len(choice.sample.compared)
-    return np.array(cells, object) != ""
+    if field in choice:
+        return choice[field].has_value
+    return np.zeros(len(choice.sample.compared), bool)
 
 
 def _is_named(field: str, column: Column) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from ocp_stream._peek.trial import Reading, Trial
 from ocp_stream.connectors._columns.sample import Column
 from ocp_stream.evaluation._text import printable, table
-from ocp_stream.records._batch import EMPTY, NO_HORIZON, REJECTED, USABLE, Batch
+from ocp_stream.records._batch import EMPTY, NO_HORIZON, REJECTED, Batch
 from ocp_stream.records._fields import brief
 
 _MOST_FIELDS, _RECORDS_SHOWN = 40, 5
@@ -17,7 +17,7 @@ _MOST_FIELDS, _RECORDS_SHOWN = 40, 5
 
 def usable_records(trial: Trial) -> int:
     batches = [reading.records for reading in trial.readings if reading.records]
-    return sum(int(np.count_nonzero(batch.values["status"] == USABLE)) for batch in batches)
+    return sum(len(batch.usable()) for batch in batches)
 
 
 def paragraphs(trial: Trial) -> Iterator[str]:
@@ -62,7 +62,7 @@ def _kind(column: Column) -> str:
 
 def _records(batch: Batch) -> Iterator[str]:
     status = batch.values["status"]
-    usable = batch.take(np.flatnonzero(status == USABLE))
+    usable = batch.usable()
     if len(usable):
         yield _first_records(usable[:_RECORDS_SHOWN])
     has_y, has_forecast = (~np.isnan(usable.values[name]) for name in ("y", "y_pred"))

@@ -48,9 +48,11 @@ class TopicFields:
         self._room = _FIRST_BYTES
         self._fields: set[str] = set()
         self._reader: MessageReader | None = None
-        self._doubted_at = 0
+        self._renamed: dict[str, str] = {}
+        #: How many messages had been kept when the fields were chosen, and when they were doubted.
+        self._sampled = self._doubted_at = 0
         self._told: set[str] = set()
-        self.choice: Choice | None = None
+        self._choice: Choice | None = None
         self.looks = 0
 
     def from_messages(
@@ -107,7 +109,7 @@ class TopicFields:
         self._fields |= new
         self.looks += bool(self._fields)
         try:
-            self.choice, self._reader = self._chosen(new)
+            self._choice, self._reader = self._chosen(new)
         except StreamError as error:
             if self.looks <= 1:
                 raise
@@ -152,8 +154,8 @@ class TopicFields:
 
     def _point_out_doubts(self) -> None:
         """Again as the first messages grow in number, since they may come one at a time."""
-        assert self.choice and self._reader
-        self._doubted_at, choice, reader = len(self._seen), self.choice, self._reader
+        assert self._choice and self._reader
+        self._doubted_at, choice, reader = len(self._seen), self._choice, self._reader
         if self._sampled < len(self._seen):
             choice, reader = self._resampled(choice)
         for cause, line in doubts.of_messages(choice, reader.first_records(self._seen_keys)):

@@ -30,11 +30,8 @@ def take_request(
 ) -> int:
     """Publish a forecast's interval, and keep it in its slot."""
     table, spec, config, output = context
-    horizon, ticket, issued = (
-        int(record.horizon),
-        slots.tickets[record.slot],
-        slots.issued[record.slot],
-    )
+    ticket, issued = slots.tickets[record.slot], slots.issued[record.slot]
+    horizon = int(record.horizon)
     row = series if horizon == NO_HORIZON else find(table, key, hashed, horizon)
     if row == NONE:
         row = add_row(context, key, hashed, horizon, series)
@@ -77,11 +74,14 @@ def take_joined(context: KernelContext, slots: Slots, series: int, record: Struc
     row = slots.tickets[record.slot].row if record.ticket and record.slot != NONE else NONE
     if row != NONE:
         slots.tickets[record.slot].row, table.segment_index[series] = NONE, CHANGED
-    if record.role == OUTCOME_EXPIRED or (record.role == FORECAST_EXPIRED and row != NONE):
+    if record.role == OUTCOME_EXPIRED:
         _expire(context, record, record.cause)
-    elif record.role != FORECAST_EXPIRED and row == NONE:
+    elif record.role == FORECAST_EXPIRED:
+        if row != NONE:
+            _expire(context, record, record.cause)
+    elif row == NONE:
         _expire(context, record, _events.FORECAST_GONE)
-    elif record.role != FORECAST_EXPIRED:
+    else:
         issued = slots.issued[record.slot]
         _hear(context, series, record)
         _silence.count_outcome(context, series)

@@ -92,6 +92,9 @@ class Batch:
         ids = self.ids and list(map(self.ids.__getitem__, chosen))
         return Batch(keys, raw_times, payloads, origins, self.values.take(indices), ids)
 
+    def usable(self) -> "Batch":
+        return self.take(np.flatnonzero(self.values["status"] == USABLE))
+
     def __getitem__(self, part: slice) -> "Batch":
         keys, raw_times, payloads, origins = (getattr(self, name)[part] for name in _LISTS)
         return Batch(

@@ -13,7 +13,7 @@ from ocp_stream.records._batch import EMPTY, REJECTED, Batch, Origin
 from ocp_stream.records._fields import Layout, brief, read_key
 from ocp_stream.records._mappings import FAILURES, MappingReader
 from ocp_stream.records._message_keys import has_message_keys
-from ocp_stream.records._paths import Objects, leaves
+from ocp_stream.records._paths import Objects, first_present, leaves
 from ocp_stream.records._unpack import (
     Names,
     Parser,
@@ -113,10 +113,7 @@ def series_keys(
     elif parts[1:]:
         keys = ["/".join(filter(None, own)) or None for own in zip(*parts, strict=True)]
     if not has_message_keys(message_keys):
-        if None not in keys:
-            return keys
-        defaults = message_keys or [""] * len(keys)
-        return [b if a is None else a for a, b in zip(keys, defaults, strict=True)]
+        return first_present([keys, message_keys or [""] * len(keys)]) if None in keys else keys
     # A message key that says the same as the record brings along its bytes.
     keys = [b if a is None or a == b != "" else a for a, b in zip(keys, message_keys, strict=True)]
     for row, key in enumerate(keys if "" in keys else ()):

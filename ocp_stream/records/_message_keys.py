@@ -10,7 +10,7 @@ import msgspec
 
 from ocp_stream.records._limits import MAX_RECORD_BYTES
 from ocp_stream.records.formats._interface import NO_RECORD, Format, is_framed
-from ocp_stream.records.formats._json import Json
+from ocp_stream.records.formats._json import Json, envelope_in
 
 _PLAIN = bytes(set(range(0x20, 0x7F)) - set(b'"{'))
 _ONE_FIELD = re.compile(r'\{\s*"[^"]*"\s*:\s*("?)([^"]*?)\1\s*\}')
@@ -109,7 +109,7 @@ class KeyNames:
         with contextlib.suppress(ValueError, RecursionError):
             if raw.startswith(b'"'):
                 return msgspec.json.decode(raw, type=str)
-            if b'"payload"' in raw and self._json.describe(raw) != Json.NAME:
+            if b'"payload"' in raw and envelope_in(raw):
                 payload = self._json.parse(raw)
                 if type(payload) is dict:
                     return msgspec.json.encode(payload).decode()

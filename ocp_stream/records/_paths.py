@@ -71,10 +71,15 @@ def value_at(whole: Any, path: str) -> Any:
     return next((own for own in (_child(whole, path), *deeper) if own is not None), None)
 
 
-def first_present(columns: Sequence[list[Any]]) -> list[Any]:
+def first_present(columns: Sequence[Any]) -> list[Any]:
     return functools.reduce(
         lambda one, other: [b if a is None else a for a, b in zip(one, other, strict=True)], columns
     )
+
+
+def parents_of(paths: Iterable[str]) -> set[str]:
+    """The paths of all that these could be inside."""
+    return {head for path in paths for head, _ in _splits(path)}
 
 
 def each_element(value: Any, paths: Sequence[str]) -> list[Any]:

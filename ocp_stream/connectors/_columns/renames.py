@@ -8,11 +8,11 @@ from ocp_stream.connectors._columns.sample import Column
 
 def renames(choice: Choice, by_alias: bool) -> dict[str, str]:
     """For each such name, the chosen one that it stands in for. No message has both."""
-    found = {}
+    found, unused = {}, choice.unused_leaves
     for field, columns in choice.found.items():
         may_be_alias = by_alias and field in ("ts", "y", "y_pred") and field not in choice.flagged
         for column in columns:
-            for other in choice.unused_leaves:
+            for other in unused:
                 is_alike = names.folded(other.name) == names.folded(column.name) or (
                     may_be_alias and len(columns) == 1 and _is_alias(field, other)
                 )

@@ -17,6 +17,7 @@ from ocp_stream._time import DATE, parse_lead, parse_time, parse_times
 from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._files import spelling
 from ocp_stream.records._fields import Layout, brief, flag_of
+from ocp_stream.records._paths import parents_of
 
 _COMPARED_ROWS, _TELLING_CELLS, _TELLING_DATES = 2000, 200, 20
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
@@ -56,8 +57,7 @@ class Sample:
     @functools.cached_property
     def holders(self) -> set[str]:
         """The paths of the objects and lists that other columns are inside."""
-        paths = self.header if self.of_messages else ()
-        heads = {path[:at] for path in paths for at, sign in enumerate(path) if sign == "."}
+        heads = parents_of(self.header if self.of_messages else ())
         own = (column for column in self.columns if column.name in heads)
         return {c.name for c in own if all(str(cell)[0] in "{[" for cell in c.filled[:1])}
 
@@ -125,6 +125,11 @@ class Column:
     @functools.cached_property
     def cells(self) -> list[Any]:
         return [row[self.index] if len(row) > self.index else "" for row in self.sample.compared]
+
+    @property
+    def has_value(self) -> Array:
+        """For each of its `cells`."""
+        return np.array(self.cells, object) != ""
 
     @functools.cached_property
     def filled(self) -> list[Any]:

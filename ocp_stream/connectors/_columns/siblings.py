@@ -4,12 +4,13 @@ from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.names import Match
 from ocp_stream.connectors._columns.sample import Column
+from ocp_stream.records._paths import parents_of
 
 
 def choose_siblings(choice: Choice, wanted: set[str]) -> None:
     """Only by a clear name. Any other nested field needs a flag of its own."""
     flagged = [c for field in choice.flagged & set(names.VALUES) for c in choice.found[field]]
-    parents = {c.name[:at] for c in flagged for at, sign in enumerate(c.name) if sign == "."}
+    parents = parents_of(column.name for column in flagged)
     siblings = [c for c in choice.nested if c.name.rpartition(".")[0] in parents]
     for field in sorted(wanted):
         least = Match.ALIAS if field in ("key", "ts", "y", "y_pred") else Match.OWN

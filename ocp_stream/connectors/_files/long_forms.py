@@ -38,7 +38,7 @@ class LongForm:
         self._sample, self._value, self._kind = sample, value, kind
         self._width = len(sample.header)
         self._spent = {value.index, kind.index}
-        self._nested = {column.index for column in sample.columns if column.is_nested}
+        self._spent |= {column.index for column in sample.columns if column.is_nested}
 
     @property
     def header(self) -> list[str]:
@@ -65,8 +65,7 @@ class LongForm:
                 yield row._replace(cells=[*cells[:width], *[""] * (width - len(cells))])
 
     def _blanked(self, cells: Sequence[Any]) -> list[Any]:
-        blank = self._spent | self._nested
-        return ["" if index in blank else cell for index, cell in enumerate(cells)]
+        return ["" if index in self._spent else cell for index, cell in enumerate(cells)]
 
 
 class Labelled(LongForm):

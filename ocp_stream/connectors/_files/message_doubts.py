@@ -8,7 +8,7 @@ import numpy as np
 from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.sample import Column, fits
-from ocp_stream.records._batch import USABLE, Batch
+from ocp_stream.records._batch import Batch
 from ocp_stream.records._fields import brief
 from ocp_stream.records._message_keys import MessageKey, without_id
 
@@ -22,7 +22,7 @@ class Doubt(NamedTuple):
 
 
 def message_doubts(choice: Choice, sample: Batch) -> Iterator[Doubt]:
-    usable = sample.take(np.flatnonzero(sample.values["status"] == USABLE))
+    usable = sample.usable()
     for find in (_unread_outcome, _zeros_for_absent, _keys_of_rows, _key_that_outcomes_lack):
         if len(usable) and (text := find(choice, usable)):
             yield Doubt(find.__name__, f"{choice.sample.name}: {text}")
@@ -85,10 +85,10 @@ def _repeats(column: Column) -> bool:
 def _key_that_outcomes_lack(choice: Choice, sample: Batch) -> str | None:
     if len(choice.series) < 2 or not {"y", "y_pred"} <= set(choice.found) or "id" in choice:
         return None
-    has_forecast, has_y = (np.array(choice[f].cells, object) != "" for f in ("y_pred", "y"))
+    has_forecast, has_y = choice["y_pred"].has_value, choice["y"].has_value
     outcomes = has_y & ~has_forecast
     for column in choice.series if outcomes.any() and has_forecast.any() else ():
-        filled = np.array(column.cells, object) != ""
+        filled = column.has_value
         if filled[has_forecast].all() and not filled[outcomes].any():
             return (
                 f"the outcomes lack {column}, which --key-col makes part of the forecasts' series, "

@@ -44,10 +44,8 @@ def of_json_schema(documents: Mapping[str, Any]) -> Reader | None:
 
     def follow(name: str, pointer: str) -> Reader | None:
         if (name, pointer) not in referred:
-            referred[name, pointer], schema = (
-                None,
-                documents.get(name, {}),
-            )  # It may refer to itself.
+            referred[name, pointer] = None  # It may refer to itself.
+            schema = documents.get(name, {})
             for step in filter(None, pointer.split("/")):
                 schema = schema.get(step, {})
             referred[name, pointer] = of(schema, name)

@@ -25,16 +25,15 @@ _decode_envelope = msgspec.json.Decoder(_Envelope).decode
 
 
 class Json:
-    NAME = "JSON"
     prefix: ClassVar[bytes] = b""
 
     def parse(self, value: bytes) -> Any:
-        if not (value.startswith(ENVELOPE_START) and (envelope := _envelope_in(value))):
+        if not (value.startswith(ENVELOPE_START) and (envelope := envelope_in(value))):
             parsed = parse_json(value)
             if type(parsed) is str and parsed.lstrip().startswith(("{", "[")):
                 return self.parse(parsed.encode())
             may_be_one = type(parsed) is dict and len(parsed) == 2 and "payload" in parsed
-            if not (may_be_one and (envelope := _envelope_in(value))):
+            if not (may_be_one and (envelope := envelope_in(value))):
                 return parsed
         if envelope.payload is None:
             return NO_RECORD
@@ -47,20 +46,18 @@ class Json:
                 wrapped = any(map(dict.__contains__, objects, itertools.repeat("payload")))
                 return None if wrapped else objects
             envelopes = list(map(_decode_envelope, values))
-            payloads, schemas = (
-                [own.payload for own in envelopes],
-                [own.schema for own in envelopes],
-            )
-            if _envelope_in(values[0]) and schemas.count(schemas[0]) == len(schemas):
+            payloads = [own.payload for own in envelopes]
+            schemas = [own.schema for own in envelopes]
+            if envelope_in(values[0]) and schemas.count(schemas[0]) == len(schemas):
                 return None if None in payloads else unwrap(bytes(schemas[0]), payloads)
         return None
 
     def describe(self, value: bytes) -> str:
         if is_framed(value):
             return "Avro, Protobuf or JSON Schema, in Confluent's framing"
-        if _envelope_in(value):
+        if envelope_in(value):
             return "JSON in Kafka Connect's envelope"
-        kinds = {b'"': "JSON inside a JSON string", b"[": "JSON arrays", b"{": self.NAME}
+        kinds = {b'"': "JSON inside a JSON string", b"[": "JSON arrays", b"{": "JSON"}
         return kinds.get(value.lstrip()[:1], "unknown")
 
 
@@ -71,7 +68,7 @@ def parse_json(value: bytes) -> Any:
         raise ValueError(_fault_of(value, error)) from None
 
 
-def _envelope_in(value: bytes) -> _Envelope | None:
+def envelope_in(value: bytes) -> _Envelope | None:
     try:
         envelope = _decode_envelope(value)
     except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
