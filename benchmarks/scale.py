@@ -7,7 +7,7 @@ from benchmarks.common import Context, Ratio, records, run_usage, warm_up, write
 from ocp_stream.connectors import Layout
 from ocp_stream.connectors._files.reader import open_file
 from ocp_stream.engine._engine import Engine
-from ocp_stream.engine._routing import split
+from ocp_stream.engine._routing import Routing, split
 from ocp_stream.engine._settings import Settings
 
 
@@ -24,7 +24,7 @@ def run(context: Context) -> Iterator[Any]:
     settings = Settings.of()
     engines = [Engine(settings, shard) for shard in range(settings.shards)]
     for batch in open_file(str(many), Layout()):
-        for shard, part in split(batch, settings.shards):
+        for shard, part in split(batch, Routing(settings.shards)):
             engines[shard].process(part)
     each = sum(engine.nbytes for engine in engines) / sum(engine.rows for engine in engines)
     yield f"engine memory at {keys:,} series: {each:.0f} bytes a series (target 800)"

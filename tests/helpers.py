@@ -18,7 +18,7 @@ from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._join import Join
 from ocp_stream.engine._results import merge
-from ocp_stream.engine._routing import split
+from ocp_stream.engine._routing import Routing, split
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._snapshots import Snapshots
 from ocp_stream.records._batch import Origin
@@ -151,7 +151,7 @@ class Fleet:
         return self.take(Decoder(self._layout).from_items(items, Origin({})))
 
     def take(self, batch):
-        parts = split(self.join(batch), len(self.engines))
+        parts = split(self.join(batch), Routing(len(self.engines)))
         return self._collect(merge(self.engines[shard].process(part) for shard, part in parts))
 
     def wait(self, seconds):

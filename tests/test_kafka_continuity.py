@@ -8,8 +8,8 @@ import pytest
 
 from ocp_stream import connectors
 from ocp_stream._state import recovery_db
-from ocp_stream._state.folder import FLOW, INPUT_STEP, StateFolder
-from ocp_stream.connectors import _reader
+from ocp_stream._state.folder import StateFolder
+from ocp_stream._state.steps import POSITIONS_PLACE
 from ocp_stream.connectors._kafka.client import Identity
 from ocp_stream.connectors._kafka.continuity import Continuity
 from ocp_stream.connectors._kafka.options import Address
@@ -33,7 +33,7 @@ def edit_positions(change):
     with recovery_db.opened(folder.path, write=True) as recovery:
         positions = folder.positions(recovery)
         change(positions)
-        recovery.replace({(f"{FLOW}.{INPUT_STEP}", _reader.PART): encode_snapshot(positions)})
+        recovery.replace({POSITIONS_PLACE: encode_snapshot(positions)})
     return positions
 
 

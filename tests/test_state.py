@@ -14,8 +14,6 @@ from pathlib import Path
 import pytest
 
 from deploy.local_kafka import free_port
-from ocp_stream._state import recovery_db
-from ocp_stream._state.folder import shard_places
 from tests.helpers import (
     Fleet,
     by_key,
@@ -106,6 +104,10 @@ def edit(path, old, new):
     Path(path).write_bytes(data.replace(old, new))
 
 
+def a_segment():
+    return min(Path("state").glob("series-*"))
+
+
 DATABASE, MANIFEST = "state/part-0.sqlite3", "state/ocp-stream.json"
 HARMS = {
     "alphas was [0.05] and is now [0.1]": lambda: ["--alpha", 0.1],
@@ -116,7 +118,10 @@ HARMS = {
     "is missing": lambda: os.remove(DATABASE),
     "is damaged: no such table": lambda: os.truncate(DATABASE, 0),
     "is damaged": lambda: os.truncate(DATABASE, 9000),
-    "checksum": lambda: edit(DATABASE, b"receipts", b"receipTs"),
+    "checksum": lambda: edit(DATABASE, b"likely_suffixes", b"likely_suffiXes"),
+    "does not match its checksum": lambda: edit(a_segment(), b"receipts", b"receipTs"),
+    "is damaged: series-": lambda: os.remove(a_segment()),
+    " cannot be read": lambda: os.truncate(a_segment(), 5),
     "in.jsonl was changed or replaced": lambda: jsonl("in.jsonl", [{"residual": 1}]) and [],
     "out.jsonl was changed": lambda: edit("out.jsonl", b"k1", b"k9"),
 }
@@ -158,23 +163,22 @@ def test_a_folder_in_use_can_be_shown_but_not_shared_and_does_not_grow(cli):
 
 
 def test_a_restart_stores_only_what_changes(cli):
-    def first_segments():
-        with recovery_db.opened(Path("state"), running=True) as recovery:
-            return [recovery.get(*shard_places(shard)[1]) for shard in range(16)]
+    def segments():
+        return set(Path("state").glob("series-*"))
 
     def stored_seq(key):
         return json.loads(cli("state", "state", "--key", key).out)["next_seq"]
 
     records = noisy(3000, keys=1000)
     cli("run", jsonl("in.jsonl", records[:1000]), "--state", "state")
-    before = first_segments()
+    before = segments()
     for record in records[1000:1002]:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with started("run", "-", "--state", "state", **pipes) as process:
             print(json.dumps(record), file=process.stdin, flush=True)
             assert json.loads(process.stdout.readline())["seq"] == 1
             eventually(lambda record=record: stored_seq(record["key"]) == 2)
-    assert first_segments() == before
+    assert before <= segments() and len(segments() - before) <= 2
     resumed = cli("run", jsonl("rest.jsonl", records[1002:]), "--state", "state")
     assert resumed.records == Fleet().feed(records).intervals[1002:]
 

@@ -14,7 +14,7 @@ from bytewax.recovery import init_db_dir
 
 from ocp_stream import KT, AdaptiveUP, Bands, PControl, PretrainedUP, _names
 from ocp_stream._state import recovery_db
-from ocp_stream._state.folder import shard_places
+from ocp_stream._state.shards import SEGMENT_STEPS
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name, new_struct
 from ocp_stream.alarms import _incident
 from ocp_stream.connectors import FileSink
@@ -233,7 +233,7 @@ def test_a_segment_that_cannot_be_migrated_leaves_the_folder_untouched(cli, arra
     shutil.copytree(STORED / "format-1-defaults/state", "state")
     shard, undamaged = shards_of(encode_keys(["bounded", "grows"]), 16).tolist()
     assert shard != undamaged
-    place = shard_places(shard)[1]
+    place = SEGMENT_STEPS[0], str(shard)
     with recovery_db.opened(Path("state"), write=True) as recovery:
         segment = decode_snapshot(recovery.get(*place)[1])
         shortened = encode_snapshot(segment | {array: segment[array][:-8]}) | {"format": 1}

@@ -12,8 +12,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from ocp_stream._errors import StreamError
+from ocp_stream._service.epochs import Epochs
 from ocp_stream._service.summary import SCOPES, Summary
-from ocp_stream.connectors._reader import Reader
 from ocp_stream.operators._progress.causes import CAUSES
 
 _STALLED_SECONDS = 60
@@ -35,30 +35,28 @@ _BY_ALPHA = {
 
 
 class Service:
-    """What one process can say about a run. Only the one with the reader has figures."""
+    """What one process can say about a run. Only process 0 has the epochs, and so the figures."""
 
-    def __init__(self, summary: Summary, reader: Reader | None, stored: bool) -> None:
-        self._summary, self._reader, self._stored = summary, reader, stored
+    def __init__(self, summary: Summary, epochs: Epochs | None, stored: bool) -> None:
+        self._summary, self._epochs, self._stored = summary, epochs, stored
 
     def trouble(self) -> str | None:
-        if self._reader is None:
+        if self._epochs is None:
             return None
-        if time.monotonic() - self._reader.polled_at > _STALLED_SECONDS:
+        if time.monotonic() - self._epochs.polled_at > _STALLED_SECONDS:
             return f"the dataflow has not moved for {_STALLED_SECONDS} s"
-        if not all(topic.reachable for topic in self._reader.topics):
-            return "Kafka cannot be reached"
-        if any(topic.awaits_registry for topic in self._reader.topics):
-            return "the schema registry cannot be reached"
-        return None
+        return self._epochs.source.condition().trouble
 
     def collect(self) -> Iterator[Any]:
-        summary, reader = self._summary, self._reader
-        if reader is None:
+        summary, epochs = self._summary, self._epochs
+        if epochs is None:
             return
         totals, alphas = summary.totals, summary.alphas
         values: list[tuple[float, float]]
         for name, text in _COUNTERS.items():
             yield CounterMetricFamily(f"ocp_stream_{name}", text, totals[name])
+        text = "Records that one process read for a series of another."
+        yield CounterMetricFamily("ocp_stream_forwarded", text, summary.count_forwarded())
         for name, text in _BY_ALPHA.items():
             values = [(alpha, totals[name, alpha]) for alpha in alphas]
             yield _labelled(CounterMetricFamily, name, text, "alpha", values)
@@ -76,7 +74,7 @@ class Service:
         yield _labelled(GaugeMetricFamily, "open_alarms", "Alarms not cleared.", "kind", still_open)
         paged = [(scope, totals["pages", scope]) for scope in SCOPES]
         yield _labelled(CounterMetricFamily, "pages_raised", "Pages raised.", "scope", paged)
-        lags = [(topic.address.topic, topic.lag()) for topic in reader.topics]
+        lags = epochs.source.condition().lags.items()
         yield _labelled(GaugeMetricFamily, "consumer_lag", "Records not read yet.", "topic", lags)
         stuck = [(cause, int(cause == summary.watch.cause)) for cause in CAUSES]
         text = "1 while the records get nowhere."
@@ -89,7 +87,7 @@ class Service:
             "healthy": ("1 if the health check passes.", int(self.trouble() is None)),
         }
         if self._stored:
-            age: Any = time.monotonic() - reader.stored_at
+            age: Any = time.monotonic() - epochs.stored_at
             gauges["snapshot_age_seconds"] = "Time since the last snapshot was stored.", age
         for name, (text, value) in gauges.items():
             yield GaugeMetricFamily(f"ocp_stream_{name}", text, value)

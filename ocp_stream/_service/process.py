@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from ocp_stream._errors import StreamError
+from ocp_stream._service.cluster import LOST
 
 _consoles: list[IO[str]] = []
 
@@ -96,7 +97,7 @@ def _explained(error: BaseException, chatter: str) -> StreamError | None:
     if stored := re.search(r'SqliteFailure\(.*?Some\("(.*?)"', text):
         return StreamError(f"cannot write to the state folder: {stored[1]}")
     if re.search(r"timely communication error|(Send|Recv) thread panic|MergeQueue", text):
-        return StreamError("another process of the cluster has stopped; restart them all")
+        return StreamError(LOST)
     if network := re.search(r"error building timely communication pipeline:? *(.*)", text):
         return StreamError(f"cannot join the cluster: {network[1].strip()}")
     return None

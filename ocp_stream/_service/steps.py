@@ -9,30 +9,54 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
+import bytewax.operators as op
+from bytewax.dataflow import Stream
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition, StatelessSinkPartition
 
 from ocp_stream._errors import StreamError
+from ocp_stream._service.cluster import Cluster
 from ocp_stream.connectors._frontier import AwaitedSink
+from ocp_stream.operators._placement import key_for
+from ocp_stream.operators._shards import Guard
 
 
-class Failures:
-    def __init__(self) -> None:
+class Processes:
+    """Lets a stateful step have one key in each process."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster, self.own = cluster, cluster.process
+        self.keys = [key_for(process, cluster.size) for process in range(cluster.size)]
         #: The first error that left a step, and so stopped the dataflow.
-        self.first: StreamError | None = None
+        self.failure: StreamError | None = None
 
     @contextlib.contextmanager
-    def caught(self) -> Iterator[None]:
+    def guard(self) -> Iterator[None]:
         try:
             yield
         except StreamError as error:
-            self.first = self.first or error
+            self.failure = self.failure or error
+            if self._cluster.size > 1:
+                self._cluster.fail(error)
             raise
+
+    def to_all(self, step: str, items: Stream[Any]) -> Stream[tuple[str, Any]]:
+        keys = list(enumerate(self.keys))
+        return op.flat_map(step, items, lambda item: [(key, (i, item)) for i, key in keys])
+
+    def to_own(self, step: str, items: Stream[Any]) -> Stream[tuple[str, Any]]:
+        return op.map(step, items, lambda item: (self.keys[self.own], (self.own, item)))
+
+    def received(self, value: tuple[int, Any]) -> Any:
+        process, item = value
+        if process != self.own:
+            self._cluster.fail(StreamError("this build of Bytewax spreads keys in an unknown way"))
+        return item
 
 
 class _Step:
-    def __init__(self, opened: Any, failures: Failures) -> None:
-        self._opened, self._caught = opened, failures.caught
+    def __init__(self, opened: Any, guard: Guard) -> None:
+        self._opened, self._caught = opened, guard
 
     def close(self) -> None:
         with self._caught():
@@ -42,9 +66,9 @@ class _Step:
 class _SinglePart(_Step):
     """In a cluster, only the process that has opened it lists the part."""
 
-    def __init__(self, part: str, opened: Any | None, failures: Failures) -> None:
-        super().__init__(opened, failures)
-        self._part = part
+    def __init__(self, part: str, opened: Any | None, guard: Guard, stores: bool = True) -> None:
+        super().__init__(opened, guard)
+        self._part, self._stores = part, stores
 
     def list_parts(self) -> list[str]:
         return [] if self._opened is None else [self._part]
@@ -54,7 +78,7 @@ class _SinglePart(_Step):
 
     def snapshot(self) -> Any:
         with self._caught():
-            return self._opened.snapshot()
+            return self._opened.snapshot() if self._stores else None
 
 
 class _Writing(_Step):
@@ -68,7 +92,7 @@ class SourceStep(_SinglePart, FixedPartitionedSource[Any, Any], StatefulSourcePa
         with self._caught():
             return self._opened.next_batch()
 
-    def next_awake(self) -> datetime:
+    def next_awake(self) -> datetime | None:
         return self._opened.next_awake()
 
 

@@ -1,4 +1,4 @@
-"""Counts of all that a run has done, gathered in the process that reads the input."""
+"""Counts of all that a run has done, gathered in process 0."""
 
 import collections
 import dataclasses
@@ -97,6 +97,7 @@ class Summary:
         self.alphas, self.alarm_kinds = settings.alphas, settings.alarm_kinds
         self.totals: collections.Counter[Any] = collections.Counter()
         self.listeners: list[Callable[[], None]] = []
+        self.count_forwarded: Callable[[], int] = int
         self.watch = Watch(_ADVICE)
         self._gauges: dict[int, dict[str, int]] = {}
         self._logged: collections.Counter[str] = collections.Counter()
@@ -144,6 +145,7 @@ class Summary:
             "duplicates": (totals["duplicates"], "were dropped"),
             "revised": (totals["revised"], "forecasts replaced an earlier one"),
             "forgotten": (totals["forgotten"], "idle series"),
+            "forwarded": (self.count_forwarded(), "records were read for another process"),
             "out of order": (
                 totals["out_of_order"],
                 "records went back in time and were taken as they came (see --sort)",

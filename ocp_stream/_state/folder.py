@@ -1,37 +1,47 @@
-"""A state folder: a manifest of ours beside Bytewax's recovery database."""
+"""A state folder: a manifest of ours, Bytewax's recovery database, and the files that it names."""
 
 import contextlib
 import fcntl
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bytewax.recovery import init_db_dir
 
 from ocp_stream._errors import StreamError
-from ocp_stream._state import recovery_db
+from ocp_stream._state import recovery_db, steps
+from ocp_stream._state.files import Disk, StateFiles
 from ocp_stream._state.recovery_db import Recovery
-from ocp_stream.connectors import _reader
+from ocp_stream._state.shards import StoredShards
+from ocp_stream._state.steps import step_id
+from ocp_stream.connectors._cluster_reader import gathered_positions
 from ocp_stream.connectors._files import sink
+from ocp_stream.connectors._input import Positions
+from ocp_stream.connectors._kafka.outbox import Published
 from ocp_stream.engine import _series
-from ocp_stream.engine._encoding import FORMAT, check_version, decode_snapshot
-from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._encoding import FORMAT, check_version, decode_snapshot, encode_snapshot
 from ocp_stream.engine._join import Join
+from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Settings
-from ocp_stream.engine._snapshots import MOST_SEGMENTS, Encoded, Snapshots, read_segments
-from ocp_stream.operators._fleet import FLEET_KEY, FLEET_STEP, FleetState
-from ocp_stream.operators._join import JOIN_KEY, JOIN_STEP
-from ocp_stream.operators._segments import SEGMENT_STEP
-from ocp_stream.operators._shards import SHARD_STEP
+from ocp_stream.operators._fleet import FleetState
+from ocp_stream.operators._placement import Placement
 
 MANIFEST = "ocp-stream.json"
-# Step names are part of the stored format: renaming one would silently drop its state.
-FLOW, INPUT_STEP, OUTPUT_STEP = "ocp_stream", "input", "write_{}"
-JOIN_PLACE = f"{FLOW}.{JOIN_STEP}", JOIN_KEY
 _SETUP = ".setup"
+
+
+class Stored(NamedTuple):
+    """What a run needs to know of its state before it begins."""
+
+    positions: Positions | None = None
+    #: The position of each file output, by its stream.
+    written: Mapping[str, Any] = {}
+    routing: Routing | None = None
+    published: Published | None = None
+    ids_waiting: int = 0
 
 
 class StateFolder:
@@ -42,8 +52,7 @@ class StateFolder:
         self.holder = f"the state folder {self.path}"
         self.manifest: dict[str, Any] | None = None
         self._lock: int | None = None
-        #: As `verify` found them.
-        self.ids_waiting = 0
+        self.files = StateFiles(Disk(self.path), self.holder)
 
     def lock(self) -> bool:
         """Keep other processes out until this one ends. False if another one is in."""
@@ -89,75 +98,104 @@ class StateFolder:
         self.read_manifest()
         return self.manifest and self.manifest["settings"]
 
-    def verify(self, settings: Settings, outputs: list[str]) -> tuple[Any, dict[str, Any]]:
-        """Check all that is stored, and return the positions of the input and of each output.
-
-        Older segments are migrated as they are read. This tries that, while nothing has changed.
-        """
+    def verify(self, settings: Settings, outputs: list[str]) -> Stored:
+        """Check all that is stored."""
         if self.manifest is None:
-            return None, {}
+            return Stored()
         settings.require(self.manifest["settings"], self.holder)
         with recovery_db.opened(self.path) as recovery:
             recovery.check()
-            for shard in range(settings.shards):
-                encoded, segments = self.shard(recovery, shard)
-                if encoded:
-                    header = decode_snapshot(encoded, self.holder)
-                    for _ in read_segments(header, segments, settings, self.holder):
-                        pass
+            shards, join = self.shards(recovery, settings), self.join(recovery, settings)
+            shards.check()
             self.fleet(recovery, settings)
-            join = self.join(recovery, settings)
-            self.ids_waiting = len(join.forecasts) + len(join.outcomes)
-            return self.positions(recovery), {
-                name: self._decoded(recovery, OUTPUT_STEP.format(name), sink.PART)
-                for name in outputs
-            }
+            return Stored(
+                self.positions(recovery),
+                {
+                    name: self._decoded(
+                        recovery, step_id(steps.OUTPUT_STEP.format(name)), sink.PART
+                    )
+                    for name in outputs
+                },
+                shards.placement.routing,
+                self.published(recovery),
+                len(join.forecasts) + len(join.outcomes),
+            )
 
     def some_keys(self, settings: Settings, most: int) -> list[str]:
         keys: list[str] = []
         with recovery_db.opened(self.path) as recovery:
-            for shard in range(settings.shards):
+            for shard in (shards := self.shards(recovery, settings)):
                 if len(keys) < most:
-                    keys += _series.keys(self.restored(recovery, settings, shard)[0])
+                    keys += _series.keys(shards.restored(shard))
         return keys[:most]
 
-    def restored(
-        self, recovery: Recovery, settings: Settings, shard: int
-    ) -> tuple[Engine, Snapshots]:
-        engine = Engine(settings, shard)
-        snapshots = Snapshots(engine)
-        header, segments = self.shard(recovery, shard)
-        if header:
-            snapshots.restore(header, segments)
-        return engine, snapshots
+    def shards(self, recovery: Recovery, settings: Settings) -> StoredShards:
+        return StoredShards(recovery, self.files, settings)
 
     def fleet(self, recovery: Recovery, settings: Settings) -> FleetState:
-        return FleetState(settings, self._decoded(recovery, FLEET_STEP, FLEET_KEY), self.holder)
+        return FleetState(settings, self._decoded(recovery, *steps.FLEET_PLACE), self.holder)
 
     def join(self, recovery: Recovery, settings: Settings) -> Join:
-        return Join(settings, self._decoded(recovery, JOIN_STEP, JOIN_KEY))
+        return Join(settings, self._decoded(recovery, *steps.JOIN_PLACE))
 
-    def positions(self, recovery: Recovery) -> Any:
-        return self._decoded(recovery, INPUT_STEP, _reader.PART)
+    def positions(self, recovery: Recovery) -> Positions | None:
+        before = self._decoded(recovery, *steps.POSITIONS_PLACE)
+        return gathered_positions(before, self._of_each_process(recovery, steps.READ_STEP))
 
-    def shard(self, recovery: Recovery, shard: int) -> tuple[Encoded | None, dict[int, Encoded]]:
-        """A shard's header and its segments."""
-        header, *held = (recovery.get(*place) or (shard, None) for place in shard_places(shard))
-        return header[1], {index: segment for index, (_, segment) in enumerate(held) if segment}
+    def published(self, recovery: Recovery) -> Published | None:
+        before = self._decoded(recovery, *steps.PUBLISHED_PLACE)
+        return before and Published.load(before, self._of_each_process(recovery, steps.STORE_STEP))
 
     def claims(self, stream: str, path: str) -> bool:
         """Whether a run began this output, and may have died before its first snapshot."""
         return (self.manifest or {"outputs": {}})["outputs"].get(stream) == os.path.normpath(path)
 
-    def begin(self, settings: Settings, outputs: dict[str, str]) -> None:
+    def begin(
+        self,
+        settings: Settings,
+        outputs: dict[str, str],
+        placement: Placement,
+        published: Published | None,
+    ) -> None:
+        """Lay the state out for a run. `published` must have nothing pending."""
         with self._reporting():
             self.path.mkdir(parents=True, exist_ok=True)
             self.require_lock()
             if self.manifest is None and (self.path / MANIFEST).exists():
                 raise StreamError(f"{self.holder} was just set up by another process")
-        self.write_manifest(settings, outputs)
-        with recovery_db.opened(self.path, write=True) as recovery:
-            recovery.drop_unfinished()
+        if self.manifest is None:
+            self.write_manifest(settings, outputs)
+        with self.editing(settings) as (recovery, shards):
+            shards.place(placement)
+            self._gather(recovery, published)
+            self.write_manifest(settings, outputs)
+
+    def end(self, settings: Settings, rewind: bool) -> None:
+        """After a clean stop, with all published. `rewind` has the next run read from the start."""
+        with self.editing(settings) as (recovery, _):
+            published = self.published(recovery)
+            self._gather(recovery, published and published.completed())
+            if rewind:
+                recovery.delete(*steps.POSITIONS_PLACE)
+
+    @contextlib.contextmanager
+    def editing(self, settings: Settings) -> Iterator[tuple[Recovery, StoredShards]]:
+        """One change that takes place whole or not at all. Files that nothing names then go."""
+        disk, needed = self.files.disk, self.files.disk.names()
+        try:
+            with recovery_db.opened(self.path, write=True) as recovery:
+                recovery.drop_unfinished()
+                shards = self.shards(recovery, settings)
+                was_large = shards.in_database
+                yield recovery, shards
+                published = self.published(recovery)
+                named = shards.file_names().union(published.pending if published else ())
+                needed |= named
+                if was_large:
+                    recovery.shrink()
+            needed = named
+        finally:
+            disk.keep_only(needed)
 
     def write_manifest(self, settings: Settings, outputs: dict[str, str]) -> None:
         """Once it names today's format, releases that could not read what follows stay out."""
@@ -179,18 +217,26 @@ class StateFolder:
                     init_db_dir(setup, 1)
                     os.replace(setup / recovery_db.FILE, self.path / recovery_db.FILE)
                 os.replace(setup / MANIFEST, self.path / MANIFEST)
+                self.manifest = manifest
             finally:
                 # In a folder with no manifest, it tells the next run that a set-up was cut short.
                 if (self.path / MANIFEST).exists():
                     shutil.rmtree(setup)
 
-    def rewind(self) -> None:
-        """Make the next run read its inputs from their start."""
-        with recovery_db.opened(self.path, write=True) as recovery:
-            recovery.delete(f"{FLOW}.{INPUT_STEP}", _reader.PART)
+    def _gather(self, recovery: Recovery, published: Published | None) -> None:
+        """Store as one what each process stored, since the next run may have other processes."""
+        if positions := self.positions(recovery):
+            recovery.replace({steps.POSITIONS_PLACE: encode_snapshot(positions)})
+        if published:
+            recovery.replace({steps.PUBLISHED_PLACE: encode_snapshot(published.stored())})
+        for step in (steps.READ_STEP, steps.STORE_STEP):
+            recovery.delete_step(step_id(step))
+
+    def _of_each_process(self, recovery: Recovery, step: str) -> list[Any]:
+        return [decode_snapshot(own, self.holder) for own in recovery.of_step(step_id(step))]
 
     def _decoded(self, recovery: Recovery, step: str, key: str) -> Any:
-        encoded = recovery.get(f"{FLOW}.{step}", key)
+        encoded = recovery.get(step, key)
         return encoded and decode_snapshot(encoded, self.holder)
 
     @contextlib.contextmanager
@@ -199,9 +245,3 @@ class StateFolder:
             yield
         except OSError as error:
             raise StreamError(f"cannot use {self.holder}: {error.strerror}") from None
-
-
-def shard_places(shard: int) -> list[tuple[str, str]]:
-    """The step and key of a shard's header, and then of each of its segments."""
-    steps = [SHARD_STEP, *map(SEGMENT_STEP.format, range(MOST_SEGMENTS))]
-    return [(f"{FLOW}.{step}", str(shard)) for step in steps]

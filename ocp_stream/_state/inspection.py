@@ -6,14 +6,15 @@ from typing import Any
 
 from ocp_stream._errors import StreamError
 from ocp_stream._state import recovery_db
-from ocp_stream._state.folder import JOIN_PLACE, StateFolder, shard_places
-from ocp_stream._state.recovery_db import Recovery
+from ocp_stream._state.files import MissingFile
+from ocp_stream._state.folder import StateFolder
+from ocp_stream._state.steps import JOIN_PLACE
 from ocp_stream.engine import _series
-from ocp_stream.engine._encoding import FORMAT, encode_snapshot
+from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.engine._engine import Engine
-from ocp_stream.engine._routing import encode_keys, shards_of
 from ocp_stream.engine._settings import Settings
-from ocp_stream.engine._snapshots import Snapshots
+
+_ATTEMPTS = 50
 
 
 class Inspection:
@@ -33,12 +34,12 @@ class Inspection:
         keys: list[str] = []
         with recovery_db.opened(self._folder.path, running=self._running) as recovery:
             positions = self._folder.positions(recovery) or {"files": {}, "topics": {}}
-            for shard in range(self._settings.shards):
-                engine, _ = self._restored(recovery, shard)
-                totals.update(engine.gauges())
-                keys = sorted(keys + _series.keys(engine))[:listed]
+            shards = list(self._folder.shards(recovery, self._settings))
             totals.update(self._folder.fleet(recovery, self._settings).gauges)
             totals["waiting"] += len(self._folder.join(recovery, self._settings).outcomes)
+        for engine in map(self._restored, shards):
+            totals.update(engine.gauges())
+            keys = sorted(keys + _series.keys(engine))[:listed]
         return {
             "format": self._manifest["format"],
             "in_use": self._running,
@@ -54,38 +55,38 @@ class Inspection:
         }
 
     def series(self, key: str) -> dict[str, Any]:
-        with recovery_db.opened(self._folder.path, running=self._running) as recovery:
-            engine, _ = self._restored(recovery, self._shard_of(key))
-        return _series.describe(engine, self._row_of(engine, key))
+        return _series.describe(*self._find(key))
 
     def forget(self, key: str) -> None:
-        self._folder.require_lock()
-        shard = self._shard_of(key)
+        folder, settings = self._folder, self._settings
+        folder.require_lock()
         with contextlib.ExitStack() as stack:
-            stack.callback(self._folder.unlock)
-            if migrates := self._manifest["format"] < FORMAT:
-                self._folder.verify(self._settings, [])
-            recovery = stack.enter_context(recovery_db.opened(self._folder.path, write=True))
-            engine, snapshots = self._restored(recovery, shard)
-            _series.reset(engine, self._row_of(engine, key))
-            header, segment = snapshots.take(0)
-            if migrates:
-                self._folder.write_manifest(self._settings, self._manifest["outputs"])
-            header_place, segment_place, *_ = shard_places(shard)
-            recovery.replace({header_place: (shard, header), segment_place: (shard, segment)})
+            stack.callback(folder.unlock)
+            self._find(key)
+            folder.verify(settings, [])
+            recovery, shards = stack.enter_context(folder.editing(settings))
+            shards.place(shards.placement)  # This migrates it.
+            shards.reset(key)
             if recovery.get(*JOIN_PLACE):
-                join = self._folder.join(recovery, self._settings)
+                join = folder.join(recovery, settings)
                 join.forget(key)
                 recovery.replace({JOIN_PLACE: encode_snapshot(join.stored())})
+            folder.write_manifest(settings, self._manifest["outputs"])
 
-    def _shard_of(self, key: str) -> int:
-        return int(shards_of(encode_keys([key]), self._settings.shards)[0])
-
-    def _row_of(self, engine: Engine, key: str) -> int:
+    def _find(self, key: str) -> tuple[Engine, int]:
+        with recovery_db.opened(self._folder.path, running=self._running) as recovery:
+            shard = self._folder.shards(recovery, self._settings).shard_of(key)
+        engine = self._restored(shard)
         row = _series.row_of(engine, key)
         if row is None:
             raise StreamError(f"{self._folder.holder} has no series {key!r}")
-        return row
+        return engine, row
 
-    def _restored(self, recovery: Recovery, shard: int) -> tuple[Engine, Snapshots]:
-        return self._folder.restored(recovery, self._settings, shard)
+    def _restored(self, shard: int, attempts: int = _ATTEMPTS) -> Engine:
+        try:
+            with recovery_db.opened(self._folder.path, running=self._running) as recovery:
+                return self._folder.shards(recovery, self._settings).restored(shard)
+        except MissingFile:
+            if not (self._running and attempts):
+                raise
+        return self._restored(shard, attempts - 1)  # The service has stored a newer snapshot.

@@ -11,6 +11,7 @@ from typing import Any
 from ocp_stream._errors import StreamError
 
 FILE = "part-0.sqlite3"
+_FIRST_EPOCH = 1
 _RESUME_EPOCH = """
     SELECT CASE WHEN COUNT(worker_frontier) < worker_count THEN resume_epoch
            ELSE MAX(resume_epoch, MIN(worker_frontier)) END
@@ -32,7 +33,7 @@ class Recovery:
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
-        self.epoch = database.execute(_RESUME_EPOCH).fetchone()[0] or 0
+        self.epoch = database.execute(_RESUME_EPOCH).fetchone()[0] or _FIRST_EPOCH
 
     def check(self) -> None:
         (verdict,) = self._database.execute("PRAGMA quick_check(1)").fetchone()
@@ -46,6 +47,12 @@ class Recovery:
         except Exception as error:  # Damaged bytes can make pickle raise almost anything.
             raise sqlite3.DatabaseError(f"a snapshot cannot be read ({error})") from None
 
+    def of_step(self, step: str) -> list[Any]:
+        """The snapshot of each key that has one."""
+        query = "SELECT DISTINCT state_key FROM snaps WHERE step_id = ? ORDER BY state_key"
+        keys = self._database.execute(query, (step,)).fetchall()
+        return [*filter(None, (self.get(step, key) for (key,) in keys))]
+
     def replace(self, snapshots: Mapping[tuple[str, str], Any]) -> None:
         for (step, key), value in snapshots.items():
             self.delete(step, key)
@@ -56,6 +63,14 @@ class Recovery:
 
     def delete(self, step: str, key: str) -> None:
         self._database.execute("DELETE FROM snaps WHERE step_id = ? AND state_key = ?", (step, key))
+
+    def delete_step(self, step: str) -> None:
+        self._database.execute("DELETE FROM snaps WHERE step_id = ?", (step,))
+
+    def shrink(self) -> None:
+        """Commit, and give back the space of what was deleted."""
+        self._database.commit()
+        self._database.execute("VACUUM")
 
     def drop_unfinished(self) -> None:
         """Bytewax keeps the snapshots of a crashed epoch, and would later resume from them."""

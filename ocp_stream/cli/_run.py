@@ -6,13 +6,13 @@ such as OCP_STREAM_STATE for --state, and the inputs by OCP_STREAM_INPUTS.
 
 import argparse
 import logging
-import os
 import re
 import sys
 from typing import Any
 
 from ocp_stream._errors import StreamError
 from ocp_stream._names import DEFAULT_METHOD, METHOD_NAMES, SIDES
+from ocp_stream._service.cluster import Cluster, Follower, Leader
 from ocp_stream._service.process import rare_collections
 from ocp_stream.cli import _flags, _given, _unused
 
@@ -55,14 +55,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--snapshot-every", metavar="DURATION", help="default: 1s; 5s for files or --until-end")
     add("--metrics-port", type=int, metavar="PORT", help="serve /metrics and /healthz")
     add("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: 127.0.0.1")
-    add("--addresses", metavar="HOST:PORT,...", help="of all the processes of a cluster")
+    add("--processes", type=int, metavar="N", help="share the work on this machine (default: 1)")
+    add("--addresses", metavar="HOST:PORT,...", help="of a cluster on several machines")
     add("--process-id", type=int, metavar="I", help="this one's place among those, from 0")
 
     add = parser.add_argument_group("Kafka").add_argument
     add("--until-end", action="store_true", help="stop at the offsets found at the start")
+    add("--exactly-once", action="store_true", help="write topics in transactions; needs --state")
     _flags.add_kafka_flags(add)
     add("--kafka-timeout", default="120s", metavar="DURATION", help="for an outage (default: 120s)")
-    add("--group", default="ocp-stream", help="for lag tools (default: ocp-stream)")
+    add("--group", default="ocp-stream", help="names the service (default: ocp-stream)")
     add(
         "--accept-gaps",
         action="store_true",
@@ -71,6 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _flags.add_layout_flags(parser)
 
 
+_MOST_PROCESSES = 64
 _ALPHA = "the share of outcomes that may be missed (default: 0.05); repeat for nested levels"
 _METHOD = f"{', '.join(METHOD_NAMES)} (default: that of --state, or else {DEFAULT_METHOD})"
 _FORMAT = "csv for files whose name does not say, or avro for topics"
@@ -81,18 +84,29 @@ _BOUNDS = "what to do with a forecast's own lower and upper (default: correct)"
 def execute(args: argparse.Namespace) -> int:
     if not args.inputs:
         raise _flags.UsageError("give an INPUT: a path, - or kafka://host:port/topic")
+    with _flags.checking_usage():
+        cluster = _cluster_from(args)
+    return _execute_in(cluster, args)
+
+
+def _execute_as_child(args: argparse.Namespace, addresses: list[str], process: int) -> int:
+    log = logging.getLogger("ocp_stream")
+    log.handlers, log.propagate = [logging.NullHandler()], False  # Process 0 logs for it.
+    log.setLevel(args.log_level.upper())
+    args.process_id, args.metrics_port = process, None
+    args.given.pop("metrics_host", None)
     try:
-        with rare_collections():
-            _flags.announce_compiling()
-            with _flags.checking_usage():
-                run = _run_from(args)
-            run.execute()
-    except StreamError as error:
-        if not args.addresses:
-            raise
-        # The threads of a broken cluster never end, and would abort Python's own way out.
-        logging.getLogger("ocp_stream").error("error: %s", error)
-        os._exit(1)
+        return _execute_in(Follower(addresses, process, is_child=True), args)
+    except (StreamError, _flags.UsageError):
+        return 1
+
+
+def _execute_in(cluster: Cluster, args: argparse.Namespace) -> int:
+    with cluster, rare_collections():
+        _flags.announce_compiling()
+        with _flags.checking_usage():
+            run = _run_from(args, cluster)
+        run.execute()
     if run.leads:
         print(run.summary.text(), file=sys.stderr)
         _conclude(run)
@@ -109,8 +123,9 @@ def _conclude(run: Any) -> None:
     run.require_success()
 
 
-def _run_from(args: argparse.Namespace) -> Any:
-    from ocp_stream._service.run import STREAMS, Run
+def _run_from(args: argparse.Namespace, cluster: Cluster) -> Any:
+    from ocp_stream._service.outputs import STREAMS
+    from ocp_stream._service.run import Run
     from ocp_stream._time import parse_duration
     from ocp_stream.connectors import KafkaOptions
     from ocp_stream.connectors._reader import Inputs
@@ -139,8 +154,8 @@ def _run_from(args: argparse.Namespace) -> Any:
         snapshot_seconds=args.snapshot_every
         and parse_duration(args.snapshot_every, "--snapshot-every"),
         metrics=(args.metrics_host, args.metrics_port) if args.metrics_port else None,
-        addresses=_addresses_from(args),
-        process_id=args.process_id or 0,
+        exactly_once=args.exactly_once,
+        cluster=cluster,
     )
 
 
@@ -182,13 +197,23 @@ def _params_from(args: argparse.Namespace) -> dict[str, Any]:
     return _flags.params_from([*params, *season])
 
 
-def _addresses_from(args: argparse.Namespace) -> list[str] | None:
+def _cluster_from(args: argparse.Namespace) -> Cluster:
+    if args.processes is not None and not 1 <= args.processes <= _MOST_PROCESSES:
+        raise ValueError(f"--processes must be from 1 to {_MOST_PROCESSES}, not {args.processes}")
     if args.addresses is None and args.process_id is None:
-        return None
+        if (args.processes or 1) == 1:
+            return Cluster()
+        from ocp_stream._service.children import Parent
+
+        return Parent(args.processes, _execute_as_child, args)
+    if args.processes is not None:
+        raise ValueError("--processes is for one machine, and cannot be combined with --addresses")
     addresses = re.split("[,;]", args.addresses or "")
     valid = all(re.fullmatch(r".+:\d+", address) for address in addresses)
     if not valid or args.process_id not in range(len(addresses)):
         raise ValueError("a cluster needs --addresses HOST:PORT,... and a --process-id among them")
     if len(set(addresses)) < len(addresses):
         raise ValueError("--addresses needs a different HOST:PORT for each process")
-    return addresses if len(addresses) > 1 else None
+    if len(addresses) == 1:
+        return Cluster()
+    return Follower(addresses, args.process_id) if args.process_id else Leader(addresses)

@@ -29,6 +29,11 @@ def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) 
         raise UsageError("--format avro needs --schema-registry URL")
     if not (topics or writes_avro):
         refuse_unused(args, "schema_registry", "without a kafka:// input or --format avro")
+    if args.exactly_once and len(files) == len(outputs):
+        refuse_unused(args, "exactly_once", "without a kafka:// output; files never get repeats")
+        args.exactly_once = False
+    if args.exactly_once and not args.state:
+        raise UsageError("--exactly-once needs --state DIR")
     if "pages" not in outputs:
         refuse_unused(args, "page_budget", "without --pages")
     if args.metrics_port is None:

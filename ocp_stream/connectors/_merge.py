@@ -2,7 +2,8 @@
 
 import collections
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,23 @@ _HOLD_ABOVE, _RESUME_BELOW = 30_000, 10_000
 _ROOMY_PARTITIONS = 16  # More partitions of one topic share the memory that this many would get.
 _LONGEST_WAIT = 0.02  # On one input, while another may have something.
 _MOST_PACES = 2_000_000
+
+
+class Timed(NamedTuple):
+    """Records of one partition, and when each is due."""
+
+    batch: Batch
+    due: Floats
+
+
+def in_time_order(parts: Sequence[Timed]) -> Batch:
+    batches, times = zip(*parts, strict=True)
+    return Batch.join(batches).take(np.concatenate(times).argsort(kind="stable"))
+
+
+def limit_of(due: Mapping[Hashable, Floats], behind: Iterable[Hashable]) -> float:
+    """The time up to which the partitions that have a backlog have been read."""
+    return min((float(due[partition].max()) for partition in behind), default=math.inf)
 
 
 class Merger:
@@ -31,6 +49,7 @@ class Merger:
         #: How many unread records of each partition may be passed on, in any order of partitions.
         self._cleared: dict[Hashable, int] = {}
         self._held: set[Hashable] = set()
+        self._share = 1.0
         self._needs_steps = not self._one_topic
         self._paces: dict[str, Pace] = collections.defaultdict(Pace)
         self._any_step = 0.0  # For a series whose own has not shown yet.
@@ -38,6 +57,16 @@ class Merger:
     def poll(self, timeout: float) -> Batch | None:
         if self._cleared:
             return self._next_cleared()
+        behind, batch = self._read(timeout), None
+        if self._one_topic and len(behind | self.unread.keys()) == len(self.unread) == 1:
+            _, batch = self.unread.popitem()
+        elif self.unread and self._sees_far_enough(behind):
+            batch = self._release(behind)
+        self._hold_back(behind)
+        return batch
+
+    def _read(self, timeout: float) -> set[Hashable]:
+        """Take in what has come, and return the partitions that have more."""
         timeout = timeout if self._one_topic else min(timeout, _LONGEST_WAIT)
         for source in self._inputs:
             if not source.ended and (batch := source.poll(timeout)):
@@ -45,25 +74,25 @@ class Merger:
                 self._take_in(source, batch)
         behind = {partition for source in self._inputs for partition in source.behind()}
         count = len(behind | self.unread.keys())
-        share = _ROOMY_PARTITIONS / max(count, _ROOMY_PARTITIONS) if self._one_topic else 1
-        enough, too_many = share * _RESUME_BELOW, share * _HOLD_ABOVE
-        # Looking well ahead shows the steps, and takes in a short backlog whole.
-        ready = all(len(self.unread.get(partition, ())) >= enough for partition in behind)
-        if self._one_topic and count == len(self.unread) == 1:
-            _, batch = self.unread.popitem()
-        else:
-            batch = self._release(behind) if self.unread and ready else None
+        self._share = _ROOMY_PARTITIONS / max(count, _ROOMY_PARTITIONS) if self._one_topic else 1
+        return behind
+
+    def _sees_far_enough(self, behind: set[Hashable]) -> bool:
+        """Looking well ahead shows the steps, and takes in a short backlog whole."""
+        enough = self._share * _RESUME_BELOW
+        return all(len(self.unread.get(partition, ())) >= enough for partition in behind)
+
+    def _hold_back(self, behind: set[Hashable]) -> None:
         if not behind or len(self._paces) > _MOST_PACES:
             self._paces.clear()
         self._held = {
             partition
             for partition, waiting in self.unread.items()
             if len(waiting) - self._cleared.get(partition, 0)
-            > (enough if partition in self._held else too_many)
+            > self._share * (_RESUME_BELOW if partition in self._held else _HOLD_ABOVE)
         }
         for source in self._inputs:
             source.hold(self._held)
-        return batch
 
     def _take_in(self, source: Input, batch: Batch) -> None:
         if not self._needs_steps and leads(batch.values).any():
@@ -95,23 +124,29 @@ class Merger:
 
     def _release(self, behind: set[Hashable]) -> Batch:
         due = {partition: self._due(batch) for partition, batch in self.unread.items()}
-        limit = min((due[partition].max() for partition in behind), default=math.inf)
-        counts = {}
-        for partition, batch in self.unread.items():
-            count = int(np.searchsorted(np.maximum.accumulate(due[partition]), limit, side="right"))
-            if count:
-                counts[partition] = _past_the_message(batch, count)
+        counts = self._counts_until(limit_of(due, behind), due)
         # An outcome with an id may lack the key that would show what it belongs to.
         by_key = self._one_topic and not any(self.unread[p].ids for p in counts)
         if by_key and _are_disjoint(self.unread[p].keys[:n] for p, n in counts.items()):
             self._cleared = counts
             return self._next_cleared()
+        return in_time_order(self._pop_timed(counts, due))
+
+    def _counts_until(self, limit: float, due: Mapping[Hashable, Floats]) -> dict[Hashable, int]:
+        counts = {}
+        for partition, times in due.items():
+            if count := int(np.searchsorted(np.maximum.accumulate(times), limit, side="right")):
+                counts[partition] = _past_the_message(self.unread[partition], count)
+        return counts
+
+    def _pop_timed(
+        self, counts: Mapping[Hashable, int], due: Mapping[Hashable, Floats]
+    ) -> list[Timed]:
         parts = {partition: self._pop(partition, count) for partition, count in counts.items()}
-        times = [
-            _keeping_each_series_in_order(due[partition][: len(part)], part.keys)
+        return [
+            Timed(part, _keeping_each_series_in_order(due[partition][: len(part)], part.keys))
             for partition, part in parts.items()
         ]
-        return Batch.join([*parts.values()]).take(np.concatenate(times).argsort(kind="stable"))
 
     def _next_cleared(self) -> Batch:
         parts: list[Batch] = []

@@ -36,6 +36,12 @@ def leads(values: Array) -> Floats:
     return np.maximum(values["horizon"] - 0.5, 0) * by_horizon
 
 
+def newest_outcome(batch: Batch, before: float) -> float:
+    values = batch.values
+    known = ~np.isnan(values["y"]) & (values["status"] == USABLE)
+    return float(np.fmax.reduce(values["time"], where=known, initial=before))
+
+
 class Pace:
     """The usual step of one series, from its times in order."""
 

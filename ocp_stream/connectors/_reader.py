@@ -3,12 +3,10 @@
 import copy
 import math
 import os
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from bytewax.inputs import StatefulSourcePartition
 
 from ocp_stream._errors import StreamError
@@ -20,10 +18,11 @@ from ocp_stream.connectors._input import Input, Positions
 from ocp_stream.connectors._kafka.options import SCHEME, Address, KafkaOptions
 from ocp_stream.connectors._kafka.topic import Topic
 from ocp_stream.connectors._merge import Merger
+from ocp_stream.connectors._order import newest_outcome
 from ocp_stream.connectors._topic_fields import TopicFields
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.methods._spec import IntervalSpec
-from ocp_stream.records._batch import USABLE, Batch, Status
+from ocp_stream.records._batch import Batch, Status
 from ocp_stream.records._fields import Layout
 
 PART = "inputs"
@@ -31,7 +30,7 @@ SORTS = ("auto", "always", "never")
 # Waiting inside the source costs less than being woken, but stalls the steps after it. So it
 # waits only after a few empty polls, by when those have finished.
 _QUICK_POLLS = 4
-_LONG_AGO = datetime(2000, 1, 1, tzinfo=UTC)
+LONG_AGO = datetime(2000, 1, 1, tzinfo=UTC)
 
 
 class Inputs:
@@ -61,6 +60,20 @@ class Inputs:
         self.until_end, self.sort = until_end, sort
 
 
+class Condition(NamedTuple):
+    """How reading is going, for those who watch a service."""
+
+    #: By topic.
+    lags: Mapping[str, int] = {}
+    trouble: str | None = None
+    #: The share that has been read of an input that ends.
+    progress: float | None = None
+
+
+def no_positions() -> Positions:
+    return {"files": {}, "sorting": None, "topics": {}}
+
+
 class Reader(StatefulSourcePartition[Batch | Status, Any]):
     """`wait_seconds` is how long an idle poll may stall the worker.
 
@@ -74,13 +87,15 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         wait_seconds: float = 0.1,
         outlives_dataflow: bool = False,
         spec: IntervalSpec | None = None,
-        stored_keys: Sequence[str] | None = (),
+        memory: Callable[[Positions], Memory] = lambda positions: Memory(positions, ()),
+        process: int = 0,
+        processes: int = 1,
     ) -> None:
-        self._positions = stored or {"files": {}, "sorting": None, "topics": {}}
+        self._positions = stored or no_positions()
         self.files: Files | None = None
         self.topics: list[Topic] = []
         only_input = len(inputs.paths) + len(inputs.addresses) == 1
-        chooser = Chooser(inputs.layout, only_input, Memory(self._positions, stored_keys), spec)
+        chooser = Chooser(inputs.layout, only_input, memory(self._positions), spec)
         if inputs.paths:
             alone = not inputs.addresses
             self.files = Files(inputs.paths, chooser, inputs.sort, self._positions, alone)
@@ -93,9 +108,8 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
             for address in inputs.addresses:
                 framed = inputs.kafka._framed
                 fields.append(TopicFields(str(address), address.topic, chooser, fields, framed))
-                self.topics.append(
-                    Topic(address, inputs.kafka, fields[-1], self._positions, inputs.until_end)
-                )
+                reading = self._positions, inputs.until_end, process, processes
+                self.topics.append(Topic(address, inputs.kafka, fields[-1], *reading))
         except StreamError:
             for topic in self.topics:
                 topic.close()
@@ -111,14 +125,12 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         self._uncommitted: Positions | None = None
         self.stopping = False
         self._outlives_dataflow = outlives_dataflow
-        self.polled_at = self.stored_at = time.monotonic()
 
     @property
     def ended(self) -> bool:
         return all(source.ended for source in self._inputs) and not self._unread
 
     def next_batch(self) -> list[Batch | Status]:
-        self.polled_at = time.monotonic()
         self.commit()
         if self.stopping:
             raise StopIteration
@@ -131,21 +143,18 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         if (listening, in_files) != self._told:
             self._told = listening, in_files
             return [Status(listening, in_files=in_files, has_ids=self._has_ids)]
-        timeout = self._wait_seconds if self._empty_polls >= _QUICK_POLLS else 0.0
-        batch = (self._merger or self._inputs[0]).poll(timeout)
+        batch = (self._merger or self._inputs[0]).poll(self._timeout)
         if not batch:
             self._empty_polls += 1
             return []
         self._empty_polls = 0
         if self._has_ids and batch.ids is None:
             batch.ids = [None] * len(batch)
-        values = batch.values
-        known = ~np.isnan(values["y"]) & (values["status"] == USABLE)
-        self._newest = np.fmax.reduce(values["time"], where=known, initial=self._newest)
+        self._newest = newest_outcome(batch, self._newest)
         return [batch]
 
     def next_awake(self) -> datetime:
-        return _LONG_AGO
+        return LONG_AGO
 
     def snapshot(self) -> Any:
         for source in self._inputs:
@@ -158,12 +167,18 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         if self._uncommitted is not None:
             for source in self._inputs:
                 source.commit(self._uncommitted)
-            self._uncommitted, self.stored_at = None, time.monotonic()
+            self._uncommitted = None
 
-    def progress(self) -> float | None:
+    def condition(self) -> Condition:
+        trouble = None
+        if not all(topic.reachable for topic in self.topics):
+            trouble = "Kafka cannot be reached"
+        elif any(topic.awaits_registry for topic in self.topics):
+            trouble = "the schema registry cannot be reached"
         shares = [part.progress() for part in (self.files, *self.topics) if part]
         known = [share for share in shares if share is not None]
-        return min(known) if len(known) == len(shares) else None
+        progress = min(known) if len(known) == len(shares) else None
+        return Condition({t.address.topic: t.lag() for t in self.topics}, trouble, progress)
 
     def close(self) -> None:
         for source in self._inputs:
@@ -174,6 +189,10 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
     def finish(self) -> None:
         for topic in self.topics:
             topic.finish()
+
+    @property
+    def _timeout(self) -> float:
+        return self._wait_seconds if self._empty_polls >= _QUICK_POLLS else 0.0
 
     @property
     def _unread(self) -> dict[Any, Batch]:

@@ -109,7 +109,8 @@ class TopicFields:
         self._fields |= new
         self.looks += bool(self._fields)
         try:
-            self._choice, self._reader = self._chosen(new)
+            with self._chooser.memory.choosing():
+                self._choice, self._reader = self._chosen(new)
         except StreamError as error:
             if self.looks <= 1:
                 raise

@@ -9,9 +9,10 @@ from ocp_stream._errors import StreamError
 
 FORMAT = 2
 STORED_STATE = "the stored state"
+Encoded = dict[str, Any]
 
 
-def encode_snapshot(values: Any) -> dict[str, Any]:
+def encode_snapshot(values: Any) -> Encoded:
     body = msgspec.msgpack.encode(values, enc_hook=str)  # For a key or a time of a subclass.
     return {"format": FORMAT, "crc32c": crc32c.crc32c(body), "msgpack": body}
 

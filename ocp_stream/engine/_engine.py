@@ -133,6 +133,11 @@ class Engine:
         _segments.load(self.table, self.tickets, segment, segment_index)
         self._message_keys = segment.message_keys | self._message_keys
 
+    def advance_clock(self, clock: float) -> None:
+        """To that of other shards, without any series having been silent for longer."""
+        self.table.rows["heard_at"][: self.rows] += int(clock) - int(self.clock)
+        self.clock = clock
+
     def _gauges(self, found: Any, open_alarms: Array) -> dict[str, int]:
         names = (*found.dtype.names, *self.settings.watched_kinds)
         return dict(zip(names, (*found.tolist(), *open_alarms.tolist()), strict=True))

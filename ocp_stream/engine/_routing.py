@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ocp_stream._jit import Array, compiled
+from ocp_stream.engine._partitioners import partition_hashes
 from ocp_stream.engine._table import hash_key
 from ocp_stream.records._batch import Batch
 from ocp_stream.records._message_keys import has_message_keys
@@ -17,6 +18,35 @@ class Keys(NamedTuple):
     text: Array
     ends: Array
     hashes: Array
+
+
+class Routing(NamedTuple):
+    """Which shard a series belongs to. It is stored, and depends on nothing but the series' name.
+
+    With a `partitioner`, the shard is one of the process that reads the series' partition.
+    """
+
+    shards: int
+    partitioner: str | None = None
+    partitions: int = 1
+    processes: int = 1
+
+    @classmethod
+    def following(cls, partitioner: str, partitions: int, processes: int, shards: int) -> "Routing":
+        """With at least this many shards."""
+        # Any multiple of the processes sends a key to the same one, so nothing need move.
+        partitions = partitions if partitions % processes else processes
+        return cls(-(-shards // processes) * processes, partitioner, partitions, processes)
+
+    def processes_of(self, hashes: Array) -> Array:
+        """By the partitioner's hashes."""
+        return (hashes % self.partitions % self.processes).astype(np.uint16)
+
+    def shards_of(self, keys: Keys) -> Array:
+        if self.partitioner is None:
+            return shards_of(keys, self.shards)
+        owners = self.processes_of(partition_hashes(self.partitioner, keys.text, keys.ends))
+        return owners + self.processes * shards_of(keys, self.shards // self.processes)
 
 
 class Part:
@@ -37,14 +67,17 @@ class Part:
         return Part, (own,)
 
 
-def encode_keys(keys: list[str]) -> Keys:
+def joined_keys(keys: list[str]) -> tuple[Array, Array]:
+    """Their bytes, and where each begins and ends."""
     joined = "".join(keys)
     sizes = map(len, keys) if joined.isascii() else map(len, map(str.encode, keys))
     ends = np.zeros(len(keys) + 1, np.int64)
     np.cumsum(np.fromiter(sizes, np.int64, len(keys)), out=ends[1:])
-    encoded = Keys(
-        np.frombuffer(bytearray(joined, "utf-8"), np.uint8), ends, np.empty(len(keys), "u8")
-    )
+    return np.frombuffer(bytearray(joined, "utf-8"), np.uint8), ends
+
+
+def encode_keys(keys: list[str]) -> Keys:
+    encoded = Keys(*joined_keys(keys), np.empty(len(keys), "u8"))
     _hash_all(encoded)
     return encoded
 
@@ -54,15 +87,19 @@ def shards_of(keys: Keys, shards: int) -> Array:
     return ((keys.hashes >> np.uint64(40)) % np.uint64(shards)).astype(np.uint16)
 
 
-def split(batch: Batch, shards: int) -> list[tuple[int, Part]]:
+def split(batch: Batch, routing: Routing) -> list[tuple[int, Part]]:
     whole, batch.serial = Part(batch), next(_serials)
-    owners = shards_of(whole.keys, shards)
-    order, parts, start = owners.argsort(kind="stable"), [], 0
-    for shard, size in enumerate(np.bincount(owners).tolist()):
+    return [(shard, whole.only(own)) for shard, own in places_by(routing.shards_of(whole.keys))]
+
+
+def places_by(owners: Array) -> list[tuple[int, Array]]:
+    """Each owner that occurs, with its places in order."""
+    order, groups, start = owners.argsort(kind="stable"), [], 0
+    for owner, size in enumerate(np.bincount(owners).tolist()):
         if size:
-            parts.append((shard, whole.only(order[start : start + size])))
+            groups.append((owner, order[start : start + size]))
             start += size
-    return parts
+    return groups
 
 
 @compiled

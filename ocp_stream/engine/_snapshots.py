@@ -1,4 +1,4 @@
-"""Snapshots whose cost follows what changed.
+"""Snapshots of a shard for Bytewax to store, whose cost follows what changed.
 
 A shard is stored as a header and a stack of segments. A snapshot puts the series that changed on
 top of the stack, after merging into them the segments there that are not much larger, like the
@@ -13,14 +13,13 @@ import numpy as np
 
 from ocp_stream._errors import StreamError
 from ocp_stream.engine import _segments
-from ocp_stream.engine._encoding import STORED_STATE, decode_snapshot, encode_snapshot
+from ocp_stream.engine._encoding import STORED_STATE, Encoded, decode_snapshot, encode_snapshot
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._segments import Segment
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._table import CHANGED
 
 MOST_SEGMENTS = 8
-Encoded = dict[str, Any]
 
 
 class Snapshots:

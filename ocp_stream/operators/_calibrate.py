@@ -14,7 +14,7 @@ from ocp_stream.engine._settings import OPTIONS, Settings
 from ocp_stream.methods import Bands, Method
 from ocp_stream.operators._fleet import FleetResult, watch_fleet
 from ocp_stream.operators._progress.step import watched
-from ocp_stream.operators._shards import Storage, run_shards
+from ocp_stream.operators._shards import run_shards
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
@@ -135,9 +135,9 @@ def _calibrate(step_id: str, up: Stream[Any], settings: Settings, layout: Any) -
         decode = functools.partial(_decode, Decoder(layout), Origin({"step": step_id}))
         up = op.flat_map_batch("decode", up, decode)
     may_have_ids = not single or bool(layout.names("id"))
-    results = run_shards(up, settings, Storage.UNKNOWN, may_have_ids=may_have_ids)
+    results = run_shards(up, settings, may_have_ids)
     results = watched(step_id, results, _ADVICE_FOR_ITEMS if single else _ADVICE_FOR_BATCHES)
-    fleet = watch_fleet(results, settings, Storage.UNKNOWN)
+    fleet = watch_fleet(results, settings)
     names = [field.name for field in dataclasses.fields(CalibrateOut)]
     return CalibrateOut(**{name: records_of(results, fleet, name, single) for name in names})
 

@@ -21,7 +21,6 @@ from ocp_stream.engine._pager import Pager, TimedAlarm
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._steps import Steps
-from ocp_stream.operators._shards import Storage
 from ocp_stream.records._batch import Status
 from ocp_stream.records._outputs import AlarmRecord
 
@@ -45,11 +44,11 @@ class FleetResult(NamedTuple):
 
 
 def watch_fleet(
-    results: Stream[Result], settings: Settings, storage: Storage, paging: bool = True
+    results: Stream[Result], settings: Settings, stores: bool = True, paging: bool = True
 ) -> Stream[FleetResult]:
     """Without `paging`, pages that an earlier run raised wait for a later one to clear them."""
     shares = op.flat_map_batch("shares", results, _shares)
-    logic = functools.partial(_FleetLogic, settings, storage, paging)
+    logic = functools.partial(_FleetLogic, settings, stores, paging)
     return op.key_rm("fleet_results", op.stateful_batch(FLEET_STEP, shares, logic))
 
 
@@ -88,8 +87,8 @@ class FleetState:
 
 
 class _FleetLogic(StatefulBatchLogic[_Share, FleetResult, Any]):
-    def __init__(self, settings: Settings, storage: Storage, paging: bool, resumed: Any) -> None:
-        self._storage, self._paging = storage, paging
+    def __init__(self, settings: Settings, stores: bool, paging: bool, resumed: Any) -> None:
+        self._stores, self._paging = stores, paging
         self._state = FleetState(settings, resumed and decode_snapshot(resumed))
         self._watch, self._pager = self._state.watch, self._state.pager
         self._heard_at = self._released_at = time.monotonic()
@@ -132,7 +131,7 @@ class _FleetLogic(StatefulBatchLogic[_Share, FleetResult, Any]):
         return self._results(alarms, until), self.RETAIN
 
     def on_eof(self) -> tuple[list[FleetResult], bool]:
-        if self._state.in_files and self._storage is not Storage.NONE:
+        if self._state.in_files and self._stores:
             return [], self.RETAIN  # It was stopped, and will go on.
         alarms = self._watch.judge_settled(math.inf) + self._watch.judge_ahead()
         return self._results(alarms, math.inf), self.RETAIN
@@ -141,7 +140,7 @@ class _FleetLogic(StatefulBatchLogic[_Share, FleetResult, Any]):
         return self._next_tick
 
     def snapshot(self) -> Any:
-        return None if self._storage is Storage.NONE else encode_snapshot(self._state.stored())
+        return encode_snapshot(self._state.stored()) if self._stores else None
 
     def _schedule(self) -> None:
         if not (self._next_tick or self._has_looked_ahead or self._state.in_files):

@@ -1,4 +1,4 @@
-"""The steps that hold the segments of each shard's snapshot.
+"""The steps that hold the segments of each shard's snapshot, in a user's own dataflow.
 
 Bytewax stores a key's whole state each time. To store only what changed, a shard's segments live in
 steps of their own, under the shard's key. Bytewax sends one key to the same worker in every step,
@@ -12,7 +12,9 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream
 from bytewax.operators import StatefulBatchLogic
 
-from ocp_stream.engine._snapshots import MOST_SEGMENTS, Encoded
+from ocp_stream.engine._encoding import Encoded
+from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._snapshots import MOST_SEGMENTS, Snapshots
 
 SEGMENT_STEP = "slot_{}"
 
@@ -33,6 +35,37 @@ class Segments:
 
     def loaded_for(self, shard: int) -> dict[int, Encoded]:
         return {i: self.loaded[shard, i] for i in range(MOST_SEGMENTS) if (shard, i) in self.loaded}
+
+
+class SegmentSteps:
+    """The snapshots of one shard."""
+
+    def __init__(self, engine: Engine, segments: Segments) -> None:
+        self._shard, self._snapshots, self._segments = engine.index, Snapshots(engine), segments
+        self._index: int | None = None
+
+    def wakes(self, at_end: bool) -> list[Wake]:
+        """At the end Bytewax asks every step for a snapshot, so all has to move to one segment."""
+        index = 0 if at_end or self._index == 0 else self._snapshots.next_index()
+        if index is None or index == self._index:
+            return []
+        self._index = index
+        return [Wake(self._shard, index)]
+
+    def take(self) -> Encoded:
+        header, segment = self._snapshots.take(self._index)
+        if segment is not None and self._index is not None:
+            self._segments.to_store[self._shard, self._index] = segment
+        self._index = None
+        return header
+
+    def restore(self, header: Encoded) -> None:
+        loaded = self._segments.loaded_for(self._shard)
+        self._snapshots.restore(header, loaded)
+        # Bytewax keeps the snapshots of a crashed epoch, where a segment could shadow ours.
+        self._snapshots.start_over()
+        for index in loaded:
+            del self._segments.loaded[self._shard, index]
 
 
 def store_segments(output: Stream[tuple[str, Any]], segments: Segments) -> None:

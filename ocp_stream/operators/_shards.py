@@ -1,7 +1,6 @@
 """The stateful step: an engine for each shard. Its name is part of the stored format."""
 
 import contextlib
-import enum
 import functools
 import logging
 import math
@@ -15,13 +14,16 @@ from bytewax.dataflow import Stream
 from bytewax.operators import StatefulBatchLogic
 
 from ocp_stream._errors import StreamError
+from ocp_stream.engine._encoding import Encoded
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._results import Result, merge
-from ocp_stream.engine._routing import Part, split
+from ocp_stream.engine._routing import Part, Routing, split
+from ocp_stream.engine._segment_files import Files, SegmentFiles
 from ocp_stream.engine._settings import Identity, Settings
-from ocp_stream.engine._snapshots import Encoded, Snapshots, is_complete, stored_identity
+from ocp_stream.engine._snapshots import is_complete, stored_identity
 from ocp_stream.operators._join import EarlyOutcomes, join_by_id
-from ocp_stream.operators._segments import Segments, Wake, store_segments
+from ocp_stream.operators._placement import Placement
+from ocp_stream.operators._segments import Segments, SegmentSteps, Wake, store_segments
 from ocp_stream.records._batch import Batch, Status
 
 _log = logging.getLogger("ocp_stream")
@@ -31,12 +33,14 @@ _DISAGREEMENT = "the processes of this cluster were given different settings"
 Guard = Callable[[], contextlib.AbstractContextManager[Any]]
 
 
-class Storage(enum.Enum):
-    """What becomes of the snapshots."""
+class Host(NamedTuple):
+    """What the command provides, and a user's own dataflow does not."""
 
-    NONE = enum.auto()
-    UNKNOWN = enum.auto()  # Bytewax may store them, and then keeps those of a crashed epoch too.
-    TIDIED = enum.auto()  # They are stored, and those of a crashed epoch were deleted.
+    placement: Placement
+    #: Where segments are stored; None if nothing is.
+    files: Files | None
+    #: Whatever a shard raises passes through this.
+    guard: Guard
 
 
 class _Work(NamedTuple):
@@ -48,8 +52,9 @@ class _Work(NamedTuple):
 class _Shared:
     """What the shards of one operator have in common within a process."""
 
-    def __init__(self, settings: Settings, storage: Storage, guard: Guard) -> None:
-        self.settings, self.storage, self.guard = settings, storage, guard
+    def __init__(self, settings: Settings, host: Host | None) -> None:
+        self.settings, self.host = settings, host
+        self.guard: Guard = host.guard if host else contextlib.nullcontext
         self.segments = Segments()
         self.rows: dict[int, int] = {}
         #: Of any shard that was resumed. One that has no state yet takes its method from that.
@@ -69,44 +74,45 @@ class _Shared:
 def run_shards(
     batches: Stream[Batch | Status],
     settings: Settings,
-    storage: Storage,
-    guard: Guard = contextlib.nullcontext,
-    may_have_ids: bool = False,
+    may_have_ids: bool,
+    host: Host | None = None,
 ) -> Stream[Result]:
-    """Add the steps that turn batches into results. Whatever they raise passes through `guard`."""
-    shared = _Shared(settings, storage, guard)
+    """Add the steps that turn batches into results."""
+    shared = _Shared(settings, host)
     if may_have_ids:
-        batches = join_by_id(batches, settings, storage is not Storage.NONE)
-    work = op.flat_map_batch("route", batches, _Router(settings).route)
+        batches = join_by_id(batches, settings, stores=not host or host.files is not None)
+    placement = host.placement if host else Placement.of(Routing(settings.shards))
+    work = op.flat_map_batch("route", batches, _Router(settings, placement).route)
     output = op.stateful_batch(SHARD_STEP, work, functools.partial(_ShardLogic, shared))
-    store_segments(output, shared.segments)
+    if not host:
+        store_segments(output, shared.segments)
     return op.flat_map_batch("results", output, functools.partial(_results, set()))
 
 
 class _Router:
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, placement: Placement) -> None:
+        self._settings, self._placement = settings, placement
         # If the default stands in, every shard has to store which method that is, even one that
         # will get its first series only after an upgrade.
-        self._unstarted = range(0 if settings.given.method_is_named else settings.shards)
+        self._unstarted = range(0) if settings.given.method_is_named else placement.fed
 
     def route(self, items: list[Batch | Status]) -> Iterable[tuple[str, _Work]]:
-        shards, required = self._settings.shards, self._settings.required
+        (routing, keys, fed), required = self._placement, self._settings.required
         parts: list[tuple[int, Any]] = [(shard, None) for shard in self._unstarted]
         self._unstarted = range(0)
         for item in items:
             if isinstance(item, Status):
-                parts += [(shard, item) for shard in range(shards)]
+                parts += [(shard, item) for shard in fed]
             elif isinstance(item, EarlyOutcomes):
                 parts.append((0, item))
             elif isinstance(item, Batch):
-                parts += split(item, shards)
+                parts += split(item, routing)
             else:
                 raise TypeError(
                     "calibrate_batches takes the batches of a RecordSource, not "
                     f"{type(item).__name__} items; use calibrate for (key, mapping) items"
                 )
-        return [(str(shard), _Work(shard, required, part)) for shard, part in parts]
+        return [(keys[shard], _Work(shard, required, part)) for shard, part in parts]
 
 
 def _results(noticed: set[int], items: list[tuple[str, Any]]) -> list[Result]:
@@ -127,7 +133,7 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
             shared.resumed_header = resumed[1]
         self._engine: Engine | None = None
         self._agreed: Identity | None = None
-        self._segment_index: int | None = None
+        self._snapshots: SegmentSteps | SegmentFiles | None = None
         self._serial, self._early_outcomes = 0.0, 0
         self._listening, self._ticked = True, time.monotonic()
         self._schedule_sweep(0)
@@ -162,22 +168,16 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
         return self._with_wake([result]), self.RETAIN
 
     def on_eof(self) -> tuple[list[Result | Wake], bool]:
-        # Bytewax now asks every step for a snapshot, so everything has to move to one segment.
-        engine = self._started()
-        result, self._segment_index = self._sweep(engine), 0
-        return [result, Wake(engine.index, 0)], self.RETAIN
+        return self._with_wake([self._sweep(self._started())], at_end=True), self.RETAIN
 
     def notify_at(self) -> datetime:
         return self._next_sweep
 
     def snapshot(self) -> Any:
-        if self._engine is None or self._shared.storage is Storage.NONE:
+        if self._engine is None or self._snapshots is None:
             return self._resumed
-        header, segment = self._snapshots.take(self._segment_index)
-        if segment is not None and self._segment_index is not None:
-            self._shared.segments.to_store[self._engine.index, self._segment_index] = segment
-        self._segment_index = None
-        return self._engine.index, header
+        with self._shared.guard():
+            return self._engine.index, self._snapshots.take()
 
     def _require_agreement(self, required: Identity) -> None:
         with self._shared.guard():
@@ -209,36 +209,32 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
         identity, header = work.required, self._shared.resumed_header
         if header and "method" not in identity:
             identity = stored_identity(header)
-        engine = Engine(self._shared.continuing(identity), work.shard)
-        self._snapshots = Snapshots(engine)
-        return engine
+        return self._new_engine(identity, work.shard)
 
     def _restored(self) -> Engine:
         assert self._resumed
-        (shard, header), shared = self._resumed, self._shared
-        engine = Engine(shared.continuing(stored_identity(header)), shard)
-        self._snapshots, segments = Snapshots(engine), shared.segments.loaded_for(shard)
-        self._snapshots.restore(header, segments)
-        if shared.storage is Storage.UNKNOWN:
-            self._snapshots.start_over()  # Or a crashed epoch's segment could shadow ours.
-        for index in segments:
-            del shared.segments.loaded[shard, index]
+        shard, header = self._resumed
+        engine = self._new_engine(stored_identity(header), shard)
+        assert self._snapshots
+        self._snapshots.restore(header)
+        return engine
+
+    def _new_engine(self, identity: Identity, shard: int) -> Engine:
+        engine, host = Engine(self._shared.continuing(identity), shard), self._shared.host
+        if not host:
+            self._snapshots = SegmentSteps(engine, self._shared.segments)
+        elif host.files:
+            self._snapshots = SegmentFiles(engine, host.files)
         return engine
 
     def _is_loaded(self) -> bool:
         assert self._resumed
-        shard, header = self._resumed
-        with self._shared.guard():
-            return is_complete(header, self._shared.segments.loaded_for(shard))
+        (shard, header), shared = self._resumed, self._shared
+        return bool(shared.host) or is_complete(header, shared.segments.loaded_for(shard))
 
-    def _with_wake(self, results: list[Any]) -> list[Result | Wake]:
-        assert self._engine
-        if self._shared.storage is not Storage.NONE and self._segment_index != 0:
-            index = self._snapshots.next_index()
-            if index is not None and index != self._segment_index:
-                self._segment_index = index
-                results.append(Wake(self._engine.index, index))
-        return results
+    def _with_wake(self, results: list[Any], at_end: bool = False) -> list[Result | Wake]:
+        in_steps = self._snapshots
+        return results + in_steps.wakes(at_end) if isinstance(in_steps, SegmentSteps) else results
 
     def _schedule_sweep(self, rows: int) -> None:
         gap = min(1 + rows / _ROWS_SWEPT_A_SECOND, _LONGEST_SWEEP_GAP)

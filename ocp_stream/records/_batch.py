@@ -33,6 +33,9 @@ VALUES = np.dtype(
         ("role", "u1"),
         ("cause", "u1"),  # Of an expiry, or of a line in the log.
         ("reading", "u2"),  # Tells apart files that may overlap in time; 0 is never checked.
+        ("partition", "i4"),  # Of its Kafka message.
+        ("process", "u2"),  # That of its series, where each process of a cluster reads.
+        ("stray", "?"),
     ],
     align=True,
 )

@@ -1,6 +1,7 @@
 """What stored state remembers of the columns that it was fed, and the keys that follow from it."""
 
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from ocp_stream.connectors._columns import names
@@ -37,6 +38,11 @@ class Memory:
                 "topics": dict.fromkeys(positions.get("topics", ())),
             },
         )
+
+    @contextlib.contextmanager
+    def choosing(self) -> Iterator[None]:
+        """Where others read the same topics, this takes turns with them."""
+        yield
 
     @property
     def tidy_keys(self) -> bool:

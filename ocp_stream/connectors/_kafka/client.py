@@ -1,18 +1,23 @@
 """The little that we need of a Kafka client.
 
-Each client's module has these classes, and `topic_limit`, which looks up `max.message.bytes`.
+Each client's module has these classes, and the functions `topic_setting` and `create_topic`.
 """
 
 import base64
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from typing import NamedTuple, Protocol
 
 # Java's default, which any topic in use will take.
 _CAUTIOUS_BATCH_BYTES = 16_384
+_TRANSACTION_SECONDS = 60  # Java's default too.
 
 
 class ClientError(Exception):
     """Any failure of a client, with its cause as the message."""
+
+
+class Refused(ClientError):
+    """Trying again would not help: a right is missing, or a limit is passed."""
 
 
 class UnknownTopic(ClientError):
@@ -33,6 +38,12 @@ class Messages(NamedTuple):
     reached: dict[int, int]
     #: The time of each message in milliseconds, looked up only if it is asked for.
     timestamps: Callable[[], list[int]]
+
+
+class Outgoing(NamedTuple):
+    topic: str
+    keys: Sequence[str | bytes]
+    values: Sequence[bytes]
 
 
 class Identity(NamedTuple):
@@ -84,7 +95,7 @@ class Consumer(Protocol):
 class Producer(Protocol):
     """Its batches fit the topic's `max.message.bytes`, which limits them and not the messages."""
 
-    def send(self, keys: Sequence[str | bytes], values: Sequence[bytes]) -> None: ...
+    def send(self, messages: Outgoing) -> None: ...
 
     def flush(self) -> None:
         """Return once the brokers have every message that was sent, or raise."""
@@ -92,10 +103,28 @@ class Producer(Protocol):
     def close(self) -> None: ...
 
 
+class Transactions(Protocol):
+    """Making one fences any earlier one with its id, and aborts what that left open."""
+
+    def commit(self, messages: Iterable[Outgoing]) -> None:
+        """If this raises, they may still have been committed, and it can only be closed."""
+
+    def close(self) -> None: ...
+
+
+def transaction_seconds(properties: Mapping[str, str], timeout: float) -> float:
+    chosen = properties.get("transaction.timeout.ms", properties.get("transaction_timeout_ms"))
+    if chosen is None:
+        return min(max(timeout, 1), _TRANSACTION_SECONDS)
+    if not chosen.isdecimal() or int(chosen) < 1000:
+        raise Refused("transaction.timeout.ms must be a whole number, and at least 1000")
+    return int(chosen) / 1000
+
+
 def batch_bytes(topic_limit: int | None, wanted: int, chosen: str | None) -> int:
     """The size of a producer's batches. `chosen` is the `batch.size` of the properties file."""
     if chosen is not None and not chosen.isdecimal():
-        raise ClientError("batch.size must be a whole number")
+        raise Refused("batch.size must be a whole number")
     if topic_limit is None:
         return int(chosen or _CAUTIOUS_BATCH_BYTES)
     # Clients only estimate what framing and compression add.

@@ -56,7 +56,7 @@ class Committer:
             group.close()
 
     def _look_for_rival(self, group: Group, partitions: list[int]) -> None:
-        if self._has_rival:
+        if self._has_rival or not partitions:
             return
         before, marks = self._marks, group.marks(partitions)
         self._marks = marks
@@ -66,8 +66,8 @@ class Committer:
             self._has_rival, self._committed = True, {}  # Committing again lets it see us too.
             _log.warning(
                 "another reader of %s, partition %d, commits to group %s. Runs in one group do not "
-                "share the work: each reads everything, so outputs double. Stop one, split the "
-                "topic with ?partitions=, or give each its own --group",
+                "share the work: each reads everything, so outputs double. Stop one, and pass "
+                "--processes or split the topic with ?partitions=; or give each its own --group",
                 self._address,
                 min(shared),
                 self._options.group,

@@ -1,12 +1,13 @@
 """Kafka output in which a failed delivery stops the dataflow."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from bytewax.outputs import StatelessSinkPartition
 
 from ocp_stream.connectors._encode import chunks_of, json_messages
 from ocp_stream.connectors._frontier import AwaitedSink
-from ocp_stream.connectors._kafka.client import ClientError, Producer
+from ocp_stream.connectors._kafka.client import ClientError, Outgoing, Producer
 from ocp_stream.connectors._kafka.options import Address, KafkaOptions
 from ocp_stream.records._message_keys import has_message_keys
 
@@ -15,7 +16,8 @@ class KafkaSink(AwaitedSink):
     """Writes an output stream of `calibrate` or `calibrate_batches` to a topic, keyed by series.
 
     Each batch is acknowledged before the dataflow goes on. A slow broker thus holds the source
-    back, and no snapshot can pass a record that is unwritten.
+    back, and no snapshot can pass a record that is unwritten. After a crash, records can repeat;
+    docs/guarantees.md says why only the command can write exactly once.
 
     Parameters
     ----------
@@ -43,41 +45,54 @@ class KafkaSink(AwaitedSink):
         return KafkaWriter(self._address, self._options, self._avro)
 
 
-class KafkaWriter(StatelessSinkPartition[Any]):
+class MessageEncoder:
     """If the `kind` of its records is given, their Avro schema is registered at once."""
 
-    def __init__(
-        self, address: Address, options: KafkaOptions, avro: bool = False, kind: type | None = None
-    ) -> None:
-        self._what, self._options = f"cannot write {address}", options
+    def __init__(self, topic: str, options: KafkaOptions, avro: bool, kind: type | None) -> None:
+        self._topic = topic
         self._encode: Any = json_messages
-        client = options._module
-        try:
-            if {"transactional.id", "transactional_id"} & set(options._properties):
-                raise ClientError("outputs use no transactions; drop transactional.id")
-            self._producer: Producer = client.Producer(address, options, None)
-            # Batches are sized on connecting, but only connecting makes a topic on demand.
-            if limit := client.topic_limit(address, options):
-                self._producer.close()
-                self._producer = client.Producer(address, options, limit)
-        except ClientError as error:
-            raise options._failure(self._what, error) from None
         if avro:
             registry = options._framed.client  # This says so if the extra is missing.
             from ocp_stream.connectors._registry.outputs import AvroEncoder
 
-            self._encode = AvroEncoder(registry, address.topic, options.timeout)
+            self._encode = AvroEncoder(registry, topic, options.timeout)
             if kind:
                 self._encode.register(kind)
 
+    def __call__(self, key: str, value: Any) -> Iterator[Outgoing]:
+        """The messages for one item of a stream."""
+        for records in chunks_of(value):
+            keys = [key] if records[0] is value else [record.key for record in records]
+            if has_message_keys(keys):
+                keys = [getattr(own, "raw", own) for own in keys]
+            yield Outgoing(self._topic, keys, self._encode(records))
+
+
+class KafkaWriter(StatelessSinkPartition[Any]):
+    def __init__(
+        self, address: Address, options: KafkaOptions, avro: bool = False, kind: type | None = None
+    ) -> None:
+        self._what, self._options = f"cannot write {address}", options
+        client = options._module
+        try:
+            if {"transactional.id", "transactional_id"} & set(options._properties):
+                raise ClientError("drop transactional.id; --exactly-once names its own")
+            self._producer: Producer = client.Producer(address, options, None)
+            # Batches are sized on connecting, but only connecting makes a topic on demand.
+            limit = client.topic_setting(address, options, "max.message.bytes")
+            self.limit = int(limit) if limit else None
+            if self.limit:
+                self._producer.close()
+                self._producer = client.Producer(address, options, self.limit)
+        except ClientError as error:
+            raise options._failure(self._what, error) from None
+        self.encode = MessageEncoder(address.topic, options, avro, kind)
+
     def write_batch(self, items: list[tuple[str, Any]]) -> None:
         try:
-            for key, value in items:
-                for records in chunks_of(value):
-                    keys = [key] if records[0] is value else [record.key for record in records]
-                    if has_message_keys(keys):
-                        keys = [getattr(own, "raw", own) for own in keys]
-                    self._producer.send(keys, self._encode(records))
+            for item in items:
+                for messages in self.encode(*item):
+                    self._producer.send(messages)
             self._producer.flush()
         except ClientError as error:
             raise self._options._failure(self._what, error) from None

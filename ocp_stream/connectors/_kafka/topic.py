@@ -1,4 +1,4 @@
-"""One input topic: all its partitions, through one consumer."""
+"""One input topic: all the partitions that a process reads of it, through one consumer."""
 
 import itertools
 import logging
@@ -23,6 +23,7 @@ from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, Kafka
 from ocp_stream.connectors._kafka.schemas import SchemaWait
 from ocp_stream.connectors._kafka.watcher import Look, Watcher
 from ocp_stream.connectors._topic_fields import TopicFields
+from ocp_stream.engine._routing import places_by
 from ocp_stream.records._batch import CHUNK_RECORDS, Batch, Origin
 
 _log = logging.getLogger("ocp_stream")
@@ -38,9 +39,16 @@ class Topic:
         decoder: TopicFields,
         stored: Positions,
         until_end: bool,
+        process: int = 0,
+        processes: int = 1,
     ) -> None:
-        self.address, self._options, self._decoder = address, options, decoder
         self._continuity = Continuity(address, options.accept_gaps)
+        asked_for = address.partitions
+        own = asked_for[(process - asked_for.start) % processes :: processes]
+        self.address = address = address._replace(partitions=own)
+        self._options, self._decoder = options, decoder
+        #: How often it has turned out to be another topic of the same name.
+        self.replacements = 0
         self._schemas = SchemaWait(options)
         self._watcher = Watcher(address, options)
         self._look = look = self._watcher.look
@@ -57,7 +65,7 @@ class Topic:
         self._in_outage = False
         self._consumer: Consumer | None = None
         try:
-            if not look.extent:
+            if not range(look.identity.partitions)[asked_for.start : asked_for.stop]:
                 raise StreamError(f"{address} has none of the partitions that were asked for")
             # State from before identities were stored takes the topic as it finds it.
             known = stored.get("topic_identities", {}).get(address.topic)
@@ -84,6 +92,11 @@ class Topic:
     @property
     def awaits_registry(self) -> bool:
         return self._schemas.held is not None
+
+    @property
+    def partitions(self) -> int:
+        """All that the topic has."""
+        return self._look.identity.partitions
 
     def lag(self) -> int:
         ends = self._watcher.look.extent.items()
@@ -121,13 +134,15 @@ class Topic:
         return Batch.join(chunks) if chunks else None
 
     def by_partition(self, batch: Batch) -> Mapping[Hashable, Batch]:
-        changes = map(operator.is_not, batch.origins, batch.origins[1:])
-        starts = [0, *itertools.compress(itertools.count(1), changes), len(batch)]
-        runs: dict[Hashable, list[Batch]] = {}
-        for start, end in itertools.pairwise(starts):
-            partition = self.address.topic, batch.origins[start].place["partition"]
-            runs.setdefault(partition, []).append(batch[start:end] if len(starts) > 2 else batch)
-        return {partition: Batch.join(parts) for partition, parts in runs.items()}
+        parts: dict[Hashable, Batch] = {}
+        groups = places_by(batch.values["partition"])
+        if len(groups) == 1:
+            return {(self.address.topic, groups[0][0]): batch}
+        for partition, own in groups:
+            is_run = own[-1] - own[0] < len(own)
+            part = batch[own[0] : own[-1] + 1] if is_run else batch.take(own)
+            parts[self.address.topic, partition] = part
+        return parts
 
     def behind(self) -> Set[Hashable]:
         ends = self._stop_at or self._look.ends
@@ -178,6 +193,7 @@ class Topic:
             raise self._options._failure(f"cannot read {self.address}", error) from None
 
     def _forget_offsets(self) -> None:
+        self.replacements += 1
         self._next, self._others, self._first, self._origins = {}, {}, {}, {}
         self._held, self._old_ends = set(), self._look.ends
         if self._stop_at is not None:
@@ -241,7 +257,8 @@ class Topic:
 
     def _batch(self, messages: Messages, of_new_schemas: list[int]) -> Batch:
         keys, values, partitions, offsets, *_ = messages
-        if partitions.count(partitions[0]) == len(partitions):  # As most are, in a backlog.
+        is_one = partitions.count(partitions[0]) == len(partitions)  # As most are, in a backlog.
+        if is_one:
             origins, last = (
                 [self._origins[partitions[0]]] * len(values),
                 {partitions[0]: offsets[-1]},
@@ -250,6 +267,7 @@ class Topic:
             origins = list(map(self._origins.__getitem__, partitions))
             last = dict(zip(partitions, offsets, strict=True))
         batch = self._decoder.from_messages(values, origins, offsets, keys, of_new_schemas)
+        batch.values["partition"] = partitions[0] if is_one else _partitions_of(batch)
         if batch.ids:
             sent = dict(
                 zip(zip(partitions, offsets, strict=True), messages.timestamps(), strict=True)

@@ -54,7 +54,7 @@ class Admin(Connection):
         self._client = None
 
 
-def topic_limit(address: Address, options: KafkaOptions) -> int | None:
+def topic_setting(address: Address, options: KafkaOptions, name: str) -> str | None:
     """None if this user may not see the topic's settings."""
     topic = admin.ConfigResource(admin.ResourceType.TOPIC, address.topic)
     with (
@@ -62,5 +62,11 @@ def topic_limit(address: Address, options: KafkaOptions) -> int | None:
         contextlib.closing(Admin(address, options)) as client,
     ):
         if client.has_controller():
-            return int(client.ask("describe_configs", [topic])["max.message.bytes"].value)
+            return client.ask("describe_configs", [topic])[name].value
     return None
+
+
+def create_topic(address: Address, options: KafkaOptions, settings: dict[str, str]) -> None:
+    """With one partition, and as many replicas as the cluster's default."""
+    with contextlib.closing(Admin(address, options)) as client:
+        client.ask("create_topics", [admin.NewTopic(address.topic, 1, config=settings)])

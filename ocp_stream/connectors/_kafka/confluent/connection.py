@@ -11,11 +11,21 @@ from confluent_kafka import KafkaError, TopicPartition
 
 from ocp_stream.connectors._kafka.client import (
     ClientError,
+    Refused,
     UnknownTopic,
 )
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
 _HOPELESS = (KafkaError._AUTHENTICATION, KafkaError._SSL)
+_REFUSALS = (
+    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+    KafkaError.CLUSTER_AUTHORIZATION_FAILED,
+    KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED,
+    KafkaError.INVALID_TRANSACTION_TIMEOUT,
+    KafkaError.MSG_SIZE_TOO_LARGE,
+    KafkaError.INVALID_RECORD,
+    KafkaError.POLICY_VIOLATION,
+)
 
 
 class Connection:
@@ -48,7 +58,7 @@ class Connection:
         try:
             yield
         except ck.KafkaException as error:
-            raise ClientError(described(error.args[0])) from None
+            raise failure(error.args[0]) from None
 
     def _partitions(self) -> list[int]:
         deadline = time.monotonic() + CONNECT_SECONDS
@@ -58,14 +68,14 @@ class Connection:
                 if topic.error is None:
                     return sorted(topic.partitions)
                 error = topic.error
-            except ck.KafkaException as failure:
+            except ck.KafkaException as raised:
                 self._client.poll(0)
-                error = self._trouble or failure.args[0]
+                error = self._trouble or raised.args[0]
             if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART and not self._may_appear():
                 raise UnknownTopic
             hopeless = error.code() in (*_HOPELESS, KafkaError.TOPIC_AUTHORIZATION_FAILED)
             if hopeless or time.monotonic() > deadline:
-                raise ClientError(described(error))
+                raise failure(error)
             time.sleep(0.1)
 
     def _may_appear(self) -> bool:
@@ -73,6 +83,11 @@ class Connection:
 
     def _at(self, offsets: dict[int, int]) -> list[TopicPartition]:
         return [TopicPartition(self._topic, number, offset) for number, offset in offsets.items()]
+
+
+def failure(error: Any) -> ClientError:
+    is_final = isinstance(error, KafkaError) and error.code() in _REFUSALS
+    return (Refused if is_final else ClientError)(described(error))
 
 
 def described(error: Any) -> str:

@@ -1,10 +1,6 @@
-"""Reading and writing through confluent-kafka."""
+"""Reading through confluent-kafka."""
 
-import collections
-import itertools
-import operator
-import time
-from collections.abc import Sequence, Set
+from collections.abc import Set
 from typing import Any
 
 import confluent_kafka as ck
@@ -15,7 +11,6 @@ from ocp_stream.connectors._kafka.client import (
     Identity,
     Messages,
     OffsetGone,
-    batch_bytes,
 )
 from ocp_stream.connectors._kafka.confluent.admin import Admin
 from ocp_stream.connectors._kafka.confluent.connection import Connection, described
@@ -121,60 +116,3 @@ class Consumer(_Reader):
         with self._reporting():
             switch = self._client.pause if paused else self._client.resume
             switch([TopicPartition(self._topic, number) for number in partitions])
-
-
-class Producer(Connection):
-    def __init__(self, address: Address, options: KafkaOptions, limit: int | None) -> None:
-        self._failed: KafkaError | None = None
-        self._born = time.monotonic()
-        timeout_ms = int(options.timeout * 1000)
-        super().__init__(
-            address,
-            options,
-            ck.Producer,
-            # Each batch ends with a flush, which does not linger.
-            defaults={"linger.ms": min(50, timeout_ms // 4)},
-            batch_size=batch_bytes(limit, 1_000_000, options._properties.get("batch.size")),
-            on_delivery=self._report,
-            enable_idempotence=True,
-            acks="all",
-            partitioner="murmur2_random",  # That of Java and of kafka-python.
-            message_timeout_ms=timeout_ms,
-            delivery_report_only_error=True,
-        )
-        self._partitions()
-
-    def _may_appear(self) -> bool:
-        # A broker that creates topics on demand denies at first that they exist.
-        return time.monotonic() < self._born + 3
-
-    def _report(self, error: KafkaError | None, _: Message) -> None:
-        self._failed = self._failed or error
-
-    def send(self, keys: Sequence[str | bytes], values: Sequence[bytes]) -> None:
-        unsent = iter(values)
-        calls = map(self._client.produce, itertools.repeat(self._topic), unsent, keys)
-        with self._reporting():
-            while operator.length_hint(unsent):
-                try:
-                    collections.deque(calls, 0)  # A fifth quicker than a loop.
-                except BufferError:
-                    refused = len(values) - operator.length_hint(unsent) - 1
-                    self.flush()
-                    self._produce_alone(keys[refused], values[refused])
-
-    def _produce_alone(self, key: str | bytes, value: bytes) -> None:
-        try:
-            self._client.produce(self._topic, value, key)
-        except BufferError:
-            raise ClientError("a record does not fit into the producer's empty queue") from None
-
-    def flush(self) -> None:
-        with self._reporting():
-            while self._client.flush(1) and not self._failed:
-                pass
-        if self._failed:
-            raise ClientError(described(self._failed))
-
-    def close(self) -> None:
-        self._client.purge()

@@ -1,6 +1,20 @@
 """The kafka-python client."""
 
-from ocp_stream.connectors._kafka.kafka_python.admin import Group, Inspector, topic_limit
-from ocp_stream.connectors._kafka.kafka_python.messages import Consumer, Producer
+from ocp_stream.connectors._kafka.kafka_python.admin import (
+    Group,
+    Inspector,
+    create_topic,
+    topic_setting,
+)
+from ocp_stream.connectors._kafka.kafka_python.messages import Consumer
+from ocp_stream.connectors._kafka.kafka_python.producers import Producer, Transactions
 
-__all__ = ["Consumer", "Group", "Inspector", "Producer", "topic_limit"]
+__all__ = [
+    "Consumer",
+    "Group",
+    "Inspector",
+    "Producer",
+    "Transactions",
+    "create_topic",
+    "topic_setting",
+]

@@ -83,7 +83,7 @@ class Group(Reader):
             self._client.commit(dict(zip(self._of(offsets), marked, strict=True)), CONNECT_MS)
 
 
-def topic_limit(address: Address, options: KafkaOptions) -> int | None:
+def topic_setting(address: Address, options: KafkaOptions, name: str) -> str | None:
     """None if this user may not see the topic's settings."""
     topic = ConfigResource("topic", address.topic)
     with (
@@ -92,5 +92,11 @@ def topic_limit(address: Address, options: KafkaOptions) -> int | None:
         connect(kafka.KafkaAdminClient, address, options) as client,
     ):
         found = client.describe_configs([topic], config_filter="all")["topic"][address.topic]
-        return int(found["max.message.bytes"]["value"])
+        return found[name]["value"]
     return None
+
+
+def create_topic(address: Address, options: KafkaOptions, settings: dict[str, str]) -> None:
+    """With one partition, and as many replicas as the cluster's default."""
+    with reporting(), connect(kafka.KafkaAdminClient, address, options) as client:
+        client.create_topics({address.topic: {"num_partitions": 1, "configs": settings}})

@@ -14,11 +14,21 @@ from kafka.structs import TopicPartition
 from ocp_stream.connectors._kafka.client import (
     ClientError,
     OffsetGone,
+    Refused,
 )
 from ocp_stream.connectors._kafka.kafka_python.settings import settings_for
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
 CONNECT_MS = int(CONNECT_SECONDS * 1000)
+_REFUSALS = (
+    errors.TopicAuthorizationFailedError,
+    errors.ClusterAuthorizationFailedError,
+    errors.TransactionalIdAuthorizationFailedError,
+    errors.InvalidTransactionTimeoutError,
+    errors.MessageSizeTooLargeError,
+    errors.InvalidRecordError,
+    errors.PolicyViolationError,
+)
 _one_at_a_time = threading.Lock()  # Connecting borrows a logger that all threads share.
 
 
@@ -29,7 +39,13 @@ def reporting() -> Iterator[None]:
     except errors.OffsetOutOfRangeError as error:
         raise OffsetGone(error) from None
     except (errors.KafkaError, ssl.SSLError, OSError, ValueError, AssertionError) as error:
-        raise ClientError(error) from None
+        raise failure(error) from None
+
+
+def failure(error: Exception) -> ClientError:
+    # Within a transaction, some causes come only as the text of another error.
+    is_final = any(kind.__name__ in repr(error) for kind in _REFUSALS)
+    return (Refused if is_final else ClientError)(error)
 
 
 @contextlib.contextmanager

@@ -1,0 +1,42 @@
+"""The one source of a run, which tells every process when a snapshot has been stored."""
+
+import time
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any
+
+from ocp_stream._service.rounds import Rounds
+from ocp_stream.connectors._reader import Reader
+
+
+class NewEpoch:
+    """All earlier snapshots are stored, since Bytewax polls a source only then."""
+
+
+class Epochs:
+    def __init__(self, source: Reader | Rounds) -> None:
+        self.source = source
+        self.on_start: Callable[[], None] | None = lambda: None
+        self.polled_at = self.stored_at = time.monotonic()
+        self._is_new = True
+
+    def next_batch(self) -> list[Any]:
+        self.polled_at = time.monotonic()
+        if not self._is_new:
+            return self.source.next_batch()
+        self._is_new, self.stored_at = False, self.polled_at
+        if self.on_start:  # Alone, so that every process hears it even if the run stops at once.
+            self.on_start()
+            self.on_start = None
+            return [NewEpoch()]
+        return [NewEpoch(), *self.source.next_batch()]
+
+    def next_awake(self) -> datetime | None:
+        return self.source.next_awake()
+
+    def snapshot(self) -> Any:
+        self._is_new = True
+        return self.source.snapshot()
+
+    def close(self) -> None:
+        self.source.close()

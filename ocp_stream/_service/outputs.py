@@ -1,0 +1,95 @@
+"""The outputs of a run: what they are, whether they clash with anything, and their writers."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ocp_stream.connectors._files.sink import FileOutput, FileWriter
+from ocp_stream.connectors._kafka.markers import markers_address
+from ocp_stream.connectors._kafka.options import SCHEME, Address
+from ocp_stream.connectors._kafka.publisher import Target
+from ocp_stream.connectors._kafka.sink import KafkaWriter
+from ocp_stream.connectors._reader import Inputs
+from ocp_stream.records import _outputs
+
+STREAMS: dict[str, Any] = {
+    "intervals": _outputs.IntervalRecord,
+    "alarms": _outputs.AlarmRecord,
+    "pages": _outputs.AlarmRecord,
+    "errors": _outputs.ErrorRecord,
+    "expired": _outputs.ExpiredRecord,
+}
+
+
+class Outputs:
+    """Each is known by the name of its stream."""
+
+    def __init__(
+        self, targets: Mapping[str, str], inputs: Inputs, overwrite: bool, format: str
+    ) -> None:
+        self.targets, self._inputs, self._avro = targets, inputs, format == "avro"
+        self.has_ids = bool(inputs.layout.names("id"))
+        self.topics: dict[str, Address] = {}
+        self.files: dict[str, FileOutput] = {}
+        for name, target in targets.items():
+            if target.startswith(SCHEME):
+                self.topics[name] = Address.parse(target)
+            else:
+                fields = _outputs.columns_of(STREAMS[name], self.has_ids)
+                self.files[name] = FileOutput(target, overwrite, format == "csv", fields)
+        self.topic_writers: dict[str, KafkaWriter] = {}
+        self.writers: dict[str, FileWriter] = {}
+
+    def open_topics(self) -> None:
+        for name, address in self.topics.items():
+            writer = KafkaWriter(address, self._inputs.kafka, self._avro, STREAMS[name])
+            self.topic_writers[name] = writer
+
+    def open_files(self, lengths: Mapping[str, int]) -> None:
+        self.writers = {name: FileWriter(self.files[name], lengths[name]) for name in self.files}
+
+    def transaction_target(self) -> Target:
+        """One producer then writes all topics, in place of their own writers."""
+        for writer in self.topic_writers.values():
+            writer.close()
+        limits, options = [own.limit for own in self.topic_writers.values()], self._inputs.kafka
+        first = next(iter(self.topics.values()))
+        address = markers_address(first, self._inputs.addresses, options.group)
+        return Target(address, options, None if None in limits else min(filter(None, limits)))
+
+    def require_one_cluster(self) -> None:
+        if len({frozenset(_brokers(address.brokers)) for address in self.topics.values()}) > 1:
+            raise ValueError(
+                "--exactly-once needs the same brokers in the URL of each output topic"
+            )
+
+    def refuse_overlaps(self, state: str | None) -> None:
+        used = {_identity(path, 0): "an input" for path in self._inputs.paths}
+        topics = {(a.topic, b) for a in self._inputs.addresses for b in _brokers(a.brokers)}
+        for name, target in self.targets.items():
+            if address := self.topics.get(name):
+                if {(address.topic, broker) for broker in _brokers(address.brokers)} & topics:
+                    raise ValueError(f"the {name} output {target} is also an input")
+            elif identity := _identity(target, 1):
+                if identity in used:
+                    raise ValueError(f"the {name} output {target} is also {used[identity]}")
+                folders = Path(target).resolve().parents if target != "-" else ()
+                if state and Path(state).resolve() in folders:
+                    raise ValueError(f"the {name} output {target} is inside the state folder")
+                used[identity] = f"the {name} output"
+
+
+def _identity(path: str, standard: int) -> Any:
+    """What makes two names the same file. None for a device, which anything may share."""
+    try:
+        status = os.fstat(standard) if path == "-" else os.stat(path)
+    except OSError:
+        return os.path.realpath(path)
+    if Path(path).is_file() or (path == "-" and status.st_size):
+        return status.st_dev, status.st_ino
+    return "standard output" if path == "-" and standard == 1 else None
+
+
+def _brokers(brokers: str) -> list[str]:
+    return brokers.replace("localhost:", "127.0.0.1:").split(",")

@@ -1,0 +1,225 @@
+"""The start of a run. Process 0 checks and prepares everything, and sends the others its plan."""
+
+import contextlib
+import dataclasses
+import logging
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ocp_stream._errors import StreamError
+from ocp_stream._service.cluster import Cluster, Follower, Leader
+from ocp_stream._service.epochs import Epochs
+from ocp_stream._service.flow import Parts
+from ocp_stream._service.outputs import Outputs
+from ocp_stream._service.rounds import Rounds
+from ocp_stream._service.steps import Processes
+from ocp_stream._service.storing import Store
+from ocp_stream._state.files import Disk, StateFiles
+from ocp_stream._state.folder import StateFolder, Stored
+from ocp_stream.connectors._cluster_reader import ClusterReader, ColumnTurns, routing_for
+from ocp_stream.connectors._columns.memory import COLUMNS, Memory
+from ocp_stream.connectors._files.doubts import check_times_are_seconds
+from ocp_stream.connectors._input import Positions
+from ocp_stream.connectors._kafka.outbox import Outbox, Published
+from ocp_stream.connectors._kafka.publisher import Publisher
+from ocp_stream.connectors._kafka.takeover import Takeover
+from ocp_stream.connectors._reader import Inputs, Reader
+from ocp_stream.engine._encoding import encode_snapshot
+from ocp_stream.engine._routing import Routing
+from ocp_stream.engine._settings import Identity, Settings
+from ocp_stream.operators._placement import Placement
+
+_log = logging.getLogger("ocp_stream")
+_TELLING_KEYS = 1000
+
+
+class Plan(NamedTuple):
+    #: What has to be the same in every process, by the name that an error gives it.
+    flags: dict[str, Any]
+    identity: Identity
+    routing: Routing
+    each_reads: bool
+    positions: Positions | None
+    stored_keys: list[str] | None
+    #: A file that a process can see only if it has the state folder of process 0.
+    witness: str | None = None
+    published: Published | None = None
+    run: int = 0
+
+
+@dataclasses.dataclass
+class Start:
+    inputs: Inputs
+    outputs: Outputs
+    settings: Settings
+    folder: StateFolder | None
+    exactly_once: bool
+    cluster: Cluster
+    processes: Processes
+    stack: contextlib.ExitStack
+
+    def open(self) -> Parts:
+        """In process 0: refuse the run while nothing is written, or open its inputs and topics."""
+        folder, cluster = self.folder, self.cluster
+        self.stored = stored = self._verified()
+        self._lengths = {
+            name: output.length_to_keep(
+                stored.written.get(name), bool(folder and folder.claims(name, output.path))
+            )
+            for name, output in self.outputs.files.items()
+        }
+        before = stored.routing or Routing(self.settings.shards)
+        routing = routing_for(self.inputs, cluster.size, before, self.settings.shards)
+        reading = routing or before, bool(routing), stored.positions, self._stored_keys()
+        self._plan = plan = Plan(self._flags(bool(routing)), self.settings.identity, *reading)
+        turns = ColumnTurns()
+        if isinstance(cluster, Leader):
+            cluster.offer = lambda: {"turns": turns, "disk": folder and Disk(folder.path)}
+        source: Reader | Rounds
+        if plan.each_reads:
+            reader: Reader = (own := self._own_reader(plan, turns))
+            source = Rounds(own, cluster.size, stored.positions)
+        else:
+            source = reader = self._whole_reader(plan)
+        self.outputs.open_topics()
+        store = Store(folder.files) if folder else None
+        return self._parts(plan, reader, store, epochs=Epochs(source))
+
+    def lead(self, parts: Parts) -> None:
+        """In process 0: take up the state and the files, and bring in the other processes."""
+        plan, folder, store = self._plan, self.folder, parts.store
+        if folder and store:
+            if self.exactly_once:
+                takeover = Takeover(
+                    self.outputs.transaction_target(), self.stored.published, folder.files
+                )
+                publisher, published = takeover(self.cluster.size)
+                plan = plan._replace(published=published, run=publisher.run)
+                self._publish_through(publisher, plan, store)
+            paths = {name: self.outputs.targets[name] for name in self.outputs.files}
+            folder.begin(self.settings, paths, parts.placement, plan.published)
+            if self.cluster.size > 1:
+                plan = plan._replace(witness=folder.files.put("witness", encode_snapshot(None)))
+        self.outputs.open_files(self._lengths)
+        self.cluster.share(plan)
+        self.cluster.meet()
+        if folder and plan.witness:
+            folder.files.discard(plan.witness)
+
+    def follow(self) -> Parts:
+        """In any other process."""
+        cluster = self.cluster
+        assert isinstance(cluster, Follower)
+        plan: Plan = cluster.share()
+        self._require_agreement(plan)
+        reader = self._own_reader(plan, cluster.remote("turns")) if plan.each_reads else None
+        self.outputs.open_topics()
+        store = None
+        if self.folder and plan.witness:
+            store = Store(
+                StateFiles(self._disk(self.folder.path, plan.witness), self.folder.holder)
+            )
+        if store and plan.published:
+            publisher = Publisher(self.outputs.transaction_target(), cluster.process, plan.run)
+            self._publish_through(publisher, plan, store)
+            publisher.connect()
+        cluster.meet()
+        return self._parts(plan, reader, store)
+
+    def _verified(self) -> Stored:
+        if not (folder := self.folder):
+            return Stored()
+        self.stack.callback(folder.unlock)
+        folder.require_lock()
+        folder.read_manifest()
+        stored = folder.verify(self.settings, list(self.outputs.files))
+        if stored.ids_waiting and not self.outputs.has_ids:
+            raise StreamError(
+                f"{folder.holder} has {stored.ids_waiting:,} records that wait to be joined by "
+                "their id; pass --id-col as before"
+            )
+        if stored.published and stored.published.pending and not self.exactly_once:
+            raise StreamError(
+                f"{folder.holder} has output that may not have been published; pass --exactly-once "
+                "as before, until a run has stopped cleanly"
+            )
+        return stored
+
+    def _stored_keys(self) -> list[str] | None:
+        """State that does not say which columns it was fed still shows its models in its keys."""
+        folder, positions = self.folder, self.stored.positions
+        if folder and positions and COLUMNS not in positions:
+            return folder.some_keys(self.settings, _TELLING_KEYS)
+        return [] if folder else None
+
+    def _flags(self, each_reads: bool) -> dict[str, Any]:
+        inputs, topics = self.inputs, self.outputs.topics
+        flags = {
+            "the outputs": {
+                name: name in topics and topics[name].topic for name in self.outputs.targets
+            },
+            "--state": bool(self.folder),
+            "--exactly-once": self.exactly_once and inputs.kafka.group,
+            "--id-col": self.outputs.has_ids,
+        }
+        if each_reads:
+            flags["the inputs"] = [address[1:] for address in inputs.addresses], inputs.paths
+            flags |= {"the flags for columns": inputs.layout, "--sort": inputs.sort}
+            flags["--until-end"] = inputs.until_end
+        return flags
+
+    def _require_agreement(self, plan: Plan) -> None:
+        own = self._flags(plan.each_reads)
+        differences = [f"{name} must be the same" for name in own if own[name] != plan.flags[name]]
+        try:
+            self.settings = self.settings.continuing(plan.identity)
+            differences += self.settings.differences(plan.identity)
+        except ValueError as error:
+            differences.append(str(error))
+        if differences:
+            raise StreamError(
+                "the processes of this cluster were given different settings; compared with "
+                f"process 0, {'; '.join(differences)}"
+            )
+
+    def _whole_reader(self, plan: Plan) -> Reader:
+        # Alone, the worker has nothing to do but wait; in a cluster it has the others' results.
+        reader = Reader(
+            self.inputs,
+            plan.positions,
+            wait_seconds=0.005 if self.cluster.size > 1 else 0.25,
+            outlives_dataflow=True,
+            spec=self.settings.given,
+            memory=lambda positions: Memory(positions, plan.stored_keys),
+        )
+        self.stack.callback(reader.finish)
+        if reader.files and self.settings.spec.step_seconds:
+            for sample in reader.files.samples:
+                check_times_are_seconds(sample)
+        return reader
+
+    def _own_reader(self, plan: Plan, turns: ColumnTurns) -> ClusterReader:
+        stored = plan.positions, self.settings.given, plan.stored_keys
+        reader = ClusterReader(self.inputs, *stored, turns, plan.routing, self.cluster.process)
+        self.stack.callback(reader.finish)
+        self.stack.callback(reader.close)
+        return reader
+
+    def _disk(self, path: Path, witness: str) -> Disk:
+        assert isinstance(self.cluster, Follower)
+        if (path / witness).exists():
+            return Disk(path)
+        process = self.cluster.process
+        _log.info("process %d does not share the state folder, so process 0 stores for it", process)
+        return self.cluster.remote("disk")
+
+    def _publish_through(self, publisher: Publisher, plan: Plan, store: Store) -> None:
+        assert plan.published
+        self.stack.callback(publisher.close)
+        store.publisher = publisher
+        store.outbox = Outbox(store.files, plan.published.histories[self.cluster.process])
+
+    def _parts(self, plan: Plan, reader: Reader | None, store: Store | None, **more: Any) -> Parts:
+        reading = self.cluster.process if plan.each_reads else None
+        placement = Placement.of(plan.routing, self.cluster.size, reading)
+        return Parts(self.settings, placement, self.processes, self.outputs, reader, store, **more)

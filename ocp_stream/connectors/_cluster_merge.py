@@ -1,0 +1,177 @@
+"""The merge by time, where several processes each read some of the partitions.
+
+A stray is a record that is not in the partition that its series' name hashes to, or whose series
+is in another process. While there are none, no series spans partitions and nothing has to wait.
+Otherwise all processes pass on their records in rounds, each up to one time that they have all
+reached, and a series' process merges what it gets from them.
+"""
+
+import collections
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from ocp_stream._jit import Floats
+from ocp_stream.connectors._input import Input
+from ocp_stream.connectors._kafka.topic import Topic
+from ocp_stream.connectors._merge import Merger, Timed, in_time_order, limit_of
+from ocp_stream.connectors._order import newest_outcome
+from ocp_stream.engine._partitioners import partition_hashes
+from ocp_stream.engine._routing import Routing, joined_keys, places_by
+from ocp_stream.records._batch import USABLE, Batch, Status
+
+
+class Round(NamedTuple):
+    number: int
+    #: The time up to which records are passed on; None for none at all.
+    limit: float | None
+
+
+class Outlook(NamedTuple):
+    """What a process has read, and not passed on."""
+
+    #: The last round that it took part in.
+    round: int
+    has_strays: bool
+    is_behind: bool
+    #: The time up to which it has read its backlog; None while that is not known.
+    limit: float | None = None
+    #: When its first record is due.
+    earliest: float | None = None
+
+
+class Delivery(NamedTuple):
+    sender: int
+    #: A list is the sender's share of a round.
+    content: Batch | Status | list[Timed]
+
+
+class ClusterMerger(Merger):
+    """`counts` has the number of partitions that each topic had when it was last read."""
+
+    def __init__(
+        self,
+        topics: Sequence[Topic],
+        routing: Routing,
+        process: int,
+        counts: Mapping[str, int],
+        sorts: bool,
+    ) -> None:
+        super().__init__(topics)
+        self._topics, self._routing, self._process = topics, routing, process
+        self._counts = [counts.get(topic.address.topic, topic.partitions) for topic in topics]
+        self._sorts, self._has_grown = sorts, False
+        # It begins in rounds, until everyone has looked ahead and seen no stray.
+        self.in_rounds, self._round = sorts, 0
+        self._behind: set[Hashable] = set()
+        self._dues: dict[Hashable, Floats] = {}
+        self.taken_in = self.forwarded = 0
+        self.newest = -math.inf
+
+    def deliveries(self, timeout: float) -> list[tuple[int, Delivery]]:
+        """Read, and pass on what need not wait for a round. Each comes with its process."""
+        self._behind, batches = self._read(timeout), []
+        counts, before = [topic.partitions for topic in self._topics], self._counts
+        self._counts, self._has_grown = counts, self._has_grown or counts != before
+        if not (self.in_rounds or self._has_strays()):
+            batches = [*filter(None, map(self._release_lane, self._lanes()))]
+        self._hold_back(self._behind)
+        if not batches:
+            return []
+        shares = self._by_process(Batch.join(batches))
+        return [(process, Delivery(self._process, part)) for process, part, _ in shares]
+
+    def take_part(self, round: Round) -> list[tuple[int, Delivery]]:
+        self.in_rounds, self._round, self._has_grown = True, round.number, False
+        shares: list[list[Timed]] = [[] for _ in range(self._routing.processes)]
+        if round.limit is not None and (limit := self._limit()) is not None:
+            due = self._due_of(self.unread)
+            counts = self._counts_until(min(limit, round.limit), due)
+            for batch, times in self._pop_timed(counts, due):
+                for process, part, places in self._by_process(batch):
+                    shares[process].append(Timed(part, times[places]))
+        return [(process, Delivery(self._process, own)) for process, own in enumerate(shares)]
+
+    def outlook(self) -> Outlook:
+        outlook = Outlook(self._round, self._has_strays(), bool(self._behind))
+        if not self.in_rounds or (limit := self._limit()) is None:
+            return outlook
+        firsts = (float(due[0]) for due in self._due_of(self.unread).values())
+        return outlook._replace(limit=limit, earliest=min(firsts, default=None))
+
+    def _take_in(self, source: Input, batch: Batch) -> None:
+        assert self._routing.partitioner
+        hashes = partition_hashes(self._routing.partitioner, *joined_keys(batch.keys))
+        batch.values["process"] = self._routing.processes_of(hashes)
+        if self._sorts:
+            assert isinstance(source, Topic)
+            moved = hashes % source.partitions != batch.values["partition"]
+            moved |= batch.values["process"] != self._process
+            batch.values["stray"] = moved & (batch.values["status"] == USABLE)
+        super()._take_in(source, batch)
+        self._dues.clear()
+        self.taken_in += len(batch)
+        self.newest = newest_outcome(batch, self.newest)
+
+    def _pop(self, partition: Hashable, count: int) -> Batch:
+        self._dues.pop(partition, None)
+        return super()._pop(partition, count)
+
+    def _has_strays(self) -> bool:
+        """More partitions move series, whose earlier records may be far down a backlog."""
+        found = (batch.values["stray"].any() for batch in self.unread.values())
+        return self._sorts and (self._has_grown or any(found))
+
+    def _lanes(self) -> list[set[Hashable]]:
+        """The partitions of different topics that can hold the same series."""
+        period, lanes = math.gcd(*self._counts), collections.defaultdict(set)
+        partition: Any
+        for partition in self._behind | self.unread.keys():
+            lanes[partition[1] % period].add(partition)
+        return list(lanes.values())
+
+    def _release_lane(self, lane: set[Hashable]) -> Batch | None:
+        filled, behind = sorted(lane & self.unread.keys(), key=str), lane & self._behind
+        if len(lane) == len(filled) == 1:
+            return self._pop(filled[0], len(self.unread[filled[0]]))
+        if not (filled and self._sees_far_enough(behind)):
+            return None
+        due = self._due_of(filled)
+        return in_time_order(self._pop_timed(self._counts_until(limit_of(due, behind), due), due))
+
+    def _limit(self) -> float | None:
+        if not self._sees_far_enough(self._behind):
+            return None
+        return limit_of(self._due_of(self._behind), self._behind)
+
+    def _due_of(self, partitions: Any) -> dict[Hashable, Floats]:
+        for partition in set(partitions) - self._dues.keys():
+            self._dues[partition] = self._due(self.unread[partition])
+        return {partition: self._dues[partition] for partition in partitions}
+
+    def _by_process(self, batch: Batch) -> list[tuple[int, Batch, Any]]:
+        """Each process's records, and their places in the batch."""
+        owners = batch.values["process"]
+        if (owners == self._process).all():
+            return [(self._process, batch, slice(None))]
+        self.forwarded += int((owners != self._process).sum())
+        return [(process, batch.take(own), own) for process, own in places_by(owners)]
+
+
+class Gatherer:
+    """Puts together what one process is sent, and keeps the order of each sender."""
+
+    def __init__(self, processes: int) -> None:
+        self._queues = [collections.deque[Any]() for _ in range(processes)]
+
+    def add(self, delivery: Delivery) -> list[Batch | Status]:
+        self._queues[delivery.sender].append(delivery.content)
+        ready: list[Batch | Status] = []
+        while True:
+            for queue in self._queues:
+                while queue and type(queue[0]) is not list:
+                    ready.append(queue.popleft())
+            if not all(self._queues):
+                return ready
+            if parts := [part for queue in self._queues for part in queue.popleft()]:
+                ready.append(in_time_order(parts))
