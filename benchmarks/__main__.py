@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from benchmarks.common import Context, Ratio
 from ocp_stream.evaluation._text import table
 
-SPEED = ["library", "operators", "files", "first_run", "scale", "kafka", "formats", "latency"]
+SPEED = ["library", "operators", "files", "first_run", "scale"]
+SPEED += ["kafka", "cluster", "formats", "latency"]
 OTHERS = ["default", "yardstick", "late", "alarms", "peers", "soak"]
 
 

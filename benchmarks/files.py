@@ -1,8 +1,6 @@
 """The command on files, start-up included."""
 
-import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +14,6 @@ from benchmarks.common import (
     warm_up,
     write_jsonl,
 )
-from deploy.local_kafka import free_port
 
 PENDING = 24
 
@@ -52,7 +49,8 @@ def run(context: Context) -> Iterator[Any]:
     yield f"a file of 1,000 records: {wall:.2f} s; --help: {helped:.2f} s"
 
     one, two = context.medians(
-        lambda: cluster_wall(context, paired, 1), lambda: cluster_wall(context, paired, 2)
+        lambda: run_usage(context, paired).wall,
+        lambda: run_usage(context, paired, "--processes", 2).wall,
     )
     yield f"wall time of the first run: {one:.1f} s in one process, {two:.1f} s in two"
 
@@ -65,18 +63,3 @@ def apart(count: int, keys: int) -> Iterator[dict[str, Any]]:
         record = next(outcomes if is_outcome else forecasts)
         del record["y_pred" if is_outcome else "y"]
         yield record
-
-
-def cluster_wall(context: Context, source: Any, processes: int) -> float:
-    folder, start = context.fresh(), time.monotonic()
-    addresses = ",".join(f"127.0.0.1:{free_port()}" for _ in range(processes))
-    command = [*COMMAND, "run", source, "--intervals", folder / "i", "--state", folder / "state"]
-    running = [
-        subprocess.Popen(
-            [*command, "--addresses", addresses, "--process-id", str(i)], stderr=subprocess.DEVNULL
-        )
-        for i in range(processes)
-    ]
-    if any([process.wait(600) for process in running]):  # noqa: C419 (wait for every one)
-        raise RuntimeError("a process of the cluster failed")
-    return time.monotonic() - start

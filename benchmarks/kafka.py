@@ -1,11 +1,11 @@
 """The command between two topics of a real broker, start-up included."""
 
 import sys
-import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.common import Context, Ratio, records, run_usage, usage_of, warm_up
+import numpy as np
+
+from benchmarks.common import Context, Ratio, Usage, records, run_usage, usage_of, warm_up
 from benchmarks.topics import broker_for, filled_topic, new_topic, url
 
 BASELINE = [sys.executable, "-m", "benchmarks.baselines"]
@@ -15,37 +15,36 @@ def run(context: Context) -> Iterator[Ratio | str]:
     warm_up(context)
     with broker_for(context) as broker:
 
-        def compare(client: str, count: int, baseline: str, last: object = None) -> list[float]:
+        def ours(source: str, client: str, *flags: str) -> Usage:
+            target = ["--intervals", url(broker, new_topic(broker)), "--kafka-client", client]
+            return run_usage(context, url(broker, source), "--until-end", *target, *flags)
+
+        def theirs(source: str, baseline: str, last: object) -> Usage:
+            return usage_of(*BASELINE, baseline, broker.address, source, new_topic(broker), last)
+
+        for client, full, target in (("confluent", 2_000_000, 0.6), ("kafka-python", 300_000, 0.8)):
+            count = context.size(full)
             source = filled_topic(broker, records(count, context.size(100_000)))
+            rounds = [
+                [
+                    ours(source, client),
+                    ours(source, client, "--exactly-once"),
+                    theirs(source, f"{client.replace('-', '_')}_copy", count),
+                ]
+                for _ in range(context.size(3, 1))
+            ]
+            usual, once, bare = (Usage(*own) for own in np.median(rounds, axis=0))
+            work, rate = f"run, Kafka, {client}", count / usual.cpu
+            yield Ratio(work, "bare copy loop", rate, count / bare.cpu, target)
+            yield Ratio(f"{work}, exactly once", "at least once", count / once.cpu, rate, 0.7)
+            yield (
+                f"by wall time, exactly once has {usual.wall / once.wall:.2f} of the speed; it "
+                f"peaks at {once.peak_bytes / 1e6:.0f} MB, beside {usual.peak_bytes / 1e6:.0f}"
+            )
 
-            def ours() -> float:
-                flags = ["--intervals", url(broker, new_topic(broker)), "--kafka-client", client]
-                return run_usage(context, url(broker, source), "--until-end", *flags).cpu
-
-            def theirs() -> float:
-                arguments = [broker.address, source, new_topic(broker), last or context.fresh()]
-                return usage_of(*BASELINE, baseline, *arguments).cpu
-
-            return [count / seconds for seconds in context.medians(ours, theirs)]
-
-        count = context.size(2_000_000)
-        rates = compare("confluent", count, "confluent_copy", count)
-        yield Ratio("run, Kafka, confluent-kafka", "bare copy loop", *rates, 0.5)
-        count = context.size(500_000)
-        rates = compare("kafka-python", count, "kafka_python_copy", count)
-        yield Ratio("run, Kafka, kafka-python", "bare copy loop", *rates, 0.8)
-        rates = compare("confluent", count, "stock_bytewax")
-        yield Ratio("run, Kafka, confluent-kafka", "Bytewax's connector + Jackknife", *rates, 5)
-
-        source = url(
-            broker, filled_topic(broker, records(context.size(1_000_000), context.size(100_000)))
+        seconds = context.medians(
+            lambda: ours(source, "confluent").cpu,
+            lambda: theirs(source, "stock_bytewax", context.fresh()).cpu,
         )
-
-        def wall(*shares: str) -> float:
-            start, urls = time.monotonic(), [f"{source}?partitions={share}" for share in shares]
-            with ThreadPoolExecutor() as pool:
-                list(pool.map(lambda own: run_usage(context, own, "--until-end"), urls))
-            return time.monotonic() - start
-
-        one, two = context.medians(lambda: wall("0-3"), lambda: wall("0-1", "2-3"))
-        yield f"wall time, topic to file: {one:.1f} s in one run, {two:.1f} s in two that split it"
+        rates = [count / each for each in seconds]
+        yield Ratio("run, Kafka, confluent", "Bytewax's connector + Jackknife", *rates, 5)

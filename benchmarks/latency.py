@@ -14,7 +14,13 @@ import numpy as np
 from benchmarks.common import COMMAND, Context, cpu_of, records, usage_of, write_jsonl
 from benchmarks.topics import broker_for, new_topic, reader_of, url
 
-SECONDS_AT_RATE = {10: 30, 1000: 90, 20_000: 20}
+# The flags of each service, and the seconds that it is fed at each rate.
+CASES = {
+    "--kafka-client confluent": {10: 20, 1000: 30, 20_000: 150},
+    "--kafka-client confluent --exactly-once": {1000: 20, 20_000: 30},
+    "--kafka-client confluent --processes 2": {1000: 20, 20_000: 30},
+    "--kafka-client kafka-python": {10: 20, 1000: 30},
+}
 
 
 class Stamp(msgspec.Struct):
@@ -26,24 +32,22 @@ def run(context: Context) -> Iterator[str]:
     history = write_jsonl(context.folder / "history.jsonl", records(keys, keys))
     usage_of(*COMMAND, "run", history, "--state", state)
     with broker_for(context) as broker:
-        for client in ("confluent", "kafka-python"):
-            source, target = new_topic(broker), new_topic(broker)
-            flags = ["--intervals", url(broker, target), "--state", state, "--kafka-client", client]
-            producer = ck.Producer({"bootstrap.servers": broker.address, "linger.ms": 0})
+        for case, seconds_at_rate in CASES.items():
+            source, target = new_topic(broker, 4), new_topic(broker)
+            flags = ["--intervals", url(broker, target), "--state", state, *case.split()]
+            config = {"linger.ms": 1, "partitioner": "murmur2_random"}
+            producer = ck.Producer({"bootstrap.servers": broker.address} | config)
             consumer = reader_of(broker, target)
             with service(url(broker, source), *flags) as pid:
                 # The first records wait for the state to load.
-                delays(producer, consumer, source, keys, 100, context.size(15, 1))
-                before, seconds = cpu_of(pid), context.size(15, 1)
+                delays(producer, consumer, source, keys, 100, context.size(10, 1))
+                before, seconds = cpu_of(pid), context.size(10, 1)
                 time.sleep(seconds)
-                yield f"{client}, idle: {(cpu_of(pid) - before) / seconds:.1%} of a core"
-                for rate, seconds in SECONDS_AT_RATE.items():
-                    if client == "confluent" or rate < 20_000:
-                        found = delays(
-                            producer, consumer, source, keys, rate, context.size(seconds, 1)
-                        )
-                        p50, p99 = np.percentile(found, [50, 99]) * 1000
-                        yield f"{client}, {rate:,} a second: p50 {p50:.1f} ms, p99 {p99:.1f} ms"
+                yield f"{case}, idle: {(cpu_of(pid) - before) / seconds:.1%} of a core"
+                for rate, seconds in seconds_at_rate.items():
+                    found = delays(producer, consumer, source, keys, rate, context.size(seconds, 1))
+                    p50, p99 = np.percentile(found, [50, 99]) * 1000
+                    yield f"{case}, {rate:,} a second: p50 {p50:.1f} ms, p99 {p99:.1f} ms"
             consumer.close()
 
 

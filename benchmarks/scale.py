@@ -30,7 +30,8 @@ def run(context: Context) -> Iterator[Any]:
     yield f"engine memory at {keys:,} series: {each:.0f} bytes a series (target 800)"
     for every in ("5s", "1s"):
         peak = run_usage(context, many, "--snapshot-every", every).peak_bytes
-        yield f"process peak, snapshots every {every}: {peak / 1e9:.2f} GB (target 1.5)"
+        times = f"{peak / (each * keys):.2f} times the engine's (target 2)"
+        yield f"process peak, snapshots every {every}: {peak / 1e9:.2f} GB, {times}"
 
     for length in (context.size(1_000_000), context.size(10_000_000)):
         usage = run_usage(context, write_jsonl(few, records(length, context.size(1000))))

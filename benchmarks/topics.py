@@ -32,15 +32,21 @@ def url(broker: Broker, topic: str) -> str:
     return f"kafka://{broker.address}/{topic}"
 
 
+def producer_for(broker: Broker) -> ck.Producer:
+    config = {"bootstrap.servers": broker.address, "enable.idempotence": True, "log_level": 0}
+    return ck.Producer(config | {"partitioner": "murmur2_random"})
+
+
 def filled_topic(
-    broker: Broker, records: Iterable[dict[str, Any]], encode: Callable[..., Any] = json.dumps
+    broker: Broker,
+    records: Iterable[dict[str, Any]],
+    encode: Callable[..., Any] = json.dumps,
+    partitions: int = 4,
+    keyed: bool = True,
 ) -> str:
-    topic = new_topic(broker, 4)
-    producer = ck.Producer(
-        {"bootstrap.servers": broker.address, "enable.idempotence": True, "log_level": 0}
-    )
+    topic, producer = new_topic(broker, partitions), producer_for(broker)
     for i, record in enumerate(records):
-        producer.produce(topic, encode(record), record["key"])
+        producer.produce(topic, encode(record), record["key"], -1 if keyed else i % partitions)
         if i % 50_000 == 0:
             producer.flush()
     producer.flush()
@@ -48,6 +54,21 @@ def filled_topic(
 
 
 def reader_of(broker: Broker, topic: str, **config: Any) -> ck.Consumer:
-    consumer = ck.Consumer({"bootstrap.servers": broker.address, "group.id": topic, **config})
-    consumer.assign([ck.TopicPartition(topic, partition, 0) for partition in range(3)])
+    config |= {"bootstrap.servers": broker.address, "group.id": topic, "log_level": 0}
+    consumer = ck.Consumer(config | {"isolation.level": "read_committed"})
+    partitions = consumer.list_topics(topic, 60).topics[topic].partitions
+    consumer.assign([ck.TopicPartition(topic, partition, 0) for partition in partitions])
     return consumer
+
+
+def values_of(broker: Broker, topic: str) -> Iterator[bytes]:
+    """All that has been committed, in the order of each partition."""
+    config = {"enable.partition.eof": True, "fetch.queue.backoff.ms": 5}
+    with contextlib.closing(reader_of(broker, topic, **config)) as consumer:
+        unfinished = {place.partition for place in consumer.assignment()}
+        while unfinished:
+            for message in consumer.consume(10_000, 0.1):
+                if not message.error():
+                    yield message.value()
+                elif message.error().code() == ck.KafkaError._PARTITION_EOF:
+                    unfinished.discard(message.partition())

@@ -80,7 +80,10 @@ class Kafka:
         return topic
 
     def messages(self, topic):
-        consumer = ck.Consumer(self.config | {"group.id": "tests", "enable.partition.eof": True})
+        config = {"enable.partition.eof": True, "isolation.level": "read_committed"}
+        consumer = ck.Consumer(
+            self.config | config | {"group.id": "tests", "fetch.wait.max.ms": 20}
+        )
         partitions = set(consumer.list_topics(topic, 30).topics[topic].partitions)
         consumer.assign([ck.TopicPartition(topic, p, ck.OFFSET_BEGINNING) for p in partitions])
         found = []
@@ -127,6 +130,7 @@ def secured_broker(folder):
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "allow.everyone.if.no.acl.found": "true",
         "log.cleaner.backoff.ms": 200,
+        "transaction.abort.timed.out.transaction.cleanup.interval.ms": 300,
         "ssl.keystore.type": "PEM",
         "ssl.keystore.location": folder / "store.pem",
         "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256",

@@ -41,7 +41,7 @@ def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) 
     if not args.state and not topics:  # Offsets are committed at each snapshot, even without state.
         refuse_unused(args, "snapshot_every", "without --state")
     # These do no harm, and one environment often serves both a service and its runs on files.
-    unused = [] if topics else ["group", "accept_gaps"]
+    unused = [] if topics or args.exactly_once else ["group", "accept_gaps"]
     if not topics and len(files) == len(outputs):
         unused += ["kafka_client", "kafka_config", "kafka_timeout"]
     for dest in unused:
