@@ -25,6 +25,7 @@ from tests.helpers import ROOT, eventually, started, unavailable
 DEPLOY = ROOT / "deploy"
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
 KUBERNETES = list(yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text()))
+CLUSTER = list(yaml.safe_load_all((DEPLOY / "kubernetes-cluster.yaml").read_text()))
 RULES = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"][0]["rules"]
 PANELS = json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]
 QUERIES = [rule["expr"] for rule in RULES] + [
@@ -125,7 +126,7 @@ def test_the_alert_rules():
 
 
 def test_the_kubernetes_objects_fit_their_schemas():
-    for document in KUBERNETES:
+    for document in KUBERNETES + CLUSTER:
         kubernetes_validate.validate(document, "1.31", strict=True)
 
 
@@ -149,22 +150,28 @@ def test_the_image_copies_what_exists_and_is_not_root():
     assert int([line[1] for line in lines if line[:1] == ["USER"]][-1]) > 0
 
 
+def variables_of(stateful_set):
+    """A value that Kubernetes fills in is the number of the last pod."""
+    spec = stateful_set["spec"]
+    given = spec["template"]["spec"]["containers"][0]["env"]
+    return {each["name"]: each.get("value", spec["replicas"] - 1) for each in given}
+
+
 @pytest.mark.parametrize(
-    "variables",
+    ("variables", "processes"),
     [
-        COMPOSE["services"]["ocp-stream"]["environment"],
-        {
-            e["name"]: e["value"]
-            for e in KUBERNETES[-1]["spec"]["template"]["spec"]["containers"][0]["env"]
-        },
+        (COMPOSE["services"]["ocp-stream"]["environment"], 1),
+        (variables_of(KUBERNETES[-1]), 1),
+        (variables_of(CLUSTER[-1]), CLUSTER[-1]["spec"]["replicas"]),
     ],
 )
-def test_every_variable_is_a_flag_and_together_they_make_a_run(variables, monkeypatch):
+def test_every_variable_is_a_flag_and_together_they_make_a_run(variables, processes, monkeypatch):
     parser, commands = build_parser()
     assert set(variables) <= set(map(variable_of, commands["run"]._actions))
     for name, value in variables.items():
         monkeypatch.setenv(name, str(value))
     args = parser.parse_args(["run"])
     apply_environment(commands["run"], args, ["run"])
-    run = _run._run_from(args)
+    run = _run._run_from(args, _run._cluster_from(args))
+    assert run.cluster.size == processes
     assert run.state and run.metrics == ("0.0.0.0", 9464)

@@ -16,18 +16,18 @@ class NewEpoch:
 class Epochs:
     def __init__(self, source: Reader | Rounds) -> None:
         self.source = source
-        self.on_start: Callable[[], None] | None = lambda: None
-        self.polled_at = self.stored_at = time.monotonic()
+        self.on_start: Callable[[], None] = lambda: None
+        self.polled_at: float | None = None
+        self.stored_at = time.monotonic()
         self._is_new = True
 
     def next_batch(self) -> list[Any]:
-        self.polled_at = time.monotonic()
+        is_first, self.polled_at = self.polled_at is None, time.monotonic()
         if not self._is_new:
             return self.source.next_batch()
         self._is_new, self.stored_at = False, self.polled_at
-        if self.on_start:  # Alone, so that every process hears it even if the run stops at once.
+        if is_first:  # Alone, so that every process hears it even if the run stops at once.
             self.on_start()
-            self.on_start = None
             return [NewEpoch()]
         return [NewEpoch(), *self.source.next_batch()]
 

@@ -43,7 +43,8 @@ class Service:
     def trouble(self) -> str | None:
         if self._epochs is None:
             return None
-        if time.monotonic() - self._epochs.polled_at > _STALLED_SECONDS:
+        polled_at = self._epochs.polled_at
+        if polled_at and time.monotonic() - polled_at > _STALLED_SECONDS:
             return f"the dataflow has not moved for {_STALLED_SECONDS} s"
         return self._epochs.source.condition().trouble
 
