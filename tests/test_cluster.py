@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import os
 import random
 import shutil
@@ -20,9 +21,11 @@ from ocp_stream.connectors._cluster_reader import ClusterReader, ColumnTurns, ga
 from ocp_stream.connectors._merge import Timed
 from ocp_stream.connectors._reader import Inputs
 from ocp_stream.engine._encoding import decode_snapshot
+from ocp_stream.engine._fleet import FleetWatch
 from ocp_stream.engine._partitioners import partition_hashes
-from ocp_stream.engine._routing import Routing, joined_keys
+from ocp_stream.engine._routing import Routing, joined_keys, split
 from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._steps import Steps
 from ocp_stream.records._batch import Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
@@ -99,6 +102,31 @@ def test_series_that_are_spread_over_partitions_keep_their_order(real_kafka):
         for own in (settled, by_key(Fleet().feed(records).intervals))
     ]
     assert bounds[0] == bounds[1]
+
+
+def test_strays_far_down_a_backlog_keep_their_order(real_kafka):
+    kafka, source = real_kafka, real_kafka.topic(2)
+    names = [[f"k{i}" for i in range(200) if murmur2(b"k%d" % i) % 2 == p] for p in (0, 1)]
+    few, many = names[0][:2], names[1][:40]
+    records = [{"key": k, "ts": t, "residual": t % 7} for t in range(2500) for k in few + many]
+    in_first = [r["key"] in few and not 2300 <= r["ts"] < 2310 for r in records]
+    for partition, wanted in enumerate((True, False)):
+        own = [record for record, is_in in zip(records, in_first, strict=True) if is_in == wanted]
+        kafka.produce(source, own, partition, **{"queue.buffering.max.messages": len(records)})
+    outcome = command("run", kafka.url(source), "--until-end", "--processes", 2)
+    assert outcome.summary("forwarded").startswith("20 ")
+    assert [record["ts"] for record in outcome.records if record["key"] == few[0]] == [*range(2500)]
+
+
+def test_the_fleet_is_not_judged_at_times_that_some_partition_has_not_reached():
+    fleet, watch = Fleet(), FleetWatch(Settings.of())
+    records = [{"ts": time, "residual": 1 + time % 3} for time in range(300)]
+    items = [(f"k{key}", record) for record in records for key in range(30)]
+    ((_, part),) = split(Decoder(Layout()).from_items(items, Origin({})), Routing(1))
+    watch.add(Steps.of(fleet.engines[0].process(part).steps, part.batch.keys), 0)
+    for watch.read_until, judged in ((100, 99), (math.inf, 298)):
+        watch.judge_settled(math.inf)
+        assert watch.judged_until == judged
 
 
 def test_a_share_of_a_topic_keyed_by_librdkafka_forwards_nothing(real_kafka):
@@ -219,7 +247,7 @@ def test_a_round_is_merged_between_what_each_sender_sent_before_and_after():
     def share(time):
         return [Timed(batch(time), np.array([time]))]
 
-    gatherer = Gatherer(2)
+    gatherer = Gatherer(2, one_topic=False)
     arrivals = [(1, share(2)), (1, batch(4)), (0, batch(1)), (0, share(3))]
     gathered = [batch for arrival in arrivals for batch in gatherer.add(Delivery(*arrival))]
     assert [batch.raw_ts for batch in gathered] == [[1], [2, 3], [4]]

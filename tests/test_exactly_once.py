@@ -9,11 +9,15 @@ import pytest
 from confluent_kafka import admin
 
 from benchmarks.soak import faults_of, soak
+from ocp_stream._state import recovery_db
+from ocp_stream._state.folder import StateFolder
+from ocp_stream._state.steps import STORE_STEP, step_id
 from ocp_stream.connectors import KafkaOptions
 from ocp_stream.connectors._kafka import outbox
 from ocp_stream.connectors._kafka.client import ClientError, Refused
 from ocp_stream.connectors._kafka.markers import markers_address
 from ocp_stream.connectors._kafka.options import Address
+from ocp_stream.engine._encoding import encode_snapshot
 from tests.helpers import Fleet, by_key, eventually, fingerprint, finished, jsonl, noisy, started
 
 pytestmark = pytest.mark.xdist_group("transactions")
@@ -131,6 +135,31 @@ def test_a_folder_that_is_older_than_the_marker_is_refused(service):
     settings = admin.ConfigResource("topic", service.markers)
     found = service.kafka.admin.describe_configs([settings])[settings].result(30)
     assert found["cleanup.policy"].value == "compact"
+
+
+def test_the_flag_can_be_left_out_for_a_while_after_a_crash(service, monkeypatch):
+    with monkeypatch.context() as crashing:  # Just after a snapshot that has nothing pending.
+        crashing.setattr(StateFolder, "end", lambda *_: None)
+        assert service.run(100).status == 0
+    with recovery_db.opened(Path("state"), write=True) as recovery:
+        (history,) = StateFolder("state").published(recovery).completed().histories.values()
+        recovery.replace({(step_id(STORE_STEP), "0"): encode_snapshot(history.stored(0))})
+    assert service.run(200, once=()).status == service.run(300).status == 0
+    assert service.has_published(300)
+
+
+def test_a_record_that_is_too_large_is_named_and_waits(real_kafka, cli, client):
+    kafka, target = real_kafka, real_kafka.topic(max_message_bytes=900)
+    arguments = ["run", jsonl("in.jsonl", [{"key": "k" * 1000, "residual": 1}]), *client]
+    arguments += ["--intervals", kafka.url(target), "--state", "state", "--exactly-once"]
+    assert "toolarge" in cli(*arguments).refusal().lower().replace(" ", "")
+    larger = admin.ConfigEntry(
+        "max.message.bytes", "9000", incremental_operation=admin.AlterConfigOpType.SET
+    )
+    settings = admin.ConfigResource("topic", target, incremental_configs=[larger])
+    kafka.admin.incremental_alter_configs([settings])[settings].result(30)
+    eventually(lambda: cli(*arguments).status == 0)
+    assert len(kafka.records(target)) == 1
 
 
 def test_markers_that_would_expire_are_refused(service):

@@ -10,9 +10,9 @@ from ocp_stream import connectors
 from ocp_stream._state import recovery_db
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.steps import POSITIONS_PLACE
-from ocp_stream.connectors._kafka.client import Identity
+from ocp_stream.connectors._kafka.client import MARK_LENGTH, Identity
 from ocp_stream.connectors._kafka.continuity import Continuity
-from ocp_stream.connectors._kafka.options import Address
+from ocp_stream.connectors._kafka.options import Address, KafkaOptions
 from ocp_stream.connectors._reader import Inputs, Reader
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.records._batch import Batch
@@ -186,3 +186,15 @@ def test_no_right_to_the_group_is_one_warning(real_kafka, open_reader, caplog):
     kafka.produce(source, NEW)
     assert read(reader, len(NEW)) == outcomes(NEW) and reader.topics[0].reachable
     assert caplog.text.count("cannot commit") == 1 and "authoriz" in caplog.text.lower()
+
+
+def test_one_client_reads_the_marks_of_the_other(real_kafka):
+    partitions = range(30)
+    address = Address(real_kafka.address, real_kafka.topic(len(partitions)))
+    options = [KafkaOptions(name, group=address.topic) for name in ("kafka-python", "confluent")]
+    writer, reader = (own._module.Group(address, own) for own in options)
+    mark = "m" * MARK_LENGTH
+    writer.commit(dict.fromkeys(partitions, 0), mark)
+    assert all(reader.marks(partitions) == dict.fromkeys(partitions, mark) for _ in range(20))
+    writer.close()
+    reader.close()

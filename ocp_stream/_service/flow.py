@@ -21,7 +21,7 @@ from ocp_stream.connectors._kafka.client import Outgoing
 from ocp_stream.connectors._kafka.sink import MessageEncoder
 from ocp_stream.engine._settings import Settings
 from ocp_stream.operators._calibrate import records_of
-from ocp_stream.operators._fleet import watch_fleet
+from ocp_stream.operators._fleet import ReadUntil, watch_fleet
 from ocp_stream.operators._placement import Placement
 from ocp_stream.operators._shards import Host, run_shards
 
@@ -46,7 +46,8 @@ def build_flow(parts: Parts) -> Dataflow:
     source = op.input(INPUT_STEP, flow, SourceStep(_reader.PART, parts.epochs, guard))
     host = Host(parts.placement, store.files if store else None, guard)
     results = run_shards(_records(source, parts), parts.settings, outputs.has_ids, host)
-    fleet = watch_fleet(results, parts.settings, bool(store), paging="pages" in outputs.targets)
+    progress = op.filter("read_until", source, lambda item: type(item) is ReadUntil)
+    fleet = watch_fleet(results, parts.settings, bool(store), "pages" in outputs.targets, progress)
     held: list[Stream[Outgoing]] = []
     for name in outputs.targets:
         records, step = records_of(results, fleet, name), OUTPUT_STEP.format(name)

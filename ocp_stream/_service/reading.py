@@ -14,7 +14,6 @@ from bytewax.dataflow import Stream
 from bytewax.operators import StatefulBatchLogic
 
 from ocp_stream._service.epochs import NewEpoch
-from ocp_stream._service.rounds import NoMoreRounds
 from ocp_stream._service.steps import Processes
 from ocp_stream._state.steps import READ_STEP
 from ocp_stream.connectors._cluster_merge import Delivery, Gatherer, Round
@@ -33,7 +32,8 @@ def read_own_partitions(
     read = op.stateful_batch(READ_STEP, processes.to_all("orders", orders), logic)
     kinds = op.branch("is_report", read, lambda item: type(item[1]) is Report)
     sent = op.map("send", kinds.falses, lambda item: (processes.keys[item[1][0]], item[1][1]))
-    gathered = op.stateful_batch("gather", sent, lambda _: _GatherLogic(len(processes.keys)))
+    gatherer = Gatherer(len(processes.keys), one_topic=len(reader.topics) == 1)
+    gathered = op.stateful_batch("gather", sent, lambda _: _GatherLogic(gatherer))
     return op.key_rm("own_records", gathered), kinds.trues
 
 
@@ -51,9 +51,7 @@ class _ReadLogic(StatefulBatchLogic[Any, Any, Any]):
                 reader.commit()
             elif isinstance(order, Round):
                 sent += reader.merger.take_part(order)
-            elif isinstance(order, NoMoreRounds):
-                reader.merger.in_rounds = False
-            else:
+            elif isinstance(order, Status):
                 sent.append((reader.process, Delivery(reader.process, order)))
         return sent, self.RETAIN
 
@@ -79,8 +77,8 @@ class _ReadLogic(StatefulBatchLogic[Any, Any, Any]):
 
 
 class _GatherLogic(StatefulBatchLogic[Delivery, Batch | Status, None]):
-    def __init__(self, processes: int) -> None:
-        self._gatherer = Gatherer(processes)
+    def __init__(self, gatherer: Gatherer) -> None:
+        self._gatherer = gatherer
 
     def on_batch(self, values: list[Delivery]) -> tuple[list[Batch | Status], bool]:
         return [item for delivery in values for item in self._gatherer.add(delivery)], self.RETAIN

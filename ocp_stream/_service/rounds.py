@@ -6,20 +6,17 @@ import math
 import time
 from typing import Any
 
-from ocp_stream.connectors._cluster_merge import Round
+from ocp_stream.connectors._cluster_merge import Outlook, Round
 from ocp_stream.connectors._cluster_reader import ClusterReader, Report
 from ocp_stream.connectors._input import Positions
 from ocp_stream.connectors._reader import Condition
 from ocp_stream.engine._encoding import encode_snapshot
+from ocp_stream.operators._fleet import ReadUntil
 from ocp_stream.records._batch import Status
 
 _log = logging.getLogger("ocp_stream")
-_CALM_SECONDS = 60  # Without a stray, before each process goes its own way again.
+_CALM_SECONDS = 60  # Without a stray, before new records stop waiting for rounds.
 _NOTICED_AT = 10_000
-
-
-class NoMoreRounds:
-    """Each process may pass on its records as it reads them."""
 
 
 class Rounds:
@@ -29,7 +26,8 @@ class Rounds:
         self._own, self._processes = own, processes
         self._stored = positions and encode_snapshot(positions)
         self._reports: dict[int, Report] = {}
-        self._round, self._in_rounds = 0, True
+        self._round = Round(0, None, merges_all=True)
+        self._is_new_epoch = True
         self._stray_at = -math.inf
         self._listening: bool | None = None
         self.stopping = self.ended = self._has_noticed = False
@@ -64,48 +62,53 @@ class Rounds:
     def next_batch(self) -> list[Any]:
         if self.stopping:
             raise StopIteration
-        reports = list(self._reports.values())
-        if len(reports) < self._processes:
-            return []
+        reports, items = list(self._reports.values()), list[Any]()
+        is_whole = len(reports) == self._processes
+        if self._is_new_epoch:  # Only now is nothing on its way to the fleet's step.
+            self._is_new_epoch = False
+            items.append(
+                ReadUntil(min(r.outlook.passed for r in reports) if is_whole else -math.inf)
+            )
+        if not is_whole:
+            return items
         ends = [report.ended_at for report in reports if report.ended_at is not None]
         if len(ends) == len(reports):
             self.stopping = self.ended = True
-            return [Status(False, max(ends) if max(ends) > -math.inf else math.nan)]
+            newest = max(ends) if max(ends) > -math.inf else math.nan
+            return [Status(False, newest), ReadUntil(math.inf)]
         listening, before = all(report.listening for report in reports), self._listening
         self._listening = listening
-        return [*[Status(listening)] * (listening != before), *self._next_round(reports)]
+        items += [Status(listening)] * (listening != before)
+        return items + self._next_round([report.outlook for report in reports])
 
     def next_awake(self) -> None:
         """Bytewax then asks again after a moment."""
 
     def snapshot(self) -> Any:
         """Each reader stores what it has added to these."""
+        self._is_new_epoch = True
         return self._stored
 
     def close(self) -> None:
         """The readers are closed by their processes."""
 
-    def _next_round(self, reports: list[Report]) -> list[Round | NoMoreRounds]:
-        outlooks = [report.outlook for report in reports]
-        if not self._in_rounds:
-            self._in_rounds = any(outlook.has_strays for outlook in outlooks)
-            return self._new_round(None) if self._in_rounds else []
-        limits = [
-            own.limit for own in outlooks if own.round == self._round and own.limit is not None
-        ]
+    def _next_round(self, outlooks: list[Outlook]) -> list[Round]:
+        number, _, merges_all = self._round
+        if not merges_all and any(outlook.has_strays for outlook in outlooks):
+            return self._call(None, merges_all=True)
+        limits = [own.limit for own in outlooks if own.round == number and own.limit is not None]
         if len(limits) < len(outlooks):
             return []
-        if self._is_calm(any(outlook.is_behind for outlook in outlooks)):
-            self._in_rounds = False
-            return [NoMoreRounds()]
+        if merges_all and self._is_calm(any(outlook.is_behind for outlook in outlooks)):
+            return self._call(None, merges_all=False)
         firsts = [outlook.earliest for outlook in outlooks if outlook.earliest is not None]
-        return self._new_round(min(limits)) if firsts and min(firsts) <= min(limits) else []
+        return self._call(min(limits), merges_all) if firsts and min(firsts) <= min(limits) else []
 
     def _is_calm(self, is_behind: bool) -> bool:
         if self._stray_at == -math.inf:
             return True
         return not is_behind and time.monotonic() > self._stray_at + _CALM_SECONDS
 
-    def _new_round(self, limit: float | None) -> list[Round | NoMoreRounds]:
-        self._round += 1
-        return [Round(self._round, limit)]
+    def _call(self, limit: float | None, merges_all: bool) -> list[Round]:
+        self._round = Round(self._round.number + 1, limit, merges_all)
+        return [self._round]

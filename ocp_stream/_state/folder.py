@@ -227,7 +227,7 @@ class StateFolder:
         """Store as one what each process stored, since the next run may have other processes."""
         if positions := self.positions(recovery):
             recovery.replace({steps.POSITIONS_PLACE: encode_snapshot(positions)})
-        if published:
+        if published := published or self.published(recovery):
             recovery.replace({steps.PUBLISHED_PLACE: encode_snapshot(published.stored())})
         for step in (steps.READ_STEP, steps.STORE_STEP):
             recovery.delete_step(step_id(step))

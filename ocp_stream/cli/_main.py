@@ -10,11 +10,11 @@ from typing import Any, NoReturn
 
 from ocp_stream import __version__
 from ocp_stream._errors import StreamError
-from ocp_stream._service.process import console
 from ocp_stream.cli import _demo, _evaluate, _paper, _peek, _report, _run, _state
 from ocp_stream.cli._environment import apply_environment, question_variables
 from ocp_stream.cli._flags import UsageError
 from ocp_stream.cli._given import Store, check_values
+from ocp_stream.cli._logging import set_up_logging
 
 _log = logging.getLogger("ocp_stream")
 _COMMANDS: dict[str, Any] = {
@@ -35,12 +35,6 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
-
-
-class _ToStderr(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        # On a terminal, write over the progress bar, which then draws itself again.
-        print("\r\033[K" * console().isatty() + self.format(record), file=console())
 
 
 def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -79,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = commands[args.command]
     try:
         apply_environment(command, args, argv)
-        _set_up_logging(args.log_level)
+        set_up_logging(args.log_level)
         question_variables(command, args, commands.values())
         check_values(command, args)
         return _COMMANDS[args.command].execute(args)
@@ -95,15 +89,3 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _log.error("interrupted")
     return 1
-
-
-def _set_up_logging(level: str) -> None:
-    stamp = "" if sys.stderr.isatty() else "%(asctime)s "
-    formatter = logging.Formatter(f"{stamp}ocp-stream: %(message)s", "%Y-%m-%dT%H:%M:%S")
-    # At their own debug level, clients log the very bytes that they send, passwords too.
-    client_level = logging.INFO if level == "debug" else logging.CRITICAL + 1
-    for logger, own_level in ((_log, level.upper()), (logging.getLogger("kafka"), client_level)):
-        handler = _ToStderr(own_level)
-        handler.setFormatter(formatter)
-        logger.handlers, logger.propagate = [handler], False
-        logger.setLevel(own_level)

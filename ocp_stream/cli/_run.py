@@ -15,6 +15,7 @@ from ocp_stream._names import DEFAULT_METHOD, METHOD_NAMES, SIDES
 from ocp_stream._service.cluster import Cluster, Follower, Leader
 from ocp_stream._service.process import rare_collections
 from ocp_stream.cli import _flags, _given, _unused
+from ocp_stream.cli._logging import set_up_logging
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--expire-after", metavar="DURATION", help="drop series idle for this long")
     add("--max-pending", type=int, metavar="N", help=_PENDING)
     add("--max-age", metavar="DURATION", help="of a pending record (default: 10,000 steps)")
-    add("--max-series", type=int, metavar="N", help="each horizon counts (default: 10 million)")
+    add("--max-series", type=int, metavar="N", help=_MAX_SERIES)
 
     add = parser.add_argument_group("running").add_argument
     add("--state", metavar="DIR", help="keep state here, and resume from it")
@@ -78,6 +79,7 @@ _ALPHA = "the share of outcomes that may be missed (default: 0.05); repeat for n
 _METHOD = f"{', '.join(METHOD_NAMES)} (default: that of --state, or else {DEFAULT_METHOD})"
 _FORMAT = "csv for files whose name does not say, or avro for topics"
 _PENDING = "for each series and horizon (default: 4096); of ids, for each series (250,000)"
+_MAX_SERIES = "in each process; each horizon counts (default: 10 million)"
 _BOUNDS = "what to do with a forecast's own lower and upper (default: correct)"
 
 
@@ -90,9 +92,8 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _execute_as_child(args: argparse.Namespace, addresses: list[str], process: int) -> int:
-    log = logging.getLogger("ocp_stream")
-    log.handlers, log.propagate = [logging.NullHandler()], False  # Process 0 logs for it.
-    log.setLevel(args.log_level.upper())
+    set_up_logging(args.log_level)
+    logging.getLogger("ocp_stream").handlers = [logging.NullHandler()]  # Process 0 logs for it.
     args.process_id, args.metrics_port = process, None
     args.given.pop("metrics_host", None)
     try:

@@ -1,15 +1,17 @@
 """The merge by time, where several processes each read some of the partitions.
 
-A stray is a record that is not in the partition that its series' name hashes to, or whose series
-is in another process. While there are none, no series spans partitions and nothing has to wait.
-Otherwise all processes pass on their records in rounds, each up to one time that they have all
-reached, and a series' process merges what it gets from them.
+Records are passed on in rounds, each up to a time that all processes have reached, and a series'
+process merges what it gets from them. That holds for the backlog that a run finds at its start.
+Newer records wait for nothing, unless there are strays: records that are not in the partition or
+the process that their series' name hashes to, and so show that a series can span partitions.
 """
 
 import collections
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ocp_stream._jit import Floats
 from ocp_stream.connectors._input import Input
@@ -25,6 +27,8 @@ class Round(NamedTuple):
     number: int
     #: The time up to which records are passed on; None for none at all.
     limit: float | None
+    #: Whether new records too must wait for a round, from now on.
+    merges_all: bool
 
 
 class Outlook(NamedTuple):
@@ -34,9 +38,11 @@ class Outlook(NamedTuple):
     round: int
     has_strays: bool
     is_behind: bool
-    #: The time up to which it has read its backlog; None while that is not known.
+    #: The time up to which it has passed on all that it knows of.
+    passed: float
+    #: The time up to which it could take part in a round; None while that is not known.
     limit: float | None = None
-    #: When its first record is due.
+    #: When the first record is due that waits for a round.
     earliest: float | None = None
 
 
@@ -61,8 +67,9 @@ class ClusterMerger(Merger):
         self._topics, self._routing, self._process = topics, routing, process
         self._counts = [counts.get(topic.address.topic, topic.partitions) for topic in topics]
         self._sorts, self._has_grown = sorts, False
-        # It begins in rounds, until everyone has looked ahead and seen no stray.
-        self.in_rounds, self._round = sorts, 0
+        # All waits at first, until everyone has looked ahead and seen no stray.
+        self._round = Round(0, None, merges_all=sorts)
+        self._passed: dict[Hashable, float] = {}
         self._behind: set[Hashable] = set()
         self._dues: dict[Hashable, Floats] = {}
         self.taken_in = self.forwarded = 0
@@ -73,8 +80,10 @@ class ClusterMerger(Merger):
         self._behind, batches = self._read(timeout), []
         counts, before = [topic.partitions for topic in self._topics], self._counts
         self._counts, self._has_grown = counts, self._has_grown or counts != before
-        if not (self.in_rounds or self._has_strays()):
-            batches = [*filter(None, map(self._release_lane, self._lanes()))]
+        if not self._has_strays():
+            waiting = self._waiting_for_rounds()
+            lanes = (lane for lane in self._lanes() if waiting.isdisjoint(lane))
+            batches = [*filter(None, map(self._release_lane, lanes))]
         self._hold_back(self._behind)
         if not batches:
             return []
@@ -82,10 +91,11 @@ class ClusterMerger(Merger):
         return [(process, Delivery(self._process, part)) for process, part, _ in shares]
 
     def take_part(self, round: Round) -> list[tuple[int, Delivery]]:
-        self.in_rounds, self._round, self._has_grown = True, round.number, False
+        self._round, self._has_grown = round, self._has_grown and not round.merges_all
         shares: list[list[Timed]] = [[] for _ in range(self._routing.processes)]
-        if round.limit is not None and (limit := self._limit()) is not None:
-            due = self._due_of(self.unread)
+        waiting = self._waiting_for_rounds()
+        if round.limit is not None and (limit := self._limit(waiting)) is not None:
+            due = self._due_of(waiting & self.unread.keys())
             counts = self._counts_until(min(limit, round.limit), due)
             for batch, times in self._pop_timed(counts, due):
                 for process, part, places in self._by_process(batch):
@@ -93,10 +103,13 @@ class ClusterMerger(Merger):
         return [(process, Delivery(self._process, own)) for process, own in enumerate(shares)]
 
     def outlook(self) -> Outlook:
-        outlook = Outlook(self._round, self._has_strays(), bool(self._behind))
-        if not self.in_rounds or (limit := self._limit()) is None:
+        unfinished = self._behind | self.unread.keys()
+        passed = min((self._passed.get(p, -math.inf) for p in unfinished), default=math.inf)
+        outlook = Outlook(self._round.number, self._has_strays(), bool(self._behind), passed)
+        waiting = self._waiting_for_rounds()
+        if (limit := self._limit(waiting)) is None:
             return outlook
-        firsts = (float(due[0]) for due in self._due_of(self.unread).values())
+        firsts = (float(due[0]) for due in self._due_of(waiting & self.unread.keys()).values())
         return outlook._replace(limit=limit, earliest=min(firsts, default=None))
 
     def _take_in(self, source: Input, batch: Batch) -> None:
@@ -115,7 +128,15 @@ class ClusterMerger(Merger):
 
     def _pop(self, partition: Hashable, count: int) -> Batch:
         self._dues.pop(partition, None)
-        return super()._pop(partition, count)
+        batch, before = super()._pop(partition, count), self._passed.get(partition, -math.inf)
+        self._passed[partition] = float(np.fmax.reduce(batch.values["time"], initial=before))
+        return batch
+
+    def _waiting_for_rounds(self) -> set[Hashable]:
+        if self._round.merges_all:
+            return self._behind | self.unread.keys()
+        old = {p for topic in self._topics if self._sorts for p in topic.backlog(self.unread)}
+        return {p for lane in self._lanes() if not old.isdisjoint(lane) for p in lane}
 
     def _has_strays(self) -> bool:
         """More partitions move series, whose earlier records may be far down a backlog."""
@@ -131,23 +152,23 @@ class ClusterMerger(Merger):
         return list(lanes.values())
 
     def _release_lane(self, lane: set[Hashable]) -> Batch | None:
-        filled, behind = sorted(lane & self.unread.keys(), key=str), lane & self._behind
+        filled, behind = lane & self.unread.keys(), lane & self._behind
         if len(lane) == len(filled) == 1:
-            return self._pop(filled[0], len(self.unread[filled[0]]))
+            (partition,) = filled
+            return self._pop(partition, len(self.unread[partition]))
         if not (filled and self._sees_far_enough(behind)):
             return None
         due = self._due_of(filled)
         return in_time_order(self._pop_timed(self._counts_until(limit_of(due, behind), due), due))
 
-    def _limit(self) -> float | None:
-        if not self._sees_far_enough(self._behind):
-            return None
-        return limit_of(self._due_of(self._behind), self._behind)
+    def _limit(self, partitions: set[Hashable]) -> float | None:
+        behind = partitions & self._behind
+        return limit_of(self._due_of(behind), behind) if self._sees_far_enough(behind) else None
 
-    def _due_of(self, partitions: Any) -> dict[Hashable, Floats]:
-        for partition in set(partitions) - self._dues.keys():
+    def _due_of(self, partitions: set[Hashable]) -> dict[Hashable, Floats]:
+        for partition in partitions - self._dues.keys():
             self._dues[partition] = self._due(self.unread[partition])
-        return {partition: self._dues[partition] for partition in partitions}
+        return {partition: self._dues[partition] for partition in sorted(partitions, key=str)}
 
     def _by_process(self, batch: Batch) -> list[tuple[int, Batch, Any]]:
         """Each process's records, and their places in the batch."""
@@ -161,7 +182,8 @@ class ClusterMerger(Merger):
 class Gatherer:
     """Puts together what one process is sent, and keeps the order of each sender."""
 
-    def __init__(self, processes: int) -> None:
+    def __init__(self, processes: int, one_topic: bool) -> None:
+        self._one_topic = one_topic
         self._queues = [collections.deque[Any]() for _ in range(processes)]
 
     def add(self, delivery: Delivery) -> list[Batch | Status]:
@@ -174,4 +196,10 @@ class Gatherer:
             if not all(self._queues):
                 return ready
             if parts := [part for queue in self._queues for part in queue.popleft()]:
-                ready.append(in_time_order(parts))
+                ready.append(self._merged(parts))
+
+    def _merged(self, parts: list[Timed]) -> Batch:
+        batches = [part.batch for part in parts]
+        if self._one_topic and not any(batch.values["stray"].any() for batch in batches):
+            return Batch.join(batches)  # No series is in two of them.
+        return in_time_order(parts)

@@ -29,6 +29,8 @@ class FleetWatch:
         self._steps, self._added, self._added_count = NO_STEPS, list[Steps](), 0
         #: The time of the newest step that was judged.
         self.judged_until = -math.inf
+        #: Steps from this time on lack series whose records are still to be read.
+        self.read_until = math.inf
 
     @property
     def gauges(self) -> dict[str, int]:
@@ -64,13 +66,15 @@ class FleetWatch:
             # The fleet may have shrunk, or some series may be far ahead of it.
             is_passed[sums["touched"][own].argsort(kind="stable")[:-_MOST_AWAITED]] = True
             is_settled[own] &= is_passed
-        return self._judge(np.flatnonzero(is_settled))
+        return self._judge(np.flatnonzero(is_settled & ~(sums["time"] >= self.read_until)))
 
     def judge_ahead(self) -> list[TimedAlarm]:
         """Judge what has come so far if that raises the alarm, and else go on waiting for more."""
         sums = self._joined()
         is_enough = sums["count"] >= self._paces["series"][sums["id"] % PACES] / 2
-        chosen = _in_time_order(sums, np.flatnonzero(is_enough))
+        chosen = _in_time_order(
+            sums, np.flatnonzero(is_enough & ~(sums["time"] >= self.read_until))
+        )
         changes = self._changes(copy_of(self._fleet), copy_of(self._paces), chosen)
         raised = changes["step"][changes["raised"]]
         return self._judge(chosen[: raised[0] + 1]) if len(raised) else []

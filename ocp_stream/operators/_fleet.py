@@ -37,6 +37,12 @@ class _Share(NamedTuple):
     status: Status | None
 
 
+class ReadUntil(NamedTuple):
+    """Where partitions are read apart, some may not have come to any later time yet."""
+
+    time: float
+
+
 class FleetResult(NamedTuple):
     alarms: list[AlarmRecord]
     pages: list[AlarmRecord]
@@ -44,10 +50,16 @@ class FleetResult(NamedTuple):
 
 
 def watch_fleet(
-    results: Stream[Result], settings: Settings, stores: bool = True, paging: bool = True
+    results: Stream[Result],
+    settings: Settings,
+    stores: bool = True,
+    paging: bool = True,
+    progress: Stream[ReadUntil] | None = None,
 ) -> Stream[FleetResult]:
     """Without `paging`, pages that an earlier run raised wait for a later one to clear them."""
-    shares = op.flat_map_batch("shares", results, _shares)
+    shares: Stream[tuple[str, Any]] = op.flat_map_batch("shares", results, _shares)
+    if progress:
+        shares = op.merge("to_fleet", shares, op.key_on("progress", progress, lambda _: FLEET_KEY))
     logic = functools.partial(_FleetLogic, settings, stores, paging)
     return op.key_rm("fleet_results", op.stateful_batch(FLEET_STEP, shares, logic))
 
@@ -86,7 +98,7 @@ class FleetState:
         return {"watch": self.watch.stored(), "pager": pager, "in_files": self.in_files}
 
 
-class _FleetLogic(StatefulBatchLogic[_Share, FleetResult, Any]):
+class _FleetLogic(StatefulBatchLogic[_Share | ReadUntil, FleetResult, Any]):
     def __init__(self, settings: Settings, stores: bool, paging: bool, resumed: Any) -> None:
         self._stores, self._paging = stores, paging
         self._state = FleetState(settings, resumed and decode_snapshot(resumed))
@@ -97,11 +109,16 @@ class _FleetLogic(StatefulBatchLogic[_Share, FleetResult, Any]):
         self._next_tick: datetime | None = None
         self._schedule()
 
-    def on_batch(self, values: list[_Share]) -> tuple[list[FleetResult], bool]:
+    def on_batch(self, values: list[_Share | ReadUntil]) -> tuple[list[FleetResult], bool]:
         now = time.monotonic()
         if not len(self._pager):
             self._released_at = now
-        for steps, alarms, forgotten, status in values:
+        for value in values:
+            if isinstance(value, ReadUntil):
+                self._has_looked_ahead &= value.time <= self._watch.read_until
+                self._watch.read_until = value.time
+                continue
+            steps, alarms, forgotten, status = value
             if steps:
                 self._watch.add(steps, now)
             if steps or alarms:

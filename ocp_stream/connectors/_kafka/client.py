@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 # Java's default, which any topic in use will take.
 _CAUTIOUS_BATCH_BYTES = 16_384
+MARK_LENGTH = 43  # Of the metadata that a run commits with its offsets.
 _TRANSACTION_SECONDS = 60  # Java's default too.
 
 

@@ -4,7 +4,7 @@ import logging
 import threading
 import uuid
 
-from ocp_stream.connectors._kafka.client import ClientError, Group
+from ocp_stream.connectors._kafka.client import MARK_LENGTH, ClientError, Group
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
 _log = logging.getLogger("ocp_stream")
@@ -19,7 +19,7 @@ class Committer:
 
     def __init__(self, address: Address, options: KafkaOptions, partitions: list[int]) -> None:
         self._address, self._options, self._partitions = address, options, partitions
-        self._mark = f"ocp-stream {uuid.uuid4().hex}"
+        self._mark = f"ocp-stream {uuid.uuid4().hex}"[:MARK_LENGTH]
         self._marks: dict[int, str] | None = None  # As they were last seen or written.
         self._to_commit: dict[int, int] = {}
         self._committed: dict[int, int] = {}

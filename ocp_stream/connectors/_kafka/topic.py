@@ -54,7 +54,7 @@ class Topic:
         self._look = look = self._watcher.look
         self._stop_at = look.ends if until_end else None
         # The end offsets of the look before last. Being short of those is more than a moment's lag.
-        self._old_ends = look.ends
+        self._old_ends = self._first_ends = look.ends
         self._next = dict(stored["topics"].get(address.topic, {}))
         # Offsets of partitions that an earlier run read, and this one does not.
         self._others = {p: self._next.pop(p) for p in [*self._next] if p not in address.partitions}
@@ -154,13 +154,13 @@ class Topic:
     def snapshot(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
         name = self.address.topic
         positions.setdefault("topic_identities", {})[name] = self._look.identity._asdict()
-        offsets = positions["topics"][name] = self._others | self._next
-        for partition, origin in self._origins.items():
-            if waiting := unread.get((name, partition)):
-                # Records of a topic that has since been replaced have another origin.
-                ours = map(operator.is_, waiting.origins, itertools.repeat(origin))
-                numbers = itertools.compress(waiting.values["number"], ours)
-                offsets[partition] = int(next(numbers, offsets[partition]))
+        positions["topics"][name] = self._others | self._resuming_at(unread)
+
+    def backlog(self, unread: Mapping[Hashable, Batch]) -> Set[Hashable]:
+        """The partitions that have not passed on all that they held at the start."""
+        offsets = self._resuming_at(unread) if self._first_ends else {}
+        self._first_ends = {p: end for p, end in self._first_ends.items() if offsets[p] < end}
+        return {(self.address.topic, partition) for partition in self._first_ends}
 
     def commit(self, positions: Positions) -> None:
         offsets = positions["topics"][self.address.topic]
@@ -175,6 +175,16 @@ class Topic:
         """Make the last commit, without waiting long for a broker that is not there."""
         self._committer.close(wait=self._watcher.in_touch)
         self._watcher.close()
+
+    def _resuming_at(self, unread: Mapping[Hashable, Batch]) -> dict[int, int]:
+        offsets = dict(self._next)
+        for partition, origin in self._origins.items():
+            if waiting := unread.get((self.address.topic, partition)):
+                # Records of a topic that has since been replaced have another origin.
+                ours = map(operator.is_, waiting.origins, itertools.repeat(origin))
+                numbers = itertools.compress(waiting.values["number"], ours)
+                offsets[partition] = int(next(numbers, offsets[partition]))
+        return offsets
 
     def _short_of(self, ends: dict[int, int]) -> list[int]:
         return [p for p, end in ends.items() if self._next.get(p, 0) < end]
@@ -195,7 +205,7 @@ class Topic:
     def _forget_offsets(self) -> None:
         self.replacements += 1
         self._next, self._others, self._first, self._origins = {}, {}, {}, {}
-        self._held, self._old_ends = set(), self._look.ends
+        self._held, self._old_ends, self._first_ends = set(), self._look.ends, self._look.ends
         if self._stop_at is not None:
             self._stop_at = self._look.ends
 

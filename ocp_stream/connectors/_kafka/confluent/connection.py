@@ -59,6 +59,14 @@ class Connection:
             yield
         except ck.KafkaException as error:
             raise failure(error.args[0]) from None
+        except SystemError as error:
+            # The client wraps a fatal error in this, if it has further callbacks to make.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if not isinstance(cause, ck.KafkaException):
+                raise
+            raise failure(cause.args[0]) from None
 
     def _partitions(self) -> list[int]:
         deadline = time.monotonic() + CONNECT_SECONDS

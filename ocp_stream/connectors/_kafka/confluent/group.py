@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import confluent_kafka as ck
 from confluent_kafka import KafkaError, TopicPartition
 
-from ocp_stream.connectors._kafka.client import ClientError
+from ocp_stream.connectors._kafka.client import MARK_LENGTH, ClientError
 from ocp_stream.connectors._kafka.confluent.connection import Connection, described
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
@@ -42,7 +42,7 @@ class Group(Connection):
             found = self._committed(places, _BRIEF_SECONDS)
         except _Unanswered:
             found = self._committed(places, CONNECT_SECONDS)
-        return {p.partition: p.metadata or "" for p in found if p.offset >= 0}
+        return {p.partition: _mark_of(p) for p in found if p.offset >= 0}
 
     def commit(self, offsets: dict[int, int], mark: str) -> None:
         places = [TopicPartition(self._topic, p, at, metadata=mark) for p, at in offsets.items()]
@@ -66,6 +66,15 @@ class Group(Connection):
         self._refusal = None
         self._client.poll(0)  # Or its log would pile up.
         return found
+
+
+def _mark_of(place: TopicPartition) -> str:
+    """The client reads past the end of metadata that another client wrote, up to a zero byte."""
+    try:
+        mark = place.metadata or ""
+    except UnicodeDecodeError as error:
+        mark = error.object.decode(errors="replace")
+    return mark[:MARK_LENGTH]
 
 
 def _checked(answers: list[TopicPartition]) -> list[TopicPartition]:

@@ -21,6 +21,8 @@ from ocp_stream.connectors._kafka.client import (
 from ocp_stream.connectors._kafka.confluent.connection import Connection, failure
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
+_PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
+
 
 class Producer(Connection):
     def __init__(
@@ -104,8 +106,23 @@ class Transactions(Producer):
                 self._client.begin_transaction()
                 for each in messages:
                     self.send(each)
+                self.flush()
                 self._client.commit_transaction(self._seconds)
-        except ClientError:
-            with contextlib.suppress(ck.KafkaException):  # Or consumers wait for its timeout.
-                self._client.abort_transaction(1)
-            raise
+        except ClientError as error:
+            cause = self._cause(error)
+            with contextlib.suppress(ClientError), self._reporting():
+                self._client.abort_transaction(1)  # Or consumers wait for its timeout.
+            raise cause from None
+
+    def _cause(self, error: ClientError) -> ClientError:
+        """Once a transaction has failed, most calls and deliveries say only that."""
+        with contextlib.suppress(ClientError), self._reporting():
+            self._client.poll(0)
+        if self._failed and self._failed.code() not in _PURGED:
+            return failure(self._failed)
+        try:
+            self._client.begin_transaction()
+        except ck.KafkaException as refusal:
+            if refusal.args[0].code() not in (KafkaError._STATE, KafkaError._CONFLICT):
+                return failure(refusal.args[0])
+        return error
