@@ -247,7 +247,7 @@ def test_a_round_is_merged_between_what_each_sender_sent_before_and_after():
     def share(time):
         return [Timed(batch(time), np.array([time]))]
 
-    gatherer = Gatherer(2, one_topic=False)
+    gatherer = Gatherer(2)
     arrivals = [(1, share(2)), (1, batch(4)), (0, batch(1)), (0, share(3))]
     gathered = [batch for arrival in arrivals for batch in gatherer.add(Delivery(*arrival))]
     assert [batch.raw_ts for batch in gathered] == [[1], [2, 3], [4]]

@@ -32,7 +32,7 @@ def read_own_partitions(
     read = op.stateful_batch(READ_STEP, processes.to_all("orders", orders), logic)
     kinds = op.branch("is_report", read, lambda item: type(item[1]) is Report)
     sent = op.map("send", kinds.falses, lambda item: (processes.keys[item[1][0]], item[1][1]))
-    gatherer = Gatherer(len(processes.keys), one_topic=len(reader.topics) == 1)
+    gatherer = Gatherer(len(processes.keys))
     gathered = op.stateful_batch("gather", sent, lambda _: _GatherLogic(gatherer))
     return op.key_rm("own_records", gathered), kinds.trues
 

@@ -26,6 +26,7 @@ class Rounds:
         self._own, self._processes = own, processes
         self._stored = positions and encode_snapshot(positions)
         self._reports: dict[int, Report] = {}
+        self._limits: dict[int, float] = {}  # The last that each process has known.
         self._round = Round(0, None, merges_all=True)
         self._is_new_epoch = True
         self._stray_at = -math.inf
@@ -49,6 +50,8 @@ class Rounds:
     def write_batch(self, reports: list[Report]) -> None:
         for report in reports:
             self._reports[report.process] = report
+            if report.outlook.limit is not None:
+                self._limits[report.process] = report.outlook.limit
             if report.outlook.has_strays:
                 self._stray_at = time.monotonic()
         if not self._has_noticed and self.forwarded >= _NOTICED_AT:
@@ -93,16 +96,19 @@ class Rounds:
         """The readers are closed by their processes."""
 
     def _next_round(self, outlooks: list[Outlook]) -> list[Round]:
-        number, _, merges_all = self._round
-        if not merges_all and any(outlook.has_strays for outlook in outlooks):
-            return self._call(None, merges_all=True)
-        limits = [own.limit for own in outlooks if own.round == number and own.limit is not None]
-        if len(limits) < len(outlooks):
+        number, before, merges_all = self._round
+        if not merges_all:
+            if any(outlook.has_strays for outlook in outlooks):
+                return self._call(None, merges_all=True)
+            limit = min(self._limits.values())
+            return self._call(limit, merges_all) if limit != before else []
+        if any(own.round != number or own.limit is None for own in outlooks):
             return []
-        if merges_all and self._is_calm(any(outlook.is_behind for outlook in outlooks)):
+        if self._is_calm(any(outlook.is_behind for outlook in outlooks)):
             return self._call(None, merges_all=False)
+        limit = min(self._limits.values())
         firsts = [outlook.earliest for outlook in outlooks if outlook.earliest is not None]
-        return self._call(min(limits), merges_all) if firsts and min(firsts) <= min(limits) else []
+        return self._call(limit, merges_all) if firsts and min(firsts) <= limit else []
 
     def _is_calm(self, is_behind: bool) -> bool:
         if self._stray_at == -math.inf:

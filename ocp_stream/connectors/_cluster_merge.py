@@ -1,9 +1,10 @@
 """The merge by time, where several processes each read some of the partitions.
 
-Records are passed on in rounds, each up to a time that all processes have reached, and a series'
-process merges what it gets from them. That holds for the backlog that a run finds at its start.
-Newer records wait for nothing, unless there are strays: records that are not in the partition or
-the process that their series' name hashes to, and so show that a series can span partitions.
+A stray is a record that is not in the partition or the process that its series' name hashes to, and
+so shows that a series can span partitions. While there are strays, all records are passed on in
+rounds, each up to a time that all processes have reached, and a series' process merges its shares.
+Without them, a round only limits how far the backlog from before the start may go, since a stray
+could still be found in it. Newer records then wait for nothing.
 """
 
 import collections
@@ -27,7 +28,7 @@ class Round(NamedTuple):
     number: int
     #: The time up to which records are passed on; None for none at all.
     limit: float | None
-    #: Whether new records too must wait for a round, from now on.
+    #: Whether all records wait for rounds that merge them, from now on.
     merges_all: bool
 
 
@@ -77,13 +78,14 @@ class ClusterMerger(Merger):
 
     def deliveries(self, timeout: float) -> list[tuple[int, Delivery]]:
         """Read, and pass on what need not wait for a round. Each comes with its process."""
-        self._behind, batches = self._read(timeout), []
+        self._behind, batches = self._read(timeout), list[Batch]()
         counts, before = [topic.partitions for topic in self._topics], self._counts
         self._counts, self._has_grown = counts, self._has_grown or counts != before
-        if not self._has_strays():
+        if not (self._round.merges_all or self._has_strays()):
             waiting = self._waiting_for_rounds()
-            lanes = (lane for lane in self._lanes() if waiting.isdisjoint(lane))
-            batches = [*filter(None, map(self._release_lane, lanes))]
+            for lane in self._lanes():
+                limit = math.inf if waiting.isdisjoint(lane) else self._round.limit
+                batches += self._release_lane(lane, limit) if limit is not None else []
         self._hold_back(self._behind)
         if not batches:
             return []
@@ -91,7 +93,10 @@ class ClusterMerger(Merger):
         return [(process, Delivery(self._process, part)) for process, part, _ in shares]
 
     def take_part(self, round: Round) -> list[tuple[int, Delivery]]:
-        self._round, self._has_grown = round, self._has_grown and not round.merges_all
+        self._round = round
+        if not round.merges_all:
+            return []
+        self._has_grown = False
         shares: list[list[Timed]] = [[] for _ in range(self._routing.processes)]
         waiting = self._waiting_for_rounds()
         if round.limit is not None and (limit := self._limit(waiting)) is not None:
@@ -113,11 +118,10 @@ class ClusterMerger(Merger):
         return outlook._replace(limit=limit, earliest=min(firsts, default=None))
 
     def _take_in(self, source: Input, batch: Batch) -> None:
-        assert self._routing.partitioner
+        assert self._routing.partitioner and isinstance(source, Topic)
         hashes = partition_hashes(self._routing.partitioner, *joined_keys(batch.keys))
         batch.values["process"] = self._routing.processes_of(hashes)
         if self._sorts:
-            assert isinstance(source, Topic)
             moved = hashes % source.partitions != batch.values["partition"]
             moved |= batch.values["process"] != self._process
             batch.values["stray"] = moved & (batch.values["status"] == USABLE)
@@ -151,15 +155,17 @@ class ClusterMerger(Merger):
             lanes[partition[1] % period].add(partition)
         return list(lanes.values())
 
-    def _release_lane(self, lane: set[Hashable]) -> Batch | None:
+    def _release_lane(self, lane: set[Hashable], limit: float) -> list[Batch]:
         filled, behind = lane & self.unread.keys(), lane & self._behind
-        if len(lane) == len(filled) == 1:
-            (partition,) = filled
-            return self._pop(partition, len(self.unread[partition]))
-        if not (filled and self._sees_far_enough(behind)):
-            return None
+        if len(lane) > 1 and not self._sees_far_enough(behind):
+            return []
+        if len(lane) == 1 and limit == math.inf:
+            return [self._pop(partition, len(self.unread[partition])) for partition in filled]
         due = self._due_of(filled)
-        return in_time_order(self._pop_timed(self._counts_until(limit_of(due, behind), due), due))
+        if len(lane) == 1:
+            return [self._pop(*own) for own in self._counts_until(limit, due).items()]
+        parts = self._pop_timed(self._counts_until(min(limit, limit_of(due, behind)), due), due)
+        return [in_time_order(parts)] if parts else []
 
     def _limit(self, partitions: set[Hashable]) -> float | None:
         behind = partitions & self._behind
@@ -182,8 +188,7 @@ class ClusterMerger(Merger):
 class Gatherer:
     """Puts together what one process is sent, and keeps the order of each sender."""
 
-    def __init__(self, processes: int, one_topic: bool) -> None:
-        self._one_topic = one_topic
+    def __init__(self, processes: int) -> None:
         self._queues = [collections.deque[Any]() for _ in range(processes)]
 
     def add(self, delivery: Delivery) -> list[Batch | Status]:
@@ -196,10 +201,4 @@ class Gatherer:
             if not all(self._queues):
                 return ready
             if parts := [part for queue in self._queues for part in queue.popleft()]:
-                ready.append(self._merged(parts))
-
-    def _merged(self, parts: list[Timed]) -> Batch:
-        batches = [part.batch for part in parts]
-        if self._one_topic and not any(batch.values["stray"].any() for batch in batches):
-            return Batch.join(batches)  # No series is in two of them.
-        return in_time_order(parts)
+                ready.append(in_time_order(parts))
