@@ -18,23 +18,24 @@ PARTITIONS = 8
 
 def run(context: Context) -> Iterator[Any]:
     warm_up(context)
-    count, keys = context.size(2_000_000), context.size(100_000)
+    count, keys = context.size(1_500_000), context.size(100_000)
     with broker_for(context) as broker:
         tiny = filled_topic(broker, records(200, 100), partitions=PARTITIONS)
         keyed = filled_topic(broker, records(count, keys), partitions=PARTITIONS)
         spread = filled_topic(broker, records(count, keys), partitions=PARTITIONS, keyed=False)
-        cluster_usage(context, broker, spread if context.quick else tiny, 2)  # Compiles.
+        cluster_usage(context, broker, tiny, 2)  # Compiles.
+        cases = [(keyed, 1), (keyed, 2), (keyed, 4), (spread, 2)]
+        start_ups = {n: cluster_usage(context, broker, tiny, n) for n in (1, 2, 4)}
         digests: dict[tuple[str, int], int] = {}
 
         def measure(source: str, processes: int) -> np.ndarray:
             """The CPU time of the busiest process and of all, and the wall time."""
-            start_up, start_up_wall, _ = cluster_usage(context, broker, tiny, processes)
+            start_up, start_up_wall, _ = start_ups[processes]
             cpu, wall, target = cluster_usage(context, broker, source, processes)
             if (source, processes) not in digests:
                 digests[source, processes] = sum(map(zlib.crc32, values_of(broker, target)))
             return np.array([max(cpu - start_up), sum(cpu - start_up), wall - start_up_wall])
 
-        cases = [(keyed, 1), (keyed, 2), (keyed, 4), (spread, 2)]
         rounds = [[measure(*case) for case in cases] for _ in range(context.size(3, 1))]
         one, *others = np.median(rounds, axis=0)
     if len(set(digests.values())) > 1:

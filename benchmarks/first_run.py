@@ -22,5 +22,5 @@ def run(context: Context) -> Iterator[Any]:
             shutil.rmtree(cache, ignore_errors=True)
             return later()
 
-        cold, warm = context.medians(first, later)
+        cold, warm = first(), later()
         yield f"{name}: {cold:.1f} CPU-s at first, then {warm:.2f}: {cold / warm:.1f} times"

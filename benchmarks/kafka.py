@@ -22,7 +22,7 @@ def run(context: Context) -> Iterator[Ratio | str]:
         def theirs(source: str, baseline: str, last: object) -> Usage:
             return usage_of(*BASELINE, baseline, broker.address, source, new_topic(broker), last)
 
-        for client, full, target in (("confluent", 2_000_000, 0.6), ("kafka-python", 300_000, 0.8)):
+        for client, full, target in (("confluent", 2_000_000, 0.6), ("kafka-python", 200_000, 0.8)):
             count = context.size(full)
             source = filled_topic(broker, records(count, context.size(100_000)))
             rounds = [
@@ -42,6 +42,8 @@ def run(context: Context) -> Iterator[Ratio | str]:
                 f"peaks at {once.peak_bytes / 1e6:.0f} MB, beside {usual.peak_bytes / 1e6:.0f}"
             )
 
+        count = context.size(100_000)  # This peer is slow, so start-up weighs on our side.
+        source = filled_topic(broker, records(count, count // 5))
         seconds = context.medians(
             lambda: ours(source, "confluent").cpu,
             lambda: theirs(source, "stock_bytewax", context.fresh()).cpu,

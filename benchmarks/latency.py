@@ -16,10 +16,10 @@ from benchmarks.topics import broker_for, new_topic, reader_of, url
 
 # The flags of each service, and the seconds that it is fed at each rate.
 CASES = {
-    "--kafka-client confluent": {10: 20, 1000: 30, 20_000: 150},
-    "--kafka-client confluent --exactly-once": {1000: 20, 20_000: 30},
-    "--kafka-client confluent --processes 2": {1000: 20, 20_000: 30},
-    "--kafka-client kafka-python": {10: 20, 1000: 30},
+    "--kafka-client confluent": {10: 15, 1000: 20, 20_000: 120},
+    "--kafka-client confluent --exactly-once": {1000: 10, 20_000: 20},
+    "--kafka-client confluent --processes 2": {1000: 10, 20_000: 20},
+    "--kafka-client kafka-python": {10: 15, 1000: 20},
 }
 
 

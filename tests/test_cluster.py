@@ -129,6 +129,22 @@ def test_the_fleet_is_not_judged_at_times_that_some_partition_has_not_reached():
         assert watch.judged_until == judged
 
 
+def test_uneven_partitions_give_the_fleet_alarms_of_one_process(real_kafka, cli):
+    kafka, rng = real_kafka, np.random.default_rng(0)
+    names = [[f"k{i}" for i in range(200) if murmur2(b"k%d" % i) % 2 == p] for p in (0, 1)]
+    records = [
+        {"key": key, "ts": 1_700_000_000 + 60 * t, "residual": rng.normal(0, 1 + 2 * (t > 1100))}
+        for t in range(1200)
+        for key in names[0][:10] + names[1][:30]
+    ]
+    source = kafka.url(kafka.produce(kafka.topic(2), records, **AS_JAVA))
+    for run, processes in ((cli, 1), (command, 2)):
+        flags = ["--intervals", os.devnull, "--alarms", processes, "--snapshot-every", "0.1s"]
+        assert run("run", source, "--until-end", "--processes", processes, *flags).status == 0
+    one, two = ([a for a in read_jsonl(name) if a["scope"] == "fleet"] for name in "12")
+    assert one and two == one
+
+
 def test_a_share_of_a_topic_keyed_by_librdkafka_forwards_nothing(real_kafka):
     kafka, records = real_kafka, noisy(2000, keys=50)
     url = kafka.url(kafka.produce(kafka.topic(6), records)) + "?partitions=1-4"

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import time
 from pathlib import Path
 from types import SimpleNamespace
 from urllib.parse import urlencode
@@ -12,11 +11,13 @@ import pytest
 
 from ocp_stream import AdaptiveUP, Bands, _names
 from ocp_stream._errors import StreamError
+from ocp_stream._service.epochs import Epochs
 from ocp_stream._service.metrics import Service
 from ocp_stream._service.summary import Summary, count
 from ocp_stream._structs import float_struct, new_struct
 from ocp_stream.alarms import _registry
 from ocp_stream.connectors._merge import Merger
+from ocp_stream.connectors._reader import Condition
 from ocp_stream.engine._routing import Part
 from ocp_stream.evaluation import evaluate
 from ocp_stream.methods._method import METHODS
@@ -183,10 +184,10 @@ def test_an_alarm_has_its_metrics(monkeypatch):
     items = [("a", record) for record in residuals([3.0] * 9)]
     result = engine.process(Part(Decoder(Layout()).from_items(items, Origin({}))))
     summary.write_batch([count(result, set()), count(engine.sweep(), set())])
-    reader = SimpleNamespace(topics=[], polled_at=time.monotonic())
+    epochs = Epochs(SimpleNamespace(condition=Condition))
     found = {
         sample.name: sample.value
-        for family in Service(summary, reader, stored=False).collect()
+        for family in Service(summary, epochs, stored=False).collect()
         for sample in family.samples
         if sample.labels.get("kind") == "repeating"
     }

@@ -187,6 +187,7 @@ def test_a_rewritten_file_needs_times(cli):
 
 
 def test_a_batch_that_was_held_without_a_reading_opens():
-    earlier = np.dtype([(name, VALUES[name]) for name in VALUES.names[:-1]], align=True)
+    names = VALUES.names[: VALUES.names.index("reading")]
+    earlier = np.dtype([(name, VALUES[name]) for name in names], align=True)
     held = pickle.loads(pickle.dumps(Batch(["a"], [1], [], [], np.ones(1, earlier))))
     assert held.values[["y", "status", "reading"]].tolist() == [(1, 1, 0)]

@@ -1,6 +1,7 @@
 """No snapshot passes a record that is unwritten, and what is written fits its topic."""
 
 import json
+from contextlib import nullcontext
 from datetime import timedelta
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from bytewax.testing import TestingSource as Source
 from bytewax.testing import cluster_main, run_main
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service.steps import Failures, SinkStepOfEachProcess
+from ocp_stream._service.steps import SinkStepOfEachProcess
 from ocp_stream.connectors import FileSink, KafkaOptions, KafkaSink
 from tests.helpers import jsonl, noisy, read_jsonl
 
@@ -63,7 +64,7 @@ def test_the_commands_own_step_far_downstream_loses_nothing():
             raise StreamError("cannot write")
 
     written = Writer()
-    fail_and_resume(*(SinkStepOfEachProcess(w, Failures()) for w in (Refusing(), written)))
+    fail_and_resume(*(SinkStepOfEachProcess(w, nullcontext) for w in (Refusing(), written)))
     assert written == ITEMS
 
 

@@ -9,7 +9,8 @@ import sys
 from typing import Any
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service.cluster import LOST, Leader
+from ocp_stream._service.cluster import Leader
+from ocp_stream._service.link import LOST
 
 # Ctrl-C reaches the whole group of processes, and must not break one that is still starting.
 _PROGRAM = """\

@@ -1,30 +1,26 @@
-"""The link between process 0 and each other process of a cluster, beside Bytewax's own.
+"""The processes of a cluster, each linked to process 0 beside Bytewax's own connections.
 
-Through it they agree on a run before it starts, and learn at once, and why, that one has failed.
-It uses the address of process 0 before Bytewax does, and stays open.
+Through the links they agree on a run before it starts, and learn at once, and why, that one has
+failed. The links are made on the address of process 0 before Bytewax takes it, and stay open.
 """
 
 import contextlib
 import functools
 import logging
 import os
-import queue
 import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
-from multiprocessing.connection import Connection
 from typing import Any, NoReturn
 
 from ocp_stream import __version__
 from ocp_stream._errors import StreamError
+from ocp_stream._service.link import LOST, Handlers, Link, Remote
 
 _log = logging.getLogger("ocp_stream")
 JOIN_SECONDS = 120
-LOST = "another process of the cluster has stopped; restart them all"
 _GREETING = f"ocp-stream {__version__}".encode().ljust(32)
-Handlers = dict[str, Callable[[Any], Any]]
-_KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 4}
 
 
 class Cluster:
@@ -71,16 +67,13 @@ class Cluster:
         """The threads of a broken cluster never end, and would abort Python's own way out."""
         self._failing.acquire()
         self._tell_all("failed", self._blamed(error))
-        self._say(f"error: {error}")
+        _log.error("error: %s", error)
         self._close()
         os._exit(1)
 
     def _blamed(self, error: StreamError | str) -> str:
         """Text comes from another process."""
         return error if isinstance(error, str) else f"process {self.process}: {error}"
-
-    def _say(self, line: str) -> None:
-        _log.error("%s", line)
 
     def _tell_all(self, kind: str, content: Any) -> None:
         for link in list(self._links.values()):
@@ -99,50 +92,10 @@ class Cluster:
             time.sleep(0.02)
 
 
-class Link:
-    """One end of a connection, with a thread that acts on each message, by its kind."""
-
-    def __init__(self, connected: socket.socket, cluster: Cluster, handlers: Handlers) -> None:
-        connected.settimeout(None)
-        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        connected.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # A machine may vanish.
-        for option in _KEEPALIVE.keys() & vars(socket).keys():
-            connected.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), _KEEPALIVE[option])
-        self._socket, self._connection = connected, Connection(os.dup(connected.fileno()))
-        self._cluster, self._sending, self._is_over = cluster, threading.Lock(), False
-        self.inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._handlers: Handlers = handlers | {"value": self.inbox.put, "failed": cluster.fail}
-        threading.Thread(target=self._listen, name="cluster", daemon=True).start()
-
-    def send(self, kind: str, content: Any = None) -> None:
-        with self._sending, contextlib.suppress(OSError):  # The listener deals with a lost peer.
-            self._connection.send((kind, content))
-
-    def finish(self) -> None:
-        """From now on, the other end may go."""
-        self._is_over = True
-
-    def close(self) -> None:
-        self._is_over = True
-        with contextlib.suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)
-        self._socket.close()
-
-    def _listen(self) -> None:
-        with contextlib.suppress(EOFError, OSError):
-            while True:
-                kind, content = self._connection.recv()
-                if kind == "finished":
-                    self.finish()
-                    self.inbox.put(None)
-                else:
-                    self._handlers[kind](content)
-        if not self._is_over:
-            self._cluster.fail(LOST)
-
-
 class Leader(Cluster):
     """Process 0. `offer` makes the objects that another process may call, by their names."""
+
+    _may_stop_early = True
 
     def __init__(self, addresses: list[str]) -> None:
         super().__init__(addresses)
@@ -153,7 +106,8 @@ class Leader(Cluster):
     def __enter__(self) -> "Leader":
         assert self.addresses
         try:
-            family, *_, address = _resolved(self.addresses[0])
+            place = _host_and_port(self.addresses[0])
+            family, *_, address = socket.getaddrinfo(*place, type=socket.SOCK_STREAM)[0]
             listener = socket.create_server(address, family=family)
         except OSError as error:
             raise StreamError(f"cannot join the cluster: {self.addresses[0]}: {error}") from None
@@ -177,8 +131,6 @@ class Leader(Cluster):
         with super().running():
             yield
         self.meet()
-
-    _may_stop_early = True
 
     def _is_whole(self) -> bool:
         if self._problem:
@@ -225,7 +177,7 @@ class Leader(Cluster):
             _log.log(record[0], "%s", record[1], extra={"sender": process})
 
         handlers: Handlers = {"call": call, "log": log, "stop": lambda _: self.request_stop()}
-        return Link(connected, self, handlers)
+        return Link(connected, handlers, self.fail)
 
     def _close(self) -> None:
         _log.removeFilter(self._repeats)
@@ -249,7 +201,7 @@ class _Repeats(logging.Filter):
 
 
 class Follower(Cluster):
-    """Any other process. One that `is_child` leaves all talking to process 0."""
+    """Any other process. One that `is_child` was started by process 0, which already listens."""
 
     def __init__(self, addresses: list[str], process: int, is_child: bool = False) -> None:
         super().__init__(addresses, process)
@@ -277,7 +229,7 @@ class Follower(Cluster):
 
     def remote(self, name: str) -> Any:
         """An object of process 0."""
-        return _Remote(self._links[0], name)
+        return Remote(self._links[0], name)
 
     def _connect(self) -> bool:
         assert self.addresses
@@ -288,7 +240,7 @@ class Follower(Cluster):
             if self._is_child:
                 self.fail(LOST)
             return False
-        self._links[0] = Link(connected, self, {})
+        self._links[0] = Link(connected, {}, self.fail)
         return True
 
     def _ask_to_stop(self) -> None:
@@ -305,25 +257,6 @@ class Follower(Cluster):
         super()._close()
 
 
-class _Remote:
-    def __init__(self, link: Link, name: str) -> None:
-        self._link, self._name = link, name
-
-    def __getattr__(self, method: str) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            self._link.send("call", (self._name, method, arguments))
-            error, result = self._link.inbox.get()
-            if error:
-                raise error
-            return result
-
-        return call
-
-
 def _host_and_port(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
     return host.strip("[]"), int(port)
-
-
-def _resolved(address: str) -> Any:
-    return socket.getaddrinfo(*_host_and_port(address), type=socket.SOCK_STREAM)[0]

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service.cluster import LOST
+from ocp_stream._service.link import LOST
 
 _consoles: list[IO[str]] = []
 

@@ -78,7 +78,7 @@ class Rounds:
         if len(ends) == len(reports):
             self.stopping = self.ended = True
             newest = max(ends) if max(ends) > -math.inf else math.nan
-            return [Status(False, newest), ReadUntil(math.inf)]
+            return [Status(False, newest), ReadUntil(-math.inf, has_ended=True)]
         listening, before = all(report.listening for report in reports), self._listening
         self._listening = listening
         items += [Status(listening)] * (listening != before)

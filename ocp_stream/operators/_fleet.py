@@ -41,6 +41,8 @@ class ReadUntil(NamedTuple):
     """Where partitions are read apart, some may not have come to any later time yet."""
 
     time: float
+    #: Whether they have ended since. Their last records may still be on their way.
+    has_ended: bool = False
 
 
 class FleetResult(NamedTuple):
@@ -104,7 +106,7 @@ class _FleetLogic(StatefulBatchLogic[_Share | ReadUntil, FleetResult, Any]):
         self._state = FleetState(settings, resumed and decode_snapshot(resumed))
         self._watch, self._pager = self._state.watch, self._state.pager
         self._heard_at = self._released_at = time.monotonic()
-        self._has_looked_ahead = False
+        self._has_looked_ahead = self._has_ended = False
         self._gauges: dict[str, int] | None = None
         self._next_tick: datetime | None = None
         self._schedule()
@@ -116,7 +118,7 @@ class _FleetLogic(StatefulBatchLogic[_Share | ReadUntil, FleetResult, Any]):
         for value in values:
             if isinstance(value, ReadUntil):
                 self._has_looked_ahead &= value.time <= self._watch.read_until
-                self._watch.read_until = value.time
+                self._watch.read_until, self._has_ended = value
                 continue
             steps, alarms, forgotten, status = value
             if steps:
@@ -150,6 +152,8 @@ class _FleetLogic(StatefulBatchLogic[_Share | ReadUntil, FleetResult, Any]):
     def on_eof(self) -> tuple[list[FleetResult], bool]:
         if self._state.in_files and self._stores:
             return [], self.RETAIN  # It was stopped, and will go on.
+        if self._has_ended:
+            self._watch.read_until = math.inf
         alarms = self._watch.judge_settled(math.inf) + self._watch.judge_ahead()
         return self._results(alarms, math.inf), self.RETAIN
 
