@@ -25,12 +25,14 @@ def run(context: Context) -> Iterator[Any]:
         spread = filled_topic(broker, records(count, keys), partitions=PARTITIONS, keyed=False)
         cluster_usage(context, broker, tiny, 2)  # Compiles.
         cases = [(keyed, 1), (keyed, 2), (keyed, 4), (spread, 2)]
-        start_ups = {n: cluster_usage(context, broker, tiny, n) for n in (1, 2, 4)}
+        # A quick run is nearly all start-up, so that nothing would be left of it.
+        sizes = () if context.quick else (1, 2, 4)
+        start_ups = {n: cluster_usage(context, broker, tiny, n) for n in sizes}
         digests: dict[tuple[str, int], int] = {}
 
         def measure(source: str, processes: int) -> np.ndarray:
             """The CPU time of the busiest process and of all, and the wall time."""
-            start_up, start_up_wall, _ = start_ups[processes]
+            start_up, start_up_wall, _ = start_ups.get(processes, (0.0, 0.0, ""))
             cpu, wall, target = cluster_usage(context, broker, source, processes)
             if (source, processes) not in digests:
                 digests[source, processes] = sum(map(zlib.crc32, values_of(broker, target)))
