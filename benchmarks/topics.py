@@ -2,12 +2,13 @@
 
 import contextlib
 import json
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import confluent_kafka as ck
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
 
 from benchmarks.common import Context
 from deploy.local_kafka import Broker
@@ -20,12 +21,29 @@ def broker_for(context: Context) -> Iterator[Broker]:
 
 
 def new_topic(broker: Broker, partitions: int = 3) -> str:
-    name, admin = (
-        uuid.uuid4().hex,
-        AdminClient({"bootstrap.servers": broker.address, "log_level": 0}),
-    )
+    name, admin = uuid.uuid4().hex, _admin_of(broker)
     admin.create_topics([NewTopic(name, partitions)])[name].result(30)
+    wait_for_leaders(broker, name, partitions)
     return name
+
+
+def wait_for_leaders(broker: Broker, topic: str, partitions: int) -> None:
+    """A broker hears of a new topic only after its maker does.
+
+    Until then a reader finds no partitions, and a batch is sent again, after later ones.
+    """
+    asked = {ck.TopicPartition(topic, p): OffsetSpec.latest() for p in range(partitions)}
+    deadline = time.monotonic() + 120
+    while time.monotonic() < deadline:
+        admin = _admin_of(broker)  # One that asked too early goes on denying the topic.
+        if not any(answer.exception(30) for answer in admin.list_offsets(asked).values()):
+            return
+        time.sleep(0.02)
+    raise TimeoutError(f"the partitions of {topic} have no leaders")
+
+
+def _admin_of(broker: Broker) -> AdminClient:
+    return AdminClient({"bootstrap.servers": broker.address, "log_level": 0})
 
 
 def url(broker: Broker, topic: str) -> str:
@@ -57,6 +75,8 @@ def reader_of(broker: Broker, topic: str, **config: Any) -> ck.Consumer:
     config |= {"bootstrap.servers": broker.address, "group.id": topic, "log_level": 0}
     consumer = ck.Consumer(config | {"isolation.level": "read_committed"})
     partitions = consumer.list_topics(topic, 60).topics[topic].partitions
+    if not partitions:
+        raise RuntimeError(f"the broker knows no topic {topic}")
     consumer.assign([ck.TopicPartition(topic, partition, 0) for partition in partitions])
     return consumer
 

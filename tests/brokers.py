@@ -12,6 +12,7 @@ import confluent_kafka as ck
 import pytest
 from confluent_kafka import admin
 
+from benchmarks.topics import wait_for_leaders
 from deploy.local_kafka import Broker, free_port, missing_tools
 from tests.helpers import eventually
 
@@ -37,17 +38,10 @@ class Kafka:
             self.admin.create_topics([admin.NewTopic(name, partitions, config=config)])[
                 name
             ].result(30)
-            # A batch that comes before its partition has a leader is sent again, after later ones.
-            eventually(lambda: self._has_leaders(name, partitions))
+            wait_for_leaders(self.broker, name, partitions)
         else:
             ck.Producer(self.config).list_topics(name, 10)
         return name
-
-    def _has_leaders(self, topic, partitions):
-        asked = {ck.TopicPartition(topic, p): admin.OffsetSpec.latest() for p in range(partitions)}
-        # A client that asked too early goes on believing that there is no such topic.
-        client = admin.AdminClient(self.config)
-        return not any(answer.exception(30) for answer in client.list_offsets(asked).values())
 
     def recreate(self, topic, partitions=1):
         self.admin.delete_topics([topic])[topic].result(30)
