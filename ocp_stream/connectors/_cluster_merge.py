@@ -17,7 +17,7 @@ import numpy as np
 from ocp_stream._jit import Floats
 from ocp_stream.connectors._input import Input
 from ocp_stream.connectors._kafka.topic import Topic
-from ocp_stream.connectors._merge import Merger, Timed, in_time_order, limit_of
+from ocp_stream.connectors._merge import BATCH_RECORDS, Merger, Timed, in_time_order, limit_of
 from ocp_stream.connectors._order import newest_outcome
 from ocp_stream.engine._partitioners import partition_hashes
 from ocp_stream.engine._routing import Routing, joined_keys, places_by
@@ -73,20 +73,19 @@ class ClusterMerger(Merger):
         self._passed: dict[Hashable, float] = {}
         self._behind: set[Hashable] = set()
         self._dues: dict[Hashable, Floats] = {}
+        self._has_more, self._unread_strays = False, 0
         self.taken_in = self.forwarded = 0
         self.newest = -math.inf
 
     def deliveries(self, timeout: float) -> list[tuple[int, Delivery]]:
         """Read, and pass on what need not wait for a round. Each comes with its process."""
-        self._behind, batches = self._read(timeout), list[Batch]()
-        counts, before = [topic.partitions for topic in self._topics], self._counts
-        self._counts, self._has_grown = counts, self._has_grown or counts != before
-        if not (self._round.merges_all or self._has_strays()):
-            waiting = self._waiting_for_rounds()
-            for lane in self._lanes():
-                limit = math.inf if waiting.isdisjoint(lane) else self._round.limit
-                batches += self._release_lane(lane, limit) if limit is not None else []
-        self._hold_back(self._behind)
+        if not self._has_more:
+            self._hold_back(self._behind)
+            self._behind = self._read(timeout)
+            counts, before = [topic.partitions for topic in self._topics], self._counts
+            self._counts, self._has_grown = counts, self._has_grown or counts != before
+        batches = [] if self._round.merges_all or self._has_strays else self._release_some()
+        self._has_more = sum(map(len, batches)) >= BATCH_RECORDS
         if not batches:
             return []
         shares = self._by_process(Batch.join(batches))
@@ -110,7 +109,7 @@ class ClusterMerger(Merger):
     def outlook(self) -> Outlook:
         unfinished = self._behind | self.unread.keys()
         passed = min((self._passed.get(p, -math.inf) for p in unfinished), default=math.inf)
-        outlook = Outlook(self._round.number, self._has_strays(), bool(self._behind), passed)
+        outlook = Outlook(self._round.number, self._has_strays, bool(self._behind), passed)
         waiting = self._waiting_for_rounds()
         if (limit := self._limit(waiting)) is None:
             return outlook
@@ -125,8 +124,12 @@ class ClusterMerger(Merger):
             moved = hashes % source.partitions != batch.values["partition"]
             moved |= batch.values["process"] != self._process
             batch.values["stray"] = moved & (batch.values["status"] == USABLE)
+            self._unread_strays += np.count_nonzero(batch.values["stray"])
+        sizes = {partition: len(self.unread[partition]) for partition in self._dues}
         super()._take_in(source, batch)
-        self._dues.clear()
+        # A series' step, which any partition can teach, moves the times at which records are due.
+        unchanged = (p for p, size in sizes.items() if size == len(self.unread[p]))
+        self._dues = {} if self._needs_steps else {p: self._dues[p] for p in unchanged}
         self.taken_in += len(batch)
         self.newest = newest_outcome(batch, self.newest)
 
@@ -134,6 +137,8 @@ class ClusterMerger(Merger):
         self._dues.pop(partition, None)
         batch, before = super()._pop(partition, count), self._passed.get(partition, -math.inf)
         self._passed[partition] = float(np.fmax.reduce(batch.values["time"], initial=before))
+        if self._unread_strays:
+            self._unread_strays -= np.count_nonzero(batch.values["stray"])
         return batch
 
     def _waiting_for_rounds(self) -> set[Hashable]:
@@ -142,10 +147,10 @@ class ClusterMerger(Merger):
         old = {p for topic in self._topics if self._sorts for p in topic.backlog(self.unread)}
         return {p for lane in self._lanes() if not old.isdisjoint(lane) for p in lane}
 
+    @property
     def _has_strays(self) -> bool:
         """More partitions move series, whose earlier records may be far down a backlog."""
-        found = (batch.values["stray"].any() for batch in self.unread.values())
-        return self._sorts and (self._has_grown or any(found))
+        return self._sorts and (self._has_grown or self._unread_strays > 0)
 
     def _lanes(self) -> list[set[Hashable]]:
         """The partitions of different topics that can hold the same series."""
@@ -154,6 +159,15 @@ class ClusterMerger(Merger):
         for partition in self._behind | self.unread.keys():
             lanes[partition[1] % period].add(partition)
         return list(lanes.values())
+
+    def _release_some(self) -> list[Batch]:
+        """About one batch. Nothing more is read until every lane has had its turn."""
+        waiting, batches = self._waiting_for_rounds(), list[Batch]()
+        for lane in self._lanes():
+            limit = math.inf if waiting.isdisjoint(lane) else self._round.limit
+            if limit is not None and sum(map(len, batches)) < BATCH_RECORDS:
+                batches += self._release_lane(lane, limit)
+        return batches
 
     def _release_lane(self, lane: set[Hashable], limit: float) -> list[Batch]:
         filled, behind = lane & self.unread.keys(), lane & self._behind

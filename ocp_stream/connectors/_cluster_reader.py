@@ -94,7 +94,8 @@ class ClusterReader(Reader):
     def deliveries(self) -> list[tuple[int, Delivery]]:
         before = self.merger.taken_in
         deliveries = self.merger.deliveries(self._timeout)
-        self._empty_polls = 0 if self.merger.taken_in > before else self._empty_polls + 1
+        is_busy = deliveries or self.merger.taken_in > before
+        self._empty_polls = 0 if is_busy else self._empty_polls + 1
         return deliveries
 
     def report(self) -> Report:

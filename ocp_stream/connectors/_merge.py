@@ -13,6 +13,8 @@ from ocp_stream.connectors._order import Pace, due_times, leads
 from ocp_stream.records._batch import NO_HORIZON, Batch
 
 _HOLD_ABOVE, _RESUME_BELOW = 30_000, 10_000
+#: Larger batches fall out of the processor's cache between one step and the next.
+BATCH_RECORDS = 10_000
 _ROOMY_PARTITIONS = 16  # More partitions of one topic share the memory that this many would get.
 _LONGEST_WAIT = 0.02  # On one input, while another may have something.
 _MOST_PACES = 2_000_000
@@ -135,7 +137,8 @@ class Merger:
     def _counts_until(self, limit: float, due: Mapping[Hashable, Floats]) -> dict[Hashable, int]:
         counts = {}
         for partition, times in due.items():
-            if count := int(np.searchsorted(np.maximum.accumulate(times), limit, side="right")):
+            if times[0] <= limit:
+                count = int(np.searchsorted(np.maximum.accumulate(times), limit, side="right"))
                 counts[partition] = _past_the_message(self.unread[partition], count)
         return counts
 
@@ -150,7 +153,7 @@ class Merger:
 
     def _next_cleared(self) -> Batch:
         parts: list[Batch] = []
-        while self._cleared and sum(map(len, parts)) < _RESUME_BELOW:
+        while self._cleared and sum(map(len, parts)) < BATCH_RECORDS:
             parts.append(self._pop(*self._cleared.popitem()))
         return Batch.join(parts)
 

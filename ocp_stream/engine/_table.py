@@ -152,7 +152,7 @@ def reserve(table: Table, rows: int, text: int, pending: int, late: bool) -> Non
 def _grow(needed: int, *arrays: Array) -> None:
     # Small steps waste little memory, and are cheap because large blocks are remapped, not copied.
     if needed > len(arrays[0]):
-        size = needed + max(64, needed // 64)
+        size = needed + max(64, min(needed // 4, 1024), needed // 64)
         for array in arrays:
             array.resize((size, *array.shape[1:]), refcheck=False)
 
