@@ -16,7 +16,12 @@ from ocp_stream._service.steps import Processes
 from ocp_stream._service.storing import Store
 from ocp_stream._state.files import Disk, StateFiles
 from ocp_stream._state.folder import StateFolder, Stored
-from ocp_stream.connectors._cluster_reader import ClusterReader, ColumnTurns, routing_for
+from ocp_stream.connectors._cluster_reader import (
+    CLUSTER_WAIT_SECONDS,
+    ClusterReader,
+    ColumnTurns,
+    routing_for,
+)
 from ocp_stream.connectors._columns.memory import COLUMNS, Memory
 from ocp_stream.connectors._files.doubts import check_times_are_seconds
 from ocp_stream.connectors._input import Positions
@@ -187,7 +192,7 @@ class Start:
         reader = Reader(
             self.inputs,
             plan.positions,
-            wait_seconds=0.005 if self.cluster.size > 1 else 0.25,
+            wait_seconds=CLUSTER_WAIT_SECONDS if self.cluster.size > 1 else 0.25,
             outlives_dataflow=True,
             spec=self.settings.given,
             memory=lambda positions: Memory(positions, plan.stored_keys),

@@ -20,7 +20,8 @@ from ocp_stream.engine._routing import Routing
 from ocp_stream.methods._spec import IntervalSpec
 
 _log = logging.getLogger("ocp_stream")
-_WAIT_SECONDS = 0.005  # Meanwhile the worker does not hear the other processes.
+#: The longest wait for input in a cluster. Meanwhile the worker does not hear the other processes.
+CLUSTER_WAIT_SECONDS = 0.005
 _SAMPLED, _MOSTLY = 200, 0.9
 
 
@@ -83,7 +84,7 @@ class ClusterReader(Reader):
 
         stored, self.process = copy.deepcopy(stored), process
         super().__init__(
-            inputs, stored, _WAIT_SECONDS, True, spec, memory, process, routing.processes
+            inputs, stored, CLUSTER_WAIT_SECONDS, True, spec, memory, process, routing.processes
         )
         known = self._positions.get("topic_identities", {})
         counts = {topic: identity["partitions"] for topic, identity in known.items()}
