@@ -124,7 +124,7 @@ class ClusterMerger(Merger):
             moved = hashes % source.partitions != batch.values["partition"]
             moved |= batch.values["process"] != self._process
             batch.values["stray"] = moved & (batch.values["status"] == USABLE)
-            self._unread_strays += np.count_nonzero(batch.values["stray"])
+            self._unread_strays += int(np.count_nonzero(batch.values["stray"]))
         sizes = {partition: len(self.unread[partition]) for partition in self._dues}
         super()._take_in(source, batch)
         # A series' step, which any partition can teach, moves the times at which records are due.
@@ -138,7 +138,7 @@ class ClusterMerger(Merger):
         batch, before = super()._pop(partition, count), self._passed.get(partition, -math.inf)
         self._passed[partition] = float(np.fmax.reduce(batch.values["time"], initial=before))
         if self._unread_strays:
-            self._unread_strays -= np.count_nonzero(batch.values["stray"])
+            self._unread_strays -= int(np.count_nonzero(batch.values["stray"]))
         return batch
 
     def _waiting_for_rounds(self) -> set[Hashable]:
