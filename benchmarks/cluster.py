@@ -38,7 +38,7 @@ def run(context: Context) -> Iterator[Any]:
                 digests[source, processes] = sum(map(zlib.crc32, values_of(broker, target)))
             return np.array([max(cpu - start_up), sum(cpu - start_up), wall - start_up_wall])
 
-        rounds = [[measure(*case) for case in cases] for _ in range(context.size(3, 1))]
+        rounds = [[measure(*case) for case in cases] for _ in range(context.size(5, 1))]
         one, *others = np.median(rounds, axis=0)
     if len(set(digests.values())) > 1:
         raise RuntimeError("the intervals depend on the number of processes")

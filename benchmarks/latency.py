@@ -3,8 +3,10 @@
 import contextlib
 import random
 import subprocess
+import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import confluent_kafka as ck
@@ -53,9 +55,15 @@ def run(context: Context) -> Iterator[str]:
 
 @contextlib.contextmanager
 def service(*arguments: Any) -> Iterator[int]:
-    with subprocess.Popen([*COMMAND, "run", *arguments], stderr=subprocess.DEVNULL) as process:
+    with (
+        tempfile.NamedTemporaryFile() as log,
+        subprocess.Popen([*COMMAND, "run", *arguments], stderr=log) as process,
+    ):
         try:
             yield process.pid
+        except RuntimeError as error:
+            error.add_note(f"The service logged:\n{Path(log.name).read_text()[-2000:]}")
+            raise
         finally:
             process.terminate()
 

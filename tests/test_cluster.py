@@ -16,7 +16,7 @@ import pytest
 from kafka.partitioner.default import murmur2
 
 from deploy.local_kafka import free_port
-from ocp_stream.connectors._cluster_merge import Delivery, Gatherer
+from ocp_stream.connectors._cluster_merge import Delivery, Gatherer, Round
 from ocp_stream.connectors._cluster_reader import ClusterReader, ColumnTurns, gathered_positions
 from ocp_stream.connectors._merge import Timed
 from ocp_stream.connectors._reader import Inputs
@@ -219,6 +219,22 @@ def test_later_records_do_not_wait_for_a_busy_partition(real_kafka):
         places = (place for place, line in enumerate(process.stdout) if "9999999," in line[:40])
         *_, last = itertools.islice(places, 3)
     assert last < 0.75 * backlog
+
+
+def test_a_backlog_that_was_held_back_goes_on_in_small_batches(real_kafka):
+    kafka, records = real_kafka, noisy(80_000, keys=800)
+    inputs = Inputs([kafka.url(kafka.produce(kafka.topic(8), records, **AS_JAVA))])
+    own = [record for record in records if murmur2(record["key"].encode()) % 2 == 0]
+    stored, routing = (None, Settings.of().given, []), Routing.following("murmur2", 8, 2, 2)
+    reader = ClusterReader(inputs, *stored, ColumnTurns(), routing, 0)
+    assert eventually(lambda: reader.deliveries() or reader.merger.taken_in == len(own)) is True
+    reader.merger.take_part(Round(1, math.inf, merges_all=False))
+    batches = [delivery.content for ((_, delivery),) in iter(reader.deliveries, [])]
+    reader.close()
+    reader.finish()
+    assert max(map(len, batches)) < 0.6 * len(own)
+    passed = [pair for batch in batches for pair in zip(batch.keys, batch.raw_ts, strict=True)]
+    assert sorted(passed, key=lambda pair: pair[0]) == [(r["key"], r["ts"]) for r in in_order(own)]
 
 
 def test_state_of_format_1_goes_on_in_a_cluster():

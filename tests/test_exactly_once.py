@@ -13,8 +13,8 @@ from ocp_stream._state import recovery_db
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.steps import STORE_STEP, step_id
 from ocp_stream.connectors import KafkaOptions
-from ocp_stream.connectors._kafka import outbox
-from ocp_stream.connectors._kafka.client import ClientError, Refused
+from ocp_stream.connectors._kafka import markers, outbox
+from ocp_stream.connectors._kafka.client import ClientError, Refused, UnknownTopic
 from ocp_stream.connectors._kafka.markers import markers_address
 from ocp_stream.connectors._kafka.options import Address
 from ocp_stream.engine._encoding import encode_snapshot
@@ -43,6 +43,7 @@ class Service:
 
     def delete_markers(self):
         self.kafka.admin.delete_topics([self.markers])[self.markers].result(30)
+        eventually(lambda: self.markers not in self.kafka.admin.list_topics(timeout=10).topics)
 
 
 @pytest.fixture
@@ -102,6 +103,19 @@ def test_transactions_that_fail_or_time_out_leave_each_record_once(service, clie
     assert outcome.err.count("Nothing is lost; trying again") >= 2
     assert len(sizes) >= 6 and max(sizes) <= 2500
     assert not list(Path("state").glob("output-*"))
+
+
+def test_brokers_that_are_slow_to_hear_of_the_markers_cause_no_warning(service, monkeypatch):
+    denials, extent = [UnknownTopic()] * 3, markers._extent
+
+    def late(*arguments):
+        if denials:
+            raise denials.pop()
+        return extent(*arguments)
+
+    monkeypatch.setattr(markers, "_extent", late)
+    outcome = service.run(100)
+    assert service.has_published(100) and not denials and "trying again" not in outcome.err
 
 
 def test_a_crash_between_transactions_is_finished_by_the_next_run(service, monkeypatch):

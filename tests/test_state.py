@@ -40,7 +40,10 @@ OUTPUTS = {
 
 
 def size(path):
-    return os.path.getsize(path) if os.path.exists(path) else 0
+    try:
+        return os.path.getsize(path)
+    except FileNotFoundError:  # Not yet written, or just deleted by the run.
+        return 0
 
 
 def outputs_in(folder):

@@ -65,6 +65,7 @@ def set_up(address: Address, options: KafkaOptions) -> None:
     if policy is None:
         try:
             client.create_topic(address, options, _SETTINGS)
+            _wait_until_known(address, options)
             return
         except ClientError as error:
             if not _exists(address, options):
@@ -76,6 +77,13 @@ def set_up(address: Address, options: KafkaOptions) -> None:
         _log.warning("cannot see the settings of %s; it needs cleanup.policy=compact", address)
     elif policy != "compact":
         raise Refused(f"its cleanup.policy is {policy}, so they would expire; set that to compact")
+
+
+def _wait_until_known(address: Address, options: KafkaOptions) -> None:
+    """Brokers hear of a new topic only after its maker does, which is no fault to warn of."""
+    deadline = time.monotonic() + CONNECT_SECONDS
+    while not _exists(address, options) and time.monotonic() < deadline:
+        time.sleep(0.1)
 
 
 def _exists(address: Address, options: KafkaOptions) -> bool:
