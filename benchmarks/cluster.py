@@ -30,16 +30,25 @@ def run(context: Context) -> Iterator[Any]:
         start_ups = {n: cluster_usage(context, broker, tiny, n) for n in sizes}
         digests: dict[tuple[str, int], int] = {}
 
-        def measure(source: str, processes: int) -> np.ndarray:
+        def figures(cpu: np.ndarray, wall: float, processes: int) -> np.ndarray:
             """The CPU time of the busiest process and of all, and the wall time."""
             start_up, start_up_wall, _ = start_ups.get(processes, (0.0, 0.0, ""))
+            return np.array([max(cpu - start_up), sum(cpu - start_up), wall - start_up_wall])
+
+        def measure(source: str, processes: int) -> np.ndarray:
             cpu, wall, target = cluster_usage(context, broker, source, processes)
             if (source, processes) not in digests:
                 digests[source, processes] = sum(map(zlib.crc32, values_of(broker, target)))
-            return np.array([max(cpu - start_up), sum(cpu - start_up), wall - start_up_wall])
+            return figures(cpu, wall, processes)
 
-        rounds = [[measure(*case) for case in cases] for _ in range(context.size(5, 1))]
-        one, *others = np.median(rounds, axis=0)
+        def measure_independent() -> np.ndarray:
+            return figures(*independent_usage(context, broker, keyed), processes=1)
+
+        rounds = [
+            [measure_independent(), *(measure(*case) for case in cases)]
+            for _ in range(context.size(5, 1))
+        ]
+        independent, one, *others = np.median(rounds, axis=0)
     if len(set(digests.values())) > 1:
         raise RuntimeError("the intervals depend on the number of processes")
     yield f"one process: {count / one[0]:,.0f} records a CPU-second, {one[2]:.1f} s"
@@ -49,6 +58,8 @@ def run(context: Context) -> Iterator[Any]:
             f"busiest has {busiest / one[0]:.2f} of the CPU time of one, all have "
             f"{total / one[0]:.2f}, in {wall / one[2]:.2f} of the wall time; the same intervals"
         )
+    busiest, total, wall = independent / one[[0, 0, 2]]
+    yield f"2 independent runs: the busiest has {busiest:.2f}, all have {total:.2f}, in {wall:.2f}"
     yield Ratio("the busier of two processes", "one", count / others[0][0], count / one[0], 1 / 0.6)
 
 
@@ -57,16 +68,28 @@ def cluster_usage(
 ) -> tuple[np.ndarray, float, str]:
     """The CPU time of each process, the wall time, and the topic of the intervals."""
     target, alarms = new_topic(broker, PARTITIONS), new_topic(broker)
-    command = [*COMMAND, "run", url(broker, source), "--until-end", "--state", context.fresh()]
-    command += ["--intervals", url(broker, target), "--alarms", url(broker, alarms)]
+    command = _command(context, broker, source, target, alarms)
     command += ["--addresses", ",".join(f"127.0.0.1:{free_port()}" for _ in range(processes))]
+    return *_usage_of_all([[*command, "--process-id", str(i)] for i in range(processes)]), target
+
+
+def independent_usage(context: Context, broker: Broker, source: str) -> tuple[np.ndarray, float]:
+    """Two runs on half the partitions each. They show what sharing the machine alone costs."""
+    outputs, half = (new_topic(broker, PARTITIONS), new_topic(broker)), PARTITIONS // 2
+    halves = (f"{source}?partitions={first}-{first + half - 1}" for first in (0, half))
+    return _usage_of_all([_command(context, broker, own, *outputs) for own in halves])
+
+
+def _command(context: Context, broker: Broker, source: str, target: str, alarms: str) -> list[Any]:
+    command = [*COMMAND, "run", url(broker, source), "--until-end", "--state", context.fresh()]
+    return [*command, "--intervals", url(broker, target), "--alarms", url(broker, alarms)]
+
+
+def _usage_of_all(commands: list[list[Any]]) -> tuple[np.ndarray, float]:
     start = time.monotonic()
-    running = [
-        subprocess.Popen([*command, "--process-id", str(i)], stderr=subprocess.DEVNULL)
-        for i in range(processes)
-    ]
+    running = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for command in commands]
     ends = [os.wait4(process.pid, 0) for process in running]
     if any(status for _, status, _ in ends):
-        raise RuntimeError("a process of the cluster failed")
+        raise RuntimeError("a process failed")
     cpu = np.array([usage.ru_utime + usage.ru_stime for *_, usage in ends])
-    return cpu, time.monotonic() - start, target
+    return cpu, time.monotonic() - start
