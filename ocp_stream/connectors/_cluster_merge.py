@@ -125,11 +125,11 @@ class ClusterMerger(Merger):
             moved |= batch.values["process"] != self._process
             batch.values["stray"] = moved & (batch.values["status"] == USABLE)
             self._unread_strays += int(np.count_nonzero(batch.values["stray"]))
-        sizes = {partition: len(self.unread[partition]) for partition in self._dues}
         super()._take_in(source, batch)
         # A series' step, which any partition can teach, moves the times at which records are due.
-        unchanged = (p for p, size in sizes.items() if size == len(self.unread[p]))
-        self._dues = {} if self._needs_steps else {p: self._dues[p] for p in unchanged}
+        if self._needs_steps:
+            self._dues.clear()
+        self._dues = {p: due for p, due in self._dues.items() if len(due) == len(self.unread[p])}
         self.taken_in += len(batch)
         self.newest = newest_outcome(batch, self.newest)
 
