@@ -43,8 +43,12 @@ class Kafka:
             ck.Producer(self.config).list_topics(name, 10)
         return name
 
-    def recreate(self, topic, partitions=1):
+    def delete(self, topic):
         self.admin.delete_topics([topic])[topic].result(30)
+        eventually(lambda: topic not in self.admin.list_topics(timeout=10).topics)
+
+    def recreate(self, topic, partitions=1):
+        self.delete(topic)
         return self.topic(partitions, topic)
 
     def grow(self, topic, partitions):

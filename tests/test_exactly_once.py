@@ -41,10 +41,6 @@ class Service:
         found = sorted(self.kafka.records(self.target), key=lambda record: record["key"])
         return found == by_key(Fleet().feed(RECORDS[:count]).intervals if count else [])
 
-    def delete_markers(self):
-        self.kafka.admin.delete_topics([self.markers])[self.markers].result(30)
-        eventually(lambda: self.markers not in self.kafka.admin.list_topics(timeout=10).topics)
-
 
 @pytest.fixture
 def service(real_kafka, cli, monkeypatch):
@@ -130,7 +126,7 @@ def test_a_crash_between_transactions_is_finished_by_the_next_run(service, monke
     assert service.run(6000, "--kafka-client", "kafka-python").status == 0
     assert service.run(6000, once=()).status == 0 and service.has_published(6000)
 
-    service.delete_markers()
+    service.kafka.delete(service.markers)
     assert "its marker is no longer" in service.run(6000, state="copy").refusal()
     assert service.has_published(6000)
     assert service.run(6000, "--accept-gaps", state="copy").status == 0
