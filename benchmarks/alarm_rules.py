@@ -7,13 +7,13 @@ import numpy as np
 from river import drift
 
 from benchmarks.faults import Series
-from benchmarks.real_series import records_of
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._fleet import FleetWatch
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._steps import Steps
+from ocp_stream.evaluation._series import records_of
 from ocp_stream.records._batch import Batch
 
 #: For each series, the steps at which an alarm is raised.

@@ -11,10 +11,10 @@ import numpy as np
 
 from ocp_stream.connectors import Layout
 from ocp_stream.evaluation._figures import Scored, geometric_mean
-from ocp_stream.evaluation._series import Late, Prompt
+from ocp_stream.evaluation._series import Late, Prompt, records_of
 from ocp_stream.evaluation._sources import from_file
 from ocp_stream.methods import Method
-from ocp_stream.records._batch import NO_HORIZON, VALUES
+from ocp_stream.records._batch import NO_HORIZON
 
 MOST_SERIES, MOST_POINTS, LONG, WINDOW = 400, 6000, 300, 100
 #: For each method, its relative interval score and its coverage.
@@ -47,23 +47,19 @@ def collections_in(folder: Path | None, quick: bool) -> Iterator[Collection]:
         yield Collection(path.name.split(".")[0], cut)
 
 
-def records_of(y: np.ndarray | float, y_pred: np.ndarray | float) -> np.ndarray:
-    values = np.zeros(np.broadcast(y, y_pred).size, VALUES)
-    values["y"], values["y_pred"], values["horizon"] = y, y_pred, NO_HORIZON
-    for absent in ("lower", "upper", "time", "cutoff"):
-        values[absent] = np.nan
-    return values
-
-
 def run_late(method: Method, series: Prompt, lag: int) -> Scored:
+    return delayed(series, lag).run(method)[NO_HORIZON]
+
+
+def delayed(series: Prompt, lag: int) -> Prompt | Late:
     """Each outcome comes after `lag` more forecasts."""
     if not lag:
-        return series.run(method)[NO_HORIZON]
+        return series
     steps = np.arange(len(series.y))
     forecasts, outcomes = records_of(math.nan, series.y_pred), records_of(series.y, math.nan)
     forecasts["time"] = outcomes["time"] = steps
     order = np.argsort(np.concatenate([steps, steps + lag + 0.5]))
-    return Late(np.concatenate([forecasts, outcomes])[order]).run(method)[NO_HORIZON]
+    return Late(np.concatenate([forecasts, outcomes])[order])
 
 
 def overall(rows: Iterable[Cells]) -> Cells:

@@ -4,10 +4,12 @@ import math
 import numbers
 import sys
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 # Leaves room to multiply an error by a level without overflow.
 LARGEST = 1e300
+MOST_QUANTILES = 100
 LIBRARIES = ("ocp_stream.", "river.")
 
 
@@ -22,6 +24,25 @@ def check_alpha(alpha: Any) -> float:
             f"not {alpha!r}{hint}"
         )
     return float(alpha)
+
+
+def check_quantiles(quantiles: Any) -> list[float]:
+    """In ascending order."""
+    is_list = isinstance(quantiles, Iterable) and not isinstance(quantiles, str | bytes)
+    if not is_list:
+        raise TypeError(f"quantiles must be a list such as [0.1, 0.5, 0.9], not {quantiles!r}")
+    given = list(quantiles)
+    for one in given:
+        if not _is_number(one) or not 0 < one < 1:
+            hint = f": for {one:g}% use {one / 100:g}" if _is_number(one) and 1 < one < 100 else ""
+            raise ValueError(f"quantiles must be between 0 and 1, not {one!r}{hint}")
+    # np.arange gives such as 0.30000000000000004, which would be the quantile's name in a record.
+    ordered = sorted(float(f"{float(str(one)):.12g}") for one in given)
+    if not 0 < len(set(ordered)) == len(ordered) <= MOST_QUANTILES or ordered[-1] == 1:
+        raise ValueError(
+            f"quantiles must be 1 to {MOST_QUANTILES} different probabilities, not {ordered}"
+        )
+    return ordered
 
 
 def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:

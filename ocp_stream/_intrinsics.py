@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, cast
 
+import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -44,6 +45,33 @@ def array_at(_: Any, array: Any, index: Any, count: Any, dtype: Any) -> Any:
         return result._getvalue()
 
     return kind(array, types.intp, types.intp, dtype), generate
+
+
+def stack_array(count: int, dtype: Any) -> Callable[[], Any]:
+    """Makes a function that gives a kernel this many numbers, which last until it returns."""
+    kind = types.Array(numba.from_dtype(dtype), 1, "C")
+
+    @_intrinsic
+    def allocate(_: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            array, element = (
+                context.make_array(kind)(context, builder),
+                context.get_data_type(kind.dtype),
+            )
+            shape, size = (
+                context.get_constant(types.intp, n)
+                for n in (count, context.get_abi_sizeof(element))
+            )
+            data = cgutils.alloca_once(builder, ir.ArrayType(element, count))
+            data = builder.bitcast(data, element.as_pointer())
+            context.populate_array(
+                array, data=data, shape=[shape], strides=[size], itemsize=size, meminfo=None
+            )
+            return array._getvalue()
+
+        return kind(), generate
+
+    return allocate
 
 
 @_intrinsic

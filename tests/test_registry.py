@@ -394,8 +394,22 @@ def test_every_output_as_avro(run, kafka, registry, client):
 
 def test_the_shipped_schemas_have_every_field():
     for kind in outputs._FILES:
-        shipped = [field["name"] for field in json.loads(outputs.schema_text(kind))["fields"]]
+        with_quantiles = "quantiles" in kind.__struct_fields__
+        shipped = [
+            field["name"]
+            for field in json.loads(outputs.schema_text(kind, with_quantiles))["fields"]
+        ]
         assert [n for n in shipped if n != "time"] == [f.name for f in msgspec.structs.fields(kind)]
+
+
+def test_quantiles_as_avro_are_a_later_version_of_the_schema(run, kafka, registry):
+    sent, topic = list(map(json.dumps, plain(30, ["oven"]))), kafka.topic(1)
+    to_topic = ["--intervals", kafka.url(topic), "--format", "avro"]
+    assert run(sent, *to_topic).status == run(sent, *to_topic, "--quantiles", ".1,.9").status == 0
+    written = registry.read(kafka.messages(topic))
+    assert not any("quantiles" in record for record in written[:30])
+    expected = [record["quantiles"] for record in run(sent, "--quantiles", ".1,.9").records]
+    assert [record["quantiles"] for record in written[30:]] == expected
 
 
 def test_a_flow_writes_avro(kafka, registry):

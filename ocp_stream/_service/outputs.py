@@ -1,7 +1,7 @@
 """The outputs of a run: what they are, whether they clash with anything, and their writers."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,12 @@ class Outputs:
     """Each is known by the name of its stream."""
 
     def __init__(
-        self, targets: Mapping[str, str], inputs: Inputs, overwrite: bool, format: str
+        self,
+        targets: Mapping[str, str],
+        inputs: Inputs,
+        overwrite: bool,
+        format: str,
+        quantiles: Sequence[float],
     ) -> None:
         self.targets, self._inputs, self._avro = targets, inputs, format == "avro"
         self.has_ids = bool(inputs.layout.names("id"))
@@ -36,7 +41,7 @@ class Outputs:
             if target.startswith(SCHEME):
                 self.topics[name] = Address.parse(target)
             else:
-                fields = _outputs.columns_of(STREAMS[name], self.has_ids)
+                fields = _outputs.columns_of(STREAMS[name], self.has_ids, quantiles)
                 self.files[name] = FileOutput(target, overwrite, format == "csv", fields)
         self.topic_writers: dict[str, KafkaWriter] = {}
         self.writers: dict[str, FileWriter] = {}

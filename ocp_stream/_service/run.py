@@ -51,7 +51,9 @@ class Run:
         self.resumed = False
         self.summary = Summary(self.settings, paging="pages" in self.outputs)
         self._epochs: Epochs | None = None
-        self._outputs = Outputs(self.outputs, self.inputs, self.overwrite, self.format)
+        self._outputs = Outputs(
+            self.outputs, self.inputs, self.overwrite, self.format, self.settings.quantiles
+        )
         self._outputs.refuse_overlaps(self.state)
         if self.exactly_once:
             self._outputs.require_one_cluster()

@@ -55,6 +55,11 @@ def count(result: Result, logged: set[str]) -> Counts:
             counts["covered", alpha] = np.count_nonzero(own & intervals["covered"])
             counts["bounded", alpha] = np.count_nonzero(bounded)
             counts["width", alpha] = float(widths[bounded].sum())
+        if result.quantiles is not None:
+            first = intervals["level"] == 0
+            reached = (intervals["y"][first, None] <= result.quantiles[first]).sum(axis=0).tolist()
+            for probability, amount in zip(result.settings.quantiles, reached, strict=True):
+                counts["at_or_below", probability] = amount
     if len(result.events):
         counts["rejected"] = len(result.events_of(_events.REJECTION))
         expired = result.events_of(_events.EXPIRY)
@@ -93,7 +98,7 @@ class Summary:
     """The sink of `Counts`."""
 
     def __init__(self, settings: Settings, paging: bool = False) -> None:
-        self._paging = paging
+        self._paging, self._quantiles = paging, settings.quantiles
         self.alphas, self.alarm_kinds = settings.alphas, settings.alarm_kinds
         self.totals: collections.Counter[Any] = collections.Counter()
         self.listeners: list[Callable[[], None]] = []
@@ -131,6 +136,7 @@ class Summary:
             "intervals": f"{totals['intervals']:,}",
             "coverage": "; ".join(map(self._coverage, self.alphas)),
             "mean width": "; ".join(map(self._mean_width, self.alphas)),
+            **self._quantile_line(),
             "alarms": self._alarms(),
         }
         if self._paging:
@@ -166,6 +172,13 @@ class Summary:
         return width + (
             f" ({outcomes - bounded:,} unbounded left out)" if outcomes > bounded else ""
         )
+
+    def _quantile_line(self) -> dict[str, str]:
+        outcomes = self.totals["outcomes", self.alphas[0]]
+        if not (self._quantiles and outcomes):
+            return {}
+        shares = (f"{self.totals['at_or_below', p] / outcomes:.2%} ({p})" for p in self._quantiles)
+        return {"quantiles": f"outcomes at or below each: {'; '.join(shares)}"}
 
     def _alarms(self) -> str:
         raised = {kind: self.totals["alarms", kind] for kind in self.alarm_kinds}

@@ -38,7 +38,7 @@ def apply_environment(
         if text.strip() and action.dest not in settled:
             try:
                 setattr(args, action.dest, _value(action, text))
-            except (ValueError, KeyError):
+            except (ValueError, KeyError, argparse.ArgumentTypeError):
                 raise UsageError(f"{variable} cannot be {text!r}") from None
             args.given[action.dest] = variable
 
@@ -80,6 +80,8 @@ def _value(action: argparse.Action, text: str) -> object:
     if action.nargs == 0:
         return _SWITCH[text.lower()]
     convert = action.type if callable(action.type) else str
+    if isinstance(action, argparse._ExtendAction):  # Its type makes the list.
+        return convert(text)
     repeatable = isinstance(action, argparse._AppendAction) or action.nargs == "*"
     # A column's name can have spaces in it, and a list of numbers may use commas.
     words = [text] if not repeatable or action.dest.endswith("_col") else text.split()

@@ -12,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="forecasts and their outcomes, a backtest, or residuals")
     add("--alpha", type=float, action="append", metavar="A", help="default: 0.05")
+    _flags.add_quantiles_flag(add, "judge these too, by pinball loss; such as 0.1,0.5,0.9")
     add("--method", action="append", metavar="NAME[:P=V,...]", help=_METHOD)
     add("--key", action="append", help="only this series; repeat for more")
     add("--skip", type=int, default=50, metavar="N", help="first points left out (default: 50)")
@@ -29,7 +30,7 @@ _METHOD = "such as up or p:lr=0.5,window=200; repeat for more (default: all)"
 
 def execute(args: argparse.Namespace) -> int:
     _flags.announce_compiling()
-    from ocp_stream._checks import check_alpha
+    from ocp_stream._checks import check_alpha, check_quantiles
     from ocp_stream.evaluation._compare import PLOTS, Evaluation
     from ocp_stream.evaluation._sources import from_file
 
@@ -37,6 +38,7 @@ def execute(args: argparse.Namespace) -> int:
         layout, (alpha, *others) = _flags.layout_from(args), map(check_alpha, args.alpha or [0.05])
         if others:
             raise ValueError("give one --alpha; --plots compares the methods over many")
+        quantiles = args.quantiles and check_quantiles(args.quantiles)
         methods = [_method(text) for text in args.method or []]
         if args.out and Path(args.out).suffix.lower() not in (".csv", ".json"):
             raise ValueError("--out must end in .csv or .json")
@@ -48,7 +50,7 @@ def execute(args: argparse.Namespace) -> int:
         if key not in series or not any(map(len, series[key].scores.values())):
             raise StreamError(f"{args.file} has no series {key!r} with an outcome to judge (--key)")
     try:
-        result = Evaluation(series, methods, alpha, args.skip, args.correction)
+        result = Evaluation(series, methods, alpha, args.skip, args.correction, quantiles=quantiles)
         print(result)
         if args.out:
             result.save(args.out)

@@ -5,6 +5,7 @@ import contextlib
 import json
 import logging
 import os
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -70,6 +71,19 @@ def add_kafka_flags(add: Any) -> None:
     add("--schema-registry", metavar="URL", help="for Avro, Protobuf and JSON Schema")
     add("--kafka-client", metavar="NAME", help="kafka-python, or confluent (default if installed)")
     add("--kafka-config", metavar="FILE", help="client properties, for SASL and TLS")
+
+
+def add_quantiles_flag(add: Any, meaning: str) -> None:
+    add("--quantiles", type=_probabilities, action="extend", metavar="P,...", help=meaning)
+
+
+def _probabilities(text: str) -> list[float]:
+    try:
+        return [float(word) for word in re.split(r"\s*,\s*|\s+", text.strip())]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give numbers such as 0.1,0.5,0.9, not {text!r}"
+        ) from None
 
 
 def params_from(assignments: list[str]) -> dict[str, Any]:

@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("intervals").add_argument
     add("--alpha", type=float, action="append", metavar="A", help=_ALPHA)
+    _flags.add_quantiles_flag(add, "add these to each interval record, such as 0.1,0.5,0.9")
     add("--method", choices=METHOD_NAMES, metavar="NAME", help=_METHOD)
     add("--param", action="append", metavar="NAME=VALUE", help="of the method, such as lr=0.5")
     add("--season", metavar="N", help="in steps, or a duration such as 1d; default: looked for")

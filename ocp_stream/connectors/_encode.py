@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from ocp_stream.records._outputs import Records
+from ocp_stream.records._outputs import Records, quantile_column
 
 # A spreadsheet runs a cell that begins like this as a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -41,7 +41,11 @@ def json_messages(records: Sequence[Any]) -> list[bytes]:
 def csv_rows(records: Iterable[Any], fields: Sequence[str]) -> bytes:
     def values(record: Any) -> Iterable[Any]:
         if isinstance(record, msgspec.Struct):
-            return msgspec.structs.astuple(record)[: len(fields)]
+            if not getattr(record, "quantiles", None):
+                return msgspec.structs.astuple(record)[: len(fields)]
+            record = msgspec.structs.asdict(record)
+        if isinstance(quantiles := record.get("quantiles"), dict):
+            record = {**record, **{quantile_column(name): quantiles[name] for name in quantiles}}
         return map(record.get, fields)
 
     return _written(map(_cell, values(record)) for record in records)

@@ -42,6 +42,7 @@ class Engine:
         self._season = int(min(parse_duration(season, "season"), 2**62)) if season else 0
         self._output = Output(
             intervals=np.zeros(0, INTERVAL),
+            quantiles=np.zeros((0, len(spec.quantiles))),
             events=np.zeros(0, EVENT),
             steps=np.zeros(0, STEP),
             cursor=np.zeros(1, CURSOR),
@@ -191,6 +192,7 @@ class Engine:
             copy_of(self._output.events[:events]),
             cursor[_FIRST_COUNT:],
             copy_of(self._output.steps[:steps]),
+            self._output.quantiles[:intervals].copy() if self.settings.quantiles else None,
         )
 
     def _make_room(self, simple: bool) -> None:
@@ -202,11 +204,12 @@ class Engine:
         )
         for array, needed in (
             (output.intervals, cursor["intervals"] + intervals),
+            (output.quantiles, cursor["intervals"] + intervals),
             (output.steps, cursor["steps"] + intervals),
             (output.events, cursor["events"] + events),
         ):
             if needed > len(array):
-                array.resize(2 * needed, refcheck=False)
+                array.resize((2 * needed, *array.shape[1:]), refcheck=False)
 
     def _batch_for(self, events: Array) -> Batch:
         """Stand-in records for events that name rows, which they name from then on."""

@@ -61,6 +61,7 @@ CURSOR = np.dtype(
 
 class Output(NamedTuple):
     intervals: Array
+    quantiles: Floats  # A row for each interval.
     events: Array
     steps: Array
     cursor: Array

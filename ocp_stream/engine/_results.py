@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_stream._jit import Array
+from ocp_stream._jit import Array, Floats
 from ocp_stream._time_forms import format_time
 from ocp_stream.alarms import _stale
 from ocp_stream.alarms._alarm import Description, Episode
@@ -100,6 +100,8 @@ class IntervalRecords:
     raw_ts: list[Any]
     alphas: Sequence[float]
     ids: list[Any] | None
+    probabilities: Sequence[float]
+    quantiles: Floats | None
 
     def __len__(self) -> int:
         return len(self.intervals)
@@ -127,9 +129,12 @@ class IntervalRecords:
             _finite_values(intervals["next_radius"]),
             intervals["warm"].tolist(),
             _values(intervals["horizon"], unset),
-            *([map(self.ids.__getitem__, sources.tolist())] if self.ids else ()),
         )
-        return list(map(IntervalRecord, *columns))
+        last: list[Any] = [map(self.ids.__getitem__, sources.tolist())] if self.ids else []
+        if self.quantiles is not None:
+            names, rows = list(map(str, self.probabilities)), self.quantiles[part].tolist()
+            last = [*(last or [repeat(None)]), map(dict, map(zip, repeat(names), rows))]
+        return list(map(IntervalRecord, *columns, *last))
 
 
 @dataclasses.dataclass(eq=False)
@@ -140,6 +145,7 @@ class Result:
     events: Array
     counts: list[int]  # In the order of COUNTED.
     steps: Array = dataclasses.field(default_factory=lambda: NO_STEPS.sums)
+    quantiles: Floats | None = None  # A row for each interval, if any are asked for.
     gauges: dict[int, dict[str, int]] = dataclasses.field(default_factory=dict)  # By shard.
     forgotten: Sequence[str] = ()
     status: Status | None = None  # What the source had just said.
@@ -154,9 +160,16 @@ class Result:
         return [self._kind_of(*event) for event in raised[["category", "cause"]].tolist()]
 
     def interval_records(self) -> IntervalRecords:
-        batch = self.batch
-        alphas = self.settings.alphas
-        return IntervalRecords(self.intervals, batch.keys, batch.raw_ts, alphas, batch.ids)
+        batch, settings = self.batch, self.settings
+        return IntervalRecords(
+            self.intervals,
+            batch.keys,
+            batch.raw_ts,
+            settings.alphas,
+            batch.ids,
+            settings.quantiles,
+            self.quantiles,
+        )
 
     def alarm_records(self, most: int | None = None) -> list[AlarmRecord]:
         records = []
@@ -273,13 +286,16 @@ def merge(results: Iterable[Result]) -> list[Result]:
 def _merge_group(group: list[Result]) -> Result:
     intervals = join_arrays([result.intervals for result in group], INTERVAL)
     events = join_arrays([result.events for result in group if len(result.events)], EVENT)
+    order = intervals["record"].argsort(kind="stable")
+    quantiles = [result.quantiles for result in group if result.quantiles is not None]
     return Result(
         group[0].settings,
         group[0].batch,
-        intervals.take(intervals["record"].argsort(kind="stable")),
+        intervals.take(order),
         events.take(events["record"].argsort(kind="stable")),
         [sum(counts) for counts in zip(*(result.counts for result in group), strict=True)],
         join_arrays([result.steps for result in group], STEP),
+        np.concatenate(quantiles)[order] if quantiles else None,
     )
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ MAX_PENDING_IDS = 250_000
 #: What the public operators take beside the method.
 OPTIONS = (
     *("false_alarm_every", "page_budget", "stale_after", "expire_after"),
-    *("max_pending", "max_age", "max_series", "shards"),
+    *("max_pending", "max_age", "max_series", "shards", "quantiles"),
 )
 _DURATIONS = ("max_age", "stale_after", "expire_after")
 _ALARM_CALL = np.dtype(
@@ -79,22 +79,38 @@ class Settings:
         self.seconds  # noqa: B018 - Refuses a bad duration.
 
     @classmethod
-    def of(cls, method: Method | Bands | None = None, **options: Any) -> "Settings":
+    def of(
+        cls,
+        method: Method | Bands | None = None,
+        quantiles: Sequence[float] | None = None,
+        **options: Any,
+    ) -> "Settings":
         if isinstance(method, Method | Bands):
             warn_if_begun(method, "each series starts afresh, with its settings alone")
         if isinstance(method, Method):
             method = method.clone()
-        return cls((method if isinstance(method, Bands) else Bands(method)).spec(), **options)
+        bands = method if isinstance(method, Bands) else Bands(method)
+        if quantiles is not None:
+            given, bands = bands.quantiles, bands.clone({"quantiles": quantiles})
+            if given not in (None, bands.quantiles):
+                raise ValueError(
+                    f"quantiles are given as both {bands.quantiles} and, in Bands, {given}"
+                )
+        return cls(bands.spec(), **options)
 
     @classmethod
     def from_identity(cls, identity: Identity) -> "Settings":
         method = make_method(identity["method"], identity["params"])
         bands = Bands(method, identity["alphas"], **{name: identity[name] for name in SHAPE})
-        return cls.of(bands, shards=identity["shards"])
+        return cls.of(bands, identity.get("quantiles"), shards=identity["shards"])
 
     @property
     def alphas(self) -> tuple[float, ...]:
         return self.given.alphas
+
+    @property
+    def quantiles(self) -> tuple[float, ...]:
+        return self.given.quantiles
 
     @property
     def most_pending_ids(self) -> int:
@@ -165,7 +181,9 @@ class Settings:
         return dataclasses.replace(self, given=spec, method_params={})
 
     def differences(self, other: Identity) -> list[str]:
-        was, now = ({**made.get("params", {}), **made} for made in (other, self.identity))
+        was, now = (
+            {"quantiles": None, **made.get("params", {}), **made} for made in (other, self.identity)
+        )
         if "sides" in was:
             was["sides"] = self.spec.resolve_sides(was["sides"])
         return [

@@ -12,6 +12,7 @@ from ocp_stream.engine._table import Table
 from ocp_stream.engine._watch import watch
 from ocp_stream.methods import _intervals
 from ocp_stream.methods._intervals import CompiledSpec, bounds_of, covers, forecast_of
+from ocp_stream.methods._quantiles import issued_quantiles
 from ocp_stream.records._batch import NO_HORIZON
 
 
@@ -42,8 +43,11 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
         step = _intervals.step_at(next_time(table, row, spec.step_seconds), spec.step_seconds)
     state, radii = table.states[row], output.radii
     _intervals.next_radii(spec, state, output.upcoming, forecast.y_pred, step, radii)
+    quantiles = issued_quantiles(issued, output.quantiles.shape[1])
     for level in range(len(radii)):
         interval, bounds = output.intervals[cursor.intervals], bounds_of(issued, level)
+        for k in range(len(quantiles)):
+            output.quantiles[cursor.intervals, k] = quantiles[k].value
         cursor.intervals += 1
         interval.record, interval.level, interval.horizon = cursor.record, level, own.horizon
         interval.seq = whole.seq

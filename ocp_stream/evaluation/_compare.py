@@ -10,12 +10,12 @@ import msgspec
 import numpy as np
 from tqdm import tqdm
 
-from ocp_stream._checks import check_alpha, check_count, check_positive
+from ocp_stream._checks import check_alpha, check_count, check_positive, check_quantiles
 from ocp_stream._jit import Floats
 from ocp_stream._names import METHOD_NAMES
 from ocp_stream.connectors._encode import csv_rows
 from ocp_stream.evaluation import _text
-from ocp_stream.evaluation._figures import SKIP, Scored, figures, geometric_mean
+from ocp_stream.evaluation._figures import SKIP, Scored, figures, geometric_mean, quantile_figures
 from ocp_stream.evaluation._makers import makers_of
 from ocp_stream.evaluation._series import Series
 from ocp_stream.evaluation._sources import from_arrays, from_frame
@@ -25,7 +25,17 @@ from ocp_stream.records._batch import NO_HORIZON
 
 SWEEP_ALPHAS = np.linspace(0.05, 0.25, 50)
 PLOTS = ("rolling.png", "pareto.png", "calibration.png")
-_HEADER = ("method", "coverage", "miss run", "mean size", "median", "75%", "90%", "95%")
+_HEADER: tuple[str, ...] = (
+    "method",
+    "coverage",
+    "miss run",
+    "mean size",
+    "median",
+    "75%",
+    "90%",
+    "95%",
+)
+_HEADER += ("interval score", "relative")
 
 
 class Evaluation:
@@ -35,7 +45,9 @@ class Evaluation:
     ----------
     rows
         A dict of figures for each method, over all series together. `relative_score` is the
-        geometric mean over series of the interval score against that of the first method.
+        geometric mean over series of the interval score against that of the first method. With
+        quantiles, there are also `pinball_loss`, its `relative_pinball_loss`, and for each one
+        such as `pinball_loss_0.9` and `at_or_below_0.9`.
     series_rows
         The same for each method and series, and for each `horizon` if there are any.
 
@@ -55,7 +67,9 @@ class Evaluation:
         correction: float,
         progress: bool = True,
         are_repeats: bool = False,
+        quantiles: Sequence[float] | None = None,
     ) -> None:
+        self._quantiles = [] if quantiles is None else check_quantiles(quantiles)
         self._alpha, self._skip = check_alpha(alpha), check_count("skip", skip, least=0)
         self._makers = makers_of(methods or METHOD_NAMES, self._alpha)
         self._correction = check_positive("correction", correction, or_zero=True)
@@ -77,18 +91,18 @@ class Evaluation:
 
     def __repr__(self) -> str:
         lines = [
-            [name, f"{coverage:.2%}", *map(_text.number, rest)]
+            [name, f"{coverage:.2%}", *map(_text.number, rest[: len(_HEADER) - 2])]
             for name, coverage, *rest in map(dict.values, self.rows)
         ]
         points = sum(len(scores) - self._skip for scores in self._scores.values())
         what = "series and horizons" if self._has_horizons else "series"
         short = f"; {self._too_short} shorter series left out" if self._too_short else ""
         return (
-            f"{_text.table((*_HEADER, 'interval score', 'relative'), lines)}\n\n"
+            f"{_text.table(_HEADER, lines)}\n\n"
             f"Target coverage {(1 - self._alpha) * 100:g}%. {points:,} points of "
             f"{len(self._scores):,} {what}, after the first {self._skip} of each{short}.\n"
             "Size is upper - lower. The interval score adds a penalty for misses: lower is better."
-        )
+        ) + (self._quantile_table() if self._quantiles else "")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the figures as `.csv` or `.json`. The rows over all series have no key."""
@@ -121,20 +135,54 @@ class Evaluation:
             figure.savefig(Path(folder, name), dpi=110)
         return [Path(folder, name) for name in PLOTS]
 
+    def _quantile_table(self) -> str:
+        lines = [
+            [
+                row["method"],
+                *(f"{row[f'at_or_below_{p}']:.2%}" for p in self._quantiles),
+                *(_text.number(row[name]) for name in ("pinball_loss", "relative_pinball_loss")),
+            ]
+            for row in self.rows
+        ]
+        header = ("method", *map(str, self._quantiles), "pinball loss", "relative")
+        return (
+            f"\n\n{_text.table(header, lines)}\n\n"
+            "Under each quantile is the share of outcomes at or below it. The pinball loss is the "
+            "mean over\nthe quantiles: lower is better."
+        )
+
     def _add_rows(self, name: str) -> None:
         runs = self._judged(name, self._alpha)
         own = [
             {**self._named(*named), "method": name, **figures(run, self._alpha)}
             for named, run in zip(self._scores, runs, strict=True)
         ]
-        for row, first in zip(own, self.series_rows or own, strict=False):
-            reference = first["interval_score"]
-            row["relative_score"] = row["interval_score"] / reference if reference else math.nan
         pooled = figures(Scored.join(runs), self._alpha)
         pooled["longest_miss_run"] = max(row["longest_miss_run"] for row in own)
-        pooled["relative_score"] = geometric_mean([row["relative_score"] for row in own])
+        pooled["relative_score"] = self._relate(own, "interval_score", "relative_score")
+        if self._quantiles:
+            pooled |= self._add_quantiles(name, own)
         self.rows.append({"method": name, **pooled})
         self.series_rows += own
+
+    def _add_quantiles(self, name: str, own: list[dict[str, Any]]) -> dict[str, float]:
+        """Add their figures to a method's row for each series, and return those over all."""
+        runs = {
+            key: series.quantiles(self._method(name, self._alpha, series), self._quantiles)
+            for key, series in self._long_enough().items()
+        }
+        kept = [runs[key][horizon][self._skip :] for key, horizon in self._scores]
+        for row, rows in zip(own, kept, strict=True):
+            row |= quantile_figures(rows, self._quantiles)
+        relative = self._relate(own, "pinball_loss", "relative_pinball_loss")
+        pooled = quantile_figures(np.concatenate(kept), self._quantiles)
+        return pooled | {"relative_pinball_loss": relative}
+
+    def _relate(self, own: list[dict[str, Any]], figure: str, ratio: str) -> float:
+        """Add each series' ratio to the first method, and return their geometric mean."""
+        for row, first in zip(own, self.series_rows or own, strict=False):
+            row[ratio] = row[figure] / first[figure] if first[figure] else math.nan
+        return geometric_mean([row[ratio] for row in own])
 
     def _named(self, key: str | None, horizon: int = NO_HORIZON) -> dict[str, Any]:
         shown = None if horizon == NO_HORIZON else horizon
@@ -151,14 +199,19 @@ class Evaluation:
 
     def _judged(self, name: str, alpha: float) -> list[Scored]:
         """The intervals of each series and horizon, without the first points."""
-        keys = {key for key, _ in self._scores}
-        runs = {key: self._run(name, alpha, self._series[key]) for key in keys}
+        runs = {key: self._run(name, alpha, one) for key, one in self._long_enough().items()}
         return [runs[key][horizon].take(slice(self._skip, None)) for key, horizon in self._scores]
 
+    def _long_enough(self) -> dict[str, Series]:
+        return {key: self._series[key] for key, _ in self._scores}
+
     def _run(self, name: str, alpha: float, series: Series) -> dict[int, Scored]:
+        return series.run(self._method(name, alpha, series))
+
+    def _method(self, name: str, alpha: float, series: Series) -> Method:
         alpha = corrected_alpha(alpha, self._correction, max(map(len, series.scores.values())))
         early = np.concatenate([scores[: max(self._skip, 1)] for scores in series.scores.values()])
-        return series.run(self._makers[name](alpha, early))
+        return self._makers[name](alpha, early)
 
     def _counted(self, names: Any, what: str) -> Any:
         return tqdm(
@@ -176,6 +229,7 @@ def evaluate(
     skip: int = SKIP,
     correction: float = 0.0,
     progress: bool = True,
+    quantiles: Sequence[float] | None = None,
 ) -> Evaluation:
     """Run methods side by side on forecasts and their outcomes.
 
@@ -197,6 +251,8 @@ def evaluate(
         The paper's alpha correction: run at `alpha - correction / sqrt(points in the series)`.
     progress
         Whether to show a progress bar on a terminal.
+    quantiles
+        Probabilities such as `[0.1, 0.5, 0.9]`, whose quantiles are judged too, by pinball loss.
 
     Examples
     --------
@@ -209,4 +265,4 @@ def evaluate(
         if not methods:
             raise ValueError("methods is empty: name some, or leave it out for all of them")
     series = (from_frame if hasattr(y, "columns") else from_arrays)(y, y_pred, key)
-    return Evaluation(series, methods, alpha, skip, correction, progress)
+    return Evaluation(series, methods, alpha, skip, correction, progress, quantiles=quantiles)

@@ -57,6 +57,24 @@ def figures(run: Scored, alpha: float) -> dict[str, float]:
     }
 
 
+def pinball_losses(y: Floats, quantiles: Floats, probabilities: Sequence[float]) -> Floats:
+    """Of each outcome and quantile. The true quantile has the least, on average."""
+    excess = y[:, None] - quantiles
+    return excess * (np.asarray(probabilities) - (excess < 0))
+
+
+def quantile_figures(rows: Floats, probabilities: Sequence[float]) -> dict[str, float]:
+    """Each row has an outcome and then its quantiles."""
+    y, quantiles = rows[:, 0], rows[:, 1:]
+    losses = pinball_losses(y, quantiles, probabilities).mean(axis=0).tolist()
+    shares = (y[:, None] <= quantiles).mean(axis=0).tolist()
+    return {
+        "pinball_loss": sum(losses) / len(losses),
+        **{f"pinball_loss_{p}": loss for p, loss in zip(probabilities, losses, strict=True)},
+        **{f"at_or_below_{p}": share for p, share in zip(probabilities, shares, strict=True)},
+    }
+
+
 def geometric_mean(ratios: list[float]) -> float:
     usable = [ratio for ratio in ratios if ratio > 0]
     return math.exp(sum(map(math.log, usable)) / len(usable)) if usable else math.nan

@@ -1,17 +1,19 @@
 """One series, as something that a method can be run over."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._figures import Scored
 from ocp_stream.methods import UPOCP, Bands, Method
 from ocp_stream.methods._score_method import ScoreMethod
-from ocp_stream.records._batch import NO_HORIZON, Batch
+from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
 
 
 class Series(Protocol):
@@ -20,6 +22,10 @@ class Series(Protocol):
 
     def run(self, method: Method) -> dict[int, Scored]:
         """How the method's intervals fare at each of those errors."""
+        ...
+
+    def quantiles(self, method: Method, probabilities: Sequence[float]) -> dict[int, Floats]:
+        """A row for each of those errors: its outcome, and then the quantiles that it was given."""
         ...
 
 
@@ -38,29 +44,55 @@ class Prompt:
         covered = (lower <= self.y) & (self.y <= upper)
         return {NO_HORIZON: Scored.from_bounds(self.y, lower, upper, covered)}
 
+    def quantiles(self, method: Method, probabilities: Sequence[float]) -> dict[int, Floats]:
+        records = records_of(self.y, self.y_pred)
+        return {NO_HORIZON: _replayed_quantiles(records, method, probabilities)}
+
 
 class Late:
     """Outcomes come late, so the engine replays the records as `run` would."""
 
     def __init__(self, values: Array) -> None:
         self._values = values
-        settled = _replayed(values, UPOCP())
+        settled = _settled(_replayed(values, UPOCP()))
         horizons, errors = settled["horizon"], np.abs(settled["y"] - settled["y_pred"])
         self._places = {h: np.flatnonzero(horizons == h) for h in np.unique(horizons).tolist()}
         self._count = len(settled)
         self.scores = {horizon: errors[places] for horizon, places in self._places.items()}
 
     def run(self, method: Method) -> dict[int, Scored]:
-        scored = _scored(_replayed(self._values, method), self._count)
+        scored = _scored(_settled(_replayed(self._values, method)), self._count)
         return {horizon: scored.take(places) for horizon, places in self._places.items()}
 
+    def quantiles(self, method: Method, probabilities: Sequence[float]) -> dict[int, Floats]:
+        rows = _replayed_quantiles(self._values, method, probabilities)
+        return {horizon: rows[places] for horizon, places in self._places.items()}
 
-def _replayed(values: Array, method: Method) -> Array:
-    """The intervals that got their outcome."""
-    engine = Engine(Settings.of(Bands(method, model_bounds="ignore")))
+
+def records_of(y: Floats | float, y_pred: Floats | float) -> Array:
+    values = np.zeros(np.broadcast(y, y_pred).size, VALUES)
+    values["y"], values["y_pred"], values["horizon"] = y, y_pred, NO_HORIZON
+    for absent in ("lower", "upper", "time", "cutoff"):
+        values[absent] = np.nan
+    return values
+
+
+def _replayed(values: Array, method: Method, quantiles: Sequence[float] | None = None) -> Result:
+    engine = Engine(Settings.of(Bands(method, model_bounds="ignore", quantiles=quantiles)))
     batch = Batch([""] * len(values), [], [], [], values, [] if values["role"].any() else None)
-    intervals = engine.process(Part(batch)).intervals
-    return intervals[~np.isnan(intervals["y"])]
+    return engine.process(Part(batch))
+
+
+def _settled(result: Result) -> Array:
+    """The intervals that got their outcome."""
+    return result.intervals[~np.isnan(result.intervals["y"])]
+
+
+def _replayed_quantiles(values: Array, method: Method, probabilities: Sequence[float]) -> Floats:
+    result = _replayed(values, method, probabilities)
+    assert result.quantiles is not None
+    y = result.intervals["y"]
+    return np.column_stack([y, result.quantiles])[~np.isnan(y)]
 
 
 def _scored(settled: Array, expected: int) -> Scored:

@@ -7,7 +7,13 @@ from typing import Any
 from river.conf import Interval
 
 from ocp_stream import _format_1
-from ocp_stream._checks import check_alpha, check_count, check_positive, check_value
+from ocp_stream._checks import (
+    check_alpha,
+    check_count,
+    check_positive,
+    check_quantiles,
+    check_value,
+)
 from ocp_stream._names import SIDES
 from ocp_stream.methods._arguments import watch_arguments
 from ocp_stream.methods._calibrator import warn_if_begun
@@ -23,7 +29,7 @@ _PLAIN_SIDES = ("auto", "symmetric")
 
 @watch_arguments
 class Bands(OneSeries):
-    """A method with several levels, uneven sides, limits, or the model's own bounds.
+    """A method with several levels, quantiles, uneven sides, limits, or the model's own bounds.
 
     It goes wherever a method goes: `ConformalRegressor`, `ConformalForecaster` and `calibrate`.
 
@@ -46,6 +52,9 @@ class Bands(OneSeries):
     correction, correction_steps
         The paper's alpha correction: run at `alpha - correction / sqrt(correction_steps)`, but
         at no less than a tenth of alpha.
+    quantiles
+        The probabilities, such as `[0.1, 0.5, 0.9]`, at which `predict_quantiles` answers. They
+        leave the intervals as they are.
 
     Examples
     --------
@@ -69,6 +78,7 @@ class Bands(OneSeries):
         model_bounds: str = "correct",
         correction: float = 0.0,
         correction_steps: int | None = None,
+        quantiles: Sequence[float] | None = None,
     ) -> None:
         if method is not None and not isinstance(method, Method):
             raise TypeError(f"method must be a method such as PretrainedUP(), not {method!r}")
@@ -80,6 +90,7 @@ class Bands(OneSeries):
         self.model_bounds = _one_of("model_bounds", model_bounds, MODEL_BOUNDS)
         self.correction = check_positive("correction", correction, or_zero=True)
         self.correction_steps = correction_steps
+        self.quantiles = None if quantiles is None else check_quantiles(quantiles)
         chosen = self.method or default_method()
         levels = (chosen.alpha,) if self.alphas is None else tuple(self.alphas)
         self._refuse_conflicts(levels)
@@ -110,6 +121,31 @@ class Bands(OneSeries):
         """The interval of each level. `id` and `ts` are as for a method."""
         intervals = self._predict(y_pred, id, ts, lower, upper)
         return dict(zip(self._spec.alphas, intervals, strict=True))
+
+    def predict_quantiles(
+        self,
+        y_pred: float,
+        id: Hashable = None,
+        ts: Any = None,
+        lower: float | None = None,
+        upper: float | None = None,
+    ) -> dict[float, float]:
+        """The value that the outcome should stay at or below, for each of `quantiles`.
+
+        The arguments are those of `predict_levels`. One forecast may be given to both, with one id.
+
+        >>> bands = Bands(quantiles=[0.5, 0.9])
+        >>> for y in [12.0, 9.0, 15.0, 10.0, 8.0, 11.0, 19.0, 10.0]:
+        ...     bands.learn_one(11.0, y)
+        >>> round(bands.predict_quantiles(11.0)[0.9])
+        15
+        """
+        if not self.quantiles:
+            raise ValueError("these Bands have no quantiles: pass some, as in quantiles=[0.5, 0.9]")
+        issued = self._issue_and_hold(y_pred, id, ts, lower, upper).view(self._issued_dtype)
+        return dict(
+            zip(self._spec.quantiles, issued["quantiles"]["value"][0].tolist(), strict=True)
+        )
 
     def predict_one(
         self,
@@ -170,7 +206,8 @@ class Bands(OneSeries):
             )
 
     def _shape(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in SHAPE}
+        quantiles = tuple(self.quantiles or ())
+        return {name: getattr(self, name) for name in SHAPE} | {"quantiles": quantiles}
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
         return _format_1.upgrade_bands(stored, self._spec.identity)
@@ -183,10 +220,11 @@ class Bands(OneSeries):
         shaped = (
             self.sides not in _PLAIN_SIDES or self.floor is not None or self.ceiling is not None
         )
-        if self.model_bounds == "watch" and (shaped or len(alphas) > 1 or self.correction):
+        adds = len(alphas) > 1 or self.correction or self.quantiles
+        if self.model_bounds == "watch" and (shaped or adds):
             raise ValueError(
                 "watching passes the model's one interval on unchanged, so it cannot be combined "
-                "with several levels, sides, a floor, a ceiling or a correction"
+                "with several levels, quantiles, sides, a floor, a ceiling or a correction"
             )
 
 

@@ -3,7 +3,7 @@
 Its arrays begin with fields of their own, and end with those of the copies:
 
     params  _LAYOUT | the params of each level
-    state   _BIAS, unless symmetric | retreats | state and memory of each level and side
+    state   BIAS, unless symmetric | retreats | state and memory of each level and side
     issued  the bias | retreats | what each level and side issued
 
 Only a single bound has retreats, one for each level; `_retreat.py` describes them.
@@ -11,15 +11,15 @@ Only a single bound has retreats, one for each level; `_retreat.py` describes th
 
 import numpy as np
 
-from ocp_stream._checks import LARGEST
 from ocp_stream._intrinsics import array_at, call, struct_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream._names import SIDES
 from ocp_stream._structs import NO_FIELDS, extended, float_count, float_struct, new_struct
 from ocp_stream.methods import _retreat
+from ocp_stream.methods._bias import BIAS, follow_bias
 from ocp_stream.methods._interface import ASYMMETRIC, SYMMETRIC, UPPER_ONLY, IntervalRule
 from ocp_stream.methods._score_rule import ISSUED, PARAMS, STATE, ScoreRule
-from ocp_stream.methods._units import averaging_rate
+from ocp_stream.methods._units import averaging_rate, error_in_units
 
 _LAYOUT = np.dtype(
     [
@@ -28,17 +28,15 @@ _LAYOUT = np.dtype(
         *((f"{part}_size", "i8") for part in ("params", "state", "memory", "issued")),  # In floats.
     ]
 )
-_BIAS = float_struct("bias", "spread")
 _ISSUED_BIAS = float_struct("bias")
-_LAYOUT_SIZE, _BIAS_SIZE, _ISSUED_BIAS_SIZE = map(float_count, (_LAYOUT, _BIAS, _ISSUED_BIAS))
-_OUTLIER = 5
+_LAYOUT_SIZE, _BIAS_SIZE, _ISSUED_BIAS_SIZE = map(float_count, (_LAYOUT, BIAS, _ISSUED_BIAS))
 
 
 def from_scores(rule: ScoreRule, params: Array, states: Array, sides: str) -> IntervalRule:
     """`params` has a struct for each level, and `states` a row of one for each side."""
     single = sides in ("lower", "upper")
     retreats = [("retreats", "f8", params.shape)] if single else []
-    shared = new_struct(extended(NO_FIELDS if sides == "symmetric" else _BIAS, *retreats))
+    shared = new_struct(extended(NO_FIELDS if sides == "symmetric" else BIAS, *retreats))
     if single:
         shared["retreats"] = [_retreat.first(alpha) for alpha in params["alpha"].tolist()]
     state = extended(shared.dtype, ("levels", states.dtype, states.shape))
@@ -70,7 +68,7 @@ def _predict(
     params: Floats, state: Floats, forecast: Struct, issued: Floats, bounds: Array
 ) -> None:
     layout = struct_at(params, 0, _LAYOUT)
-    bias = 0.0 if layout.sides == SYMMETRIC else struct_at(state, 0, _BIAS).bias
+    bias = 0.0 if layout.sides == SYMMETRIC else struct_at(state, 0, BIAS).bias
     struct_at(issued, 0, _ISSUED_BIAS).bias = bias
     for level in range(layout.levels):
         below = above = _issue_radius(params, state, issued, level, 0, forecast.step)
@@ -79,7 +77,7 @@ def _predict(
             above = _issue_radius(params, state, issued, level, 1, forecast.step)
             bounds[level].radius = (below + above) / 2
         elif layout.sides != SYMMETRIC:
-            retreat = max(0.0, state[_BIAS_SIZE + level]) * struct_at(state, 0, _BIAS).spread
+            retreat = max(0.0, state[_BIAS_SIZE + level]) * struct_at(state, 0, BIAS).spread
             issued[_ISSUED_BIAS_SIZE + level] = retreat
             bounds[level].radius -= retreat
         bounds[level].lower = forecast.anchor + (bias + retreat - max(0.0, below)) * forecast.unit
@@ -90,7 +88,7 @@ def _update(
     params: Floats, state: Floats, forecast: Struct, issued: Floats, y: float, lag: float
 ) -> None:
     layout = struct_at(params, 0, _LAYOUT)
-    error = min(max((y - forecast.anchor) / forecast.unit, -2 * LARGEST), 2 * LARGEST)
+    error = error_in_units(forecast, y)
     deviation = error - struct_at(issued, 0, _ISSUED_BIAS).bias
     for level in range(layout.levels):
         for side in range(layout.per_level):
@@ -104,7 +102,7 @@ def _update(
                 _move_retreat(params, state, issued, level, score, lag)
             _learn_score(params, state, issued, level, side, score, lag)
     if layout.sides != SYMMETRIC:
-        _follow_bias(struct_at(state, 0, _BIAS), error, averaging_rate(forecast.learned + lag + 1))
+        follow_bias(struct_at(state, 0, BIAS), error, averaging_rate(forecast.learned + lag + 1))
 
 
 @inlined
@@ -139,7 +137,7 @@ def _move_retreat(
     params: Floats, state: Floats, issued: Floats, level: int, score: float, lag: float
 ) -> None:
     params_at, _, issued_at = _places(struct_at(params, 0, _LAYOUT), level, 0)
-    alpha, spread = struct_at(params, params_at, PARAMS).alpha, struct_at(state, 0, _BIAS).spread
+    alpha, spread = struct_at(params, params_at, PARAMS).alpha, struct_at(state, 0, BIAS).spread
     radius, retreated = (
         struct_at(issued, issued_at, ISSUED).radius,
         issued[_ISSUED_BIAS_SIZE + level],
@@ -158,17 +156,3 @@ def _places(layout: Struct, level: int, side: int) -> tuple[int, int, int]:
         layout.states_at + copy * (layout.state_size + layout.memory_size),
         layout.issued_at + copy * layout.issued_size,
     )
-
-
-@inlined
-def _follow_bias(state: Struct, error: float, rate: float) -> None:
-    """A moving average of the error that one glitch cannot drag away."""
-    deviation, spread = error - state.bias, state.spread
-    if abs(deviation) <= 1e-3 * spread:
-        # Creeping up on a constant error for ever would feed the methods ever tinier scores.
-        state.bias = error
-        return
-    if spread > 0:
-        deviation = min(max(deviation, -_OUTLIER * spread), _OUTLIER * spread)
-    state.bias += deviation * rate
-    state.spread += (abs(deviation) - spread) * (rate if spread else 1.0)

@@ -14,7 +14,7 @@ Nesting, floor, ceiling and the open side of a one-sided interval are left to `_
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -39,8 +39,13 @@ FORECAST = float_struct(
 # The radius is in units: half the width, which below 0 is the empty set; or one side's reach.
 BOUNDS = float_struct("lower", "upper", "radius")
 
+#: A guess at the outcome's distribution has its quantiles at these probabilities.
+KNOTS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
+DISTRIBUTION = float_struct("floor", knots=len(KNOTS))
+
 Predict = Callable[[Floats, Floats, Struct, Floats, Array], None]
 Update = Callable[[Floats, Floats, Struct, Floats, float, float], None]
+Distribution = Callable[[Floats, Floats, Struct, Floats, Struct], None]
 
 
 class IntervalRule(NamedTuple):
@@ -56,14 +61,22 @@ class IntervalRule(NamedTuple):
     predict_radii: Predict | None = None
     #: Reads from a state the forecast at which its radius is shown.
     last_forecast: Callable[[Array], float] = lambda state: 0.0
+    #: Follows `predict` where quantiles are asked for, and writes a `DISTRIBUTION`.
+    distribution: Distribution | None = None
 
     def addresses(self) -> tuple[int, int, int]:
         """Of `predict`, `update` and `predict_radii`, which are compiled if need be."""
-        floats, number = numba.float64[::1], numba.float64
-        shared = (numba.void, floats, floats, FORECAST, floats)
         bounds = numba.from_dtype(BOUNDS)[::1]
         return (
-            address_of(self.predict, *shared, bounds),
-            address_of(self.update, *shared, number, number),
-            address_of(self.predict_radii or self.predict, *shared, bounds),
+            _address(self.predict, bounds),
+            _address(self.update, numba.float64, numba.float64),
+            _address(self.predict_radii or self.predict, bounds),
         )
+
+    def distribution_address(self) -> int:
+        return _address(self.distribution, DISTRIBUTION) if self.distribution else 0
+
+
+def _address(kernel: Callable[..., None], *last: Any) -> int:
+    floats = numba.float64[::1]
+    return address_of(kernel, numba.void, floats, floats, FORECAST, floats, *last)

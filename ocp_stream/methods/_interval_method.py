@@ -12,7 +12,7 @@ from river.conf import Interval
 from ocp_stream._checks import LARGEST, check_alpha
 from ocp_stream._intrinsics import struct_at
 from ocp_stream._jit import Array, Floats, compiled
-from ocp_stream._structs import float_count
+from ocp_stream._structs import as_floats, float_count
 from ocp_stream.methods._intervals import bounds_of, forecast_of, issue, learn, unpacked
 from ocp_stream.methods._method import Method
 from ocp_stream.methods._one_series import OneSeries, next_radii_of
@@ -131,5 +131,5 @@ class IntervalMethod(Method, OneSeries):
         return bounds[0], bounds[1]
 
     def _copy_into(self, state: Array) -> int:
-        state[:] = self._state
+        as_floats(state)[: len(self._floats)] = self._floats  # Quantiles may follow.
         return self._issued

@@ -1,9 +1,11 @@
 """What surrounds every rule: the model's own bounds, nested levels, floor and ceiling.
 
-Both arrays here begin with fields of their own, and end with the rule's:
+Both arrays here begin with fields of their own, and go on with the rule's:
 
     state   SERIES | the rule's state
     issued  FORECAST | BOUNDS of each level | what the rule noted
+
+If quantiles are asked for, theirs follow in both; see `_quantiles.py`.
 """
 
 import math
@@ -11,17 +13,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp_stream._intrinsics import array_at, call, struct_at
+from ocp_stream._intrinsics import array_at, call, stack_array, struct_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream._structs import float_count
 from ocp_stream.methods import _units
-from ocp_stream.methods._interface import BOUNDS, FORECAST, LOWER_ONLY, SYMMETRIC, UPPER_ONLY
+from ocp_stream.methods._interface import (
+    BOUNDS,
+    DISTRIBUTION,
+    FORECAST,
+    LOWER_ONLY,
+    SYMMETRIC,
+    UPPER_ONLY,
+)
 from ocp_stream.methods._units import SERIES, half_width_of, set_unit
 
 MODEL_BOUNDS = ("correct", "watch", "ignore")
 CORRECT, WATCH, IGNORE = range(3)
 
 _SERIES_SIZE, _FORECAST_SIZE, _BOUNDS_SIZE = map(float_count, (SERIES, FORECAST, BOUNDS))
+_new_distribution = stack_array(float_count(DISTRIBUTION), np.float64)
 
 
 class CompiledSpec(NamedTuple):
@@ -37,13 +47,20 @@ class CompiledSpec(NamedTuple):
     floor: float
     ceiling: float
     step_seconds: float
+    state_size: int  # This and the next count the rule's own floats.
+    issued_size: int
+    distribution: int  # This address and the next two are 0 without quantiles.
+    issue_quantiles: int
+    learn_quantiles: int
+    quantile_params: Floats
 
 
 _NUMBERS = np.dtype(
     [
         *((name, "i8") for name in ("predict", "update", "predict_radii", "sides", "model_bounds")),
         *((name, "f8") for name in ("floor", "ceiling", "step_seconds")),
-        ("levels", "i8"),
+        *((name, "i8") for name in ("distribution", "issue_quantiles", "learn_quantiles")),
+        *((name, "i8") for name in ("levels", "params_size", "state_size", "issued_size")),
     ]
 )
 _NUMBERS_SIZE = float_count(_NUMBERS)
@@ -51,9 +68,9 @@ _NUMBERS_SIZE = float_count(_NUMBERS)
 
 def packed(spec: CompiledSpec) -> Floats:
     """In one array, which Python hands to a kernel several times as fast as a tuple."""
-    given = spec._asdict() | {"levels": len(spec.narrowest_first)}
+    given = spec._asdict() | {"levels": len(spec.narrowest_first), "params_size": len(spec.params)}
     numbers = np.array([tuple(given[name] for name in _NUMBERS.names or ())], _NUMBERS)
-    parts = (numbers, spec.narrowest_first, spec.params)
+    parts = (numbers, spec.narrowest_first, spec.params, spec.quantile_params)
     return np.frombuffer(bytearray().join(part.tobytes() for part in parts))
 
 
@@ -61,17 +78,24 @@ def packed(spec: CompiledSpec) -> Floats:
 def unpacked(floats: Floats) -> CompiledSpec:
     spec = struct_at(floats, 0, _NUMBERS)
     params_at = _NUMBERS_SIZE + spec.levels
+    quantiles_at = params_at + spec.params_size
     return CompiledSpec(
         spec.predict,
         spec.update,
         spec.predict_radii,
-        array_at(floats, params_at, len(floats) - params_at, np.float64),
+        array_at(floats, params_at, spec.params_size, np.float64),
         array_at(floats, _NUMBERS_SIZE, spec.levels, np.int64),
         spec.sides,
         spec.model_bounds,
         spec.floor,
         spec.ceiling,
         spec.step_seconds,
+        spec.state_size,
+        spec.issued_size,
+        spec.distribution,
+        spec.issue_quantiles,
+        spec.learn_quantiles,
+        array_at(floats, quantiles_at, len(floats) - quantiles_at, np.float64),
     )
 
 
@@ -83,6 +107,16 @@ def forecast_of(issued: Floats) -> Struct:
 @inlined
 def bounds_of(issued: Floats, level: int) -> Struct:
     return struct_at(issued, _FORECAST_SIZE + level * _BOUNDS_SIZE, BOUNDS)
+
+
+@inlined
+def _rule_parts(spec: CompiledSpec, state: Floats, issued: Floats) -> tuple[Floats, Floats]:
+    """The rule's own state, and what it noted."""
+    noted_at = _FORECAST_SIZE + len(spec.narrowest_first) * _BOUNDS_SIZE
+    return (
+        array_at(state, _SERIES_SIZE, spec.state_size, np.float64),
+        array_at(issued, noted_at, spec.issued_size, np.float64),
+    )
 
 
 @inlined
@@ -116,11 +150,8 @@ def same_forecast(one: Struct, other: Struct) -> bool:
 
 @inlined
 def _predict(spec: CompiledSpec, address: int, state: Floats, issued: Floats) -> None:
-    levels = len(spec.narrowest_first)
-    bounds = array_at(issued, _FORECAST_SIZE, levels, BOUNDS)
-    own_state = array_at(state, _SERIES_SIZE, len(state) - _SERIES_SIZE, np.float64)
-    own_at = _FORECAST_SIZE + levels * _BOUNDS_SIZE
-    own_issued = array_at(issued, own_at, len(issued) - own_at, np.float64)
+    bounds = array_at(issued, _FORECAST_SIZE, len(spec.narrowest_first), BOUNDS)
+    own_state, own_issued = _rule_parts(spec, state, issued)
     call(None, address, spec.params, own_state, forecast_of(issued), own_issued, bounds)
 
 
@@ -159,6 +190,12 @@ def issue(
             lower = min(max(lowest, spec.floor), spec.ceiling)
             upper = min(max(highest, spec.floor), spec.ceiling)
         bounds.lower, bounds.upper = lower, upper
+    if spec.issue_quantiles:
+        guess = struct_at(_new_distribution(), 0, DISTRIBUTION)
+        if spec.distribution:
+            own_state, own_issued = _rule_parts(spec, state, issued)
+            call(None, spec.distribution, spec.params, own_state, forecast, own_issued, guess)
+        call(None, spec.issue_quantiles, spec.quantile_params, state, issued, guess)
 
 
 @inlined
@@ -185,12 +222,12 @@ def next_radii(
 def learn(spec: CompiledSpec, state: Floats, issued: Floats, y: float) -> float:
     """Teach the rule the outcome of an issued interval, and return the lag."""
     series, forecast = struct_at(state, 0, SERIES), forecast_of(issued)
-    own_state = array_at(state, _SERIES_SIZE, len(state) - _SERIES_SIZE, np.float64)
-    own_at = _FORECAST_SIZE + len(spec.narrowest_first) * _BOUNDS_SIZE
-    own_issued = array_at(issued, own_at, len(issued) - own_at, np.float64)
+    own_state, own_issued = _rule_parts(spec, state, issued)
     lag = series.learned - forecast.learned
     if lag and forecast.learned == 0:  # It went out before any outcome had settled the unit.
         set_unit(series, forecast, half_width_of(forecast))
+    if spec.learn_quantiles:
+        call(None, spec.learn_quantiles, spec.quantile_params, state, issued, y, lag)
     if forecast.has_bounds:
         _units.learn_unit(series, forecast, y)
         if _units.was_misled(series, forecast):

@@ -63,6 +63,14 @@ class OneSeries(Calibrator):
         self, y_pred: float, id: Hashable, ts: Any, lower: float | None, upper: float | None
     ) -> list[Interval]:
         """The interval of each level."""
+        # Plain floats are read several times as fast as the fields of a struct.
+        values = self._issue_and_hold(y_pred, id, ts, lower, upper).tolist()
+        starts = range(_FORECAST_SIZE, len(values), _BOUNDS_SIZE)[: len(self._spec.alphas)]
+        return [Interval(values[start], values[start + 1]) for start in starts]
+
+    def _issue_and_hold(
+        self, y_pred: float, id: Hashable, ts: Any, lower: float | None, upper: float | None
+    ) -> Floats:
         earlier = self._pending.get(id)
         step = self._issued if earlier is None else _forecast_of(earlier)["step"]
         issued = self._issue(y_pred, ts, lower, upper, step)
@@ -73,10 +81,7 @@ class OneSeries(Calibrator):
         elif id is not None:
             self._hold(id, issued)
             self._issued += earlier is None
-        # Plain floats are read several times as fast as the fields of a struct.
-        values = issued.tolist()
-        starts = range(_FORECAST_SIZE, len(values), _BOUNDS_SIZE)[: len(self._spec.alphas)]
-        return [Interval(values[start], values[start + 1]) for start in starts]
+        return issued
 
     def _learn(
         self,

@@ -10,10 +10,11 @@ import numpy as np
 
 from ocp_stream._jit import Array, Floats
 from ocp_stream._names import SIDES
-from ocp_stream._structs import NO_FIELDS, as_floats, extended
+from ocp_stream._structs import NO_FIELDS, as_floats, extended, float_count
 from ocp_stream.methods._interface import BOUNDS, FORECAST, IntervalRule
 from ocp_stream.methods._intervals import MODEL_BOUNDS, CompiledSpec, packed
 from ocp_stream.methods._method import Method, make_method
+from ocp_stream.methods._quantiles import QuantileRule
 from ocp_stream.methods._units import SERIES
 
 SHAPE = ("sides", "floor", "ceiling", "model_bounds", "correction", "correction_steps")
@@ -31,6 +32,7 @@ class IntervalSpec:
     model_bounds: str = "correct"
     correction: float = 0.0
     correction_steps: int | None = None
+    quantiles: tuple[float, ...] = ()
     #: False where the default stands in, so that stored state may put its own method in its place.
     method_is_named: bool = True
 
@@ -55,6 +57,7 @@ class IntervalSpec:
             "alphas": list(self.alphas),
             **{name: getattr(self, name) for name in SHAPE},
             "sides": self._sides,
+            **({"quantiles": list(self.quantiles)} if self.quantiles else {}),
         }
 
     def with_method(self, name: str, params: Mapping[str, Any]) -> "IntervalSpec":
@@ -64,27 +67,45 @@ class IntervalSpec:
     def initial_state(self) -> Array:
         """One read-only struct, for a series that has learned nothing."""
         own = self._rule.initial_state
-        dtype = extended(SERIES, ("rule", own.dtype))
-        return np.frombuffer(bytes(SERIES.itemsize) + own.tobytes(), dtype)
+        last = [("quantiles", self._quantile_rule.state)] if self.quantiles else []
+        dtype = extended(SERIES, ("rule", own.dtype), *last)
+        floats = (bytes(SERIES.itemsize) + own.tobytes()).ljust(dtype.itemsize, b"\0")
+        return np.frombuffer(floats, dtype)
 
     @functools.cached_property
     def issued(self) -> np.dtype:
         """All that is kept of an interval until its outcome comes."""
         bounds = ("bounds", BOUNDS, (len(self.alphas),))
-        return extended(NO_FIELDS, ("forecast", FORECAST), bounds, ("rule", self._rule.issued))
+        last = [("quantiles", *self._quantile_rule.issued)] if self.quantiles else []
+        return extended(
+            NO_FIELDS, ("forecast", FORECAST), bounds, ("rule", self._rule.issued), *last
+        )
 
     @functools.cached_property
     def compiled(self) -> CompiledSpec:
         """Made at first use, so that an object which only carries settings compiles nothing."""
+        floor = -math.inf if self.floor is None else self.floor
+        ceiling = math.inf if self.ceiling is None else self.ceiling
+        distribution, addresses, params = 0, (0, 0), np.zeros(0)
+        if self.quantiles:
+            distribution = self._rule.distribution_address()
+            addresses = self._quantile_rule.addresses()
+            params = self._quantile_rule.params(bool(distribution), floor, ceiling)
         return CompiledSpec(
             *self._rule.addresses(),
             params=as_floats(self._rule.make_params()),
             narrowest_first=np.argsort(np.negative(self.alphas)),
             sides=SIDES.index(self._sides),
             model_bounds=MODEL_BOUNDS.index(self.model_bounds),
-            floor=-math.inf if self.floor is None else self.floor,
-            ceiling=math.inf if self.ceiling is None else self.ceiling,
+            floor=floor,
+            ceiling=ceiling,
             step_seconds=self.step_seconds,
+            state_size=float_count(self._rule.initial_state.dtype),
+            issued_size=float_count(self._rule.issued),
+            distribution=distribution,
+            issue_quantiles=addresses[0],
+            learn_quantiles=addresses[1],
+            quantile_params=as_floats(params),
         )
 
     @functools.cached_property
@@ -100,6 +121,10 @@ class IntervalSpec:
     @property
     def _sides(self) -> str:
         return self.resolve_sides(self.sides)
+
+    @property
+    def _quantile_rule(self) -> QuantileRule:
+        return QuantileRule(self.quantiles, self.alphas)
 
     @functools.cached_property
     def _rule(self) -> IntervalRule:

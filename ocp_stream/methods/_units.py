@@ -53,6 +53,17 @@ def half_width_of(forecast: Struct) -> float:
 
 
 @inlined
+def error_in_units(forecast: Struct, y: float) -> float:
+    return min(max((y - forecast.anchor) / forecast.unit, -2 * LARGEST), 2 * LARGEST)
+
+
+@inlined
+def outcome_at(forecast: Struct, error: float) -> float:
+    """The inverse of `error_in_units`."""
+    return forecast.anchor + min(max(error * forecast.unit, -4 * LARGEST), 4 * LARGEST)
+
+
+@inlined
 def set_unit(series: Struct, forecast: Struct, half_width: float) -> None:
     unit = _unit_for(series, half_width) if forecast.has_bounds else series.half_width
     forecast.unit = unit or 1.0

@@ -77,6 +77,7 @@ def calibrate(
         The field that holds a request's id. An outcome then settles the forecast with its id, and
         needs no `ts`. If it does not know its series, give it the key `""`, or its id as the key.
     options
+        `quantiles`, such as `[0.1, 0.5, 0.9]`, which are added to each interval record;
         `false_alarm_every`, `page_budget`, `stale_after`, `expire_after`, `max_pending`, `max_age`
         and `max_series`, as for the command; and `shards`, the most workers that can share the
         work.

@@ -1,13 +1,15 @@
 """The records that go out."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
 import msgspec
 
 from ocp_stream.records._batch import CHUNK_RECORDS
 from ocp_stream.records._limits import MAX_PAYLOAD_CHARS
+
+_OPTIONAL = ("id", "quantiles")
 
 
 class IntervalRecord(msgspec.Struct, gc=False, omit_defaults=True):
@@ -24,6 +26,7 @@ class IntervalRecord(msgspec.Struct, gc=False, omit_defaults=True):
     warm: bool
     horizon: int | None = None
     id: str | int | None = None
+    quantiles: dict[str, float] | None = None
 
 
 class AlarmRecord(msgspec.Struct, gc=False):
@@ -60,9 +63,18 @@ class ExpiredRecord(msgspec.Struct, gc=False, omit_defaults=True):
     id: str | int | None = None
 
 
-def columns_of(kind: Any, with_ids: bool) -> tuple[str, ...]:
-    """Those of a table of such records."""
-    return tuple(name for name in kind.__struct_fields__ if with_ids or name != "id")
+def columns_of(kind: Any, with_ids: bool, quantiles: Iterable[Any] = ()) -> tuple[str, ...]:
+    """Those of a table of such records. The id is last, since a later run may add or drop it."""
+    fields = kind.__struct_fields__
+    return (
+        *(name for name in fields if name not in _OPTIONAL),
+        *(map(quantile_column, quantiles) if "quantiles" in fields else ()),
+        *(["id"] if with_ids and "id" in fields else ()),
+    )
+
+
+def quantile_column(probability: float | str) -> str:
+    return f"quantile_{probability}"
 
 
 class Sliceable(Protocol):
@@ -94,8 +106,9 @@ class Records:
             record = msgspec.structs.asdict(struct)
             if type(struct) is IntervalRecord and struct.horizon is None:
                 del record["horizon"]
-            if record.get("id", "") is None:
-                del record["id"]
+            for name in _OPTIONAL:
+                if record.get(name, "") is None:
+                    del record[name]
             yield record
 
 

@@ -181,9 +181,13 @@ class FileWriter(StatefulSinkPartition[Any, Any]):
 
 def _fields_of(record: Any) -> Sequence[str]:
     if hasattr(record, "__struct_fields__"):
-        return columns_of(type(record), getattr(record, "id", None) is not None)
-    interval = columns_of(IntervalRecord, "id" in record)
-    return interval if {*record, "horizon"} == set(interval) else list(record)
+        quantiles = getattr(record, "quantiles", None) or ()
+        return columns_of(type(record), getattr(record, "id", None) is not None, quantiles)
+    quantiles = record.get("quantiles", {})
+    is_interval = {*record, "horizon", "id", "quantiles"} == set(IntervalRecord.__struct_fields__)
+    if is_interval and isinstance(quantiles, dict):
+        return columns_of(IntervalRecord, "id" in record, quantiles)
+    return list(record)
 
 
 def _tail_checksum(path: str, length: int) -> int:

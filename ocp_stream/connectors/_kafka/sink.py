@@ -57,7 +57,7 @@ class MessageEncoder:
 
             self._encode = AvroEncoder(registry, topic, options.timeout)
             if kind:
-                self._encode.register(kind)
+                self._encode.register(kind, False)  # Quantiles come as a later version of it.
 
     def __call__(self, key: str, value: Any) -> Iterator[Outgoing]:
         """The messages for one item of a stream."""

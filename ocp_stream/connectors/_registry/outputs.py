@@ -24,11 +24,22 @@ _FILES: dict[Any, str] = {
     _outputs.ExpiredRecord: "expired",
 }
 _AS_TEXT = ("ts", "since", "id")  # A database column has one type, and these can have several.
+# Only runs with quantiles have this field, since a map does not fit the column of a database.
+_QUANTILES = {
+    "name": "quantiles",
+    "type": ["null", {"type": "map", "values": "double"}],
+    "default": None,
+    "doc": "For each probability, the value that the outcome should stay at or below.",
+}
 _LATEST_MILLISECOND = 253_402_300_799_999  # Of the year 9999.
 
 
-def schema_text(kind: type) -> str:
-    return (importlib.resources.files("ocp_stream") / f"schemas/{_FILES[kind]}.avsc").read_text()
+def schema_text(kind: type, with_quantiles: bool = False) -> str:
+    text = (importlib.resources.files("ocp_stream") / f"schemas/{_FILES[kind]}.avsc").read_text()
+    if not with_quantiles:
+        return text
+    schema = json.loads(text)
+    return json.dumps(schema | {"fields": [*schema["fields"], _QUANTILES]})
 
 
 class AvroEncoder:
@@ -39,9 +50,9 @@ class AvroEncoder:
         self.register = functools.cache(self._register)
 
     def __call__(self, records: Sequence[Any]) -> list[bytes]:
-        frame, schema = self.register(_kind_of(records[0]))
         is_struct = isinstance(records[0], msgspec.Struct)
         rows: list[Any] = list(map(msgspec.structs.asdict if is_struct else dict, records))
+        frame, schema = self.register(_kind_of(records[0]), bool(rows[0].get("quantiles")))
         if "ts" in rows[0]:
             for row, moment in zip(rows, _milliseconds([row["ts"] for row in rows]), strict=True):
                 row["time"] = moment
@@ -57,8 +68,8 @@ class AvroEncoder:
             ends.append(stream.tell())
         return list(map(stream.getvalue().__getitem__, map(slice, ends, ends[1:])))
 
-    def _register(self, kind: type) -> tuple[bytes, Any]:
-        text, deadline = schema_text(kind), time.monotonic() + self._timeout
+    def _register(self, kind: type, with_quantiles: bool) -> tuple[bytes, Any]:
+        text, deadline = schema_text(kind, with_quantiles), time.monotonic() + self._timeout
         while True:
             try:
                 schema_id = self._client.register(self._subject, text)

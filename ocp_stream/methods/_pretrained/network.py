@@ -6,8 +6,9 @@ from importlib import resources
 
 import numpy as np
 
+from ocp_stream._intrinsics import stack_array
 from ocp_stream._jit import Array, inlined
-from ocp_stream.methods._pretrained.vectors import dense_layer, exp2, stack_array
+from ocp_stream.methods._pretrained.vectors import dense_layer, exp2
 
 #: State names one of these, so a file of weights never changes once it is released.
 VERSIONS = (1,)
@@ -23,8 +24,8 @@ CENTRE, BELOW, ABOVE, AROUND = range(0, OUTPUTS, len(ALPHAS))
 #: No output counts for more than this, so that even random weights give finite bounds.
 LARGEST_OUTPUT = np.float32(16)
 
-new_inputs, new_outputs = stack_array(INPUTS), stack_array(OUTPUTS)
-_new_first, _new_second = stack_array(_FIRST), stack_array(_SECOND)
+new_inputs, new_outputs = stack_array(INPUTS, np.float32), stack_array(OUTPUTS, np.float32)
+_new_first, _new_second = stack_array(_FIRST, np.float32), stack_array(_SECOND, np.float32)
 _first_layer = dense_layer(INPUTS, _FIRST, rectified=True)
 _second_layer = dense_layer(_FIRST, _SECOND, rectified=True)
 _last_layer = dense_layer(_SECOND, OUTPUTS, rectified=False)

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ocp_stream._checks import LARGEST
 from ocp_stream._intrinsics import array_at, struct_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream._names import SIDES
@@ -18,6 +17,7 @@ from ocp_stream._structs import extended, float_count, float_struct, new_struct
 from ocp_stream.methods._interface import (
     ASYMMETRIC,
     AUTO,
+    KNOTS,
     LOWER_ONLY,
     SYMMETRIC,
     UPPER_ONLY,
@@ -27,14 +27,15 @@ from ocp_stream.methods._pretrained import levels, network, regression, summary
 from ocp_stream.methods._pretrained.errors import smallest_of
 from ocp_stream.methods._pretrained.levels import CORRECTION, TARGET, Scales
 from ocp_stream.methods._pretrained.summary import NOTED, SETUP, SUMMARY
-from ocp_stream.methods._pretrained.vectors import clip
 from ocp_stream.methods._season_length import SeasonLength
+from ocp_stream.methods._units import error_in_units, outcome_at
 
 _LAYOUT = extended(SETUP, *((name, "i8") for name in ("weights", "sides", "levels", "per_level")))
 _NOTED = extended(NOTED, ("cap", "f8"))
 _ISSUED_BOUNDS = float_struct("lower", "upper")
 _LAYOUT_SIZE, _SUMMARY_SIZE, _NOTED_SIZE = map(float_count, (_LAYOUT, SUMMARY, _NOTED))
 _RARE, _MOSTLY, _PATIENCE = 0.05, 0.5, 32
+_SPARSE, _SPARE = 0.7, 0.1
 
 
 def pretrained_rule(
@@ -59,7 +60,15 @@ def pretrained_rule(
         )
 
     issued = extended(_NOTED, ("levels", _ISSUED_BOUNDS, (count,)))
-    return IntervalRule(_predict, _update, make_params, state, issued, last_forecast=_last_forecast)
+    return IntervalRule(
+        _predict,
+        _update,
+        make_params,
+        state,
+        issued,
+        last_forecast=_last_forecast,
+        distribution=_distribution,
+    )
 
 
 def has_forecasts(state: Array) -> bool:
@@ -89,13 +98,7 @@ def _predict(
     layout, own = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
     noted, past, sides = struct_at(issued, 0, _NOTED), own.errors, layout.sides
     memory, targets, corrections, kept = _parts(params, state, issued)
-    inputs, outputs = network.new_inputs(), network.new_outputs()
-    ahead = summary.describe(layout, own, memory, forecast, noted, inputs)
-    network.evaluate(layout.weights, inputs, outputs)
-    noted.cap, centre = 2 * past.top, regression.predict(noted.guesses, outputs)
-    margin = levels.log_margin(ahead, past.age)
-    unit = _plausible_unit(own, forecast, noted.unit, ahead)
-    scales = Scales(outputs, margin, centre, unit, smallest_of(past), noted.cap)
+    scales = _ask_network(layout, own, memory, forecast, noted, network.new_outputs())
     alone = math.isnan(forecast.y_pred)
     # Sparse demand rarely misses above, and must not spend its misses on runs of zeros instead.
     usual_low = own.values.low if own.values.share_at_low > _MOSTLY else math.inf
@@ -113,7 +116,7 @@ def _predict(
             last = first + layout.per_level - 1
             down = levels.one_reach(target, corrections[first], scales, -1.0, not holds_below)
             up = levels.one_reach(target, corrections[last], scales, 1.0, not holds_above)
-        lower, upper = _bound(forecast, -down), _bound(forecast, up)
+        lower, upper = outcome_at(forecast, -down), outcome_at(forecast, up)
         if holds_below and forecast.y_pred < lower:
             lower = forecast.y_pred
         if holds_above and forecast.y_pred > upper:
@@ -131,6 +134,39 @@ def _predict(
         bounds[level].radius = radius
 
 
+def _distribution(
+    params: Floats, state: Floats, forecast: Struct, issued: Floats, guess: Struct
+) -> None:
+    """The network's gaps end at the knots, since it was trained at those probabilities."""
+    layout, own = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
+    noted, memory = struct_at(issued, 0, _NOTED), _parts(params, state, issued)[0]
+    scales = _ask_network(layout, own, memory, forecast, noted, network.new_outputs())
+    middle, down, up = len(network.ALPHAS), scales.centre, scales.centre
+    guess.floor, guess.knots[middle] = noted.floor, outcome_at(forecast, down * scales.unit)
+    for k in range(middle):
+        down, up = down - scales.outputs[network.BELOW + k], up + scales.outputs[network.ABOVE + k]
+        guess.knots[middle - 1 - k] = outcome_at(forecast, down * scales.unit)
+        guess.knots[middle + 1 + k] = outcome_at(forecast, up * scales.unit)
+    # The network's distribution is smooth, but the median of sparse demand is exactly 0.
+    share_at_low = own.values.share_at_low
+    for k in range(len(KNOTS)):
+        if share_at_low > max(_SPARSE, KNOTS[k] + _SPARE):
+            guess.knots[k] = min(guess.knots[k], own.values.low)
+
+
+@inlined
+def _ask_network(
+    layout: Struct, own: Struct, memory: Floats, forecast: Struct, noted: Struct, outputs: Array
+) -> Scales:
+    inputs, past = network.new_inputs(), own.errors
+    ahead = summary.describe(layout, own, memory, forecast, noted, inputs)
+    network.evaluate(layout.weights, inputs, outputs)
+    noted.cap, centre = 2 * past.top, regression.predict(noted.guesses, outputs)
+    margin = levels.log_margin(ahead, past.age)
+    unit = _plausible_unit(own, forecast, noted.unit, ahead)
+    return Scales(outputs, margin, centre, unit, smallest_of(past), noted.cap)
+
+
 @inlined
 def _plausible_unit(own: Struct, forecast: Struct, unit: float, ahead: float) -> float:
     if own.errors.top:
@@ -140,11 +176,6 @@ def _plausible_unit(own: Struct, forecast: Struct, unit: float, ahead: float) ->
     return unit / (1 + own.errors.exact_run / _PATIENCE) if own.values.size else unit
 
 
-@inlined
-def _bound(forecast: Struct, offset: float) -> float:
-    return forecast.anchor + clip(offset * forecast.unit, 4 * LARGEST)
-
-
 def _update(
     params: Floats, state: Floats, forecast: Struct, issued: Floats, y: float, lag: float
 ) -> None:
@@ -152,7 +183,7 @@ def _update(
     memory, targets, corrections, kept = _parts(params, state, issued)
     # No stretch could have covered an outcome without a unit, or below the floor.
     if noted.unit > 0 and y >= noted.floor:
-        has_bet = 0 < noted.cap >= abs(summary.error_of(forecast, y))
+        has_bet = 0 < noted.cap >= abs(error_in_units(forecast, y))
         is_tie = y == noted.floor or y == forecast.anchor
         for level in range(layout.levels):
             below, above = y < kept[level].lower, y > kept[level].upper

@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from ocp_stream._checks import LARGEST
 from ocp_stream._intrinsics import array_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream._structs import new_struct
@@ -16,7 +15,7 @@ from ocp_stream.methods import _season
 from ocp_stream.methods._pretrained import errors, history, regression, values
 from ocp_stream.methods._pretrained.errors import FAST, LAST, MEDIUM, SLOW, TINY
 from ocp_stream.methods._pretrained.vectors import clip, exp2, log2, put, toward
-from ocp_stream.methods._units import half_width_of
+from ocp_stream.methods._units import error_in_units, half_width_of
 
 _RECENT, _SEASONAL = 6, 2
 SUMMARY = np.dtype(
@@ -154,11 +153,6 @@ def _first_unit(seen: Struct, forecast: Struct, centre: float) -> float:
 
 
 @inlined
-def error_of(forecast: Struct, y: float) -> float:
-    return clip((y - forecast.anchor) / forecast.unit, 2 * LARGEST)
-
-
-@inlined
 def learn(
     setup: Struct,
     summary: Struct,
@@ -173,7 +167,7 @@ def learn(
     summary.next_step = max(summary.next_step, forecast.step + 1)
     summary.unseen_lag = min(max(lag + 1 - noted.steps, 0.0), _FURTHEST)
     factor = 1.0 if alone else values.error_factor(seen, values.log_size(seen, forecast.anchor))
-    error, growth = errors.take(past, error_of(forecast, y), factor), 1.0
+    error, growth = errors.take(past, error_in_units(forecast, y), factor), 1.0
     if alone:
         seen.count = seen.size = seen.recent_log_size = seen.last_forecast = 0
     else:

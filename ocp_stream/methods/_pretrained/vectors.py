@@ -23,26 +23,6 @@ _FRACTION_BITS, _EXPONENT_OF_ONE = 23, 127
 _FRACTION_MASK, _LAST_BIT = 2**_FRACTION_BITS - 1, np.float32(2**-_FRACTION_BITS)
 
 
-def stack_array(count: int) -> Callable[[], Any]:
-    """Makes a function that gives a kernel this many float32, which last until it returns."""
-
-    @_intrinsic
-    def allocate(_: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            array = context.make_array(_FLOATS)(context, builder)
-            shape, size = (context.get_constant(types.intp, n) for n in (count, 4))
-            data = cgutils.alloca_once(builder, ir.ArrayType(_FLOAT, count))
-            data = builder.bitcast(data, _FLOAT.as_pointer())
-            context.populate_array(
-                array, data=data, shape=[shape], strides=[size], itemsize=size, meminfo=None
-            )
-            return array._getvalue()
-
-        return _FLOATS(), generate
-
-    return allocate
-
-
 @_intrinsic
 def put(_: Any, array: Any, index: Any, *kinds: Any) -> Any:
     """`put(array, index, a, b, ...)` writes numbers of any type from `array[index]` on."""
