@@ -31,9 +31,12 @@ $(BIN)/pip:
 	    exec $$python -m venv .venv; \
 	  fi; \
 	done; \
-	echo "ocp-stream needs Python 3.11 or 3.12 with its venv module (python3-venv on Debian)." >&2; \
-	echo "Install one, for instance with 'uv python install 3.12', and if it is not on the PATH" >&2; \
-	echo "name it: make $(MAKECMDGOALS) PYTHON=/path/to/python3.12" >&2; \
+	if command -v uv >/dev/null; then \
+	  exec uv venv --seed --allow-existing --no-project --python '>=3.11,<3.13' .venv; \
+	fi; \
+	echo "This needs Python 3.11 or 3.12 with its venv module (python3-venv on Debian), or else uv," >&2; \
+	echo "which then fetches one. To name a Python that is not on the PATH, run:" >&2; \
+	echo "make $(MAKECMDGOALS) PYTHON=/path/to/python3.12" >&2; \
 	exit 1
 
 .venv/.product: pyproject.toml | $(BIN)/pip

@@ -31,6 +31,7 @@ LAYERS = [
 ]
 LAYERS += ["learners", "alarms", "methods", "_pickling", "_format_1", "_structs"]
 LAYERS += ["_intrinsics", "_jit", "_checks", "_time_forms", "_time", "_names", "_errors"]
+LAYERS += ["_optional"]
 PUBLIC = [
     "",
     ".alarms",

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from ocp_stream import __version__
 from ocp_stream._errors import StreamError
+from ocp_stream._optional import FOR_THE_COMMAND, require_bytewax
 from ocp_stream.cli import _demo, _evaluate, _paper, _peek, _report, _run, _state
 from ocp_stream.cli._environment import apply_environment, question_variables
 from ocp_stream.cli._flags import UsageError
@@ -26,6 +27,7 @@ _COMMANDS: dict[str, Any] = {
     "state": _state,
     "paper": _paper,
 }
+_NEED_BYTEWAX = ("run", "peek", "demo", "state")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,10 +78,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         set_up_logging(args.log_level)
         question_variables(command, args, commands.values())
         check_values(command, args)
+        if args.command in _NEED_BYTEWAX:
+            require_bytewax(command.prog, FOR_THE_COMMAND)
         return _COMMANDS[args.command].execute(args)
     except UsageError as error:
         command.error(str(error))
-    except StreamError as error:
+    except (StreamError, ModuleNotFoundError) as error:
         _log.error("error: %s", error)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python complains again as it exits.
