@@ -1,13 +1,14 @@
-"""River wrappers. The metrics for intervals are in `ocp_stream.learners.metrics`."""
+"""River wrappers. The metrics for intervals and sets are in `ocp_stream.learners.metrics`."""
 
 from typing import TYPE_CHECKING, Any
 
+from ocp_stream.learners._classifier import ConformalClassifier
 from ocp_stream.learners._regressor import ConformalRegressor
 
 if TYPE_CHECKING:
     from ocp_stream.learners._forecaster import ConformalForecaster
 
-__all__ = ["ConformalForecaster", "ConformalRegressor"]
+__all__ = ["ConformalClassifier", "ConformalForecaster", "ConformalRegressor"]
 
 
 def __getattr__(name: str) -> Any:

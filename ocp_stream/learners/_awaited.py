@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from ocp_stream._checks import warn
-from ocp_stream._jit import Floats
+from ocp_stream.learners._sets import Sets
 from ocp_stream.learners._turns import Features, Turns, features_of
 from ocp_stream.methods._calibrator import MAX_PENDING, Calibrator
 
@@ -17,13 +17,13 @@ _PATIENCE = 20  # Doubtful labels in a row.
 @dataclasses.dataclass(slots=True, eq=False)
 class _Forecast:
     features: Features
-    y_pred: float
+    y_pred: Any  # A number, or a classifier's opinion.
     ts: Any
     plain_calls: int = 0
     interval_calls: int = 0
     #: Whether the method has learned nothing since, and so would still issue the same interval.
     is_fresh: bool = True
-    issued: Floats | None = None
+    issued: Any = None
 
     @property
     def calls(self) -> int:
@@ -34,8 +34,10 @@ class _Forecast:
 class Awaited:
     """Finds a label's forecast by its features, or else by its turn. It warns if neither tells."""
 
-    def __init__(self, method: Calibrator) -> None:
-        self._method = method
+    _ADVICE = "that makes the intervals too narrow: pass the same id= to predict_one and learn_one"
+
+    def __init__(self, method: Calibrator | Sets) -> None:
+        self._method: Any = method
         self._waiting: OrderedDict[Features, _Forecast] = OrderedDict()
         self._turns = Turns()
         self._unclaimed = 0  # How many labels the latest forecasts that found none could explain.
@@ -43,7 +45,7 @@ class Awaited:
         self._last_label: Features | None = None
         self._doubts, self._warned = 0, False
 
-    def add(self, x: Any, y_pred: float, ts: Any, with_interval: bool) -> None:
+    def add(self, x: Any, y_pred: Any, ts: Any, with_interval: bool) -> None:
         features = features_of(x)
         forecast = self._waiting.get(features)
         if forecast is None:
@@ -58,10 +60,14 @@ class Awaited:
         forecast.interval_calls += with_interval
         forecast.plain_calls += not with_interval
 
+    def holds(self, x: Any) -> bool:
+        """Whether `learn` is sure to find a forecast for these features."""
+        return features_of(x) in self._waiting
+
     def expect_id(self) -> None:
         self._unclaimed = 1
 
-    def learn_by_id(self, x: Any, y: float, id: Hashable) -> None:
+    def learn_by_id(self, x: Any, y: Any, id: Hashable) -> None:
         self._unclaimed = 0
         if self._waiting:
             self._waiting.pop(features_of(x), None)
@@ -69,7 +75,7 @@ class Awaited:
         # The forecast was kept with the interval; the regressor has moved on since.
         self._method.learn_one(0.0, y, id=id)
 
-    def learn(self, x: Any, y: float, ts: Any) -> bool:
+    def learn(self, x: Any, y: Any, ts: Any) -> bool:
         """Judge the forecast that went out for this label, and say whether there was one."""
         features, others = features_of(x), self._fresh()
         found = self._waiting.get(features)
@@ -130,8 +136,7 @@ class Awaited:
             self._warned = True
             warn(
                 "labels cannot be matched with the forecasts that went out, so they are judged "
-                "against newer ones. If they come late, that makes the intervals too narrow: "
-                "pass the same id= to predict_one and learn_one"
+                f"against newer ones. If they come late, {self._ADVICE}"
             )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -148,3 +153,7 @@ class Awaited:
         for forecast, issued in zip(kept, self._method._unpack_issued(packed), strict=True):
             forecast.issued = issued
         self._waiting = OrderedDict((forecast.features, forecast) for forecast in forecasts)
+
+
+class AwaitedSets(Awaited):
+    _ADVICE = "the sets can miss too often: pass the same id= to predict_set_one and learn_one"

@@ -11,11 +11,14 @@ from ocp_stream._checks import LIBRARIES, warn
 from ocp_stream.learners._caller import PIPELINE, calling_module
 
 
-def keywords_for(model: Any, action: str, given: dict[str, Any]) -> dict[str, Any]:
+def keywords_for(
+    model: Any, action: str, given: dict[str, Any], called: str | None = None
+) -> dict[str, Any]:
+    """`called` is the wrapper's running method, if that has another name than `action`."""
     accepted, takes_any = _signature_of(model.__class__, action)
     if takes_any or accepted >= given.keys():
         return given
-    caller = calling_module(action)
+    caller = calling_module(called or action)
     if caller != PIPELINE:
         if unknown := given.keys() - accepted - {"w"}:
             raise TypeError(f"{type(model).__name__}.{action} takes no {min(unknown)}")
@@ -24,9 +27,9 @@ def keywords_for(model: Any, action: str, given: dict[str, Any]) -> dict[str, An
     return {name: value for name, value in given.items() if name in accepted}
 
 
-def named_by(model: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """Those of a label's keywords that the model's `predict_one` asks for by name."""
-    return {n: v for n, v in given.items() if n in _signature_of(model.__class__, "predict_one")[0]}
+def named_by(model: Any, given: dict[str, Any], action: str = "predict_one") -> dict[str, Any]:
+    """Those of a label's keywords that the model's `action` asks for by name."""
+    return {n: v for n, v in given.items() if n in _signature_of(model.__class__, action)[0]}
 
 
 @functools.cache
