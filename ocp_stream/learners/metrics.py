@@ -1,16 +1,17 @@
-"""River metrics for intervals, and a progressive validation that uses them.
+"""River metrics for intervals and prediction sets, and a progressive validation that uses them.
 
 Each takes `update(y_true, interval)`, can be added to another, and can be wrapped in
 `river.utils.Rolling`. An outcome that is missing (None, NaN or `pandas.NA`) is not counted.
+`Coverage`, `LongestMissRun` and `MeanSetSize` take a set of labels in place of the interval.
 """
 
 import abc
 import collections
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from typing import Any
 
-from river import stream
+from river import base, stream
 from river.conf import Interval
 from river.metrics.base import Metric, Metrics
 
@@ -18,7 +19,20 @@ from ocp_stream._checks import check_alpha, check_positive, is_missing_value
 from ocp_stream._pickling import Versioned
 from ocp_stream.methods._arguments import too_late, watch_arguments
 
-__all__ = ["Coverage", "IntervalScore", "LongestMissRun", "MeanWidth", "progressive_val_intervals"]
+__all__ = [
+    "Coverage",
+    "IntervalScore",
+    "LongestMissRun",
+    "MeanSetSize",
+    "MeanWidth",
+    "progressive_val_intervals",
+]
+
+
+def _covers(y_pred: Any, y_true: Any) -> bool:
+    if isinstance(y_pred, str | dict):  # `in` would work on these, and mean something else.
+        raise TypeError(f"y_pred must be an interval or a set of labels, not {y_pred!r}")
+    return y_true in y_pred
 
 
 class _IntervalMetric(Versioned, Metric):
@@ -46,12 +60,12 @@ class _Mean(_IntervalMetric):
         self._total, self._count, self._infinite = 0.0, 0.0, 0
 
     @abc.abstractmethod
-    def _value(self, y_true: float, interval: Interval) -> float: ...
+    def _value(self, y_true: Any, interval: Any) -> float: ...
 
-    def update(self, y_true: float, y_pred: Interval, w: float = 1.0) -> None:
+    def update(self, y_true: Any, y_pred: Interval | Set[Any], w: float = 1.0) -> None:
         self._add(y_true, y_pred, w, 1)
 
-    def revert(self, y_true: float, y_pred: Interval, w: float = 1.0) -> None:
+    def revert(self, y_true: Any, y_pred: Interval | Set[Any], w: float = 1.0) -> None:
         self._add(y_true, y_pred, w, -1)
 
     def get(self) -> float:
@@ -59,7 +73,7 @@ class _Mean(_IntervalMetric):
             return math.inf
         return self._total / self._count if self._count > 0 else 0.0
 
-    def _add(self, y_true: float, interval: Interval, w: float, sign: int) -> None:
+    def _add(self, y_true: Any, interval: Any, w: float, sign: int) -> None:
         if is_missing_value(y_true) or (w != 1 and not check_positive("w", w, or_zero=True)):
             return
         value = self._value(y_true, interval)
@@ -72,7 +86,7 @@ class _Mean(_IntervalMetric):
 
 
 class Coverage(_Mean):
-    """The share of outcomes inside their intervals.
+    """The share of outcomes inside their intervals, or of labels inside their sets.
 
     >>> metric = Coverage()
     >>> for y in (1, 2, 3, 9):
@@ -87,8 +101,8 @@ class Coverage(_Mean):
     def bigger_is_better(self) -> bool:
         return True
 
-    def _value(self, y_true: float, interval: Interval) -> float:
-        return float(y_true in interval)
+    def _value(self, y_true: Any, interval: Any) -> float:
+        return float(_covers(interval, y_true))
 
 
 class MeanWidth(_Mean):
@@ -104,6 +118,22 @@ class MeanWidth(_Mean):
 
     def _value(self, y_true: float, interval: Interval) -> float:
         return interval.width
+
+
+class MeanSetSize(_Mean):
+    """The mean number of labels in a prediction set.
+
+    >>> metric = MeanSetSize()
+    >>> for labels in ({"cat"}, {"cat", "dog"}):
+    ...     metric.update("cat", labels)
+    >>> metric.get()
+    1.5
+    """
+
+    def _value(self, y_true: Any, interval: Any) -> float:
+        if not isinstance(interval, Set):
+            raise TypeError(f"y_pred must be a set of labels, not {interval!r}")
+        return len(interval)
 
 
 @watch_arguments
@@ -149,21 +179,21 @@ class LongestMissRun(_IntervalMetric):
     def works_with_weights(self) -> bool:
         return False
 
-    def update(self, y_true: float, y_pred: Interval, w: float = 1.0) -> None:
+    def update(self, y_true: Any, y_pred: Interval | Set[Any], w: float = 1.0) -> None:
         if w != 1:
             raise ValueError(f"a run of misses has no weights, so w must be 1, not {w!r}")
         if is_missing_value(y_true):
             return
-        runs, now = self._runs, self._next
+        runs, now, covered = self._runs, self._next, _covers(y_pred, y_true)
         self._next += 1
-        if y_true in y_pred:
+        if covered:
             return
         start = runs.pop()[0] if runs and runs[-1][1] == now else now
         while runs and runs[-1][1] - runs[-1][0] <= self._next - start:
             runs.pop()
         runs.append((start, self._next))
 
-    def revert(self, y_true: float, y_pred: Interval, w: float = 1.0) -> None:
+    def revert(self, y_true: Any, y_pred: Interval | Set[Any], w: float = 1.0) -> None:
         if is_missing_value(y_true):
             return
         self._oldest += 1
@@ -184,10 +214,10 @@ def progressive_val_intervals(
     moment: Any = None,
     delay: Any = None,
 ) -> Any:
-    """Score each interval of a `ConformalRegressor` before it learns the label.
+    """Score each interval of a `ConformalRegressor`, or each set of a `ConformalClassifier`.
 
     `moment` and `delay` hold labels back as in `river.evaluate.progressive_val_score`; each is
-    then judged against the interval that was issued; `moment` is also its `ts`. `metrics` is one
+    then judged against what was issued; `moment` is also an interval's `ts`. `metrics` is one
     metric or a list of them, and is returned updated. A row whose label is missing teaches nothing.
 
     >>> from river import datasets, dummy, stats
@@ -198,13 +228,15 @@ def progressive_val_intervals(
     Coverage: 93.91%
     """
     issued, each = {}, list(metrics) if isinstance(metrics, Iterable) else [metrics]
+    gives_sets = isinstance(model, base.Classifier)
+    request = {"with_set" if gives_sets else "with_interval": True}
     for i, x, y, *extra in stream.simulate_qa(dataset, moment, delay):
         options = {"id": i, **(extra[0] if extra else {})}
-        if moment is not None:
+        if moment is not None and not gives_sets:
             options.setdefault("ts", moment(x) if callable(moment) else x[moment])
         if i not in issued:
             options.pop("w", None)
-            issued[i] = model.predict_one(x, with_interval=True, **options)
+            issued[i] = model.predict_one(x, **request, **options)
             continue
         interval = issued.pop(i)
         if is_missing_value(y):
