@@ -67,11 +67,15 @@ class Awaited:
     def expect_id(self) -> None:
         self._unclaimed = 1
 
+    def keep_issued(self) -> None:
+        """For a caller that is about to change the method in some other way."""
+        self._keep_intervals(self._fresh())
+
     def learn_by_id(self, x: Any, y: Any, id: Hashable) -> None:
         self._unclaimed = 0
         if self._waiting:
             self._waiting.pop(features_of(x), None)
-            self._keep_intervals(self._fresh())
+            self.keep_issued()
         # The forecast was kept with the interval; the regressor has moved on since.
         self._method.learn_one(0.0, y, id=id)
 

@@ -1,6 +1,5 @@
 """Prediction sets for any River classifier."""
 
-import contextlib
 import math
 import numbers
 from collections.abc import Hashable, Iterator
@@ -120,6 +119,7 @@ class ConformalClassifier(Versioned, base.Wrapper, base.Classifier):
         if is_pending:
             self._awaited.learn_by_id(x, y, id)
         elif id is not None:
+            self._awaited.keep_issued()
             self._sets.meet(y)
         elif not self._awaited.learn(x, y, None) and opinion:
             self._sets._learn_now(opinion, y)
@@ -140,12 +140,15 @@ class ConformalClassifier(Versioned, base.Wrapper, base.Classifier):
         return answer
 
     def _opinion(self, x: dict, kwargs: dict[str, Any], called: str) -> Opinion:
-        last = getattr(self.classifier, "_last_step", self.classifier)
-        if hasattr(last, "predict_proba_one"):
-            with contextlib.suppress(NotImplementedError):
-                return opinion_of(self._ask("predict_proba_one", x, kwargs, called), x)
-        label = self._ask("predict_one", x, kwargs, called)
-        return opinion_of({} if label is None else {label: 1.0}, x)
+        try:
+            probabilities = self._ask("predict_proba_one", x, kwargs, called)
+        except (NotImplementedError, AttributeError) as error:
+            # The second is how a pipeline or a scikit-learn model says that it has none.
+            if isinstance(error, AttributeError) and "predict_proba" not in str(error):
+                raise
+            label = self._ask("predict_one", x, kwargs, called)
+            probabilities = {} if label is None else {label: 1.0}
+        return opinion_of(probabilities, x)
 
     def _ask(self, action: str, x: dict, kwargs: dict[str, Any], called: str) -> Any:
         if called == "learn_one":

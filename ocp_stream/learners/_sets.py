@@ -47,6 +47,12 @@ class Confusions:
                 del self._counts[favourite]
 
 
+def _blurred_share(count: int, total: int, draw: float) -> float:
+    """Blurred by its own uncertainty, or coverage could only jump from one tie to the next."""
+    deviation = math.sqrt((count + 0.5) * (total - count) / total)
+    return (count + 0.5 + 3 * (draw - 0.5) * deviation) / total
+
+
 class Sets:
     """To a classifier what a method is to a regressor, so `Awaited` can serve both."""
 
@@ -68,8 +74,7 @@ class Sets:
         counts, draw = self._confusions.after(opinion.favourite), self._draw(opinion.salt)
         total, verdicts = counts.total() + 1, {}
         for label, doubt in (dict.fromkeys(self._known, math.inf) | opinion.doubts).items():
-            # Without the draw, coverage could only jump from one block of ties to the next.
-            oddness = (doubt, -(counts[label] + draw) / total)
+            oddness = (doubt, -_blurred_share(counts[label], total, draw))
             threshold = self._shared or self._known.get(label)
             verdicts[label] = threshold.judge(oddness) if threshold else Verdict(oddness, 0.0, None)
         issued = Issued(verdicts, opinion.favourite, self._shared.radius if self._shared else None)

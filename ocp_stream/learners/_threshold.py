@@ -14,7 +14,6 @@ Oddness = tuple[float, float]
 class Verdict(NamedTuple):
     oddness: Oddness
     score: float
-    #: None for a class that has no threshold yet.
     radius: Radius | None
 
     @property
@@ -36,8 +35,9 @@ class Threshold:
         self._ranked: list[Oddness] = []
 
     @property
-    def radius(self) -> Radius:
-        return self._tracker.radius
+    def radius(self) -> Radius | None:
+        """None until there is something to rank against: such sets say nothing about it."""
+        return self._tracker.radius if self._ranked else None
 
     def judge(self, oddness: Oddness) -> Verdict:
         count = len(self._ranked)
@@ -55,5 +55,5 @@ class Threshold:
     def learn_unknown(self, issued: Radius) -> None:
         """A miss that no radius could have avoided. Other labels make up for it, within a limit."""
         limit = math.log(4 / self._tracker.alpha)  # Where they miss a quarter as often as they may.
-        if max(issued.value, self.radius.value) < limit:
+        if max(issued.value, self._tracker.radius.value) < limit:
             self._tracker.learn(issued, limit)

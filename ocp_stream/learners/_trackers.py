@@ -28,7 +28,8 @@ class Steps:
         value, learned = self.radius
         # The recent longest lag, since a label's own would discount misses that are slow to come.
         self._lag = max(learned - issued.receipt, self._lag * 0.999)
-        step = self._lr / (1 + self._lr * self.alpha * self._lag)
+        # The labels in flight then make up for at most half of an error, so it does not swing.
+        step = self._lr / (1 + 2 * self._lr * self.alpha * self._lag)
         self.radius = Radius(value + step * ((score > issued.value) - self.alpha), learned + 1)
 
 
