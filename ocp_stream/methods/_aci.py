@@ -11,6 +11,12 @@ _STATE = state_struct("miss_level")  # The memory holds a window of scores.
 
 
 @inlined
+def next_level(miss_level: float, gamma: float, alpha: float, missed: bool) -> float:
+    # A level of 1 is the empty set. Were a zero to count as covered, the level would run away.
+    return miss_level + gamma * (alpha - (missed or miss_level >= 1))
+
+
+@inlined
 def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
     return _window.quantile(_window.ranked(memory, state.learned), state.miss_level)
 
@@ -19,9 +25,8 @@ def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> fl
 def _update(
     params: Struct, state: Struct, memory: Floats, issued: Struct, score: float, lag: float
 ) -> None:
-    # A level of 1 is the empty set. Were a zero to count as covered, the level would run away.
-    missed = score > issued.radius or state.miss_level >= 1
-    state.miss_level += params.gamma * (params.alpha - missed)
+    missed = score > issued.radius
+    state.miss_level = next_level(state.miss_level, params.gamma, params.alpha, missed)
     _window.add(memory, state.learned - 1, score)
 
 

@@ -13,14 +13,21 @@ _STATE = state_struct("quantile", "excess_misses")  # The memory holds the lates
 
 
 @inlined
-def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
-    t = state.learned
-    if t == 0 or params.k_i == 0:
-        return state.quantile
-    angle = state.excess_misses * math.log(t) / (params.c_sat * t)
+def plus_integral(base: float, excess_misses: float, t: float, k_i: float, c_sat: float) -> float:
+    """`base` plus a term that grows with the excess misses among `t` scores, up to infinity."""
+    angle = excess_misses * math.log(t) / (c_sat * t)
     if abs(angle) >= math.pi / 2:
         return math.copysign(math.inf, angle)
-    return state.quantile + params.k_i * math.tan(angle)
+    return base + k_i * math.tan(angle)
+
+
+@inlined
+def _radius(params: Struct, state: Struct, memory: Floats, issued: Struct) -> float:
+    if state.learned == 0 or params.k_i == 0:
+        return state.quantile
+    return plus_integral(
+        state.quantile, state.excess_misses, state.learned, params.k_i, params.c_sat
+    )
 
 
 @inlined
