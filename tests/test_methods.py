@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from river.conf import Interval
 
-from ocp_stream import OSD, SFOGD, UPOCP, AdaptiveUP, PretrainedUP
+from ocp_stream import OSD, SAOCP, SFOGD, UPOCP, AdaptiveUP, PretrainedUP
 from ocp_stream._names import METHOD_NAMES
 from ocp_stream.methods._calibrator import MAX_PENDING
 from ocp_stream.methods._method import METHODS
@@ -35,6 +35,10 @@ def test_the_command_knows_every_method():
         ("dtaci", {"window": 41}),
         ("p", {"lr": 0.5, "window": 7}),
         ("pi", {"lr": 0.5, "window": 30, "k_i": 20.0, "c_sat": 0.1}),
+        ("saocp", {"lifetime": 3}),
+        ("agaci", {"window": 41}),
+        ("mvp", {"buckets": 7, "window": 30}),
+        ("pid", {"lr": 0.5, "window": 7, "c_sat": 0.1}),
     ],
 )
 def test_matches_its_transcription(name, params, alpha):
@@ -49,6 +53,13 @@ def test_sf_ogd_matches_online_conformal(reference):
     peer = json.loads((reference / "peers/online_conformal_radii.json").read_text())
     method = SFOGD(1 - peer["coverage"], peer["max_scale"] / 3**0.5, epsilon=0, clip=True)
     np.testing.assert_allclose(method.update_many(peer["scores"]), peer["ScaleFreeOGD"], atol=1e-9)
+
+
+@pytest.mark.parametrize("alpha", [0.1, 1 - 0.9])
+def test_saocp_matches_online_conformal(reference, alpha):
+    peer = json.loads((reference / "peers/online_conformal_radii.json").read_text())
+    radii = SAOCP(alpha, max_scale=peer["max_scale"], lifetime=8).update_many(peer["scores"])
+    np.testing.assert_allclose(radii, peer["SAOCP"], atol=1e-9)
 
 
 @every_method

@@ -2,7 +2,8 @@
 
 import math
 from fractions import Fraction
-from statistics import NormalDist
+from statistics import NormalDist, linear_regression
+from types import SimpleNamespace
 
 
 def up(scores, alpha):
@@ -95,6 +96,116 @@ def pi(scores, alpha, lr=0.1, window=100, k_i=1.0, c_sat=1.0):
 
 def p(scores, alpha, lr=0.1, window=100):
     return pi(scores, alpha, lr, window, k_i=0)
+
+
+def top(past):
+    second, first = sorted([0.0, 0.0, *past])[-2:]
+    return min(first, 2 * second) if second else first
+
+
+def saocp(scores, alpha, lifetime=32):
+    """With the scale read from the last 100 scores."""
+    experts = {}
+
+    def bet(expert):
+        return expert.gains / expert.age * (1 + expert.winnings) if expert.age else 0.0
+
+    def blend():
+        priors = {i: 1 / (i * i * i.bit_length()) for i in experts}
+        weights = {i: priors[i] * max(0, bet(experts[i])) for i in experts}
+        weights = weights if any(weights.values()) else priors
+        return sum(w * experts[i].radius for i, w in weights.items()) / (sum(weights.values()) or 1)
+
+    def loss(radius, score):
+        return gradient(radius, score, alpha) * (radius - score)
+
+    for t, score in enumerate(scores, 1):
+        yield (radius := blend())
+        largest = top(scores[max(0, t - 100) : t])
+        experts = {i: e for i, e in experts.items() if e.age <= lifetime * math.gcd(i, 2**12)}
+        experts[t] = SimpleNamespace(radius=radius, age=0, gains=0.0, winnings=0.0, squares=0.0)
+        blend_loss = loss(blend(), score)
+        for expert in experts.values():
+            saved, stake = blend_loss - loss(expert.radius, score), bet(expert)
+            if abs(saved) > 1e-12 * largest:
+                gain = saved / (math.sqrt(3) * largest * max(alpha, 1 - alpha))
+                gain = min(max(gain, -1 if stake > 0 else 0), 1)
+                expert.gains, expert.winnings = expert.gains + gain, expert.winnings + gain * stake
+            if abs(score - expert.radius) > 1e-12 * largest:
+                g = gradient(expert.radius, score, alpha)
+                expert.squares += g * g
+                expert.radius -= largest * g / math.sqrt(expert.squares)
+            expert.radius, expert.age = min(max(expert.radius, 0), 2 * largest), expert.age + 1
+
+
+def agaci(scores, alpha, window=500):
+    """For scores that never repeat. The aggregation is that of the R package opera."""
+    gammas = [0, 5e-6, 5e-5, *(k * 10**e for e in (-4, -3, -2) for k in range(1, 10))]
+    experts = [aci(scores, alpha, gamma, window) for gamma in gammas]
+    totals, squares, largest, rates = ([0.0] * 30 for _ in range(4))
+    for t, (score, *radii) in enumerate(zip(scores, *experts, strict=True)):
+        cap = 1.25 * top(scores[max(0, t - window) : t])
+        weights = [math.exp(rate * total) for rate, total in zip(rates, totals, strict=True)]
+        radius = sum(w * min(r, cap) for w, r in zip(weights, radii, strict=True)) / sum(weights)
+        yield radius
+        for k in range(30 if cap else 0):
+            regret = gradient(radius, score, alpha) * (radius - min(radii[k], cap)) / cap
+            squares[k], largest[k] = squares[k] + regret**2, max(largest[k], abs(regret))
+            rates[k] = 1e6
+            if largest[k]:
+                rates[k] = min(1e6, 1 / (2 * largest[k]), math.sqrt(math.log(30) / squares[k]))
+            totals[k] += regret - rates[k] * regret**2
+
+
+def splitmix64():
+    state = 0
+    while True:
+        z = state = (state + 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        yield ((z ^ z >> 31) >> 11) / 2**53
+
+
+def mvp(scores, alpha, buckets=40, window=100):
+    v = [0.0] * buckets
+    for t, (score, draw) in enumerate(zip(scores, splitmix64(), strict=False)):
+        past, middle = sorted(scores[max(0, t - window) : t]), buckets // 2
+        unit = min([*past, math.inf][math.ceil((1 - alpha) * (len(past) + 1)) - 1], top(past))
+        edges = range(middle, 0, -1) if v[middle] > 0 else range(middle, buckets)
+        if i := next((i for i in edges if v[i - 1] * v[i] <= 0), None):
+            chance = abs(v[i]) / (abs(v[i]) + abs(v[i - 1])) if v[i] or v[i - 1] else 1
+            q = (i if draw <= chance else i + 0.001) / buckets
+        else:
+            q = 0 if v[middle] > 0 else 1 - 0.999 / buckets
+        radius = unit * q / (1 - q)
+        yield radius
+        if unit:
+            v[max(math.ceil(q * buckets - 1e-6) - 1, 0)] += alpha - (score > radius)
+
+
+def theta(past):
+    n, fits = len(past), []
+    slope = linear_regression(range(n), past).slope if n > 1 else 0
+    for rate in (0.05, 0.1, 0.2, 0.4, 0.8):
+        level, squares = past[0], 0.0
+        for score in past:
+            level, squares = rate * score + (1 - rate) * level, squares + (score - level) ** 2
+        fits.append((squares, level + slope / 2 * (1 - (1 - rate) ** n) / rate))
+    least = min(squares for squares, _ in fits)
+    return max(0, next(forecast for squares, forecast in fits if squares <= least * (1 + 1e-12)))
+
+
+def pid(scores, alpha, lr=0.1, window=100, c_sat=5.0):
+    """For positive scores."""
+    radius = offset = excess = 0.0
+    for t, score in enumerate(scores, 1):
+        yield radius
+        error, past = (score > radius) - alpha, scores[max(0, t - window) : t]
+        unit, excess = top(past), excess + error
+        offset = min(max(offset + lr * unit * error, -unit), unit)
+        angle = excess * math.log(t) / (c_sat * t)
+        term = unit * math.tan(angle) if abs(angle) < math.pi / 2 else angle * math.inf
+        radius = theta([min(old, unit) for old in past]) + offset + term
 
 
 def trivial(scores, alpha):

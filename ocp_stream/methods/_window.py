@@ -52,3 +52,21 @@ def quantile(scores: Floats, miss_level: float) -> float:
     if miss_level <= 0 or len(scores) == 0:
         return math.inf
     return scores[math.ceil((1 - miss_level) * len(scores)) - 1]
+
+
+@inlined
+def top(scores: Floats) -> float:
+    """The largest score, but at most twice the next one, so that one glitch cannot set a scale."""
+    if len(scores) == 0:
+        return 0.0
+    largest = scores[len(scores) - 1]
+    runner_up = scores[len(scores) - 2] if len(scores) > 1 else 0.0
+    return min(largest, 2 * runner_up) if runner_up > 0 else largest
+
+
+@inlined
+def arrived(window: Floats, seen: float, i: int) -> float:
+    """The score that came `i` after the oldest one in the window."""
+    size = len(window) // 2
+    place = i + (int(seen) % size if seen > size else 0)
+    return window[place - size if place >= size else place]
