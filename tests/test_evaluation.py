@@ -87,10 +87,10 @@ def test_all_methods_with_plots(cli):
         "--plots",
         "plots",
     )
-    assert [line.split()[0] for line in outcome.out.splitlines()[1:12]] == list(METHOD_NAMES)
+    assert [line.split()[0] for line in outcome.out.splitlines()[1:16]] == list(METHOD_NAMES)
     with open("out.csv") as file:
         rows = list(csv.DictReader(file))
-    assert {row["key"] for row in rows} == {"", "k1"} and rows[10]["mean_size"] == "inf"
+    assert {row["key"] for row in rows} == {"", "k1"} and rows[14]["mean_size"] == "inf"
     assert [path.read_bytes()[:4] for path in Path("plots").iterdir()] == [b"\x89PNG"] * 3
     assert "--overwrite" in cli("evaluate", "in.jsonl", "--out", "out.csv").refusal()
 

@@ -16,7 +16,10 @@ from ocp_stream.evaluation._text import printable
 WINDOW = 100
 _TOLERANCE = 0.03
 #: The first is red, for the default method.
-_COLOURS = ("C3", "C4", "C5", "C6", "C7", "C8", "C9", "C0", "C1", "C2", "navy")
+_COLOURS = (
+    *("C3", "C4", "C5", "C6", "C7", "C8", "gold"),
+    *("C9", "C0", "teal", "magenta", "C1", "C2", "lime", "navy"),
+)
 
 
 def _colour(name: str) -> str:
