@@ -4,6 +4,8 @@ import copy
 import json
 import math
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -213,3 +215,12 @@ def test_numbers_of_other_precisions_are_checked_alike(number):
     with pytest.raises(ValueError, match="must be finite"):
         method.learn_one(number("inf"), number("inf"))
     assert method.radius == 2
+
+
+def test_a_score_method_is_not_compiled_again_by_the_next_process():
+    probe = (
+        "from ocp_stream import MVP; MVP().update_many([1.0]);"
+        "print(len(MVP._rule.update_many.stats.cache_misses))"
+    )
+    misses = [subprocess.check_output([sys.executable, "-c", probe], text=True) for _ in range(2)]
+    assert misses[1].strip() == "0"

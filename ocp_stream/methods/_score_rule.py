@@ -16,7 +16,7 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-from ocp_stream._intrinsics import array_at, struct_at
+from ocp_stream import _intrinsics
 from ocp_stream._jit import F, Floats, Struct, address_of, compiled, inlined
 from ocp_stream._structs import extended, float_count, float_struct
 
@@ -64,26 +64,31 @@ class ScoreRule:
             [float_count(dtype) for dtype in (params, issued, state)]
         ).tolist()
 
+        # Numba's cache key is a pickle of these closures. An intrinsic pickles differently in each
+        # process, so they reach theirs through the module, which pickles as its name.
         @inlined
         def issue(floats: Floats, step: float) -> float:
-            upcoming = struct_at(floats, issued_at, issued)
-            memory = array_at(floats, memory_at, len(floats) - memory_at, np.float64)
+            upcoming = _intrinsics.struct_at(floats, issued_at, issued)
+            memory = _intrinsics.array_at(floats, memory_at, len(floats) - memory_at, np.float64)
             upcoming.step = step
             upcoming.radius = radius(
-                struct_at(floats, 0, params), struct_at(floats, state_at, state), memory, upcoming
+                _intrinsics.struct_at(floats, 0, params),
+                _intrinsics.struct_at(floats, state_at, state),
+                memory,
+                upcoming,
             )
             return upcoming.radius
 
         @inlined
         def learn(floats: Floats, judged: Struct, score: float, lag: float) -> None:
-            own = struct_at(floats, state_at, state)
-            memory = array_at(floats, memory_at, len(floats) - memory_at, np.float64)
+            own = _intrinsics.struct_at(floats, state_at, state)
+            memory = _intrinsics.array_at(floats, memory_at, len(floats) - memory_at, np.float64)
             own.learned += 1
-            update(struct_at(floats, 0, params), own, memory, judged, score, lag)
+            update(_intrinsics.struct_at(floats, 0, params), own, memory, judged, score, lag)
 
         @inlined
         def advance(floats: Floats, score: float) -> float:
-            upcoming = struct_at(floats, issued_at, issued)
+            upcoming = _intrinsics.struct_at(floats, issued_at, issued)
             learn(floats, upcoming, score, 0.0)
             return issue(floats, upcoming.step + 1)
 
@@ -91,13 +96,13 @@ class ScoreRule:
             return issue(floats, step)
 
         def learn_late(floats: Floats, pending: Floats, score: float, lag: float) -> None:
-            learn(floats, struct_at(pending, 0, issued), score, lag)
+            learn(floats, _intrinsics.struct_at(pending, 0, issued), score, lag)
 
         def update_one(floats: Floats, score: float) -> float:
             return advance(floats, score)
 
         def update_many(floats: Floats, scores: Floats, radii: Floats) -> float:
-            current = struct_at(floats, issued_at, issued).radius
+            current = _intrinsics.struct_at(floats, issued_at, issued).radius
             for i in range(len(scores)):
                 radii[i] = current
                 current = advance(floats, scores[i])
