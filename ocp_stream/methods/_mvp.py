@@ -100,7 +100,7 @@ class MVP(ScoreMethod, name="mvp", rule=_RULE):
     """
 
     def __init__(self, alpha: float = 0.05, buckets: int = 40, window: int = 100) -> None:
-        self.buckets = check_count("buckets", buckets, least=2, most=10_000)
+        self.buckets = check_count("buckets", buckets, least=2, most=500)
         self.window = check_count("window", window)
         memory = self.buckets + _window.memory_for(self.window)
         super().__init__(alpha, {"buckets": self.buckets}, memory=memory)
