@@ -4,18 +4,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ocp_stream.learners import ConformalForecaster, ConformalRegressor
+    from ocp_stream.learners import ConformalClassifier, ConformalForecaster, ConformalRegressor
     from ocp_stream.methods import (
         ACI,
         KT,
+        MVP,
         OSD,
+        SAOCP,
         SFOGD,
         UPOCP,
         AdaptiveUP,
+        AgACI,
         Bands,
         DtACI,
         PControl,
         PIControl,
+        PIDControl,
         PretrainedUP,
         Trivial,
     )
@@ -24,16 +28,21 @@ __version__ = "0.2.0"
 __all__ = [
     "ACI",
     "KT",
+    "MVP",
     "OSD",
+    "SAOCP",
     "SFOGD",
     "UPOCP",
     "AdaptiveUP",
+    "AgACI",
     "Bands",
+    "ConformalClassifier",
     "ConformalForecaster",
     "ConformalRegressor",
     "DtACI",
     "PControl",
     "PIControl",
+    "PIDControl",
     "PretrainedUP",
     "Trivial",
 ]

@@ -108,7 +108,7 @@ def test_real_streams_are_covered_with_sets_as_small_as_split_conformals(name):
             covered, mean = (each[200:].mean() for each in benchmark.wrapper()(run, level))
             assert covered == pytest.approx(level, abs=0.015), kind
             ratios += [mean / theirs for theirs in run.baseline_sizes(covered)]
-    assert np.mean(ratios) < 1 and max(ratios) < 1.15
+    assert np.mean(ratios) < 1 and max(ratios) < 1.1
 
 
 @pytest.mark.parametrize(

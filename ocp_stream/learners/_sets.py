@@ -15,6 +15,8 @@ from ocp_stream.methods._calibrator import MAX_PENDING
 
 MAX_LABELS = 4096
 _MOST_PAIRS = 1000
+# Smaller steps give smaller sets, but one class sees too few labels to get far with them.
+_STEP, _STEP_OF_A_CLASS = 0.125, 0.2
 
 
 class Issued(NamedTuple):
@@ -57,8 +59,9 @@ class Sets:
     """To a classifier what a method is to a regressor, so `Awaited` can serve both."""
 
     def __init__(self, alpha: float, method: Method | None, per_class: bool) -> None:
+        lr = _STEP_OF_A_CLASS if per_class else _STEP
         # Copied for each class, which so gets the same rule as the others even after an upgrade.
-        self._blank = Threshold(Steps(alpha) if method is None else ByMethod(method))
+        self._blank = Threshold(Steps(alpha, lr) if method is None else ByMethod(method))
         self._shared = None if per_class else copy.deepcopy(self._blank)
         #: The labels that have been true, the latest last, and each one's own threshold.
         self._known: OrderedDict[Hashable, Threshold | None] = OrderedDict()

@@ -18,9 +18,8 @@ class Steps:
     `OSD` itself starts from 0, and swings ever wider if labels are late. See benchmarks/sets.py.
     """
 
-    def __init__(self, alpha: float) -> None:
-        self.alpha = alpha
-        self._lr = 0.2  # Stored, so that a pickle keeps its own.
+    def __init__(self, alpha: float, lr: float) -> None:
+        self.alpha, self._lr = alpha, lr
         self._lag = 0.0
         self.radius = Radius(-math.log(alpha), 0)
 
