@@ -14,7 +14,8 @@ from ocp_stream.evaluation._text import table
 
 SPEED = ["library", "operators", "files", "first_run", "scale"]
 SPEED += ["kafka", "cluster", "formats", "latency"]
-OTHERS = ["default", "methods", "yardstick", "late", "alarms", "peers", "soak"]
+OTHERS = ["default", "methods", "yardstick", "late", "quantiles", "sets"]
+OTHERS += ["alarms", "peers", "soak"]
 
 
 def main() -> None:
