@@ -32,7 +32,7 @@ from tests.helpers import (
     noisy,
     read_jsonl,
 )
-from tests.stored import FLAGS, defaults, drive, ids, records
+from tests.stored import FLAGS, defaults, drive, extras, ids, records
 
 STORED = ROOT / "tests/stored"
 FORMAT_1_ALARM = (
@@ -79,6 +79,17 @@ def test_pending_ids_are_settled(cli, name):
     shutil.copytree(STORED / name / "state", "state")
     resumed = cli("run", jsonl("in.jsonl", ids.BEFORE + ids.AFTER), *ids.FLAGS).records
     assert resumed == about(expected(name, "intervals"))
+
+
+@pytest.mark.parametrize("name", [f"format-{n}-extras" for n in range(2, FORMAT + 1)])
+def test_quantiles_and_prediction_sets_go_on(cli, name, another_default):
+    shutil.copytree(STORED / name / "state", "state")
+    resumed = cli("run", jsonl("in.jsonl", records(0, extras.END)), *extras.FLAGS).records
+    assert extras.quantiles_in(resumed) == pytest.approx(expected(name, "quantiles"), rel=1e-12)
+    things = pickle.loads((STORED / name / "objects.pickle").read_bytes())
+    assert {
+        kind: extras.drive(thing, extras.STORED_AT, extras.END) for kind, thing in things.items()
+    } == {kind: pytest.approx(said) for kind, said in expected(name, "objects").items()}
 
 
 @every_format
