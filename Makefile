@@ -1,5 +1,5 @@
 # `make demo` and `make test` do their own set-up, in .venv.
-.PHONY: demo test lint kafka registry benchmarks weights
+.PHONY: demo test lint docs kafka registry benchmarks weights
 BIN := .venv/bin
 
 demo: .venv/.product
@@ -12,6 +12,9 @@ lint: .venv/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.tools
+	$(BIN)/mkdocs build --strict
 
 kafka:
 	python3 deploy/local_kafka.py

@@ -4,6 +4,8 @@
 class StreamError(RuntimeError):
     """An input, an output or stored state cannot be used. The message is one whole line.
 
+    Examples
+    --------
     >>> issubclass(StreamError, RuntimeError)
     True
     """

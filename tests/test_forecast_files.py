@@ -15,7 +15,7 @@ from ocp_stream import AdaptiveUP
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.engine._series import describe
 from tests.helpers import ROOT, Fleet, jsonl, mean_width, read_jsonl
-from tests.test_project import blocks
+from tests.manual import blocks
 
 ERRORS = np.random.default_rng(3).normal(size=400).round(3).tolist()
 

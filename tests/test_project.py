@@ -1,20 +1,13 @@
-"""The layout of the package, its public names, and the examples in its manual."""
+"""The layout of the package and its public names."""
 
 import ast
-import doctest
 import importlib
 import inspect
-import os
 import re
-import shlex
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 from benchmarks.__main__ import OTHERS, SPEED
-from ocp_stream.cli._main import build_parser
 from tests.helpers import ROOT
 
 LAYERS = [
@@ -42,7 +35,6 @@ PUBLIC = [
     ".methods.bounds",
     ".operators",
 ]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_imports_point_down_the_layout():
@@ -92,60 +84,6 @@ def test_every_public_class_has_an_example_and_is_in_the_reference(name):
         thing = getattr(module, public)
         assert f"`{public}`" in reference
         assert not inspect.isclass(thing) or ">>>" in thing.__doc__, public
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manual(page):
-    """Python runs, commands parse, and links lead somewhere."""
-    names = {}
-    for code in blocks(page, "python"):
-        exec(code, names)
-    for session in blocks(page, "pycon"):
-        assert (
-            doctest.DocTestRunner()
-            .run(doctest.DocTestParser().get_doctest(session, names, "", "", 0))
-            .failed
-            == 0
-        )
-    text, (parser, commands) = page.read_text(), build_parser()
-    for line in re.findall(
-        r"^ocp-stream ((?:.*\\\n)*[^#\n]*)", "".join(blocks(page, "sh")), re.MULTILINE
-    ):
-        parser.parse_args(shlex.split(line.replace("\\\n", "")))
-    flags = {
-        flag for command in commands.values() for a in command._actions for flag in a.option_strings
-    }
-    assert set(re.findall(r"`(--[a-z-]+)", text)) <= flags | {"--quick", "--baseline"}
-    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
-
-
-@pytest.mark.xdist_group("kafka")
-@pytest.mark.parametrize("page", ["day-ahead.md", "kafka.md"])
-def test_the_guides_run_as_written(page, real_kafka):
-    """Their shell blocks that begin with a comment, against the tests' broker."""
-    for topic in (
-        ("load-forecasts", "load-outcomes", "load-intervals")
-        if "day" in page
-        else ("forecasts", "intervals", "alarms")
-    ):
-        real_kafka.topic(name=topic)
-    os.symlink(ROOT / "deploy", "deploy")
-    scripts = [block for block in blocks(ROOT / "docs" / page, "sh") if block.startswith("#")]
-    assert scripts
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    script = "".join(scripts).replace("localhost:9092", real_kafka.address)
-    subprocess.run(
-        ["bash", "-ec", script], check=True, env=os.environ | {"PATH": path}, timeout=300
-    )
-    assert any(
-        record["warm"]
-        for record in real_kafka.records("load-intervals" if "day" in page else "intervals")
-    )
 
 
 def test_every_benchmark_is_listed():

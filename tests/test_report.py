@@ -13,7 +13,8 @@ from playwright.sync_api import sync_playwright
 
 from ocp_stream.cli import _demo_run as demo
 from ocp_stream.evaluation._report_data import _is_new
-from tests.helpers import eventually, jsonl, noisy, read_jsonl, residuals, unavailable
+from tests.helpers import ROOT, eventually, jsonl, noisy, read_jsonl, residuals, unavailable
+from tests.manual import blocks
 from tests.test_fleet_alarm import DEPLOY, deployed
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\">"
@@ -139,6 +140,11 @@ def test_the_demo_rings_for_its_fault(cli, browse):
     page = browse("ocp-stream-demo/report.html")
     page.click("#rows tr")
     assert len(names(page)) == 4
+    shown = "".join(blocks(ROOT / "README.md", "json")).splitlines()
+    for name, line in zip(demo.FILES, shown, strict=False):
+        expected = pytest.approx(json.loads(line), abs=0.005)
+        records = read_jsonl(f"ocp-stream-demo/{name}")
+        assert expected in [{field: r.get(field) for field in expected.expected} for r in records]
 
 
 def test_files_in_any_order_and_under_any_name_give_one_report(cli):

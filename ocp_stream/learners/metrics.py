@@ -88,6 +88,8 @@ class _Mean(_IntervalMetric):
 class Coverage(_Mean):
     """The share of outcomes inside their intervals, or of labels inside their sets.
 
+    Examples
+    --------
     >>> metric = Coverage()
     >>> for y in (1, 2, 3, 9):
     ...     metric.update(y, Interval(0, 5))
@@ -108,6 +110,8 @@ class Coverage(_Mean):
 class MeanWidth(_Mean):
     """The mean of `upper - lower`.
 
+    Examples
+    --------
     >>> from river import utils
     >>> metric = utils.Rolling(MeanWidth, window_size=2)
     >>> for upper in (100, 2, 4):
@@ -123,6 +127,8 @@ class MeanWidth(_Mean):
 class MeanSetSize(_Mean):
     """The mean number of labels in a prediction set.
 
+    Examples
+    --------
     >>> metric = MeanSetSize()
     >>> for labels in ({"cat"}, {"cat", "dog"}):
     ...     metric.update("cat", labels)
@@ -140,6 +146,8 @@ class MeanSetSize(_Mean):
 class IntervalScore(_Mean):
     """The width, plus `2 / alpha` times the distance by which the outcome is outside.
 
+    Examples
+    --------
     >>> metric = IntervalScore(alpha=0.1)
     >>> metric.update(6, Interval(0, 5))
     >>> metric.get()
@@ -163,6 +171,8 @@ class IntervalScore(_Mean):
 class LongestMissRun(_IntervalMetric):
     """The most misses in a row. `revert` takes back the oldest event, as `Rolling` needs.
 
+    Examples
+    --------
     >>> metric = LongestMissRun()
     >>> for y in (9, 9, 1, 9):
     ...     metric.update(y, Interval(0, 5))
@@ -220,6 +230,8 @@ def progressive_val_intervals(
     then judged against what was issued; `moment` is also an interval's `ts`. `metrics` is one
     metric or a list of them, and is returned updated. A row whose label is missing teaches nothing.
 
+    Examples
+    --------
     >>> from river import datasets, dummy, stats
     >>> from ocp_stream import ConformalRegressor
     >>> model = ConformalRegressor(dummy.StatisticRegressor(stats.EWMean(0.5)))

@@ -134,6 +134,8 @@ class Bands(OneSeries):
 
         The arguments are those of `predict_levels`. One forecast may be given to both, with one id.
 
+        Examples
+        --------
         >>> bands = Bands(quantiles=[0.5, 0.9])
         >>> for y in [12.0, 9.0, 15.0, 10.0, 8.0, 11.0, 19.0, 10.0]:
         ...     bands.learn_one(11.0, y)

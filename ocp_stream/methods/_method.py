@@ -22,6 +22,8 @@ METHODS: dict[str, type["Method"]] = {}
 class Method(Calibrator):
     """The interface of all methods. It is for type annotations, not for subclassing.
 
+    Examples
+    --------
     >>> from ocp_stream import UPOCP
     >>> isinstance(UPOCP(), Method)
     True

@@ -24,6 +24,8 @@ __all__ = [
 def up_miscoverage(steps: int, alpha: float, max_score: float, growth: float = 0.0) -> float:
     """The paper's coverage bound for UP-OCP.
 
+    Examples
+    --------
     >>> round(up_miscoverage(10_000, alpha=0.05, max_score=100), 4)
     0.0153
     """
@@ -35,6 +37,8 @@ def up_miscoverage(steps: int, alpha: float, max_score: float, growth: float = 0
 def kt_miscoverage(steps: int, alpha: float, max_score: float, growth: float = 0.0) -> float:
     """The paper's coverage bound for the KT bettor.
 
+    Examples
+    --------
     >>> round(kt_miscoverage(10_000, alpha=0.05, max_score=100), 4)
     0.0632
     """
@@ -46,6 +50,8 @@ def kt_miscoverage(steps: int, alpha: float, max_score: float, growth: float = 0
 def osd_miscoverage(steps: int, lr: float, max_score: float, growth: float = 0.0) -> float:
     """The paper's coverage bound for online subgradient descent.
 
+    Examples
+    --------
     >>> osd_miscoverage(10_000, lr=1.0, max_score=100)
     0.0101
     """
@@ -59,6 +65,8 @@ def up_regret(steps: int, alpha: float, radius: float) -> float:
     This is the paper's regret theorem plus the starting wealth of 1, which the bettor can lose
     and the theorem leaves out: without it the bound fails for a radius near 0.
 
+    Examples
+    --------
     >>> round(up_regret(10_000, alpha=0.05, radius=2.0))
     1031
     """
@@ -83,6 +91,8 @@ def adaptive_up_undercoverage(
     outcomes that are learned between a forecast and its own outcome. Nothing bounds the other
     direction, since ties can force the coverage above its target.
 
+    Examples
+    --------
     >>> round(adaptive_up_undercoverage(10_000, alpha=0.05, score_ratio=1e6), 4)
     0.0289
     """
@@ -97,6 +107,8 @@ def pretrained_up_undercoverage(
 
     With asymmetric sides, it is twice the bound at half of alpha.
 
+    Examples
+    --------
     >>> round(pretrained_up_undercoverage(10_000, alpha=0.05, score_ratio=1e6), 4)
     0.0265
     """

@@ -43,6 +43,8 @@ class CalibrateOut:
 
     docs/records.md describes their records.
 
+    Examples
+    --------
     >>> [field.name for field in dataclasses.fields(CalibrateOut)]
     ['intervals', 'alarms', 'errors', 'expired', 'pages']
     """
