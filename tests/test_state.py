@@ -1,5 +1,6 @@
 """State folders: crashes, refusals, clusters, and the `state` command."""
 
+import contextlib
 import gzip
 import json
 import os
@@ -7,6 +8,7 @@ import random
 import resource
 import shutil
 import signal
+import sqlite3
 import subprocess
 import time
 from pathlib import Path
@@ -76,6 +78,20 @@ def test_outputs_survive_kill_9_exactly(cli, sort):
     resumed = cli(*arguments)
     assert 0 < int(resumed.summary("records").replace(",", "")) < len(records)
     assert contents("broken") == contents("unbroken")
+
+
+@pytest.mark.parametrize("length", [0, 16, 32, 33, 56, 1000])
+def test_a_kill_during_the_first_write_to_the_databases_log_loses_nothing(cli, length):
+    records = noisy(60)
+    before = cli("run", jsonl("in.jsonl", records[:30]), "--state", "live").records
+    with contextlib.closing(sqlite3.connect("live/part-0.sqlite3")) as database:
+        with database:
+            database.execute("DELETE FROM snaps")
+        shutil.copytree("live", "state")
+    os.truncate("state/part-0.sqlite3-wal", length)
+    assert json.loads(cli("state", "state").out)["series"] == 3
+    after = cli("run", jsonl("in.jsonl", records), "--state", "state").records
+    assert before + after == cli("run", "in.jsonl").records
 
 
 def test_sigterm_stops_a_file_run_without_repeats():

@@ -12,6 +12,7 @@ from ocp_stream._errors import StreamError
 
 FILE = "part-0.sqlite3"
 _FIRST_EPOCH = 1
+_LOG_HEADER_BYTES = 32
 _RESUME_EPOCH = """
     SELECT CASE WHEN COUNT(worker_frontier) < worker_count THEN resume_epoch
            ELSE MAX(resume_epoch, MIN(worker_frontier)) END
@@ -80,12 +81,13 @@ class Recovery:
 @contextlib.contextmanager
 def opened(folder: Path, write: bool = False, running: bool = False) -> Iterator[Recovery]:
     """One transaction. Reading leaves every file as it is, unless a dataflow is `running`."""
-    path = folder / FILE
+    path, log = folder / FILE, folder / f"{FILE}-wal"
     if write:
         mode = "mode=rw"
     elif running:
         mode = "mode=ro"
-    elif Path(f"{path}-wal").exists():
+    # A kill can leave a log of only its header, which SQLite cannot open without writing.
+    elif log.exists() and log.stat().st_size > _LOG_HEADER_BYTES:
         mode = "mode=ro&readonly_shm=1" if Path(f"{path}-shm").exists() else "mode=ro"
     else:
         mode = "immutable=1"
