@@ -10,6 +10,7 @@ from bytewax.dataflow import Dataflow
 from bytewax.testing import TestingSink, TestingSource, run_main
 
 from benchmarks import faults, real_alarms
+from benchmarks.alarm_rules import fleet_alarms
 from ocp_stream.operators import calibrate
 from tests.helpers import cluster, episodes, finished, jsonl, read_jsonl
 
@@ -58,6 +59,11 @@ def is_the_deploy(found, kind="fleet_error_growth"):
 
 def test_a_healthy_fleet_is_quiet(ring):
     assert ring(deployed()) == []
+
+
+def test_the_noise_of_a_small_fleet_is_not_taken_for_a_fault():
+    errors = np.random.default_rng(3).normal(size=(20, 10_000))
+    assert len(fleet_alarms([faults.Series(own, np.zeros(len(own))) for own in errors])) <= 1
 
 
 @pytest.mark.parametrize(

@@ -59,8 +59,9 @@ CHANGE = np.dtype(
 
 _FIRST_STEPS, _WATCHED_FROM, _MEMORY, _CALM_STEPS, _GONE_AFTER = 8, 16, 256.0, 8, 64
 _LEAST_SHARE_OF_STEP, _LEAST_SHARE_OF_FLEET, _SHARE_IN_TROUBLE = 0.25, 0.1, 0.2
-# For each signal: the least deviation, the CUSUM's slack, its limit, and the margin over bursts.
-_SIZE, _LEAN = (0.01, 0.5, 7.0, 0.75), (0.1, 0.6, 3.0, 2.5)
+# For each signal: the least deviation, the CUSUM's slack, its limit, the margin over bursts, and
+# about how much it varies by chance in one series.
+_SIZE, _LEAN = (0.01, 0.5, 7.0, 0.75, 0.85), (0.1, 0.6, 3.0, 2.5, 1.2)
 
 
 @compiled
@@ -109,8 +110,8 @@ def _judge_step(
     growth = bias = 0.0
     if pace.age >= _FIRST_STEPS:
         trust = math.sqrt(min(step.count / pace.series, 1.0))
-        growth = _score(pace.size, _SIZE, 1, size, trust, pace.age, strictness)
-        bias = _score(pace.lean, _LEAN, 2, lean, trust, pace.age, strictness)
+        growth = _score(pace.size, _SIZE, 1, size, trust, pace, strictness)
+        bias = _score(pace.lean, _LEAN, 2, lean, trust, pace, strictness)
     many = max(_SHARE_IN_TROUBLE * step.count, FEWEST_SERIES)
     incidents = (share - pace.in_trouble) * step.count / many if pace.age else 0.0
     score = max(max(growth, bias) if pace.age >= _WATCHED_FROM else 0.0, incidents)
@@ -140,16 +141,18 @@ def _judge_step(
 @inlined
 def _score(
     signal: Struct,
-    test: tuple[float, float, float, float],
+    test: tuple[float, float, float, float, float],
     sides: int,
     value: float,
     trust: float,
-    age: float,
+    pace: Struct,
     strictness: float,
 ) -> float:
-    least_deviation, slack, least_limit, burst_margin = test
-    z = min(max(trust * (value - signal.mean) / (signal.deviation + least_deviation), -3.0), 3.0)
-    least_limit *= (1 + 24 / age) * (1 + 0.7 * signal.wander)
+    least_deviation, slack, least_limit, burst_margin, chance = test
+    # The mean of a small fleet is noisy, and a smaller deviation would take that noise for a fault.
+    deviation = max(signal.deviation + least_deviation, chance / math.sqrt(pace.series))
+    z = min(max(trust * (value - signal.mean) / deviation, -3.0), 3.0)
+    least_limit *= (1 + 24 / pace.age) * (1 + 0.7 * signal.wander)
     signal.recent += (z - signal.recent) / 8
     score = 0.0
     for side in range(sides):
