@@ -48,7 +48,7 @@ def run(context: Context) -> Iterator[str]:
             ratios, *shares = np.array([measure(each, kind, lag) for each in own]).T
             below, at_or_below = np.mean(shares, axis=1).reshape(2, -1)
             cells = (
-                f"{low:.1%} to {high:.1%}" for low, high in zip(below, at_or_below, strict=True)
+                f"{low:.1%} / {high:.1%}" for low, high in zip(below, at_or_below, strict=True)
             )
             what = f"{len(own)} {length}, {lag} steps late"
             rows.append([what, name, f"{geometric_mean(list(ratios)):.2f}", *cells])

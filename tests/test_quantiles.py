@@ -105,6 +105,26 @@ def test_a_long_run_of_exact_forecasts_leaves_no_debt(kind):
     assert (y <= quantiles)[5000:].mean(axis=0) == pytest.approx(DECILES, abs=0.03)
 
 
+@pytest.mark.parametrize("lag", [24, 168])
+@pytest.mark.parametrize("kind", [PretrainedUP, AdaptiveUP])
+def test_forecasts_from_before_the_first_outcome_do_not_throw_the_tails_out(kind, lag):
+    demand, tails = np.random.default_rng(0).gamma(2, 10, 3000), [0.01, 0.05, 0.95, 0.99]
+    _, quantiles = quantiles_of(Prompt(demand, np.full(3000, 20.0)), kind(), tails, lag)
+    assert np.median(quantiles, axis=0) == pytest.approx(np.quantile(demand, tails), abs=10)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_outcomes_beyond_a_limit_leave_no_debt(sign):
+    y_pred = sign * np.repeat([120.0, 60.0], [300, 300])
+    y = y_pred + np.random.default_rng(0).normal(0, 3, 600)
+    bands = Bands(quantiles=DECILES, **{"ceiling" if sign > 0 else "floor": sign * 100})
+    reached = []
+    for forecast, outcome in zip(y_pred, y, strict=True):
+        reached.append([outcome <= value for value in bands.predict_quantiles(forecast).values()])
+        bands.learn_one(forecast, outcome)
+    assert np.mean(reached[300:], axis=0) == pytest.approx(DECILES, abs=0.06)
+
+
 @pytest.mark.parametrize("kind", [PretrainedUP, UPOCP])
 def test_they_keep_within_the_limits_and_the_interval_and_change_neither(kind):
     rng = np.random.default_rng(0)

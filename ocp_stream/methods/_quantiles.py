@@ -22,7 +22,7 @@ import numpy as np
 
 from ocp_stream._intrinsics import array_at, struct_at
 from ocp_stream._jit import Array, Floats, Struct, address_of, inlined, view
-from ocp_stream._structs import extended, float_count, float_struct, new_struct
+from ocp_stream._structs import extended, float_count, new_struct
 from ocp_stream.methods._bias import BIAS, follow_bias
 from ocp_stream.methods._interface import DISTRIBUTION, KNOTS
 from ocp_stream.methods._intervals import bounds_of, forecast_of
@@ -42,7 +42,11 @@ _TARGET = np.dtype(
     ]
 )
 _ERRORS = extended(BIAS, ("usual_radius", "f8"), ("learned", "f8"))
-_ISSUED = float_struct("value", "push_on_tie")
+# It cannot rise, or fall, if it is held well within a limit or a value that outcomes keep taking.
+_ISSUED = np.dtype(
+    [("value", "f8"), *((name, "?") for name in ("cannot_rise", "cannot_fall", "is_capped"))],
+    align=True,
+)
 _LAYOUT_SIZE, _ERRORS_SIZE, _ISSUED_SIZE = map(float_count, (_LAYOUT, _ERRORS, _ISSUED))
 
 _NO_LEVEL = -1
@@ -50,7 +54,7 @@ _SCORES = np.array([NormalDist().inv_cdf(probability) for probability in KNOTS])
 _RATE, _FIRST_RATE, _YOUTH = 0.03, 0.1, 25
 _MOST_PACE, _MOST_OFFSET, _NEARBY = 8.0, 8.0, 0.5
 _DEVIATION_PER_SPREAD = math.sqrt(math.pi / 2)  # Of Gaussian errors.
-_MOST_RATIO = 4.0
+_MOST_RATIO, _TAIL = 4.0, 4.0
 
 
 class QuantileRule(NamedTuple):
@@ -135,16 +139,14 @@ def _issue(params: Floats, state: Floats, issued: Floats, guess: Struct) -> None
     _pool_crossings(quantiles)
     previous = -math.inf
     for k in range(layout.count):
-        target, score = targets[k], quantiles[k].value
-        low, high = _limits(layout, target, issued, guess.floor)
-        below = min(max(_value_at(guess.knots, score - _NEARBY), low), high)
-        above = min(max(_value_at(guess.knots, score + _NEARBY), low), high)
-        value = max(min(max(_value_at(guess.knots, score), low), high), previous)
-        # A tie pushes it further into the value that the outcomes keep taking, such as the zeros
-        # of sparse demand. Once it is well within that, more would only have to be undone later.
-        push = target.probability - (value < high or value == low)
-        quantiles[k].push_on_tie = 0.0 if below == above and push * offsets[k] > 0 else push
-        quantiles[k].value = previous = value
+        quantile, score = quantiles[k], quantiles[k].value
+        low, high = _limits(layout, targets[k], issued, guess.floor)
+        quantile.value = previous = max(_value_at(guess.knots, score, low, high), previous)
+        quantile.is_capped = low < high == quantile.value
+        highest = _value_at(guess.knots, score + _MOST_OFFSET, low, high)
+        lowest = _value_at(guess.knots, score - _MOST_OFFSET, low, high)
+        quantile.cannot_rise = _value_at(guess.knots, score - _NEARBY, low, high) == highest
+        quantile.cannot_fall = _value_at(guess.knots, score + _NEARBY, low, high) == lowest
 
 
 def _learn(params: Floats, state: Floats, issued: Floats, y: float, lag: float) -> None:
@@ -154,9 +156,13 @@ def _learn(params: Floats, state: Floats, issued: Floats, y: float, lag: float) 
     rate = max(_RATE, _FIRST_RATE / math.sqrt(1 + errors.learned / _YOUTH))
     rate /= math.sqrt(math.sqrt(1 + lag))
     for k in range(len(targets)):
-        value, target = quantiles[k].value, targets[k]
-        push = quantiles[k].push_on_tie if y == value else target.probability - (y < value)
-        offsets[k] = min(max(offsets[k] + rate * target.pace * push, -_MOST_OFFSET), _MOST_OFFSET)
+        quantile, target = quantiles[k], targets[k]
+        is_reached = y < quantile.value or (y == quantile.value and not quantile.is_capped)
+        push = (target.probability - is_reached) * rate * target.pace
+        # A push that cannot move the quantile would only have to be undone later.
+        least = min(offsets[k], 0.0) if quantile.cannot_fall else -_MOST_OFFSET
+        most = max(offsets[k], 0.0) if quantile.cannot_rise else _MOST_OFFSET
+        offsets[k] = min(max(offsets[k] + push, least), most)
     errors.learned += 1
     if not struct_at(params, 0, _LAYOUT).is_guessed:
         _learn_gaussian(errors, forecast_of(issued), bounds_of(issued, 0).radius, y)
@@ -177,6 +183,8 @@ def _pool_crossings(quantiles: Array) -> None:
 @inlined
 def _limits(layout: Struct, target: Struct, issued: Floats, floor: float) -> tuple[float, float]:
     low, high = min(max(floor, layout.floor), layout.ceiling), layout.ceiling
+    if not layout.is_guessed and bounds_of(issued, 0).radius <= 0:
+        return low, high  # Such a method has chosen to miss, which says nothing about the outcome.
     if target.lower_level != _NO_LEVEL:
         low = max(low, bounds_of(issued, target.lower_level).lower)
     if target.upper_level != _NO_LEVEL:
@@ -185,17 +193,17 @@ def _limits(layout: Struct, target: Struct, issued: Floats, floor: float) -> tup
 
 
 @inlined
-def _value_at(knots: Floats, score: float) -> float:
+def _value_at(knots: Floats, score: float, low: float, high: float) -> float:
     """Straight between the knots. Beyond them it grows exponentially, to reach any outcome."""
     k = 1
     while k < len(_SCORES) - 1 and score > _SCORES[k]:
         k += 1
     share = (score - _SCORES[k - 1]) / (_SCORES[k] - _SCORES[k - 1])
     if share < 0:
-        share = -2 * math.expm1(-share / 2)
+        share = -_TAIL * math.expm1(-share / _TAIL)
     elif share > 1:
-        share = 1 + 2 * math.expm1((share - 1) / 2)
-    return knots[k - 1] + share * (knots[k] - knots[k - 1])
+        share = 1 + _TAIL * math.expm1((share - 1) / _TAIL)
+    return min(max(knots[k - 1] + share * (knots[k] - knots[k - 1]), low), high)
 
 
 @inlined
