@@ -94,6 +94,14 @@ def test_a_kill_during_the_first_write_to_the_databases_log_loses_nothing(cli, l
     assert before + after == cli("run", "in.jsonl").records
 
 
+@pytest.mark.parametrize("name", ["alarms.csv", "alarms.csv.gz"])
+def test_an_output_with_no_record_so_far_is_known_by_any_spelling_of_its_path(cli, name):
+    records = noisy(60)
+    assert cli("run", jsonl("a.jsonl", records[:30]), "--state", "state", "--alarms", name).records
+    later = ("run", jsonl("b.jsonl", records[30:]), "--state", "state")
+    assert len(cli(*later, "--alarms", Path(name).resolve()).records) == 30
+
+
 def test_sigterm_stops_a_file_run_without_repeats():
     records = noisy(200_000, keys=500)
     arguments = ["run", jsonl("in.jsonl", records), "--state", "state"]

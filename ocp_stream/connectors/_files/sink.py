@@ -5,6 +5,7 @@ import gzip
 import logging
 import os
 import stat
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -90,15 +91,24 @@ class FileOutput:
                 f"{path} was changed since the stored state wrote to it; move it away, or pass "
                 "--overwrite"
             )
-        if size and not (self._overwrite or same_path or claimed):
+        if size and not (self._overwrite or same_path or claimed or self._has_only_header()):
             raise StreamError(f"{path} exists already; pass --overwrite to replace it")
         return 0
+
+    def _has_only_header(self) -> bool:
+        """Then it may be our own under another spelling of its path, and nothing can be lost."""
+        with contextlib.suppress(OSError, EOFError, zlib.error), self._opened() as file:
+            return bool(self.header) and file.read(len(self.header) + 1) == self.header
+        return False
+
+    def _opened(self) -> Any:
+        return gzip.open(self.path) if self.zipped else open(self.path, "rb")
 
     def other_width(self) -> int | None:
         """How many columns the file has, if it was begun with others than are now written."""
         if not self._csv:
             return None
-        with gzip.open(self.path) if self.zipped else open(self.path, "rb") as file:
+        with self._opened() as file:
             names = tuple(file.readline(_TAIL_BYTES).decode(errors="replace").strip().split(","))
         alarm = AlarmRecord.__struct_fields__
         fields = alarm if names == alarm[: alarm.index("scope")] else tuple(self._fields or names)
