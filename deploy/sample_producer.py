@@ -22,9 +22,10 @@ def main() -> None:
     args = parser.parse_args()
     brokers, topic = args.url.removeprefix("kafka://").split("/")
     producer, noise = KafkaProducer(bootstrap_servers=brokers.split(",")), random.Random(0)
-    start = datetime.now(UTC).replace(microsecond=0)
+    # Times that ran ahead of the clock would be later than those of the next call.
+    start, gap = datetime.now(UTC), timedelta(seconds=max(args.pause, 0.001))
     for step in range(args.steps):
-        ts, sent = (start + timedelta(seconds=step)).isoformat(), []
+        ts, sent = (start + step * gap).isoformat(), []
         for series in range(args.series):
             y_pred = 100 + 10 * math.sin(step / 30 + series)
             broken = series == 0 and step >= args.steps // 2
