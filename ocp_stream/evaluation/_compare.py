@@ -78,9 +78,10 @@ class Evaluation:
         self._scores = {named: scores for named, scores in every.items() if len(scores) > skip}
         self._too_short = len(every) - len(self._scores)
         if not self._scores:
+            each = " at one horizon" if any(h != NO_HORIZON for _, h in every) else ""
             raise ValueError(
                 f"no series has more than the {skip} first points that are left out (--skip); "
-                f"the longest has {max(map(len, every.values()), default=0)}"
+                f"the longest has {max(map(len, every.values()), default=0)}{each}"
             )
         self._has_horizons = any(horizon != NO_HORIZON for _, horizon in self._scores)
         self._are_repeats = are_repeats  # Whether the series are runs of one experiment.
