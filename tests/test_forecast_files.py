@@ -2,10 +2,6 @@
 
 import csv
 import json
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,7 +11,7 @@ from ocp_stream import AdaptiveUP
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.engine._series import describe
 from tests.helpers import ROOT, Fleet, jsonl, mean_width, read_jsonl
-from tests.manual import blocks
+from tests.manual import blocks, shell
 
 ERRORS = np.random.default_rng(3).normal(size=400).round(3).tolist()
 
@@ -229,8 +225,8 @@ def test_the_state_command_shows_the_radius_that_the_next_forecast_gets(cli):
 
 def test_the_guides_steps_without_a_broker_do_what_they_say():
     scripts = [block for block in blocks(ROOT / "docs/day-ahead.md", "sh") if "kafka" not in block]
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run(["bash", "-ec", "".join(scripts)], check=True, env=os.environ | {"PATH": path})
+    with shell() as run:
+        run("".join(scripts))
     issued = []
     for day in (1, 2, 3):
         records = read_jsonl(f"may-{day}.jsonl")

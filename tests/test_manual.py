@@ -67,7 +67,9 @@ def test_examples_with_a_broker(page, real_kafka, request):
 
     run_examples([block._replace(text=here(block.text)) for block in examples])
     for name in (name for name in names if name.endswith("intervals")):
-        assert kafka.messages(topics[name]), name
+        messages = kafka.messages(topics[name])
+        written = registry.read(messages) if registry else [json.loads(m.value()) for m in messages]
+        assert any(record["warm"] for record in written), name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
