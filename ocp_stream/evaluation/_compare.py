@@ -25,17 +25,10 @@ from ocp_stream.records._batch import NO_HORIZON
 
 SWEEP_ALPHAS = np.linspace(0.05, 0.25, 50)
 PLOTS = ("rolling.png", "pareto.png", "calibration.png")
-_HEADER: tuple[str, ...] = (
-    "method",
-    "coverage",
-    "miss run",
-    "mean size",
-    "median",
-    "75%",
-    "90%",
-    "95%",
+_HEADER = (
+    *("method", "coverage", "miss run", "mean size", "median", "75%", "90%", "95%"),
+    *("interval score", "relative"),
 )
-_HEADER += ("interval score", "relative")
 
 
 class Evaluation:
