@@ -62,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--process-id", type=int, metavar="I", help="this one's place among those, from 0")
 
     add = parser.add_argument_group("Kafka").add_argument
+    add("--start", metavar="WHERE", help=_START)
     add("--until-end", action="store_true", help="stop at the offsets found at the start")
     add("--exactly-once", action="store_true", help="write topics in transactions; needs --state")
     _flags.add_kafka_flags(add)
@@ -81,6 +82,7 @@ _METHOD = f"{', '.join(METHOD_NAMES)} (default: that of --state, or else {DEFAUL
 _FORMAT = "csv for files whose name does not say, or avro for topics"
 _PENDING = "for each series and horizon (default: 4096); of ids, for each series (250,000)"
 _MAX_SERIES = "in each process; each horizon counts (default: 10 million)"
+_START = "without stored offsets: earliest, latest, committed or a time"
 _BOUNDS = "what to do with a forecast's own lower and upper (default: correct)"
 
 
@@ -140,6 +142,7 @@ def _run_from(args: argparse.Namespace, cluster: Cluster) -> Any:
         timeout,
         args.accept_gaps,
         args.schema_registry,
+        args.start,
     )
     layout = _flags.layout_from(args)
     if args.metrics_port is not None and not 0 < args.metrics_port < 65_536:

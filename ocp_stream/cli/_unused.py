@@ -42,6 +42,8 @@ def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) 
         refuse_unused(args, "snapshot_every", "without --state")
     # These do no harm, and one environment often serves both a service and its runs on files.
     unused = [] if topics or args.exactly_once else ["group", "accept_gaps"]
+    if not topics:
+        unused.append("start")
     if not topics and len(files) == len(outputs):
         unused += ["kafka_client", "kafka_config", "kafka_timeout"]
     for dest in unused:

@@ -76,6 +76,7 @@ class KafkaOptions:
     timeout: float = 120.0
     accept_gaps: bool = False
     schema_registry: str | None = None
+    start: str | None = None
 
     def __post_init__(self) -> None:
         if self.client is not None and self.client not in CLIENTS:
