@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import stat
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -115,7 +116,28 @@ def _cache_folder(layer: str) -> Path | None:
     ):
         with contextlib.suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache holds code, so another user's folder will not do.
-            if root.stat().st_uid == os.getuid() and os.access(root, os.W_OK):
-                return root / f"{layer}-{digest.hexdigest()[:16]}"
+            folder = root.resolve() / f"{layer}-{digest.hexdigest()[:16]}"
+            if _is_ours(root) and _is_out_of_reach(folder.parent):
+                folder.parent.chmod(0o700)  # Kubernetes opens a volume to its group at each start.
+                if all(map(_is_ours, (folder, *folder.rglob("*")))):
+                    return folder
     return None
+
+
+def _is_ours(path: Path) -> bool:
+    try:
+        return path.lstat().st_uid == os.getuid()
+    except FileNotFoundError:  # Not made yet, or another run's temporary file.
+        return True
+
+
+def _is_out_of_reach(root: Path) -> bool:
+    """Whether only we can write to a folder, or swap it for another. The cache holds code."""
+    if not (_is_ours(root) and os.access(root, os.W_OK)) or root.stat().st_mode & stat.S_IWOTH:
+        return False
+    above = [parent.stat() for parent in root.parents]
+    shared = [status for status in above if status.st_mode & stat.S_IWOTH]
+    return not shared or (
+        all(status.st_mode & stat.S_ISVTX for status in shared)
+        and all(status.st_uid in (0, os.getuid()) for status in above)
+    )
