@@ -1,6 +1,7 @@
 """State folders: crashes, refusals, clusters, and the `state` command."""
 
 import contextlib
+import fcntl
 import gzip
 import json
 import os
@@ -9,6 +10,7 @@ import resource
 import shutil
 import signal
 import sqlite3
+import stat
 import subprocess
 import time
 from pathlib import Path
@@ -187,6 +189,21 @@ def test_a_folder_in_use_can_be_shown_but_not_shared_and_does_not_grow(cli):
     before = fingerprint("state")
     edit("out.jsonl", b"k", b"K")
     assert "was changed" in cli(*arguments).refusal() and fingerprint("state") == before
+
+
+def test_the_lock_holds_where_only_regular_files_share_their_locks(cli, monkeypatch):
+    def as_on_another_machine(handle, kind, flock=fcntl.flock):
+        if stat.S_ISREG(os.fstat(handle).st_mode):
+            flock(handle, kind)
+
+    monkeypatch.setattr(fcntl, "flock", as_on_another_machine)
+    with started("run", "-", "--state", "state", stdin=subprocess.PIPE) as process:
+        print(json.dumps(noisy(1)[0]), file=process.stdin, flush=True)
+        eventually(lambda: any(Path().glob("state/series-*")))
+        assert "in use" in cli("run", jsonl("in.jsonl", noisy(9)), "--state", "state").refusal()
+        assert json.loads(cli("state", "state").out)["in_use"]
+    assert not json.loads(cli("state", "state").out)["in_use"]
+    assert cli("run", "in.jsonl", "--state", "state").status == 0
 
 
 def test_a_restart_stores_only_what_changes(cli):

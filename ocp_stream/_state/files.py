@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from ocp_stream._errors import StreamError
+from ocp_stream._state.access import open_private
 from ocp_stream.engine._encoding import Encoded
 
 _NAME = re.compile(r"[a-z]+-[0-9a-f]{12}-\d+")
@@ -28,7 +29,10 @@ class Disk:
         self._path, self._unsynced = path, list[str]()
 
     def write(self, name: str, encoded: Encoded) -> None:
-        with self._reporting("write to"), open(self._path / name, "xb") as file:
+        with (
+            self._reporting("write to"),
+            open(self._path / name, "xb", opener=open_private) as file,
+        ):
             self._unsynced.append(name)
             file.write(_START.pack(_SIGNATURE, encoded["format"], encoded["crc32c"]))
             file.write(encoded["msgpack"])

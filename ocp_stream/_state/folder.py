@@ -1,7 +1,6 @@
 """A state folder: a manifest of ours, Bytewax's recovery database, and the files that it names."""
 
 import contextlib
-import fcntl
 import json
 import os
 import shutil
@@ -12,8 +11,9 @@ from typing import Any, NamedTuple
 from bytewax.recovery import init_db_dir
 
 from ocp_stream._errors import StreamError
-from ocp_stream._state import recovery_db, steps
+from ocp_stream._state import access, recovery_db, steps
 from ocp_stream._state.files import Disk, StateFiles
+from ocp_stream._state.lock import LOCK_FILE, take_lock
 from ocp_stream._state.recovery_db import Recovery
 from ocp_stream._state.shards import StoredShards
 from ocp_stream._state.steps import step_id
@@ -42,6 +42,8 @@ class Stored(NamedTuple):
     routing: Routing | None = None
     published: Published | None = None
     ids_waiting: int = 0
+    #: The position of the file of rejected records.
+    rejected: Any = None
 
 
 class StateFolder:
@@ -51,34 +53,29 @@ class StateFolder:
         self.path = Path(path)
         self.holder = f"the state folder {self.path}"
         self.manifest: dict[str, Any] | None = None
-        self._lock: int | None = None
+        self._lock: contextlib.ExitStack | None = None
         self.files = StateFiles(Disk(self.path), self.holder)
 
-    def lock(self) -> bool:
-        """Keep other processes out until this one ends. False if another one is in."""
+    def require_lock(self) -> None:
+        """Keep other processes out until `unlock`, or until this one ends."""
         if self._lock is None and self.path.exists():
             with self._reporting():
-                handle = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
-                try:
-                    fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    os.close(handle)
-                    return False
-                self._lock = handle
-        return True
+                access.refuse_planted(self.path)
+                self._lock = take_lock(self.path)
+            if self._lock is None:
+                raise StreamError(
+                    f"{self.holder} is in use by another process; stop that one first"
+                )
 
     def unlock(self) -> None:
         if self._lock is not None:
-            os.close(self._lock)
+            self._lock.close()
             self._lock = None
-
-    def require_lock(self) -> None:
-        if not self.lock():
-            raise StreamError(f"{self.holder} is in use by another process; stop that one first")
 
     def read_manifest(self) -> None:
         with self._reporting():
-            names = set(os.listdir(self.path)) - {"lost+found"} if self.path.exists() else set()
+            names = set(os.listdir(self.path)) if self.path.exists() else set()
+            names -= {"lost+found", LOCK_FILE}
             if MANIFEST not in names:
                 if names and _SETUP not in names:
                     raise StreamError(
@@ -119,6 +116,7 @@ class StateFolder:
                 shards.placement.routing,
                 self.published(recovery),
                 len(join.forecasts) + len(join.outcomes),
+                self._decoded(recovery, *steps.REJECTED_PLACE),
             )
 
     def some_keys(self, settings: Settings, most: int) -> list[str]:
@@ -159,10 +157,11 @@ class StateFolder:
     ) -> None:
         """Lay the state out for a run. `published` must have nothing pending."""
         with self._reporting():
-            self.path.mkdir(parents=True, exist_ok=True)
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             self.require_lock()
             if self.manifest is None and (self.path / MANIFEST).exists():
                 raise StreamError(f"{self.holder} was just set up by another process")
+            access.make_private(self.path)
         if self.manifest is None:
             self.write_manifest(settings, outputs)
         with self.editing(settings) as (recovery, shards):
@@ -177,6 +176,7 @@ class StateFolder:
             self._gather(recovery, published and published.completed())
             if rewind:
                 recovery.delete(*steps.POSITIONS_PLACE)
+                recovery.delete(*steps.REJECTED_PLACE)  # Its records stay until that run.
 
     @contextlib.contextmanager
     def editing(self, settings: Settings) -> Iterator[tuple[Recovery, StoredShards]]:
@@ -207,14 +207,15 @@ class StateFolder:
         setup = self.path / _SETUP
         with self._reporting():
             shutil.rmtree(setup, ignore_errors=True)
-            setup.mkdir()
+            setup.mkdir(mode=0o700)
             try:
                 # The manifest comes last and by renaming, so a folder that has one is complete.
-                with open(setup / MANIFEST, "w") as file:
+                with open(setup / MANIFEST, "w", opener=access.open_private) as file:
                     print(json.dumps(manifest, indent=2), file=file, flush=True)
                     os.fsync(file.fileno())
                 if self.manifest is None:
                     init_db_dir(setup, 1)
+                    access.make_private(setup)  # SQLite gives its other files the same mode.
                     os.replace(setup / recovery_db.FILE, self.path / recovery_db.FILE)
                 os.replace(setup / MANIFEST, self.path / MANIFEST)
                 self.manifest = manifest

@@ -6,8 +6,10 @@ from typing import Any
 
 from ocp_stream._errors import StreamError
 from ocp_stream._state import recovery_db
+from ocp_stream._state.access import give_files_to_owner_of
 from ocp_stream._state.files import MissingFile
 from ocp_stream._state.folder import StateFolder
+from ocp_stream._state.lock import is_locked
 from ocp_stream._state.steps import JOIN_PLACE
 from ocp_stream.engine import _series
 from ocp_stream.engine._encoding import encode_snapshot
@@ -25,9 +27,7 @@ class Inspection:
             raise StreamError(f"there is no state in {path}")
         self._manifest = folder.manifest
         self._settings = Settings.from_identity(folder.manifest["settings"])
-        # Holding the lock for longer would keep a service from starting.
-        self._running = not folder.lock()
-        folder.unlock()
+        self._running = is_locked(folder.path)
 
     def overview(self, listed: int) -> dict[str, Any]:
         totals: collections.Counter[str] = collections.Counter()
@@ -64,6 +64,7 @@ class Inspection:
             stack.callback(folder.unlock)
             self._find(key)
             folder.verify(settings, [])
+            stack.callback(give_files_to_owner_of, folder.path / recovery_db.FILE)
             recovery, shards = stack.enter_context(folder.editing(settings))
             shards.place(shards.placement)  # This migrates it.
             shards.reset(key)

@@ -29,6 +29,13 @@ class _PlainUnpickler(pickle.Unpickler):
         raise pickle.UnpicklingError("a snapshot holds something other than plain values")
 
 
+def _plain_value(pickled: bytes | None) -> Any:
+    try:
+        return _PlainUnpickler(io.BytesIO(pickled)).load() if pickled else None
+    except Exception as error:  # Damaged bytes can make pickle raise almost anything.
+        raise sqlite3.DatabaseError(f"a snapshot cannot be read ({error})") from None
+
+
 class Recovery:
     """The snapshots that the next run would resume from."""
 
@@ -40,13 +47,13 @@ class Recovery:
         (verdict,) = self._database.execute("PRAGMA quick_check(1)").fetchone()
         if verdict != "ok" or not self._database.execute("SELECT * FROM parts").fetchall():
             raise sqlite3.DatabaseError("its database is inconsistent")
+        # Bytewax would unpickle any of them, whatever it holds.
+        for (pickled,) in self._database.execute("SELECT ser_change FROM snaps"):
+            _plain_value(pickled)
 
     def get(self, step: str, key: str) -> Any:
         row = self._database.execute(_LATEST, (step, key, self.epoch)).fetchone()
-        try:
-            return _PlainUnpickler(io.BytesIO(row[0])).load() if row and row[0] else None
-        except Exception as error:  # Damaged bytes can make pickle raise almost anything.
-            raise sqlite3.DatabaseError(f"a snapshot cannot be read ({error})") from None
+        return row and _plain_value(row[0])
 
     def of_step(self, step: str) -> list[Any]:
         """The snapshot of each key that has one."""

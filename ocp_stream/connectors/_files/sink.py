@@ -64,8 +64,9 @@ class FileOutput:
         overwrite: bool,
         prefers_csv: bool = False,
         fields: Sequence[str] | None = None,
+        mode: int = 0o666,
     ) -> None:
-        self.path, self._overwrite, self._fields = path, overwrite, fields
+        self.path, self._overwrite, self._fields, self.mode = path, overwrite, fields, mode
         self.zipped, self._csv = path.lower().endswith(".gz"), is_csv(path, prefers_csv)
 
     @property
@@ -136,12 +137,13 @@ class FileOutput:
 
 class FileWriter(StatefulSinkPartition[Any, Any]):
     def __init__(self, output: FileOutput, length: int) -> None:
-        self._output, self._length = output, length
+        self._output, self.length = output, length
         with self._reporting():
             if output.path == "-":
                 self._file = os.dup(1)
             else:
-                self._file = os.open(output.path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+                flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND
+                self._file = os.open(output.path, flags, output.mode)
             self._resumable = output.path != "-" and stat.S_ISREG(os.fstat(self._file).st_mode)
             if self._resumable:
                 os.ftruncate(self._file, length)
@@ -158,21 +160,21 @@ class FileWriter(StatefulSinkPartition[Any, Any]):
         path = self._output.path
         with self._reporting():
             os.fsync(self._file)
-            checksum = _tail_checksum(path, self._length) if os.path.exists(path) else 0
+            checksum = _tail_checksum(path, self.length) if os.path.exists(path) else 0
         return encode_snapshot(
-            {"path": os.path.normpath(path), "length": self._length, "crc32c": checksum}
+            {"path": os.path.normpath(path), "length": self.length, "crc32c": checksum}
         )
 
     def close(self) -> None:
         os.close(self._file)
 
     def _write(self, data: bytes) -> None:
-        if not self._length:
+        if not self.length:
             data = self._output.header + data
         if data and self._output.zipped:
             # Each write is a whole gzip member, so the file can be cut after any of them.
             data = gzip.compress(data, compresslevel=3, mtime=0)
-        self._length += len(data)
+        self.length += len(data)
         rest = memoryview(data)
         with self._reporting():
             while rest:
