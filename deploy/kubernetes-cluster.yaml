@@ -1,5 +1,7 @@
 # A cluster of three machines that publishes exactly once. Set the image, the brokers and a storage
-# class that many nodes can write to, then: kubectl apply -f deploy/kubernetes-cluster.yaml
+# class that many nodes can write to, then:
+#   openssl rand -hex 32 | kubectl create secret generic ocp-stream --from-file=secret=/dev/stdin
+#   kubectl apply -f deploy/kubernetes-cluster.yaml
 # To resize it, scale it to 0, and then change replicas and OCP_STREAM_ADDRESSES together.
 apiVersion: v1
 kind: Service
@@ -15,7 +17,7 @@ spec:
     - {name: cluster, port: 2101}
     - {name: metrics, port: 9464}
 ---
-# Whoever can reach the cluster's port can run code in the service.
+# Whoever can reach the cluster's port can make a start fail, and its traffic is not encrypted.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -75,6 +77,10 @@ spec:
         - name: data
           persistentVolumeClaim:
             claimName: ocp-stream
+        - name: secret
+          secret:
+            secretName: ocp-stream
+            defaultMode: 0440
       containers:
         - name: ocp-stream
           image: ocp-stream:0.2.0
@@ -87,6 +93,7 @@ spec:
             - {name: OCP_STREAM_EXACTLY_ONCE, value: "true"}
             - {name: OCP_STREAM_METRICS_HOST, value: 0.0.0.0}
             - {name: OCP_STREAM_METRICS_PORT, value: "9464"}
+            - {name: OCP_STREAM_SECRET_FILE, value: /etc/ocp-stream/secret}
             - name: OCP_STREAM_ADDRESSES
               value: ocp-stream-0.ocp-stream:2101,ocp-stream-1.ocp-stream:2101,ocp-stream-2.ocp-stream:2101
             - name: OCP_STREAM_PROCESS_ID
@@ -100,6 +107,9 @@ spec:
           volumeMounts:
             - name: data
               mountPath: /data
+            - name: secret
+              mountPath: /etc/ocp-stream
+              readOnly: true
           resources:
             requests: {cpu: "1", memory: 2Gi}
             limits: {memory: 3Gi}
@@ -107,12 +117,18 @@ spec:
             allowPrivilegeEscalation: false
             capabilities:
               drop: [ALL]
+          # The first start compiles for a minute or more. It is alive meanwhile, but not ready.
           startupProbe:
-            httpGet: {path: /healthz, port: metrics}
-            periodSeconds: 5
+            httpGet: {path: /livez, port: metrics}
+            periodSeconds: 2
+            timeoutSeconds: 10
             failureThreshold: 60
-          livenessProbe:
+          readinessProbe:
             httpGet: {path: /healthz, port: metrics}
+            periodSeconds: 10
+            timeoutSeconds: 10
+          livenessProbe:
+            httpGet: {path: /livez, port: metrics}
             periodSeconds: 20
             timeoutSeconds: 10
             failureThreshold: 9

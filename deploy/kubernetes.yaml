@@ -68,12 +68,18 @@ spec:
             allowPrivilegeEscalation: false
             capabilities:
               drop: [ALL]
+          # The first start compiles for a minute or more. It is alive meanwhile, but not ready.
           startupProbe:
-            httpGet: {path: /healthz, port: metrics}
-            periodSeconds: 5
+            httpGet: {path: /livez, port: metrics}
+            periodSeconds: 2
+            timeoutSeconds: 10
             failureThreshold: 60
-          livenessProbe:
+          readinessProbe:
             httpGet: {path: /healthz, port: metrics}
+            periodSeconds: 10
+            timeoutSeconds: 10
+          livenessProbe:
+            httpGet: {path: /livez, port: metrics}
             periodSeconds: 20
             timeoutSeconds: 10
             failureThreshold: 9

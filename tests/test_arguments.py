@@ -23,6 +23,7 @@ def records():
         ("run in.jsonl --correction-steps 900", "has no effect without --correction"),
         ("run in.jsonl --correction 0 --correction-steps 900", "without --correction"),
         ("run in.jsonl --metrics-host 127.0.0.1", "without --metrics-port"),
+        ("run in.jsonl --secret-file secret", "without --addresses"),
         ("run in.jsonl --snapshot-every 2s", "without --state"),
         ("run in.jsonl --format csv --intervals out.jsonl", "--format has no effect"),
         ("run in.jsonl --format jsonl --intervals out.csv.gz", "--format has no effect"),

@@ -20,7 +20,8 @@ from deploy.local_kafka import free_port
 from ocp_stream.cli import _run
 from ocp_stream.cli._environment import apply_environment, variable_of
 from ocp_stream.cli._main import build_parser
-from tests.helpers import ROOT, eventually, started, unavailable
+from tests.helpers import ROOT, eventually, finished, started, unavailable
+from tests.test_pages import spiky
 
 DEPLOY = ROOT / "deploy"
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
@@ -120,6 +121,16 @@ def test_prometheus_scrapes_the_service_and_runs_every_query(service):
             server.kill()
 
 
+def test_a_page_without_an_output_is_counted_and_logged():
+    port = free_port()
+    with started("run", "-", "--metrics-port", port, stdin=subprocess.PIPE) as process:
+        records = spiky({(3, 60): 1e6}, keys=20, steps=61)
+        print(*map(json.dumps, records), sep="\n", file=process.stdin, flush=True)
+        eventually(lambda: samples(port).get(("ocp_stream_pages_raised_total", "series")) == 1)
+        process.terminate()
+        assert re.search(r"page: \w+ raised for 'k3'", finished(process).err)
+
+
 def test_the_alert_rules():
     for arguments in (["check", "config", "prometheus.yml"], ["test", "rules", "alerts_test.yml"]):
         subprocess.run([tool("promtool"), *arguments], cwd=DEPLOY / "prometheus", check=True)
@@ -128,6 +139,14 @@ def test_the_alert_rules():
 def test_the_kubernetes_objects_fit_their_schemas():
     for document in KUBERNETES + CLUSTER:
         kubernetes_validate.validate(document, "1.31", strict=True)
+
+
+def test_the_clusters_secret_is_mounted_where_it_is_read_and_for_no_other_user():
+    pod = CLUSTER[-1]["spec"]["template"]["spec"]
+    (volume,) = (own for own in pod["volumes"] if "secret" in own)
+    (mount,) = (m for m in pod["containers"][0]["volumeMounts"] if m["name"] == volume["name"])
+    path = Path(variables_of(CLUSTER[-1])["OCP_STREAM_SECRET_FILE"])
+    assert path.parent == Path(mount["mountPath"]) and volume["secret"]["defaultMode"] == 0o440
 
 
 def test_compose_fits_its_schema_and_its_files_exist():

@@ -122,6 +122,6 @@ def test_a_bad_budget_is_refused(cli, budget):
     assert "such as 10/1d" in cli(*arguments, f"--page-budget={budget}").refusal(2)
 
 
-def test_a_budget_needs_pages(cli):
-    arguments = ["run", jsonl("in.jsonl", spiky({}, 1)), "--page-budget", "1/1d"]
-    assert "without --pages" in cli(*arguments).refusal(2)
+def test_pages_are_counted_without_an_output(cli):
+    arguments = ["run", jsonl("in.jsonl", spiky(BURST)), "--page-budget", "2/1d"]
+    assert cli(*arguments).summary("pages") == "3 raised, 0 open"

@@ -49,7 +49,7 @@ groups:
         expr: increase(ocp_stream_pages_raised_total{scope="series"}[10m]) > 0
         labels: {severity: page}
         annotations:
-          summary: A series has a grave incident. The pages output says which.
+          summary: A series has a grave incident. The log or the pages output says which.
       - alert: OcpStreamManyAlarms
         expr: >
           ocp_stream_open_alarms{kind=~"stale|.*coverage"}

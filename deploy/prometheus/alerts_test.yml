@@ -38,7 +38,7 @@ tests:
         exp_alerts:
           - exp_labels: {scope: series, severity: page}
             exp_annotations:
-              summary: A series has a grave incident. The pages output says which.
+              summary: A series has a grave incident. The log or the pages output says which.
       - {eval_time: 80m, alertname: OcpStreamSeriesPaged, exp_alerts: []}
       - eval_time: 80m
         alertname: OcpStreamManyAlarms

@@ -1,70 +1,83 @@
-"""A cluster on one machine: process 0 starts the others, and they end with it."""
+"""A cluster on one machine: process 0 starts the others, on pipes, and they end with it."""
 
-import contextlib
-import os
-import pickle
+import multiprocessing
 import socket
-import subprocess
-import sys
-from typing import Any
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 
-from ocp_stream._errors import StreamError
-from ocp_stream._service.cluster import Leader
-from ocp_stream._service.link import LOST
-
-# Ctrl-C reaches the whole group of processes, and must not break one that is still starting.
-_PROGRAM = """\
-import pickle, signal, sys
-signal.signal(signal.SIGINT, signal.SIG_IGN)
-main, *arguments = pickle.load(sys.stdin.buffer)
-sys.exit(main(*arguments))
-"""
+from ocp_stream._service.cluster import Follower, Leader
+from ocp_stream._service.sockets import End, host_and_port
 
 
 class Parent(Leader):
-    """Each child calls `main(argument, addresses, process)`."""
+    """Each child calls `main` with its side of the cluster."""
 
-    _may_stop_early = False  # The children are on their way, and then all stop cleanly.
+    _is_on_one_machine = True
 
-    def __init__(self, processes: int, main: Any, argument: Any) -> None:
-        self._reserved = [_reserved_port() for _ in range(processes)]
+    def __init__(self, processes: int, main: Callable[[Follower], None]) -> None:
+        self._reserved = [_reserved(("127.0.0.1", 0)) for _ in range(processes)]
         super().__init__([f"127.0.0.1:{own.getsockname()[1]}" for own in self._reserved])
-        self._call = main, argument, self.addresses
-        self._children: list[subprocess.Popen[bytes]] = []
+        self._main = main
+        self._pipes: list[Connection] = []
+        self._children: list[BaseProcess] = []
 
     def __enter__(self) -> "Parent":
-        super().__enter__()
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        forking = multiprocessing.get_context("fork")  # Safe while nothing has started a thread.
         for process in range(1, self.size):
-            child = subprocess.Popen(
-                [sys.executable, "-P", "-c", _PROGRAM, f"ocp-stream process {process}"],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                env=environment,
-            )
+            ours, theirs = forking.Pipe()
+            self._pipes.append(ours)
+            with theirs:
+                child = forking.Process(target=self._become_child, args=(process, theirs))
+                child.start()
             self._children.append(child)
-            assert child.stdin
-            with contextlib.suppress(BrokenPipeError), child.stdin:
-                pickle.dump((*self._call, process), child.stdin)
+        super().__enter__()
         return self
 
-    def _is_whole(self) -> bool:
-        if any(child.poll() is not None for child in self._children):
-            raise StreamError(LOST)
-        return super()._is_whole()
+    def _become_child(self, process: int, pipe: Connection) -> None:
+        assert self.addresses
+        for inherited in self._pipes:
+            inherited.close()  # Or no child would notice its parent's death.
+        self._main(_Child(self.addresses, process, pipe))
+
+    def _join(self) -> None:
+        # Not sooner, or a child's refusal of the flags could come before this process's own.
+        for process, pipe in enumerate(self._pipes, 1):
+            self._link(pipe, process)
 
     def _close(self) -> None:
         super()._close()
         for child in self._children:
             child.kill()  # If the run went well, they have finished their work.
-            child.wait()
+            child.join()
         for reserved in self._reserved:
             reserved.close()
 
 
-def _reserved_port() -> socket.socket:
-    """While this is open, a listener can have the port, but no outgoing connection gets it."""
+class _Child(Follower):
+    def __init__(self, addresses: list[str], process: int, pipe: Connection) -> None:
+        super().__init__(addresses, process)
+        self._link(pipe)
+
+    def _await_turn(self) -> None:
+        """Go as soon as the process before listens, so that ports are open only for a moment."""
+        assert self.addresses
+        while True:
+            try:
+                _reserved(host_and_port(self.addresses[self.process - 1])).close()
+            except OSError:
+                return
+            time.sleep(0.0002)
+
+
+def _reserved(place: End) -> socket.socket:
+    """Keep a port from outgoing connections, but not from a listener. Fails if one has it."""
     reserved = socket.socket()
-    reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    reserved.bind(("127.0.0.1", 0))
+    try:
+        reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reserved.bind(place)
+    except OSError:
+        reserved.close()
+        raise
     return reserved

@@ -1,26 +1,27 @@
 """The processes of a cluster, each linked to process 0 beside Bytewax's own connections.
 
-Through the links they agree on a run before it starts, and learn at once, and why, that one has
-failed. The links are made on the address of process 0 before Bytewax takes it, and stay open.
+Through the links they agree on a run before it starts, vouch for Bytewax's connections, stop
+together, and learn at once, and why, that one has failed.
 """
 
 import contextlib
 import functools
+import itertools
 import logging
 import os
-import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
+from multiprocessing.connection import Connection
 from typing import Any, NoReturn
 
-from ocp_stream import __version__
 from ocp_stream._errors import StreamError
-from ocp_stream._service.link import LOST, Handlers, Link, Remote
+from ocp_stream._service.link import Handlers, Link, Remote
+from ocp_stream._service.sockets import Connections, are_joined, own_connections
 
 _log = logging.getLogger("ocp_stream")
 JOIN_SECONDS = 120
-_GREETING = f"ocp-stream {__version__}".encode().ljust(32)
+_WAITING = "waiting for the other processes of the cluster"
 
 
 class Cluster:
@@ -28,11 +29,17 @@ class Cluster:
 
     def __init__(self, addresses: list[str] | None = None, process: int = 0) -> None:
         self.addresses, self.process, self.size = addresses, process, len(addresses or [None])
+        #: Ends the dataflow after one more snapshot.
         self.stop: Callable[[], None] = lambda: None
         self.is_stopping = False
+        #: Whether a stop before the end of the input is a success.
+        self.may_stop_early = False
+        #: What this process is doing, until it is ready for records.
+        self.preparing: str | None = "starting"
         self._links: dict[int, Link] = {}
-        self._failing = threading.Lock()
-        self._has_begun = False
+        self._ending = threading.Lock()
+        self._has_begun = self._stops_cleanly = False
+        self._earlier_connections: Connections = set()
 
     def __enter__(self) -> "Cluster":
         return self
@@ -42,7 +49,7 @@ class Cluster:
             if self._has_begun:
                 time.sleep(0.2)  # For the cause, if Bytewax has noticed another's failure first.
                 self.fail(error)
-            self._failing.acquire()
+            self._ending.acquire()
             self._tell_all("failed", self._blamed(error))
         self._close()
 
@@ -53,115 +60,129 @@ class Cluster:
     def meet(self) -> None:
         """Process 0 waits here until the others have come this far."""
 
-    def request_stop(self) -> None:
-        self.is_stopping = True
-        self.stop()
-
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """Around the dataflow."""
         self._has_begun = True
         yield
 
+    def vouch(self) -> None:
+        """Return only if Bytewax, which unpickles what it is sent, is connected to no stranger."""
+
+    def stop_cleanly_from_now_on(self) -> None:
+        """Call this before anything happens that a restart would lose or repeat."""
+        if not self._stops_cleanly:
+            with self._ending:
+                self._stops_cleanly = True
+
+    def request_stop(self) -> None:
+        """Stop after a snapshot, or at once if there is nothing to save yet."""
+        with self._ending:
+            if not self._stops_cleanly:
+                self._halt(0 if self.may_stop_early else 1)
+        self.is_stopping = True
+        self.stop()
+
     def fail(self, error: StreamError | str) -> NoReturn:
         """The threads of a broken cluster never end, and would abort Python's own way out."""
-        self._failing.acquire()
+        self._ending.acquire()
         self._tell_all("failed", self._blamed(error))
         _log.error("error: %s", error)
         self._close()
         os._exit(1)
 
+    def _halt(self, status: int) -> NoReturn:
+        """End all processes now. Neither Numba nor a Kafka client can be interrupted."""
+        if self.process == 0:
+            self._tell_all("halt", status)
+        when = f"while {self.preparing}" if self.preparing else "before the first output"
+        if status:
+            _log.error("error: stopped %s; the output is incomplete", when)
+        else:
+            _log.warning("stopped %s; the same command goes on from here", when)
+        self._close()
+        os._exit(status)
+
+    def _connections(self) -> tuple[Connections, Connections]:
+        """Those from before the dataflow, and those made since."""
+        return self._earlier_connections, own_connections() - self._earlier_connections
+
     def _blamed(self, error: StreamError | str) -> str:
         """Text comes from another process."""
         return error if isinstance(error, str) else f"process {self.process}: {error}"
 
-    def _tell_all(self, kind: str, content: Any) -> None:
+    def _tell_all(self, kind: str, content: Any = None) -> None:
         for link in list(self._links.values()):
             link.send(kind, content)
 
+    def _join(self) -> None:
+        """Return once this process has all its links."""
+
     def _close(self) -> None:
         for link in list(self._links.values()):
-            link.close()
-
-    def _wait(self, is_over: Callable[[], Any], may_stop: bool = True) -> None:
-        deadline = time.monotonic() + JOIN_SECONDS
-        while not is_over():
-            if (self.is_stopping and may_stop) or time.monotonic() > deadline:
-                cause = "stopped" if self.is_stopping else f"gave up after {JOIN_SECONDS} s"
-                raise StreamError(f"{cause} while waiting for the other processes of the cluster")
-            time.sleep(0.02)
+            link.finish()
 
 
 class Leader(Cluster):
     """Process 0. `offer` makes the objects that another process may call, by their names."""
 
-    _may_stop_early = True
+    _is_on_one_machine = False
 
     def __init__(self, addresses: list[str]) -> None:
         super().__init__(addresses)
         self.offer: Callable[[], dict[str, Any]] = dict
         self._repeats = _Repeats()
-        self._problem: str | None = None
+        # Bytewax would wait for ever for processes that cannot reach each other.
+        cause = StreamError("the processes of the cluster cannot all reach each other")
+        self._deadline = threading.Timer(JOIN_SECONDS, self.fail, [cause])
 
     def __enter__(self) -> "Leader":
-        assert self.addresses
-        try:
-            place = _host_and_port(self.addresses[0])
-            family, *_, address = socket.getaddrinfo(*place, type=socket.SOCK_STREAM)[0]
-            listener = socket.create_server(address, family=family)
-        except OSError as error:
-            raise StreamError(f"cannot join the cluster: {self.addresses[0]}: {error}") from None
-        self._listener = listener
-        self._accepting = threading.Thread(target=self._accept, name="cluster", daemon=True)
-        self._accepting.start()
         _log.addFilter(self._repeats)
         return self
 
     def share(self, value: Any = None) -> Any:
-        self._wait(self._is_whole, self._may_stop_early)
+        self.preparing = _WAITING
+        self._join()
         self._tell_all("value", value)
         return value
 
     def meet(self) -> None:
-        for link in self._links.values():
-            link.inbox.get()
+        self._gather()
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
+        self._earlier_connections = own_connections()
+        self.meet()  # No port opens before all are ready to connect.
+        self._deadline.start()
+        self._tell_all("value")
         with super().running():
             yield
         self.meet()
 
-    def _is_whole(self) -> bool:
-        if self._problem:
-            raise StreamError(self._problem)
-        return not self._accepting.is_alive()
-
-    def _accept(self) -> None:
-        with self._listener, contextlib.suppress(OSError):
-            while len(self._links) < self.size - 1:
-                connected, _ = self._listener.accept()
-                if process := self._greeted(connected):
-                    self._links[process] = self._link(connected, process)
-                else:
-                    connected.close()
-
-    def _greeted(self, connected: socket.socket) -> int | None:
-        """None for anything but a process of this cluster, such as a probe of the port."""
-        with contextlib.suppress(OSError):
-            connected.settimeout(2)
-            greeting = connected.recv(len(_GREETING) + 4, socket.MSG_WAITALL)
-            process, size = int.from_bytes(greeting[-4:-2]), int.from_bytes(greeting[-2:])
-            if greeting[:-4] == _GREETING and size == self.size and process not in self._links:
-                return process
-            if greeting.startswith(b"ocp-stream"):
-                self._problem = (
-                    "the processes of this cluster need the same version and --addresses, and each "
-                    "its own --process-id"
+    def vouch(self) -> None:
+        earlier, new = zip(self._connections(), *self._gather(), strict=True)
+        self._deadline.cancel()
+        # Our own links show whether the two ends of a connection can be matched at all.
+        if not (self._is_on_one_machine or all(are_joined(earlier[0], e) for e in earlier[1:])):
+            _log.warning(
+                "the processes reach each other through a proxy or translated addresses, so "
+                "Bytewax's connections cannot be checked; let nothing else reach their ports"
+            )
+        # Bytewax makes one for each pair and no more, so a stranger's leaves a pair without.
+        elif not all(itertools.starmap(are_joined, itertools.combinations(new, 2))):
+            self.fail(
+                StreamError(
+                    "a program outside the cluster connected to it as it started; no record was "
+                    "exchanged, so start it again"
                 )
-        return None
+            )
+        self.stop_cleanly_from_now_on()
+        self._tell_all("value")
 
-    def _link(self, connected: socket.socket, process: int) -> Link:
+    def _gather(self) -> list[Any]:
+        return [link.inbox.get() for link in self._links.values()]
+
+    def _link(self, connection: Connection, process: int) -> None:
         offered = functools.cache(lambda: self.offer())
 
         def call(request: tuple[str, str, Any]) -> None:
@@ -177,12 +198,11 @@ class Leader(Cluster):
             _log.log(record[0], "%s", record[1], extra={"sender": process})
 
         handlers: Handlers = {"call": call, "log": log, "stop": lambda _: self.request_stop()}
-        return Link(connected, handlers, self.fail)
+        self._links[process] = Link(connection, handlers, self.fail)
 
     def _close(self) -> None:
         _log.removeFilter(self._repeats)
-        with contextlib.suppress(OSError):
-            self._listener.shutdown(socket.SHUT_RDWR)
+        self._deadline.cancel()
         super()._close()
 
 
@@ -201,18 +221,12 @@ class _Repeats(logging.Filter):
 
 
 class Follower(Cluster):
-    """Any other process. One that `is_child` was started by process 0, which already listens."""
-
-    def __init__(self, addresses: list[str], process: int, is_child: bool = False) -> None:
-        super().__init__(addresses, process)
-        self._is_child = is_child
+    """Any other process."""
 
     def share(self, value: Any = None) -> Any:
-        self._wait(self._connect, not self._is_child)
+        self.preparing = _WAITING
+        self._join()
         _log.addFilter(self._forward)
-        self.stop = self._ask_to_stop
-        if self.is_stopping:
-            self.stop()
         return self._links[0].inbox.get()
 
     def meet(self) -> None:
@@ -220,43 +234,40 @@ class Follower(Cluster):
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        # Bytewax waits a whole second if it finds that an earlier process does not listen yet.
-        time.sleep(0.03 * self.process)
+        self._earlier_connections = own_connections()
+        self.meet()
+        self._links[0].inbox.get()
+        self._await_turn()
         with super().running():
             yield
         self._links[0].finish()
         self._links[0].send("finished")
 
+    def vouch(self) -> None:
+        self._links[0].send("value", self._connections())
+        self._links[0].inbox.get()
+
+    def request_stop(self) -> None:
+        if self._links:
+            self._links[0].send("stop")
+        else:
+            super().request_stop()
+
     def remote(self, name: str) -> Any:
         """An object of process 0."""
         return Remote(self._links[0], name)
 
-    def _connect(self) -> bool:
-        assert self.addresses
-        try:
-            connected = socket.create_connection(_host_and_port(self.addresses[0]), timeout=5)
-            connected.sendall(_GREETING + self.process.to_bytes(2) + self.size.to_bytes(2))
-        except OSError:
-            if self._is_child:
-                self.fail(LOST)
-            return False
-        self._links[0] = Link(connected, {}, self.fail)
-        return True
+    def _await_turn(self) -> None:
+        """Bytewax waits a whole second if it finds that an earlier process does not listen yet."""
 
-    def _ask_to_stop(self) -> None:
-        # Not from the signal's handler, which may have interrupted another message.
-        threading.Thread(target=self._links[0].send, args=["stop"], daemon=True).start()
+    def _link(self, connection: Connection) -> None:
+        self._links[0] = Link(connection, {"halt": self._halt}, self.fail)
 
     def _forward(self, record: logging.LogRecord) -> bool:
         if record.levelno < logging.ERROR:
-            self._links[0].send("log", (record.levelno, record.getMessage()))
+            self._tell_all("log", (record.levelno, record.getMessage()))
         return True
 
     def _close(self) -> None:
         _log.removeFilter(self._forward)
         super()._close()
-
-
-def _host_and_port(address: str) -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
-    return host.strip("[]"), int(port)

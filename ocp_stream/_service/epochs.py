@@ -1,7 +1,6 @@
 """The one source of a run, which tells every process when a snapshot has been stored."""
 
 import time
-from collections.abc import Callable
 from datetime import datetime
 from typing import Any
 
@@ -16,7 +15,6 @@ class NewEpoch:
 class Epochs:
     def __init__(self, source: Reader | Rounds) -> None:
         self.source = source
-        self.on_start: Callable[[], None] = lambda: None
         self.polled_at: float | None = None
         self.stored_at = time.monotonic()
         self._is_new = True
@@ -27,7 +25,6 @@ class Epochs:
             return self.source.next_batch()
         self._is_new, self.stored_at = False, self.polled_at
         if is_first:  # Alone, so that every process hears it even if the run stops at once.
-            self.on_start()
             return [NewEpoch()]
         return [NewEpoch(), *self.source.next_batch()]
 

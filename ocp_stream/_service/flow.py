@@ -13,7 +13,8 @@ from ocp_stream._service.reading import read_own_partitions
 from ocp_stream._service.steps import Processes, SinkStep, SinkStepOfEachProcess, SourceStep
 from ocp_stream._service.storing import Store, add_store
 from ocp_stream._service.summary import Summary, count, count_fleet
-from ocp_stream._state.steps import FLOW, INPUT_STEP, OUTPUT_STEP
+from ocp_stream._state.rejected import RejectedRecords, as_json_lines
+from ocp_stream._state.steps import FLOW, INPUT_STEP, OUTPUT_STEP, REJECTED_STEP
 from ocp_stream.connectors import _reader
 from ocp_stream.connectors._cluster_reader import ClusterReader
 from ocp_stream.connectors._files import sink as file_sink
@@ -28,7 +29,7 @@ from ocp_stream.operators._shards import Host, run_shards
 
 @dataclasses.dataclass
 class Parts:
-    """What one process has opened. Only process 0 has the epochs and the summary."""
+    """What one process has opened. Only process 0 has the last three."""
 
     settings: Settings
     placement: Placement
@@ -38,19 +39,21 @@ class Parts:
     store: Store | None
     epochs: Epochs | None = None
     summary: Summary | None = None
+    rejected: RejectedRecords | None = None
 
 
 def build_flow(parts: Parts) -> Dataflow:
     flow, processes, outputs, store = Dataflow(FLOW), parts.processes, parts.outputs, parts.store
     guard = processes.guard
-    source = op.input(INPUT_STEP, flow, SourceStep(_reader.PART, parts.epochs, guard))
+    source = op.input(INPUT_STEP, flow, SourceStep(_reader.PART, parts.epochs, processes))
     host = Host(parts.placement, store.files if store else None, guard)
     results = run_shards(_records(source, parts), parts.settings, outputs.has_ids, host)
     progress = op.filter("read_until", source, lambda item: type(item) is ReadUntil)
-    fleet = watch_fleet(results, parts.settings, bool(store), "pages" in outputs.targets, progress)
+    fleet = watch_fleet(results, parts.settings, bool(store), progress=progress)
     held: list[Stream[Outgoing]] = []
     for name in outputs.targets:
         records, step = records_of(results, fleet, name), OUTPUT_STEP.format(name)
+        records = op.map(f"before_{name}", records, processes.about_to_write)
         if name in outputs.files:
             if processes.keys[1:]:
                 # Each process encodes its share, before that travels to the one that writes.
@@ -63,7 +66,11 @@ def build_flow(parts: Parts) -> Dataflow:
             op.output(step, records, SinkStepOfEachProcess(outputs.topic_writers[name], guard))
     if store:
         add_store(source, results, held, store, processes)
-    logged = {"errors", "alarms"} - set(outputs.targets)
+    if store and "errors" not in outputs.targets:
+        errors = records_of(results, fleet, "errors")
+        lines = op.map_value("encode_errors", errors, as_json_lines)
+        op.output(REJECTED_STEP, lines, SinkStep(file_sink.PART, parts.rejected, guard))
+    logged = {"errors", "alarms", "pages"} - set(outputs.targets)
     counts = op.map("count", results, lambda result: ("", count(result, logged)))
     of_fleet = op.map("count_fleet", fleet, lambda result: ("", count_fleet(result, logged)))
     summary = SinkStep("tally", parts.summary, guard)

@@ -1,9 +1,7 @@
-"""A connection between two processes of a cluster."""
+"""A connection between two processes of a cluster that trust each other."""
 
 import contextlib
-import os
 import queue
-import socket
 import threading
 from collections.abc import Callable
 from multiprocessing.connection import Connection
@@ -11,22 +9,16 @@ from typing import Any
 
 LOST = "another process of the cluster has stopped; restart them all"
 Handlers = dict[str, Callable[[Any], Any]]
-_KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 4}
 
 
 class Link:
     """One end of a connection, with a thread that acts on each message, by its kind."""
 
     def __init__(
-        self, connected: socket.socket, handlers: Handlers, fail: Callable[[str], Any]
+        self, connection: Connection, handlers: Handlers, fail: Callable[[str], Any]
     ) -> None:
-        connected.settimeout(None)
-        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        connected.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # A machine may vanish.
-        for option in _KEEPALIVE.keys() & vars(socket).keys():
-            connected.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), _KEEPALIVE[option])
-        self._socket, self._connection = connected, Connection(os.dup(connected.fileno()))
-        self._fail, self._sending, self._is_over = fail, threading.Lock(), False
+        self._connection, self._fail = connection, fail
+        self._sending, self._is_over = threading.Lock(), False
         self.inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._handlers: Handlers = handlers | {"value": self.inbox.put, "failed": fail}
         threading.Thread(target=self._listen, name="cluster", daemon=True).start()
@@ -38,12 +30,6 @@ class Link:
     def finish(self) -> None:
         """From now on, the other end may go."""
         self._is_over = True
-
-    def close(self) -> None:
-        self._is_over = True
-        with contextlib.suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)
-        self._socket.close()
 
     def _listen(self) -> None:
         with contextlib.suppress(EOFError, OSError):

@@ -1,10 +1,10 @@
-"""Prometheus metrics and a health check. No label ever holds a series' key."""
+"""Prometheus metrics and health checks. No label ever holds a series' key."""
 
 import contextlib
 import socket
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
@@ -35,21 +35,36 @@ _BY_ALPHA = {
 
 
 class Service:
-    """What one process can say about a run. Only process 0 has the epochs, and so the figures."""
+    """What one process can say about a run. Only process 0 gets the epochs, and so the figures.
 
-    def __init__(self, summary: Summary, epochs: Epochs | None, stored: bool) -> None:
-        self._summary, self._epochs, self._stored = summary, epochs, stored
+    `preparing` says what the process is doing until it is ready for records.
+    """
 
-    def trouble(self) -> str | None:
-        if self._epochs is None:
-            return None
-        polled_at = self._epochs.polled_at
+    def __init__(
+        self,
+        summary: Summary,
+        epochs: Epochs | None,
+        stored: bool,
+        preparing: Callable[[], str | None] = lambda: None,
+    ) -> None:
+        self._summary, self.epochs, self._stored = summary, epochs, stored
+        self._preparing = preparing
+
+    def stall(self) -> str | None:
+        """The one trouble that a restart may end."""
+        polled_at = self.epochs and self.epochs.polled_at
         if polled_at and time.monotonic() - polled_at > _STALLED_SECONDS:
             return f"the dataflow has not moved for {_STALLED_SECONDS} s"
-        return self._epochs.source.condition().trouble
+        return None
+
+    def trouble(self) -> str | None:
+        if trouble := self._preparing() or self.stall():
+            return trouble
+        return self.epochs.source.condition().trouble if self.epochs else None
 
     def collect(self) -> Iterator[Any]:
-        summary, epochs = self._summary, self._epochs
+        summary, epochs, text = self._summary, self.epochs, "1 if the health check passes."
+        yield GaugeMetricFamily("ocp_stream_healthy", text, int(self.trouble() is None))
         if epochs is None:
             return
         totals, alphas = summary.totals, summary.alphas
@@ -85,7 +100,6 @@ class Service:
             "pending_forecasts": ("Forecasts that wait for an outcome.", summary.gauge("pending")),
             "pending_outcomes": ("Outcomes that wait for a forecast.", summary.gauge("waiting")),
             "open_pages": ("Pages not cleared.", summary.gauge("open_pages")),
-            "healthy": ("1 if the health check passes.", int(self.trouble() is None)),
         }
         if self._stored:
             age: Any = time.monotonic() - epochs.stored_at
@@ -106,16 +120,18 @@ def serving(service: Service, host: str, port: int) -> Iterator[None]:
     registry = CollectorRegistry()
     registry.register(service)
     ProcessCollector(registry=registry)
+    checks = {"/healthz": service.trouble, "/livez": service.stall}
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
 
         def do_GET(self) -> None:
-            path, status, body = self.path.partition("?")[0], 404, b"try /metrics or /healthz\n"
+            path = self.path.partition("?")[0]
+            status, body = 404, b"try /metrics, /healthz or /livez\n"
             if path == "/metrics":
                 status, body = 200, generate_latest(registry)
-            elif path == "/healthz":
-                trouble = service.trouble()
+            elif path in checks:
+                trouble = checks[path]()
                 status, body = 503 if trouble else 200, f"{trouble or 'ok'}\n".encode()
             self.send_response(status)
             self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")

@@ -7,8 +7,9 @@ import re
 import signal
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from typing import IO, Any
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import IO
 
 from ocp_stream._errors import StreamError
 from ocp_stream._service.link import LOST
@@ -18,20 +19,44 @@ _consoles: list[IO[str]] = []
 
 @contextlib.contextmanager
 def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
-    """The first SIGTERM or Ctrl-C asks for a clean stop. A second one ends the process at once."""
+    """The first SIGTERM or Ctrl-C calls `stop`, in a thread. A second one ends the process.
+
+    Python's own handlers would wait for the main thread, which may be in a compiler or a client.
+    """
     signals = (signal.SIGTERM, signal.SIGINT)
+    reading, writing = os.pipe()
+    os.set_blocking(writing, False)
 
-    def handle(*_: Any) -> None:
-        for number in signals:
-            signal.signal(number, signal.SIG_DFL)
-        stop()
+    def watch() -> None:
+        with open(reading, "rb", buffering=0) as pipe:
+            numbers = (byte[0] for byte in iter(lambda: pipe.read(1), b"") if byte[0] in signals)
+            if next(numbers, None):
+                threading.Thread(target=stop, name="stop", daemon=True).start()
+            if second := next(numbers, None):
+                os._exit(128 + second)  # As PID 1, the default action would be to do nothing.
 
-    before = [signal.signal(number, handle) for number in signals]
+    threading.Thread(target=watch, name="signals", daemon=True).start()
+    wakeup_before = signal.set_wakeup_fd(writing)
+    before = [signal.signal(number, lambda *_: None) for number in signals]
     try:
         yield
     finally:
         for number, handler in zip(signals, before, strict=True):
             signal.signal(number, handler)
+        signal.set_wakeup_fd(wakeup_before)
+        os.close(writing)
+
+
+def is_open_ended(paths: Sequence[str], follows_topics: bool) -> bool:
+    """Whether a run goes on until it is stopped, or until a pipe is closed."""
+    return follows_topics or any(map(is_pipe, paths))
+
+
+def is_pipe(path: str) -> bool:
+    """Whether an input can be read only once."""
+    return path == "-" or (
+        os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+    )
 
 
 @contextlib.contextmanager

@@ -2,28 +2,31 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import os
-import threading
 from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+from bytewax.dataflow import Dataflow
 from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service.cluster import JOIN_SECONDS, Cluster
+from ocp_stream._service.cluster import Cluster
 from ocp_stream._service.epochs import Epochs
 from ocp_stream._service.flow import Parts, build_flow
 from ocp_stream._service.outputs import Outputs
-from ocp_stream._service.process import console, quiet_runtime, stopping_on_signals
+from ocp_stream._service.process import console, is_open_ended, is_pipe, quiet_runtime
 from ocp_stream._service.rounds import Rounds
 from ocp_stream._service.start import Start
 from ocp_stream._service.steps import Processes
 from ocp_stream._service.summary import Summary
+from ocp_stream._service.warm_up import warm_up
 from ocp_stream._state.folder import StateFolder
+from ocp_stream._state.rejected import RejectedRecords
 from ocp_stream.connectors._reader import Inputs
 from ocp_stream.engine._settings import Settings
 
@@ -49,8 +52,9 @@ class Run:
         #: Process 0 of a cluster reads and writes the files, and keeps the figures.
         self.leads = self.cluster.process == 0
         self.resumed = False
-        self.summary = Summary(self.settings, paging="pages" in self.outputs)
+        self.summary = Summary(self.settings, logs_pages=bool(self.metrics))
         self._epochs: Epochs | None = None
+        self._service: Any = None
         self._outputs = Outputs(
             self.outputs, self.inputs, self.overwrite, self.format, self.settings.quantiles
         )
@@ -67,11 +71,13 @@ class Run:
         os.environ.pop("BYTEWAX_DATAFLOW_API_ENABLED", None)
         cluster, folder = self.cluster, StateFolder(self.state) if self.state else None
         with contextlib.ExitStack() as stack:
+            self._serve_metrics(stack)
             what = self.inputs, self._outputs, self.settings, folder, self.exactly_once
             start = Start(*what, cluster, Processes(cluster), stack)
-            parts = self._lead(start, stack) if self.leads else self._follow(start, stack)
+            parts = self._lead(start) if self.leads else self._follow(start)
+            flow = build_flow(parts)
             with cluster.running():
-                self._run_flow(parts)
+                self._run_flow(flow, parts)
                 # All snapshots are stored, the last one too.
                 if parts.store:
                     parts.store.stored()
@@ -96,8 +102,12 @@ class Run:
     @property
     def _is_open_ended(self) -> bool:
         inputs = self.inputs
-        piped = not all(os.path.isfile(path) for path in inputs.paths)
-        return piped or bool(inputs.addresses and not inputs.until_end)
+        return is_open_ended(inputs.paths, bool(inputs.addresses) and not inputs.until_end)
+
+    @property
+    def _compiles_ahead(self) -> bool:
+        """Otherwise only what the records need is compiled, when they come."""
+        return self._is_open_ended or self.cluster.size > 1 or bool(self.metrics)
 
     def _holds_anything(self) -> bool:
         return bool(self.summary.gauge("series") or self.summary.gauge("waiting"))
@@ -113,50 +123,63 @@ class Run:
             return "all were rejected or empty" if totals["rejected"] or not self.resumed else None
         return None if self.state else "there are outcomes, but no forecast (--pred-col)"
 
-    def _lead(self, start: Start, stack: contextlib.ExitStack) -> Parts:
+    def _lead(self, start: Start) -> Parts:
+        cluster, is_piped = self.cluster, any(map(is_pipe, self.inputs.paths))
+        if is_piped:  # What is taken from a pipe cannot be read again, so none is before this.
+            self._compile(self.settings)
+        cluster.preparing = "opening the inputs and outputs"
         parts = start.open()
         assert parts.epochs
         self._epochs, self.resumed = parts.epochs, start.stored.positions is not None
         parts.summary, source = self.summary, parts.epochs.source
+        cluster.stop = lambda: setattr(source, "stopping", True)
         if isinstance(source, Rounds):
             self.summary.count_forwarded = lambda: source.forwarded
-        self._listen(stack)
+        if is_piped:
+            cluster.stop_cleanly_from_now_on()
+        else:
+            self._compile(self.settings)
         start.lead(parts)
-        self.cluster.stop = lambda: setattr(source, "stopping", True)
-        source.stopping = self.stopped
+        if start.folder and "errors" not in self.outputs:
+            parts.rejected = RejectedRecords(start.folder.path, start.stored.rejected)
+            self.summary.find_rejected = parts.rejected.whereabouts
+        if self._service:
+            self._service.epochs = parts.epochs
+        if self._compiles_ahead and cluster.size == 1:
+            cluster.stop_cleanly_from_now_on()
         return parts
 
-    def _follow(self, start: Start, stack: contextlib.ExitStack) -> Parts:
-        self._listen(stack)
-        return start.follow()
+    def _follow(self, start: Start) -> Parts:
+        parts = start.follow()
+        self._compile(parts.settings)
+        return parts
 
-    def _listen(self, stack: contextlib.ExitStack) -> None:
-        """For scrapes and signals."""
+    def _compile(self, settings: Settings) -> None:
+        if self._compiles_ahead:
+            before, self.cluster.preparing = self.cluster.preparing, "compiling"
+            warm_up(settings, self._outputs.has_ids)
+            self.cluster.preparing = before
+
+    def _serve_metrics(self, stack: contextlib.ExitStack) -> None:
         if self.metrics:
             from ocp_stream._service.metrics import Service, serving
 
-            service = Service(self.summary, self._epochs, bool(self.state))
-            stack.enter_context(serving(service, *self.metrics))
-        stack.enter_context(stopping_on_signals(self.cluster.request_stop))
+            preparing = functools.partial(getattr, self.cluster, "preparing")
+            self._service = Service(self.summary, None, bool(self.state), preparing)
+            stack.enter_context(serving(self._service, *self.metrics))
 
-    def _run_flow(self, parts: Parts) -> None:
+    def _run_flow(self, flow: Dataflow, parts: Parts) -> None:
         cluster, epochs = self.cluster, self._epochs
         with contextlib.ExitStack() as stack:
             on_screen = "-" in self.outputs.values() and os.isatty(1)
             stack.enter_context(quiet_runtime(lambda: parts.processes.failure))
-            if epochs and cluster.addresses:
-                # Bytewax would wait for ever for processes that cannot reach each other.
-                cause = StreamError("the processes of the cluster cannot all reach each other")
-                timer = threading.Timer(JOIN_SECONDS, cluster.fail, [cause])
-                epochs.on_start = stack.callback(timer.cancel)
-                timer.start()
             # Records that scroll past on the terminal would tear the bar apart.
             if epochs and console().isatty() and not on_screen:
                 stack.enter_context(self._progress(epochs))
             # A job that ends by itself has no one waiting on it, so it can snapshot less often.
             seconds = self.snapshot_seconds or (1 if self._is_open_ended else 5)
             cli_main(
-                build_flow(parts),
+                flow,
                 process_id=cluster.process if cluster.addresses else None,
                 addresses=cluster.addresses,
                 epoch_interval=timedelta(seconds=seconds),

@@ -40,6 +40,15 @@ class Processes:
                 self._cluster.fail(error)
             raise
 
+    def connected(self) -> None:
+        """Bytewax has connected the processes, and has not yet taken an item from any."""
+        self._cluster.vouch()
+        self._cluster.preparing = None
+
+    def about_to_write(self, item: Any) -> Any:
+        self._cluster.stop_cleanly_from_now_on()
+        return item
+
     def to_all(self, step: str, items: Stream[Any]) -> Stream[tuple[str, Any]]:
         keys = list(enumerate(self.keys))
         return op.flat_map(step, items, lambda item: [(key, (i, item)) for i, key in keys])
@@ -88,6 +97,14 @@ class _Writing(_Step):
 
 
 class SourceStep(_SinglePart, FixedPartitionedSource[Any, Any], StatefulSourcePartition[Any, Any]):
+    def __init__(self, part: str, opened: Any | None, processes: Processes) -> None:
+        super().__init__(part, opened, processes.guard)
+        self._processes = processes
+
+    def list_parts(self) -> list[str]:
+        self._processes.connected()  # Bytewax asks this once, while it builds the dataflow.
+        return super().list_parts()
+
     def next_batch(self) -> list[Any]:
         with self._caught():
             return self._opened.next_batch()

@@ -81,6 +81,8 @@ def count_fleet(result: FleetResult, logged: set[str]) -> Counts:
     raised += [("pages", page.scope) for page in result.pages if page.state == "raised"]
     # Under a name of their own, so that the series' alarms cannot crowd them out of the log.
     lines = {"fleet alarms": list(map(_line, result.alarms))} if "alarms" in logged else {}
+    if "pages" in logged:
+        lines["pages"] = [f"page: {_line(page)}" for page in result.pages]
     return Counts(dict(collections.Counter(raised)), {_FLEET: result.gauges}, lines)
 
 
@@ -95,10 +97,12 @@ def _where(position: dict[str, Any]) -> str:
 
 
 class Summary:
-    """The sink of `Counts`."""
+    """The sink of `Counts`. Pages are logged only where an alert can send someone to look."""
 
-    def __init__(self, settings: Settings, paging: bool = False) -> None:
-        self._paging, self._quantiles = paging, settings.quantiles
+    def __init__(self, settings: Settings, logs_pages: bool = False) -> None:
+        self._logs_pages, self._quantiles = logs_pages, settings.quantiles
+        #: Where rejected records are kept, if they have no output.
+        self.find_rejected: Callable[[], str] | None = None
         self.alphas, self.alarm_kinds = settings.alphas, settings.alarm_kinds
         self.totals: collections.Counter[Any] = collections.Counter()
         self.listeners: list[Callable[[], None]] = []
@@ -119,7 +123,8 @@ class Summary:
             self.totals.update(value.counts)
             self._gauges |= value.gauges
             for stream, lines in value.lines.items():
-                self._log_some(stream, lines)
+                if stream != "pages" or self._logs_pages:
+                    self._log_some(stream, lines)
         self.watch.see(value.sight for value in values if value.sight)
         for notify in self.listeners:
             notify()
@@ -139,9 +144,10 @@ class Summary:
             **self._quantile_line(),
             "alarms": self._alarms(),
         }
-        if self._paging:
-            raised = sum(totals["pages", scope] for scope in SCOPES)
-            lines["pages"] = f"{raised:,} raised, {self.gauge('open_pages'):,} open"
+        raised = sum(totals["pages", scope] for scope in SCOPES)
+        lines["pages"] = f"{raised:,} raised, {self.gauge('open_pages'):,} open"
+        if totals["rejected"] and self.find_rejected:
+            lines["errors"] = self.find_rejected()
         for name, (amount, meaning) in {
             "empty": (totals["empty"], "rows with nothing to calibrate, tombstones or deletes"),
             "pending": (self.gauge("pending"), "forecasts wait for their outcome"),
@@ -198,4 +204,7 @@ class Summary:
                 _log.warning("%s", printable(line))
             elif self._logged[stream] == _LINES_A_MINUTE + 1:
                 flag = stream.split()[-1]
-                _log.warning("there are more %s; --%s FILE gets them all", stream, flag)
+                kept = (
+                    f", {self.find_rejected()}" if flag == "errors" and self.find_rejected else ""
+                )
+                _log.warning("there are more %s%s; --%s FILE gets them all", stream, kept, flag)

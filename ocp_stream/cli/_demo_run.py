@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from river import datasets, time_series
 from river.drift.datasets import BrentSpotPrice
 
+from ocp_stream._service.process import stopping_on_signals
 from ocp_stream._service.run import Run
 from ocp_stream.connectors._reader import Inputs
 from ocp_stream.engine._settings import Settings
@@ -32,7 +33,9 @@ def run_demo(folder: Path) -> str:
         for key, points in _series().items():
             file.writelines(json.dumps(record) + "\n" for record in _forecasts(key, points))
     outputs = {"intervals": intervals, "alarms": alarms}
-    Run(Inputs([forecasts]), outputs, Settings.of(), overwrite=True).execute()
+    run = Run(Inputs([forecasts]), outputs, Settings.of(), overwrite=True)
+    with stopping_on_signals(run.cluster.request_stop):
+        run.execute()
     by_key, alarms_by_key = _by_key(intervals), _by_key(alarms)
     _draw(by_key, alarms_by_key).savefig(picture, dpi=100)
     write_report([intervals, alarms], report)

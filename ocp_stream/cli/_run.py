@@ -5,6 +5,8 @@ such as OCP_STREAM_STATE for --state, and the inputs by OCP_STREAM_INPUTS.
 """
 
 import argparse
+import contextlib
+import functools
 import logging
 import re
 import sys
@@ -12,10 +14,10 @@ from typing import Any
 
 from ocp_stream._errors import StreamError
 from ocp_stream._names import DEFAULT_METHOD, METHOD_NAMES, SIDES
-from ocp_stream._service.cluster import Cluster, Follower, Leader
-from ocp_stream._service.process import rare_collections
+from ocp_stream._service.cluster import Cluster
+from ocp_stream._service.process import is_open_ended, rare_collections, stopping_on_signals
+from ocp_stream._service.secret import DEFAULT_FILE
 from ocp_stream.cli import _flags, _given, _unused
-from ocp_stream.cli._logging import set_up_logging
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--intervals", default="-", metavar="OUT", help="default: standard output")
     add("--alarms", metavar="OUT", help="default: the first few go to the log")
     add("--pages", metavar="OUT", help="the alarms that are worth waking someone for")
-    add("--errors", metavar="OUT", help="rejected records; default: the first few go to the log")
+    add("--errors", metavar="OUT", help="rejected records; default: the newest are kept in --state")
     add("--expired", metavar="OUT", help="forecasts and outcomes that never met; default: counted")
     add("--format", choices=["jsonl", "csv", "avro"], default="jsonl", help=_FORMAT)
     add("--overwrite", action="store_true", help="replace output files that exist")
@@ -44,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("alarms and limits").add_argument
     add("--false-alarm-every", type=float, metavar="EVENTS", help="more is quieter (default: 1e6)")
-    add("--page-budget", metavar="N/DURATION", help="for --pages, in the long run (default: 10/1d)")
+    add("--page-budget", metavar="N/DURATION", help="in the long run (default: 10/1d)")
     add("--stale-after", metavar="DURATION", help="default: learned for each series")
     add("--expire-after", metavar="DURATION", help="drop series idle for this long")
     add("--max-pending", type=int, metavar="N", help=_PENDING)
@@ -55,11 +57,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--state", metavar="DIR", help="keep state here, and resume from it")
     add("--accept-model-change", action="store_true", help="let another column go on with it")
     add("--snapshot-every", metavar="DURATION", help="default: 1s; 5s for files or --until-end")
-    add("--metrics-port", type=int, metavar="PORT", help="serve /metrics and /healthz")
+    add("--metrics-port", type=int, metavar="PORT", help="serve /metrics, /healthz and /livez")
     add("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: 127.0.0.1")
     add("--processes", type=int, metavar="N", help="share the work on this machine (default: 1)")
     add("--addresses", metavar="HOST:PORT,...", help="of a cluster on several machines")
     add("--process-id", type=int, metavar="I", help="this one's place among those, from 0")
+    add("--secret-file", metavar="FILE", help=f"which they all share (default: {DEFAULT_FILE})")
 
     add = parser.add_argument_group("Kafka").add_argument
     add("--start", metavar="WHERE", help=_START)
@@ -94,19 +97,19 @@ def execute(args: argparse.Namespace) -> int:
     return _execute_in(cluster, args)
 
 
-def _execute_as_child(args: argparse.Namespace, addresses: list[str], process: int) -> int:
-    set_up_logging(args.log_level)
+def _execute_as_child(args: argparse.Namespace, cluster: Cluster) -> None:
     logging.getLogger("ocp_stream").handlers = [logging.NullHandler()]  # Process 0 logs for it.
-    args.process_id, args.metrics_port = process, None
+    args.process_id, args.metrics_port = cluster.process, None
     args.given.pop("metrics_host", None)
-    try:
-        return _execute_in(Follower(addresses, process, is_child=True), args)
-    except (StreamError, _flags.UsageError):
-        return 1
+    with contextlib.suppress(StreamError, _flags.UsageError):
+        _execute_in(cluster, args)
 
 
 def _execute_in(cluster: Cluster, args: argparse.Namespace) -> int:
-    with cluster, rare_collections():
+    paths = [name for name in args.inputs if "://" not in name]
+    follows_topics = paths != args.inputs and not args.until_end
+    cluster.may_stop_early = bool(args.state) or is_open_ended(paths, follows_topics)
+    with cluster, stopping_on_signals(cluster.request_stop), rare_collections():
         _flags.announce_compiling()
         with _flags.checking_usage():
             run = _run_from(args, cluster)
@@ -210,7 +213,7 @@ def _cluster_from(args: argparse.Namespace) -> Cluster:
             return Cluster()
         from ocp_stream._service.children import Parent
 
-        return Parent(args.processes, _execute_as_child, args)
+        return Parent(args.processes, functools.partial(_execute_as_child, args))
     if args.processes is not None:
         raise ValueError("--processes is for one machine, and cannot be combined with --addresses")
     addresses = re.split("[,;]", args.addresses or "")
@@ -221,4 +224,8 @@ def _cluster_from(args: argparse.Namespace) -> Cluster:
         raise ValueError("--addresses needs a different HOST:PORT for each process")
     if len(addresses) == 1:
         return Cluster()
-    return Follower(addresses, args.process_id) if args.process_id else Leader(addresses)
+    from ocp_stream._service.machines import FirstMachine, OtherMachine
+
+    if args.process_id:
+        return OtherMachine(addresses, args.process_id, args.secret_file)
+    return FirstMachine(addresses, args.secret_file)

@@ -34,8 +34,8 @@ def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) 
         args.exactly_once = False
     if args.exactly_once and not args.state:
         raise UsageError("--exactly-once needs --state DIR")
-    if "pages" not in outputs:
-        refuse_unused(args, "page_budget", "without --pages")
+    if args.addresses is None:
+        refuse_unused(args, "secret_file", "without --addresses")
     if args.metrics_port is None:
         refuse_unused(args, "metrics_host", "without --metrics-port")
     if not args.state and not topics:  # Offsets are committed at each snapshot, even without state.

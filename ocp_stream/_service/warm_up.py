@@ -1,0 +1,40 @@
+"""Compile a service's kernels before it reads anything, by running made-up records through them."""
+
+from typing import Any
+
+from ocp_stream.alarms._fleet import FEWEST_SERIES
+from ocp_stream.engine import _segments
+from ocp_stream.engine._encoding import FORMAT, STORED_STATE
+from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._fleet import FleetWatch
+from ocp_stream.engine._join import Join
+from ocp_stream.engine._routing import Routing, split
+from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._steps import Steps
+from ocp_stream.records._batch import Origin
+from ocp_stream.records._decode import Decoder
+from ocp_stream.records._fields import Layout
+
+_START, _STEP_SECONDS, _PAIRED_STEPS = 1_700_000_000, 60, 50
+
+
+def warm_up(settings: Settings, has_ids: bool) -> None:
+    engine, join, fleet = Engine(settings), Join(settings), FleetWatch(settings)
+    decoder = Decoder(Layout({"id": "id"} if has_ids else {}))
+    # The engine has one loop for paired records, and another for outcomes that come later.
+    paired = [item for step in range(_PAIRED_STEPS) for item in _records(step, y=step, y_pred=0.5)]
+    late = [*_records(_PAIRED_STEPS, y_pred=0.5), *_records(_PAIRED_STEPS, y=1.0)]
+    for items in (paired, late):
+        for _, part in split(join(decoder.from_items(items, Origin({}))), Routing(1)):
+            fleet.add(Steps.of(engine.process(part).steps, part.batch.keys), 0.0)
+    fleet.judge_all()
+    engine.sweep()
+    segment = _segments.read(engine.dump(engine.series()), FORMAT, settings, STORED_STATE)
+    Engine(settings).load(segment, 1)
+
+
+def _records(step: int, **values: float) -> list[tuple[str, dict[str, Any]]]:
+    """One for each of as many series as the fleet alarm needs."""
+    time = _START + step * _STEP_SECONDS
+    keys = map(str, range(FEWEST_SERIES))
+    return [(key, {"ts": time, "id": f"{key}/{step}", **values}) for key in keys]
