@@ -31,7 +31,7 @@ from sklearn.linear_model import SGDClassifier
 
 from benchmarks import sets as benchmark
 from flows import prediction_sets
-from ocp_stream import ACI, OSD, AdaptiveUP, Bands, ConformalClassifier, PretrainedUP
+from ocp_stream import ACI, OSD, UPOCP, AdaptiveUP, Bands, ConformalClassifier, PretrainedUP
 from ocp_stream.learners import _sets
 from ocp_stream.learners.metrics import (
     Coverage,
@@ -448,3 +448,13 @@ def test_the_flow_serves_sets_raises_an_alarm_and_survives_a_crash(tmp_path):
     assert raised in resumed
     assert resumed == [record for record in records if record["key"] == "south"][: len(resumed)]
     assert ["error" in record for key, record in output if key == "west"] == [True]
+
+
+def test_a_clone_takes_the_level_of_its_new_method_unless_one_was_given():
+    plain = ConformalClassifier(naive_bayes.GaussianNB())
+    for model in (plain, plain.clone(), pickle.loads(pickle.dumps(plain))):
+        clone = model.clone({"method": UPOCP(alpha=0.1)})
+        assert clone.confidence_level == 0.9
+        assert clone.clone({"method": UPOCP(alpha=0.2)}).confidence_level == 0.8
+    with pytest.raises(ValueError, match="disagree"):
+        plain.clone({"confidence_level": 0.8}).clone({"method": UPOCP(alpha=0.1)})

@@ -107,6 +107,14 @@ class Awaited:
         self._weigh_doubt(features, found)
         return found is not None
 
+    def learn_or_judge(self, x: Any, y_pred: Any, y: Any, ts: Any) -> None:
+        """For a row of a mini-batch, which has no turn. `y_pred` serves if none went out for it."""
+        if self.holds(x):
+            self.learn(x, y, ts)
+        else:
+            self.keep_issued()
+            self._method._learn_now(y_pred, y, ts)
+
     def _fresh(self) -> list[_Forecast]:
         """The forecasts since the last label, newest first."""
         fresh = []

@@ -5,11 +5,13 @@ import numbers
 from collections.abc import Hashable, Iterator
 from typing import Any
 
+import numpy as np
 from river import base
 
 from ocp_stream._checks import is_missing_value, warn
 from ocp_stream._pickling import Versioned
 from ocp_stream.learners._awaited import AwaitedSets
+from ocp_stream.learners._batches import if_wrapped_model_has, rows_of, values_of
 from ocp_stream.learners._keywords import keywords_for, named_by
 from ocp_stream.learners._probabilities import Opinion, opinion_of
 from ocp_stream.learners._sets import Sets
@@ -20,7 +22,7 @@ from ocp_stream.methods._score_method import ScoreMethod
 
 
 class _Unstated(float):
-    """The default level, which gives way to a method's own where a stated one would clash."""
+    """A level that nobody gave, which gives way to a method's own, in a clone too."""
 
 
 _USUAL_LEVEL = _Unstated(0.95)
@@ -124,6 +126,29 @@ class ConformalClassifier(Versioned, base.Wrapper, base.Classifier):
         elif not self._awaited.learn(x, y, None) and opinion:
             self._sets._learn_now(opinion, y)
 
+    @if_wrapped_model_has
+    def predict_many(self, X: Any, **kwargs: Any) -> Any:
+        """The classifier's labels for a mini-batch."""
+        return self.classifier.predict_many(X, **kwargs)
+
+    @if_wrapped_model_has
+    def predict_proba_many(self, X: Any, **kwargs: Any) -> Any:
+        """The classifier's own probabilities for a mini-batch."""
+        return self.classifier.predict_proba_many(X, **kwargs)
+
+    @if_wrapped_model_has
+    def learn_many(self, X: Any, y: Any, **kwargs: Any) -> None:
+        """Judge the set for each label of a mini-batch, and train the classifier on them all."""
+        rows = rows_of(X)
+        labels = [own.item() if isinstance(own, np.generic) else own for own in values_of(y, rows)]
+        for label in labels:
+            _check_label(label)
+        own = keywords_for(self.classifier, "learn_many", kwargs)
+        opinions = [self._opinion(x, {}, "learn_many") for x in rows]
+        self.classifier.learn_many(X, y, **own)
+        for x, opinion, label in zip(rows, opinions, labels, strict=True):
+            self._awaited.learn_or_judge(x, opinion, label, None)
+
     def _issue(self, x: dict, id: Hashable, kwargs: dict[str, Any], called: str) -> set[Any]:
         opinion = self._opinion(x, kwargs, called)
         labels = self._sets.issue(opinion, id).labels()
@@ -161,6 +186,8 @@ class ConformalClassifier(Versioned, base.Wrapper, base.Classifier):
         super().__setstate__(stored)
         if self.method is not None:
             vars(self)["method"] = self.method._as_template()
+        elif self.confidence_level == _USUAL_LEVEL:  # An older pickle does not say who gave it.
+            vars(self)["confidence_level"] = _USUAL_LEVEL
 
     def _assign(self, kind: type, name: str, value: Any) -> None:
         if name == "classifier":
@@ -186,6 +213,8 @@ class ConformalClassifier(Versioned, base.Wrapper, base.Classifier):
                     f"confidence_level={level:g} and the method's alpha={method.alpha:g} disagree: "
                     "they must add up to 1"
                 )
+        if isinstance(confidence_level, _Unstated):
+            level = _Unstated(level)
         vars(self).update(confidence_level=level, method=method, per_class=bool(per_class))
         self._sets = Sets(1 - level, method, per_class)
         self._awaited = AwaitedSets(self._sets)

@@ -8,6 +8,7 @@ from river import base
 from ocp_stream._checks import check_value, warn
 from ocp_stream._pickling import Versioned
 from ocp_stream.learners._awaited import Awaited
+from ocp_stream.learners._batches import if_wrapped_model_has, rows_of, values_of
 from ocp_stream.learners._keywords import keywords_for, named_by
 from ocp_stream.methods import Bands, Method
 from ocp_stream.methods._arguments import too_late, watch_arguments
@@ -114,6 +115,30 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
                 "intervals"
             )
         self.regressor.learn_one(x, y, **own)
+
+    @if_wrapped_model_has
+    def predict_many(self, X: Any, **kwargs: Any) -> Any:
+        """The regressor's forecasts for a mini-batch, against which its labels are judged."""
+        forecasts = self.regressor.predict_many(X, **kwargs)  # type: ignore[attr-defined]
+        for x, y_pred in zip(rows_of(X), values_of(forecasts), strict=True):
+            self._awaited.add(x, y_pred, None, False)
+        return forecasts
+
+    @if_wrapped_model_has
+    def learn_many(self, X: Any, y: Any, ts: Any = None, **kwargs: Any) -> None:
+        """Judge the interval for each label of a mini-batch, and train the regressor on them all.
+
+        `ts` has the time of each row, for a season that is a duration.
+        """
+        rows = rows_of(X)
+        labels = [check_value("y", label) for label in values_of(y, rows)]
+        times = [None] * len(rows) if ts is None else values_of(ts, rows)
+        own = keywords_for(self.regressor, "learn_many", kwargs)
+        forecasts = [self.regressor.predict_one(x) for x in rows]
+        # First, so that a batch which the regressor refuses leaves the intervals as they were.
+        self.regressor.learn_many(X, y, **own)  # type: ignore[attr-defined]
+        for row in zip(rows, forecasts, labels, times, strict=True):
+            self._awaited.learn_or_judge(*row)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
