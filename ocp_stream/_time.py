@@ -1,6 +1,7 @@
 """Timestamps and durations as seconds, however they are spelled."""
 
 import contextlib
+import dataclasses
 import math
 import numbers
 import re
@@ -47,6 +48,89 @@ _ZONE_HOURS = {
     **{"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9},
 }
 _ZONES = {name: hours * 3600 for name, hours in _ZONE_HOURS.items()}
+_DAY = 86_400
+#: The units that count days, each with its count for 1970, and those that divide a second.
+_DAY_UNITS, _SECOND_UNITS = {"days": 0, "excel": 25_569}, {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_YEAR_1, _YEAR_10000 = -62_135_596_800, 253_402_300_800
+_DECIMAL_COMMA, _THOUSANDS = re.compile(r"(?<=\d{4}),(?=\d+$)"), re.compile(r"\d\d\.\d{3}")
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeFormat:
+    """How a user says that times are written: a `strptime` pattern, or the unit of a number."""
+
+    text: str
+    #: Whether ISO 8601 is read too, since the format may be meant for another input.
+    or_iso: bool = False
+
+    @property
+    def is_unit(self) -> bool:
+        return self.text in _DAY_UNITS or self.text in _SECOND_UNITS
+
+    def check(self) -> None:
+        """Raises ValueError unless it gives a whole time."""
+        if self.is_unit:
+            return
+        letters = set(re.findall("%(.)", self.text))
+        if not letters & set("YyGcx"):
+            units = ", ".join([*_DAY_UNITS, *_SECOND_UNITS])
+            problem = f"must be {units} or a strptime pattern with a year, such as %d/%m/%Y"
+        elif "I" in letters and "p" not in letters:
+            problem = "needs %p beside %I, or else %H"
+        else:
+            try:
+                self._parsed(datetime(2024, 1, 15, tzinfo=UTC).strftime(self.text))
+                return
+            except (ValueError, re.error) as error:
+                problem = f"cannot be read by strptime ({error})"
+        raise ValueError(f"the time format {self.text!r} {problem}")
+
+    def read(self, raw_ts: Any) -> float:
+        """Seconds since 1970, or NaN if the timestamp does not fit."""
+        if isinstance(raw_ts, date):
+            return parse_time(raw_ts)[0]
+        if type(raw_ts) not in (str, int, float) or len(text := str(raw_ts).strip()) > _LONGEST_TS:
+            return math.nan
+        with contextlib.suppress(ValueError, OverflowError):
+            return self._counted(text) if self.is_unit else self._parsed(text)
+        if text.endswith(".0"):  # A frame writes whole numbers so, once one is missing.
+            return self.read(text[:-2])
+        with contextlib.suppress(ValueError):
+            if self.or_iso and text[4:5] == "-":
+                return parse_time(datetime.fromisoformat(text))[0]
+        return math.nan
+
+    def written(self, moment: datetime) -> str | float:
+        if self.text in _DAY_UNITS:
+            count = moment.timestamp() / _DAY + _DAY_UNITS[self.text]
+        elif self.text in _SECOND_UNITS:
+            microseconds = (moment - _EPOCH) // timedelta(microseconds=1)
+            count, rest = divmod(microseconds * int(_SECOND_UNITS[self.text]), 10**6)
+            count += rest and rest / 10**6
+        else:
+            return moment.strftime(self.text)
+        return int(count) if count == int(count) else count
+
+    def _counted(self, text: str) -> float:
+        count = float(_DECIMAL_COMMA.sub(".", text) if "," in text else text)
+        if self.text in _SECOND_UNITS:
+            seconds = count / _SECOND_UNITS[self.text]
+        elif _THOUSANDS.fullmatch(text):
+            raise ValueError("the point may part thousands")
+        else:  # Rounded, since an hour is no exact fraction of a day.
+            seconds = float(round((count - _DAY_UNITS[self.text]) * _DAY))
+        return seconds if _YEAR_1 <= seconds < _YEAR_10000 else math.nan
+
+    def _parsed(self, text: str) -> float:
+        pattern = self.text
+        # Without a day of the week, strptime ignores the week.
+        if re.search("%[UVW]", pattern) and not re.search("%[aAuwdj]", pattern):
+            text, pattern = f"{text} {int('%U' not in pattern)}", f"{pattern} %w"
+        return parse_time(datetime.strptime(text, pattern))[0]
+
+
+#: What is known of how times are written: their format, or `dmy`, `mdy` or `ymd`, or nothing.
+Spelling = TimeFormat | str | None
 
 
 def parse_duration(duration: str | float | timedelta, name: str) -> float:
@@ -86,12 +170,14 @@ def parse_lead(lead: Any) -> float:
     return total + 3600 * hours + 60 * minutes + seconds
 
 
-def parse_time(raw_ts: Any, date_order: str | None = None) -> tuple[float, int]:
+def parse_time(raw_ts: Any, spelling: Spelling = None) -> tuple[float, int]:
     """Seconds since 1970 and the kind of the timestamp, or UNKNOWN. Without a zone it is UTC."""
-    if date_order == "ymd" and (moment := compact_date(raw_ts)):
+    if isinstance(spelling, TimeFormat):
+        return UNKNOWN if math.isnan(seconds := spelling.read(raw_ts)) else (seconds, DATE)
+    if spelling == "ymd" and (moment := compact_date(raw_ts)):
         return parse_time(moment)
     if isinstance(raw_ts, str):
-        return _parse_text(raw_ts.strip(), date_order)
+        return _parse_text(raw_ts.strip(), spelling)
     if isinstance(raw_ts, datetime):
         return (raw_ts - (_EPOCH if raw_ts.tzinfo else _NAIVE_EPOCH)).total_seconds(), DATE
     if isinstance(raw_ts, date):
@@ -102,7 +188,7 @@ def parse_time(raw_ts: Any, date_order: str | None = None) -> tuple[float, int]:
             return UNKNOWN
         form = sum(abs(number) >= limit for limit in _FORM_LIMITS)
         return float(number) / 1000.0**form, int(form)
-    return UNKNOWN if raw_ts is None else _parse_text(str(raw_ts), date_order)
+    return UNKNOWN if raw_ts is None else _parse_text(str(raw_ts), spelling)
 
 
 def date_orders(raw_ts: Any) -> set[str] | None:
@@ -177,7 +263,7 @@ def _parse_loosely(text: str) -> tuple[float, int]:
 
 
 def parse_times(
-    raw_times: list[Any], date_order: str | None = None, forms_of: Callable[..., Any] | None = None
+    raw_times: list[Any], spelling: Spelling = None, forms_of: Callable[..., Any] | None = None
 ) -> tuple[Any, Any]:
     """`parse_time` of many timestamps, as two arrays. Each distinct one is read once.
 
@@ -186,11 +272,11 @@ def parse_times(
     distinct = list(dict.fromkeys(raw_times))
     parsed = np.empty((2, len(distinct)))
     try:
-        parsed[0], parsed[1] = _parse_alike(distinct, date_order)
+        parsed[0], parsed[1] = _parse_alike(distinct, spelling)
     except (ValueError, TypeError, OverflowError):
-        parsed.T[:] = [parse_time(raw_ts, date_order) for raw_ts in distinct]
+        parsed.T[:] = [parse_time(raw_ts, spelling) for raw_ts in distinct]
     if forms_of:
-        parsed[1] = forms_of(distinct, *parsed, date_order)
+        parsed[1] = forms_of(distinct, *parsed, spelling)
     if 1 < len(distinct) < len(raw_times):
         place = dict(zip(distinct, range(len(distinct)), strict=True))
         parsed = parsed[:, np.fromiter(map(place.__getitem__, raw_times), np.intp, len(raw_times))]
@@ -198,8 +284,10 @@ def parse_times(
     return seconds, forms
 
 
-def _parse_alike(raw_times: list[Any], date_order: str | None) -> tuple[Any, int]:
+def _parse_alike(raw_times: list[Any], spelling: Spelling) -> tuple[Any, int]:
     """The quick way, for timestamps that are all ISO dates or all plain numbers."""
+    if isinstance(spelling, TimeFormat):
+        raise TypeError
     if (
         raw_times
         and isinstance(raw_times[0], str)
@@ -209,6 +297,6 @@ def _parse_alike(raw_times: list[Any], date_order: str | None) -> tuple[Any, int
         epoch = _EPOCH if moments[0].tzinfo else _NAIVE_EPOCH
         return [(moment - epoch).total_seconds() for moment in moments], DATE
     seconds = np.fromiter(map(float, raw_times), np.float64, len(raw_times))
-    if date_order == "ymd" or not (np.abs(seconds) < _FORM_LIMITS[0]).all():
+    if spelling == "ymd" or not (np.abs(seconds) < _FORM_LIMITS[0]).all():
         raise ValueError
     return seconds, NUMBER

@@ -8,12 +8,13 @@ import functools
 import itertools
 import math
 import re
+import zlib
 from datetime import UTC, date, datetime, timedelta, timezone
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocp_stream._time import DATE, NUMBER, parse_time
+from ocp_stream._time import DATE, NUMBER, Spelling, TimeFormat, parse_time
 
 #: The bits of a form that hold what `parse_time` gives. With no others, a date is ISO 8601 in UTC.
 KIND = 7
@@ -81,23 +82,38 @@ class _Form(NamedTuple):
 
 
 _SHIFTS = (0, 3, 5, 12, 18, 22, 30)
+# A form with this bit has the checksum of a `TimeFormat` in place of a date, a clock and a zone.
+_BY_FORMAT, _CHECKSUM = 1 << _SHIFTS[-1], (1 << _SHIFTS[5]) - (1 << _SHIFTS[2])
+_formats: dict[int, TimeFormat] = {}
 
 
-def forms_of(raw_times: list[Any], seconds: Any, kinds: Any, date_order: str | None) -> Any:
+def register_format(text: str) -> int:
+    """Let `format_time` write by a format in this process, and return the bits that name it."""
+    checksum = zlib.crc32(text.encode(errors="replace")) & _CHECKSUM
+    _formats[checksum] = TimeFormat(text)
+    return _BY_FORMAT | checksum
+
+
+def forms_of(raw_times: list[Any], seconds: Any, kinds: Any, spelling: Spelling) -> Any:
     """The form of each timestamp, given what `parse_time` made of it."""
+    if isinstance(spelling, TimeFormat):
+        bits, pairs = register_format(spelling.text), zip(raw_times, seconds.tolist(), strict=True)
+        return np.array([_form_by(spelling, bits, *timestamp) for timestamp in pairs])
     types = set(map(type, raw_times))
     if not (kinds == DATE).any() and (types == {str} or str not in types):
         return kinds + _Form(0, _AS_TEXT).packed() * (types == {str})
     if types == {str} and (kinds == DATE).all() and _are_alike(raw_times):
-        return _form_of(raw_times[0], seconds[0], DATE, date_order)
+        return _form_of(raw_times[0], seconds[0], DATE, spelling)
     each = zip(raw_times, seconds.tolist(), kinds.astype(int).tolist(), strict=True)
-    return np.array([_form_of(*timestamp, date_order) for timestamp in each])
+    return np.array([_form_of(*timestamp, spelling) for timestamp in each])
 
 
 def format_time(seconds: float, form: int) -> Any:
     """The inverse of `parse_time`. A time that its form cannot express is ISO 8601 in UTC."""
     if math.isnan(seconds):
         return None
+    if form & _BY_FORMAT:
+        return _written_by_format(seconds, form)
     own = _Form.of(form)
     if own.kind != DATE:
         number = seconds * 1000.0**own.kind
@@ -114,6 +130,37 @@ def format_time(seconds: float, form: int) -> Any:
             return int(text) if own.type == _AS_NUMBER else text
         return _moment(seconds, _Form(DATE)).isoformat().replace("+00:00", "Z")
     return seconds
+
+
+def _form_by(given: TimeFormat, bits: int, raw_ts: Any, seconds: float) -> int:
+    if math.isnan(seconds):
+        return NUMBER
+    is_text, offset = isinstance(raw_ts, str), 0
+    may_be_iso = is_text and given.or_iso and raw_ts[4:5] == "-"
+    if isinstance(raw_ts, date) or (may_be_iso and math.isnan(TimeFormat(given.text).read(raw_ts))):
+        return _form_of(raw_ts, seconds, DATE, None)
+    if is_text and "%z" in given.text and (zone := _OFFSET.search(raw_ts)):
+        offset = _quarters(zone)
+    return bits | _plain_form(is_text, offset)
+
+
+@functools.cache
+def _plain_form(is_text: bool, offset: int) -> int:
+    return _Form(DATE, _AS_TEXT if is_text else _AS_NUMBER, offset=offset).packed()
+
+
+def _written_by_format(seconds: float, form: int) -> Any:
+    own, given = _Form.of(form), _formats.get(form & _CHECKSUM)
+    with contextlib.suppress(OverflowError, ValueError):
+        if given and abs(given.read(written := given.written(_moment(seconds, own))) - seconds) < 1:
+            if own.type == _AS_TEXT:
+                return str(written)
+            return int(written) if isinstance(written, str) else written
+    return format_time(seconds, DATE)
+
+
+def _quarters(zone: re.Match[str]) -> int:
+    return (int(zone[2]) * 4 + int(zone[3] or 0) // 15) * (-1 if zone[1] == "-" else 1)
 
 
 def _are_alike(texts: list[str]) -> bool:
@@ -136,7 +183,7 @@ def _form_of(raw_ts: Any, seconds: float, kind: int, date_order: str | None) -> 
     text = str(raw_ts).strip()
     forms = _forms_like(text.translate(_ZEROED))
     if forms and _ZONES[forms[0].zone].startswith("{") and (zone := _OFFSET.search(text)):
-        quarters = (int(zone[2]) * 4 + int(zone[3] or 0) // 15) * (-1 if zone[1] == "-" else 1)
+        quarters = _quarters(zone)
         forms = [form._replace(offset=quarters) for form in forms if abs(quarters) < 96]
     if len({form.date for form in forms}) > 1:  # The day may come first or not, and lack its 0.
         with contextlib.suppress(OverflowError):

@@ -12,7 +12,7 @@ import threading
 import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import parse_qs, unquote, urlsplit
 
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference, SchemaRegistryClient
@@ -131,16 +131,64 @@ def gate(url, login=None, pem=None):
 
         do_POST = do_GET
 
-        def log_message(self, *_):
-            """Its lines would mix with those of the command."""
+    with _serving(Handler, pem) as server:
+        server.status = None
+        server.url = f"http{'s' * bool(pem)}://127.0.0.1:{server.server_port}{target.path}"
+        yield server
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+
+@contextlib.contextmanager
+def contexts(subjects):
+    """A registry with Confluent's contexts, which Apicurio lacks, for the Avro schemas given.
+
+    `subjects` has the id, the schema and the references of each, such as `:.staging:demand-value`.
+    """
+
+    def found(path, query, sent):
+        if path[0] == "schemas":
+            having = [name for name in subjects if subjects[name][0] == int(path[2])]
+            named = [name for name in having if [name.rpartition(":")[2]] == query.get("subject")]
+            return next(iter(named or [name for name in having if name[0] != ":"]), None)
+        if sent and path[-1] == "versions":
+            references = [(own["name"], own["subject"]) for own in sent.get("references", ())]
+            subjects[path[1]] = 100 + len(subjects), json.loads(sent["schema"]), references
+        return path[1] if path[1] in subjects else None
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            url, sent = (
+                urlsplit(self.path),
+                self.rfile.read(int(self.headers["Content-Length"] or 0)),
+            )
+            path = unquote(url.path).strip("/").split("/")
+            answer = {"error_code": 40401, "message": "not found"}
+            if subject := found(path, parse_qs(url.query), sent and json.loads(sent)):
+                schema_id, schema, references = subjects[subject]
+                answer = {"subject": subject, "version": 1, "id": schema_id}
+                answer["schema"] = json.dumps(schema)
+                answer["references"] = [
+                    {"name": n, "subject": s, "version": 1} for n, s in references
+                ]
+            body = json.dumps(answer).encode()
+            self.send_response(200 if subject else 404)
+            self.send_header("Content-Length", len(body))
+            self.end_headers()
+            self.wfile.write(body)
+
+        do_POST = do_GET
+
+    with _serving(Handler) as server:
+        yield f"http://127.0.0.1:{server.server_port}"
+
+
+@contextlib.contextmanager
+def _serving(handler, pem=None):
+    handler.log_message = lambda *_: None  # Its lines would mix with those of the command.
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         if pem:
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
             context.load_cert_chain(pem)
             server.socket = context.wrap_socket(server.socket, server_side=True)
-        server.status = None
-        server.url = f"http{'s' * bool(pem)}://127.0.0.1:{server.server_port}{target.path}"
         threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         try:
             yield server

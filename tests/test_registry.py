@@ -1,16 +1,18 @@
 """Avro, Protobuf and JSON Schema, from confluent-kafka's serializers and a real registry."""
 
 import decimal
+import io
 import json
 import logging
 import re
 import shlex
 import signal
 import sys
-from datetime import date, datetime
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 import bytewax.operators as op
+import fastavro
 import msgspec
 import pytest
 from bytewax.dataflow import Dataflow
@@ -21,15 +23,24 @@ from hypothesis import strategies as st
 
 import ocp_stream.operators as ocp
 from deploy.local_kafka import free_port
-from ocp_stream.connectors import KafkaOptions, KafkaSink, Layout
+from ocp_stream.connectors import KafkaOptions, KafkaSink, Layout, RecordSource
 from ocp_stream.connectors._registry import outputs
 from ocp_stream.records._batch import REJECTED, Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._limits import MAX_RECORD_BYTES
 from ocp_stream.records._message_keys import KeyNames
 from ocp_stream.records._unpack import Parser
-from tests.helpers import Fleet, by_key, eventually, finished, line_count, read_jsonl, started
-from tests.registries import FLAT, JSON_SCHEMA, compiled, gate, logical, record
+from tests.helpers import (
+    Fleet,
+    by_key,
+    eventually,
+    finished,
+    jsonl,
+    line_count,
+    read_jsonl,
+    started,
+)
+from tests.registries import FLAT, JSON_SCHEMA, compiled, contexts, gate, logical, record
 from tests.shapes import apart, hour, millis, numbers, plain, without
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -43,6 +54,7 @@ package plant;
 import "google/protobuf/timestamp.proto";
 import "google/protobuf/wrappers.proto";
 import "google/type/date.proto";
+import "google/type/datetime.proto";
 import "site.proto";
 message Sale { string key = 1; google.type.Date ts = 2; int32 y = 3; double y_pred = 4; }
 message Outer {
@@ -56,6 +68,7 @@ message Outer {
     map<int32, Site> others = 6;
   }
 }
+message Visit { google.type.DateTime ts = 1; int32 y = 2; }
 """
 
 
@@ -77,7 +90,7 @@ def run(cli, kafka, registry):
 
 @pytest.fixture(scope="module")
 def framed(registry):
-    return KafkaOptions(schema_registry=registry.url)._framed
+    return KafkaOptions(schema_registry=registry.url)._framed.of_topic("demand")[1]
 
 
 def decoded(framed, *values):
@@ -90,6 +103,155 @@ def reading(messages, own):
     site, ts = {"name": own["key"]}, datetime.fromisoformat(own["ts"])
     y_pred = {"value": own["y_pred"]} if "y_pred" in own else None
     return messages.Outer.Reading(site=site, ts=ts, y=own.get("y"), y_pred=y_pred)
+
+
+def avro_message(schema_id, schema, value):
+    body = io.BytesIO()
+    fastavro.schemaless_writer(body, schema, value)
+    return b"\0" + schema_id.to_bytes(4) + body.getvalue()
+
+
+def test_one_id_in_two_contexts_means_each_topics_own_schema(cli, kafka):
+    """So it does in their keys and references, and in the key of the output."""
+    topics, output, subjects = [kafka.topic(1), kafka.topic(1)], kafka.topic(1), {}
+    keys = [record("Key", site="string"), record("Key", unused="null", place="string")]
+    for topic, context, key, site, order in zip(
+        topics, ["", ":.staging:"], keys, ["oven", "kiln"], [1, -1], strict=True
+    ):
+        row = record(
+            "Row", **dict([("ts", "string"), *[("y", "double"), ("y_pred", "double")][::order]])
+        )
+        subjects[f"{context}{topic}-value"] = 1, record(after="Row"), [("Row", "row")]
+        subjects |= {f"{context}row": (2, row, []), f"{context}{topic}-key": (3, key, [])}
+        raw = avro_message(3, key, {"site": site, "place": site})
+        rows = [{"after": own} for own in PLAIN if own["key"] == site]
+        kafka.produce(topic, [(raw, avro_message(1, record(after=row), own)) for own in rows])
+    with contexts(subjects) as url:
+        flags = [*map(kafka.url, topics), "--schema-registry", url, "--y-col", "after.y"]
+        assert by_key(cli("run", *flags, "--until-end").records) == by_key(EXPECTED)
+        assert re.search(
+            rf"'kiln' .* {PLAIN[1]['y_pred']} +{PLAIN[1]['y']}", cli("peek", *flags).out
+        )
+        written = ["--intervals", kafka.url(output), "--format", "avro", "--until-end"]
+        assert cli("run", *flags[1:], *written).status == 0
+    schema_id, schema, _ = subjects[f"{output}-key"]
+    assert schema == keys[1]
+    assert {own.key() for own in kafka.messages(output)} == {
+        avro_message(schema_id, schema, {"place": "kiln"})
+    }
+
+
+@pytest.mark.parametrize("kind", ["avro", "protobuf"])
+def test_the_key_of_an_avro_output_is_registered(run, kafka, registry, messages, kind):
+    output, site = kafka.topic(1), type(messages.Outer.Reading().site)
+    if kind == "avro":
+        key = registry.avro(record(name="string"))({"name": "oven"})
+    else:
+        key = registry.protobuf(site)(site(name="oven"))
+    sent = [(key, json.dumps(without(own, "key"))) for own in PLAIN[::2]]
+    assert run(sent, "--intervals", kafka.url(output), "--format", "avro").status == 0
+    assert {own.key() for own in kafka.messages(output)} == {key}
+    assert registry.client.get_latest_version(f"{output}-key").schema_id == int.from_bytes(key[:5])
+
+
+def test_avro_has_the_time_that_a_format_gives(kafka, registry):
+    flow, topic, layout = Dataflow("avro"), kafka.topic(1), Layout(time_format="days")
+    source = RecordSource(jsonl("in", [{"ts": 20_240, "residual": 1}]), layout=layout)
+    out = ocp.calibrate_batches("ocp", op.input("in", flow, source))
+    options = KafkaOptions(schema_registry=registry.url)
+    op.output("out", out.intervals, KafkaSink(kafka.url(topic), options, "avro", layout))
+    run_main(flow)
+    (own,) = registry.read(kafka.messages(topic))
+    assert (own["ts"], own["time"]) == ("20240", datetime(2025, 6, 1, tzinfo=UTC))
+
+
+@pytest.mark.parametrize(
+    ("unit", "ticks"), [("millis", 10**3), ("micros", 10**6), ("nanos", 10**9)]
+)
+def test_a_local_timestamp_has_no_zone(framed, registry, unit, ticks):
+    frame = registry.frame(record(ts=logical("long", f"local-timestamp-{unit}"), y="int"))
+    body = avro_message(1, record(ts="long", y="int"), {"ts": 1_746_493_200 * ticks, "y": 1})[5:]
+    assert decoded(framed, frame + body).raw_ts == ["2025-05-06T01:00:00"]
+
+
+def test_a_protobuf_date_time_is_iso_text(framed, registry, messages):
+    day, write = {"year": 2025, "month": 5, "day": 6, "hours": 7}, registry.protobuf(messages.Visit)
+    zones = [{}, {"utc_offset": {"seconds": -9000}}, {"time_zone": {"id": "Europe/Paris"}}]
+    zones += [{"utc_offset": {}, "nanos": 5 * 10**8}, {"time_zone": {"id": "Nowhere"}}]
+    batch = decoded(framed, *(write(messages.Visit(ts=day | zone, y=1)) for zone in zones))
+    ends = ["", "-02:30", "+02:00", ".500000Z"]
+    assert batch.raw_ts[:4] == [f"2025-05-06T07:00:00{end}" for end in ends]
+    assert batch.values["status"].tolist() == [0, 0, 0, 0, REJECTED]
+
+
+def test_the_indexes_of_a_schema_in_text_count_declared_messages(framed, registry):
+    """As Java's serializer counts them."""
+    text = """syntax = "proto3"; message Outer {
+        map<string, double> extra = 1;
+        message First { int32 y = 1; int32 ts = 2; }
+        message Second { int32 y_pred = 1; int32 ts = 2; }
+    }"""
+    frame, body = registry.frame(text, "PROTOBUF"), b"\x08\x07\x10\x01"
+    values = decoded(framed, frame + b"\4\0\0" + body, frame + b"\4\0\2" + body).values
+    assert (values["y"][0], values["y_pred"][1]) == (7, 7)
+
+
+def sales(registry, messages, rows):
+    """Messages with plain proto3 fields, from a day, an outcome and a forecast."""
+    write = registry.protobuf(messages.Sale)
+    days = [date(2025, 1, 1) + timedelta(days=row[0]) for row in rows]
+    times = [{"year": day.year, "month": day.month, "day": day.day} for day in days]
+    pairs = zip(times, rows, strict=True)
+    return [
+        write(messages.Sale(key="a", ts=ts, y=y, y_pred=y_pred)) for ts, (_, y, y_pred) in pairs
+    ]
+
+
+UPDATED = [(day, y, 5.5) for day in range(9) for y in (None, 1 + day)]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        UPDATED,
+        [*((day, 4, 5.5) for day in range(-50, 0)), *UPDATED],
+        [row for day in range(9) for row in ((day, None, 5.5), (day, 4, None))],
+        [(day, None, 5.5) for day in range(200)],
+        [(-1, 4, 5.5), *((30_000 + day, None, 5.5) for day in range(3))],
+    ],
+    ids=["updated", "after a snapshot", "in turns", "only forecasts", "still to come"],
+)
+def test_a_plain_outcome_that_comes_apart_from_its_forecast_is_refused(
+    run, registry, messages, rows
+):
+    outcome = run(sales(registry, messages, rows))
+    assert "optional.for.nullables" in outcome.refusal() and not outcome.out
+
+
+def test_plain_zeros_beside_a_topic_of_outcomes_are_refused(cli, kafka, registry, messages):
+    forecasts = [(None, own) for own in sales(registry, messages, UPDATED[::2])]
+    outcomes = [{"key": "a", "ts": "2025-01-01", "y": 3}]
+    urls = [kafka.url(kafka.produce(kafka.topic(1), own)) for own in (forecasts, outcomes)]
+    outcome = cli("run", *urls, "--until-end", *registry.flags)
+    assert "optional.for.nullables" in outcome.refusal()
+
+
+def test_missing_says_what_a_plain_zero_is(run, registry, messages):
+    records = run(sales(registry, messages, UPDATED), "--missing", 0).records
+    assert [own["y"] for own in records] == [y for _, y, _ in UPDATED]
+    day = {"year": 2025, "month": 5, "day": 6}
+    sent = [json.dumps({"ts": "2025-05-06T00:00:00", "y_pred": 2})]
+    sent.append(registry.protobuf(messages.Visit)(messages.Visit(ts=day, y=0)))
+    assert "optional.for.nullables" in run(sent).refusal()
+    assert run(sent, "--missing", "null").records[-1]["y"] == 0
+
+
+def test_paired_plain_messages_keep_their_true_zeros(run, registry, messages):
+    rows = [(day, 3 * (day % 5 == 4), day % 2 / 2) for day in range(300)]
+    rows.insert(101, (100, 2, 0.5))  # One 0 is corrected.
+    assert [own["y"] for own in run(sales(registry, messages, rows)).records] == [
+        r[1] for r in rows
+    ]
 
 
 def test_schemas_and_formats_may_change_midway(run, registry, client):
@@ -171,7 +333,7 @@ def test_a_plain_protobuf_number_that_is_absent_is_0(run, registry, messages):
 
 
 def test_a_protobuf_schema_that_was_registered_as_text(run, registry, messages):
-    """As Java's serializer registers it."""
+    """Here with indexes that count the entries of a map, as Python's serializer writes them."""
     frame = registry.frame(READING, "PROTOBUF", [registry.refer("site.proto", SITE, "PROTOBUF")])
     write = registry.protobuf(messages.Outer.Reading)
     sent = [frame + write(reading(messages, own))[5:] for own in PLAIN]

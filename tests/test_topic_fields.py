@@ -131,8 +131,8 @@ def test_a_field_that_is_renamed_midway_is_still_read(caplog, old, new, before):
     assert Topic(topic.positions, key="site").read(renamed) == [("a", 9, 2, 3)]
 
 
-def test_zeros_that_stand_for_absent_values_are_pointed_out(caplog):
-    Topic().read(
-        *[{"ts": t // 2, "y": 5.0 * (t % 2), "y_pred": 4.0 * (1 - t % 2)} for t in range(6)]
-    )
-    assert "declare both fields as optional" in caplog.text
+def test_zeros_that_stand_for_absent_values_are_refused():
+    messages = [{"ts": t // 2, "y": 5.0 * (t % 2), "y_pred": 4.0 * (1 - t % 2)} for t in range(6)]
+    with pytest.raises(StreamError, match="--missing 0"):
+        Topic().read(*messages)
+    assert len(Topic().read(*[own | {"ts": t} for t, own in enumerate(messages)])) == 6

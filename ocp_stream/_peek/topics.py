@@ -31,7 +31,7 @@ def start_of(address: Address, options: KafkaOptions) -> TopicStart:
         from ocp_stream.connectors._registry.client import Unavailable
 
         try:
-            framed.fetch([*start.keys, *start.values])
+            framed.fetch(address.topic, start.keys, start.values)
         except Unavailable as error:
             raise options._failure(f"cannot reach {framed.client.name}", error) from None
     return start

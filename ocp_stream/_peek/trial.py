@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from ocp_stream._errors import StreamError
 from ocp_stream._peek.topics import TopicStart
@@ -15,7 +16,6 @@ from ocp_stream.connectors._topic_fields import TopicFields
 from ocp_stream.records._batch import Batch
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._unpack import Parser
-from ocp_stream.records.formats._interface import Format
 
 
 @dataclasses.dataclass
@@ -37,7 +37,7 @@ class Trial(Chooser):
         files: Mapping[str, str],
         topics: Sequence[TopicStart],
         layout: Layout,
-        framed: Format | None,
+        framed: Any,
     ) -> None:
         super().__init__(layout, alone=len(files) + len(topics) == 1)
         self.readings: list[Reading] = []
@@ -51,7 +51,8 @@ class Trial(Chooser):
                 address = start.address
                 fields.append(TopicFields(str(address), address.topic, self, fields, framed))
             for start, own in zip(topics, fields, strict=True):
-                self._read_topic(start, own, Parser(framed))
+                values = framed and framed.of_topic(start.address.topic)[1]
+                self._read_topic(start, own, Parser(values))
 
     def choose(self, sample: Sample, settled: Mapping[str, Sequence[Column]] = {}) -> Choice:
         reading = self.readings[-1]

@@ -23,6 +23,8 @@ _COLUMNS = {
     "cutoff": ("cutoff", "the time of the last outcome that the forecast knew"),
     "id": ("id", "joins an outcome to its forecast, in place of the time; repeat for other names"),
 }
+_TIME_FORMAT = "a strptime pattern, or the unit of a number: days, s, ms, us, ns or excel"
+_MISSING = "a marker for a missing value, such as -9999; repeat for more"
 
 
 class UsageError(Exception):
@@ -47,6 +49,10 @@ def add_layout_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--date-order", choices=["dmy", "mdy", "ymd"], help="for dates like 01/02/2024 or 20240201"
     )
+    group.add_argument("--time-format", metavar="F", help=_TIME_FORMAT)
+    group.add_argument("--missing", action="append", metavar="VALUE", help=_MISSING)
+    # Before Python 3.14, argparse takes -1e30 for a flag.
+    vars(parser)["_negative_number_matcher"] = re.compile(r"-([.,]?\d|inf|nan)", re.IGNORECASE)
     group.add_argument("--decimal", choices=[".", ","], metavar=". | ,", help="for 1,234")
     group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1251")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
@@ -64,7 +70,24 @@ def layout_from(args: argparse.Namespace) -> Any:
     columns = {field: getattr(args, f"{flag}_col") for flag, (field, _) in _COLUMNS.items()}
     given = {field: names for field, names in columns.items() if names}
     accepted = getattr(args, "accept_model_change", False)
-    return Layout(given, args.date_order, args.decimal, args.encoding, args.sheet, accepted)
+    return Layout(
+        *(given, args.date_order, args.decimal, args.encoding, args.sheet, accepted),
+        missing=args.missing or (),
+        time_format=args.time_format,
+        _durations=_durations_in_input_time(args),
+    )
+
+
+def _durations_in_input_time(args: argparse.Namespace) -> list[str]:
+    """The flags that are measured by the records' own times, in a unit other than the second."""
+    given = vars(args)
+    # Silence is measured by the wall clock, unless the input ends.
+    ends = given.get("until_end") or all(map(os.path.isfile, given.get("inputs", ())))
+    return [
+        f"--{dest.replace('_', '-')}"
+        for dest in (("max_age", "stale_after", "expire_after") if ends else ("max_age",))
+        if re.search(r"(?i)(m|min|h|d|w)\s*$", given.get(dest) or "")
+    ]
 
 
 def add_kafka_flags(add: Any) -> None:

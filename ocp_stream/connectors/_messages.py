@@ -1,11 +1,11 @@
 """Messages with named fields, from a file or a topic. They may use the names of a table."""
 
+import dataclasses
 import itertools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ocp_stream.connectors._columns.choice import Choice
-from ocp_stream.connectors._columns.names import VALUES
 from ocp_stream.connectors._files import keys
 from ocp_stream.connectors._files.conversion import Conversion
 from ocp_stream.connectors._files.rows import Rows
@@ -13,7 +13,7 @@ from ocp_stream.connectors._files.spelling import find_date_order
 from ocp_stream.connectors._first_messages import FirstMessages, Values, rows_of
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._decode import Decoder
-from ocp_stream.records._fields import Layout
+from ocp_stream.records._fields import VALUE_FIELDS, Layout
 from ocp_stream.records._paths import value_at
 from ocp_stream.records._unpack import Names, Unpacked, split_lists
 
@@ -37,7 +37,8 @@ class MessageReader:
         self._first, self._decoder, self._renamed = first, None, renamed
         if not long_form and _only_renames(choice):
             layout = _renaming(choice, rows, first.flagged)
-            self._decoder = Decoder(layout, first.parse, keys.tidied if tidy_keys else None)
+            tidy = keys.tidied if tidy_keys else None
+            self._decoder = Decoder(layout, first.parse, tidy, choice.alone)
             self._names = self._decoder.names
             return
         sample, self._names = choice.sample, first.flagged
@@ -120,10 +121,11 @@ def _add_awaited(choice: Choice, flagged: Names) -> None:
 
 def _only_renames(choice: Choice) -> bool:
     (forecast, *others), found = choice.forecasts, choice.found
-    numbers = [choice[field] for field in (*VALUES, "horizon") if field in choice]
+    numbers = [choice[field] for field in (*VALUE_FIELDS, "horizon") if field in choice]
     columns = [*itertools.chain.from_iterable(found.values())]
     return not (
         others
+        or choice.is_our_output
         or forecast.suffix
         or (forecast.lower and "lower" not in choice)
         or any(len(own) > 1 for field, own in found.items() if field not in ("key", "id"))
@@ -150,10 +152,10 @@ def _renaming(choice: Choice, first: Rows, flagged: Names) -> Layout:
             for field in ("y", "y_pred")
             if field not in choice and field in sample.header
         }
-    places = [
-        choice[field].index for field in ("ts", "cutoff") if field in choice and not sample.is_live
-    ]
+    is_told = layout.date_order or layout.time_format or sample.is_live
+    places = [choice[field].index for field in ("ts", "cutoff") if field in choice and not is_told]
     times = (
         (n, cells[i]) for n, cells in zip(first.numbers, first.cells, strict=True) for i in places
     )
-    return Layout(columns, layout.date_order or find_date_order(sample.name, times))
+    order = layout.date_order or find_date_order(sample.name, times)
+    return dataclasses.replace(layout, columns=columns, date_order=order)

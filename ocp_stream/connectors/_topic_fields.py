@@ -10,17 +10,16 @@ import numpy as np
 from ocp_stream._errors import StreamError
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.chooser import Chooser
-from ocp_stream.connectors._columns.names import VALUES
 from ocp_stream.connectors._columns.renames import renames
 from ocp_stream.connectors._columns.sample import Column, Sample
 from ocp_stream.connectors._files import doubts
 from ocp_stream.connectors._first_messages import MOST_FIELDS, FirstMessages, Values
 from ocp_stream.connectors._messages import MessageReader
+from ocp_stream.connectors._plain_zeros import PlainZeros
 from ocp_stream.records._batch import REJECTED, Batch, Origin
-from ocp_stream.records._fields import FIELDS, NAMEABLE, brief
+from ocp_stream.records._fields import FIELDS, NAMEABLE, VALUE_FIELDS, brief
 from ocp_stream.records._message_keys import KeyNames, MessageKey
 from ocp_stream.records._unpack import Parser
-from ocp_stream.records.formats._interface import Format
 
 FIRST_MESSAGES = 200
 _FIRST_BYTES, _REJECTIONS_SEEN, _MOST_LOOKS = 1 << 20, 3, 20
@@ -38,11 +37,17 @@ class TopicFields:
         topic: str,
         chooser: Chooser,
         others: list["TopicFields"],
-        framed: Format | None = None,
+        framed: Any = None,
     ) -> None:
+        """`framed` has the schemas of the run's registry, if there is one."""
         self._name, self._topic, self._chooser, self._others = name, topic, chooser, others
-        self._parse = Parser(framed)
-        self._name_keys = KeyNames(framed, chooser.memory.names_keys_by_bytes(topic))
+        self._framed: Any
+        framed_keys, self._framed = framed.of_topic(topic) if framed else (None, None)
+        self._parse = Parser(self._framed)
+        self._name_keys = KeyNames(framed_keys, chooser.memory.names_keys_by_bytes(topic))
+        self.zeros = PlainZeros(self._framed and self._framed.cannot_be_absent)
+        self.zeros.has_pairs = topic in chooser.memory.paired_topics
+        self._has_times = False
         self._seen: list[bytes | None] = []
         self._seen_keys: list[str] = []
         self._room = _FIRST_BYTES
@@ -75,10 +80,26 @@ class TopicFields:
             bad = np.flatnonzero(batch.values["status"] == REJECTED)[:_REJECTIONS_SEEN].tolist()
             if self._look([batch.payloads[i].payload for i in bad], [batch.keys[i] for i in bad]):
                 batch = self._reader.batch(values, origins, numbers, names)
+        self._check(batch)
         if first and len(self._seen) >= min(1.1 * self._doubted_at, FIRST_MESSAGES):
             self._point_out_doubts()
         self._point_out_odd_key(batch.keys[0])
         return batch
+
+    def _check(self, batch: Batch) -> None:
+        """Refuse times and zeros that would be misread, before they are passed on."""
+        assert self._choice
+        chooser, memory = self._chooser, self._chooser.memory
+        if not self._has_times and batch.raw_ts.count(None) < len(batch):
+            with memory.choosing():
+                self._has_times = chooser.check_times(self._choice, batch)
+        if self._framed and self._framed.has_protobuf:
+            self.zeros.see(self._choice, batch)
+            if self.zeros.has_pairs and self._topic not in memory.paired_topics:
+                with memory.choosing():
+                    memory.paired_topics.append(self._topic)
+        for topic in self._others if self._framed else ():
+            topic.zeros.check_for_only_zeros(chooser.has_outcomes_apart and not chooser.alone)
 
     def _first_of(self, values: Values) -> int:
         """How many of these are among the topic's first."""
@@ -135,7 +156,7 @@ class TopicFields:
         )
         choice = self._choose(sample, guessed)
         self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
-        if guessed is not None and set(VALUES) & set(choice.found):
+        if guessed is not None and set(VALUE_FIELDS) & set(choice.found):
             _remember(choice, guessed)
         self._sampled, self._renamed = len(self._seen), renames(choice, guessed is not None)
         for other, chosen in self._renamed.items():

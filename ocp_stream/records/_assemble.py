@@ -7,7 +7,7 @@ import numpy as np
 
 from ocp_stream._checks import LARGEST, check_bounds
 from ocp_stream._jit import Array
-from ocp_stream._time import date_orders, parse_times
+from ocp_stream._time import Spelling, TimeFormat, date_orders, parse_times
 from ocp_stream._time_forms import forms_of
 from ocp_stream.records._batch import EMPTY, NO_HORIZON, USABLE, VALUES, Batch, Origin
 from ocp_stream.records._fields import NUMBERS, brief, is_missing, read_number
@@ -22,7 +22,7 @@ def assemble(
     origins: list[Origin],
     numbers: Any,
     faults: Mapping[int, str],
-    date_order: str | None = None,
+    spelling: Spelling = None,
     gaps_allowed: bool = False,
 ) -> Batch:
     """Make a batch, and reject the records in `faults` and those whose fields do not fit together.
@@ -40,12 +40,12 @@ def assemble(
     if "id" in columns:
         _set_ids(batch, columns["id"])
     _set_numbers(batch, columns)
-    _set_times(batch, columns.get("cutoff"), date_order)
+    _set_times(batch, columns.get("cutoff"), spelling)
     if "lead" in columns:
-        _set_leads(batch, columns["lead"], date_order)
+        _set_leads(batch, columns["lead"], spelling)
     lacks_forecast = np.isnan(values["y_pred"])
     if lacks_forecast.any():
-        _check_outcomes(batch, lacks_forecast, date_order, gaps_allowed)
+        _check_outcomes(batch, lacks_forecast, spelling, gaps_allowed)
     return batch
 
 
@@ -118,43 +118,51 @@ def _reject_unless(batch: Batch, index: int, check: Any, *arguments: Any) -> Non
         batch.reject(index, str(error))
 
 
-def _set_times(batch: Batch, cutoffs: list[Any] | None, date_order: str | None) -> None:
+def _set_times(batch: Batch, cutoffs: list[Any] | None, spelling: Spelling) -> None:
     values, raw_times = batch.values, batch.raw_ts
-    values["time"], values["form"] = parse_times(raw_times, date_order, forms_of)
+    values["time"], values["form"] = parse_times(raw_times, spelling, forms_of)
     untimed = np.isnan(values["time"])
-    if untimed.any() and any(raw_times):
+    is_strict = isinstance(spelling, TimeFormat)
+    if untimed.any() and (is_strict or any(raw_times)):
         for index in np.flatnonzero(untimed).tolist():
-            if isinstance(raw_times[index], str) and len(raw_times[index]) > MAX_TS_CHARS:
+            raw_ts = raw_times[index]
+            if isinstance(raw_ts, str) and len(raw_ts) > MAX_TS_CHARS:
                 batch.reject(index, f"ts is longer than {MAX_TS_CHARS} characters")
+            elif is_strict and not _is_blank(raw_ts):
+                batch.reject(index, _unreadable("ts", raw_ts, spelling))
     values["cutoff"] = np.nan
     if cutoffs is None:
         return
-    values["cutoff"] = parse_times(cutoffs, date_order)[0]
+    values["cutoff"] = parse_times(cutoffs, spelling)[0]
     for index in np.flatnonzero(~(values["cutoff"] < values["time"])).tolist():
         cutoff = cutoffs[index]
-        if cutoff is None or (isinstance(cutoff, str) and is_missing(cutoff)):
+        if _is_blank(cutoff):
             continue
         if np.isnan(values["cutoff"][index]):
-            batch.reject(index, _unreadable("cutoff", cutoff, date_order))
+            batch.reject(index, _unreadable("cutoff", cutoff, spelling))
         elif untimed[index]:
-            batch.reject(index, _unreadable("ts", raw_times[index], date_order))
+            batch.reject(index, _unreadable("ts", raw_times[index], spelling))
         else:
             batch.reject(
                 index, f"cutoff {brief(cutoff)} is not before ts {brief(raw_times[index])}"
             )
 
 
-def _set_leads(batch: Batch, leads: Array, date_order: str | None) -> None:
+def _is_blank(raw_ts: Any) -> bool:
+    return raw_ts is None or (isinstance(raw_ts, str) and is_missing(raw_ts))
+
+
+def _set_leads(batch: Batch, leads: Array, spelling: Spelling) -> None:
     """A horizon that is a duration gives the cutoff, from which the engine counts the steps."""
     values = batch.values
     np.copyto(values["cutoff"], values["time"] - leads, where=leads > 0)
     values["horizon"][leads == 0] = 0
     for index in np.flatnonzero((leads > 0) & np.isnan(values["time"])).tolist():
-        batch.reject(index, _unreadable("ts", batch.raw_ts[index], date_order))
+        batch.reject(index, _unreadable("ts", batch.raw_ts[index], spelling))
 
 
 def _check_outcomes(
-    batch: Batch, lacks_forecast: Array, date_order: str | None, gaps_allowed: bool
+    batch: Batch, lacks_forecast: Array, spelling: Spelling, gaps_allowed: bool
 ) -> None:
     values = batch.values
     useless = np.isnan(values["y"] + values["time"]) & np.isnan(values["cutoff"])
@@ -167,7 +175,7 @@ def _check_outcomes(
         elif np.isnan(values["y"][index]):
             batch.reject(index, NO_VALUES)
         else:
-            problem = _unreadable("ts", batch.raw_ts[index], date_order)
+            problem = _unreadable("ts", batch.raw_ts[index], spelling)
             if batch.raw_ts[index] is None:
                 problem += (
                     ", and so is its id (--id-col)" if batch.ids else ". --id-col matches by an id"
@@ -175,9 +183,11 @@ def _check_outcomes(
             batch.reject(index, f"y without y_pred is an outcome, matched by its time; {problem}")
 
 
-def _unreadable(name: str, raw_ts: Any, date_order: str | None) -> str:
+def _unreadable(name: str, raw_ts: Any, spelling: Spelling) -> str:
     if raw_ts is None:
         return f"{name} is missing"
-    if date_order is None and len(date_orders(raw_ts) or ()) > 1:
+    if isinstance(spelling, TimeFormat):
+        return f"{name} {brief(raw_ts)} does not fit --time-format {spelling.text}"
+    if spelling is None and len(date_orders(raw_ts) or ()) > 1:
         return f"{name} {brief(raw_ts)} could be day or month first: pass --date-order dmy or mdy"
     return f"{name} {brief(raw_ts)} is neither a date nor a number"

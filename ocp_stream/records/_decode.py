@@ -10,7 +10,7 @@ import numpy as np
 from ocp_stream.records import formats
 from ocp_stream.records._assemble import NO_VALUES, assemble
 from ocp_stream.records._batch import EMPTY, REJECTED, Batch, Origin
-from ocp_stream.records._fields import Layout, brief, read_key
+from ocp_stream.records._fields import Layout, brief, is_our_output, read_key, time_spelling
 from ocp_stream.records._mappings import FAILURES, MappingReader
 from ocp_stream.records._message_keys import has_message_keys
 from ocp_stream.records._paths import Objects, first_present, leaves
@@ -28,15 +28,16 @@ _MOST_PATHS = 8
 
 
 class Decoder:
-    """`tidy` gives the parts of keys their spelling."""
+    """`tidy` gives the parts of keys their spelling. An input is `alone`, or one of several."""
 
     def __init__(
         self,
         layout: Layout,
         parser: Parser | None = None,
         tidy: Callable[[list[str]], list[str]] | None = None,
+        alone: bool = True,
     ) -> None:
-        self.layout, self._reader = layout, MappingReader(layout)
+        self._reader, self._spelling = MappingReader(layout), time_spelling(layout, alone)
         #: The paths that each field is read from.
         self.names: Names = self._reader.names
         self._parse, self._tidy = parser or Parser(), tidy
@@ -85,6 +86,9 @@ class Decoder:
             keys, objects = list(map(_key_of, items)), list(map(_record_of, items))
             payloads = [item[1] if _is_pair(item) else item for item in items]
         columns, faults = self._reader.read(Objects(objects))
+        if bounds := columns.keys() & {"lower", "upper"}:
+            ours = [type(own) is not Unreadable and is_our_output(own) for own in objects]
+            columns |= {bound: np.where(ours, np.nan, columns[bound]) for bound in bounds}
         return self._batch(columns | {"key": [keys]}, faults, payloads, [origin] * len(items), 0)
 
     def _batch(
@@ -100,7 +104,7 @@ class Decoder:
         if self._tidy:
             parts = [self._tidy([key or "" for key in part]) for part in parts]
         columns["key"] = series_keys(parts, message_keys, faults)
-        return assemble(columns, payloads, origins, numbers, faults, self.layout.date_order)
+        return assemble(columns, payloads, origins, numbers, faults, self._spelling)
 
 
 def series_keys(

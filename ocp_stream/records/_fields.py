@@ -8,13 +8,17 @@ import numbers
 import re
 import reprlib
 import uuid
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
 
 from ocp_stream._checks import check_value, is_missing_value
+from ocp_stream._time import Spelling, TimeFormat
+from ocp_stream._time_forms import register_format
 
-NUMBERS = ("y", "y_pred", "residual", "lower", "upper", "horizon")
+VALUE_FIELDS = ("y", "y_pred", "residual", "lower", "upper")
+NUMBERS = (*VALUE_FIELDS, "horizon")
 FIELDS = ("key", "ts", *NUMBERS, "cutoff")
 #: An `id` is read only if it is asked for, since that name often means something else.
 NAMEABLE = (*FIELDS, "id")
@@ -50,6 +54,11 @@ class Layout:
         The sheet of a workbook.
     accept_model_change
         Go on although the forecasts come from another column than the stored state learned from.
+    missing
+        Markers that stand for a missing outcome, forecast or bound, such as `[-9999, "no data"]`.
+    time_format
+        A `strptime` pattern for times and cutoffs, or the unit in which they count from 1970:
+        `"days"`, `"s"`, `"ms"`, `"us"` or `"ns"`. `"excel"` is for a spreadsheet's serial dates.
 
     Examples
     --------
@@ -63,8 +72,22 @@ class Layout:
     encoding: str | None = None
     sheet: str | None = None
     accept_model_change: bool = False
+    missing: Sequence[str | float] = ()
+    time_format: str | None = None
+    # The command's flags that set a duration against the times, which then need a unit.
+    _durations: Sequence[str] = dataclasses.field(default=(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        markers: Any = self.missing
+        markers = (markers,) if isinstance(markers, str | numbers.Real) else tuple(markers)
+        if not all(isinstance(marker, str | numbers.Real) for marker in markers):
+            raise TypeError(f"missing must be a list of numbers and texts, not {self.missing!r}")
+        object.__setattr__(self, "missing", markers)
+        if self.time_format is not None:
+            TimeFormat(self.time_format).check()
+            register_format(self.time_format)
+            if self.date_order:
+                raise ValueError("a time format leaves nothing for a date order to say; give one")
         if unknown := set(self.columns) - set(NAMEABLE):
             raise ValueError(f"columns can name {', '.join(NAMEABLE)}, not {sorted(unknown)}")
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
@@ -80,6 +103,16 @@ class Layout:
         """The columns that were given for a field."""
         given = self.columns.get(field, [])
         return [given] if isinstance(given, str) else list(given)
+
+
+def time_spelling(layout: Layout, alone: bool = True) -> Spelling:
+    """What a layout says of the times of an input, which may be one of several."""
+    return TimeFormat(layout.time_format, not alone) if layout.time_format else layout.date_order
+
+
+def is_our_output(names: Container[str]) -> bool:
+    """Whether these are the fields of our own intervals, whose bounds are not a model's."""
+    return "next_radius" in names or ("warm" in names and ("seq" in names or "alpha" in names))
 
 
 def flag_of(field: str) -> str:

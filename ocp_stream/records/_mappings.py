@@ -20,6 +20,7 @@ from ocp_stream.records._fields import (
     read_number,
     read_ts,
 )
+from ocp_stream.records._missing import Markers
 from ocp_stream.records._paths import Objects, first_present, leaves
 from ocp_stream.records._unpack import DELETED
 from ocp_stream.records.formats._interface import Unreadable
@@ -48,6 +49,8 @@ class MappingReader:
         for field in FIELDS:
             if len(layout.names(field)) > 1 and field not in _SEVERAL:
                 raise ValueError(f"only a table can have several columns for {field}, not JSON")
+        markers = Markers(layout.missing)
+        self._missing = {field: own for field in FIELDS if (own := markers.of(field))}
         #: The paths that each field is read from.
         self.names = {field: layout.names(field) or [field] for field in FIELDS}
         self.names |= {"id": layout.names("id")} if layout.names("id") else {}
@@ -74,7 +77,7 @@ class MappingReader:
             with contextlib.suppress(*FAILURES):
                 columns = _columns_of(list(map(decode, values)))
                 if not (_lacks_values(columns) or {"true", True} & _marks(columns)):
-                    return Decoded(columns, {})
+                    return self._decoded(columns, {})
         return None
 
     def read(self, objects: Objects) -> Decoded:
@@ -85,7 +88,7 @@ class MappingReader:
                 columns = _columns_of(records)
                 for field in set(NUMBERS) & set(columns):
                     _refuse_nan(field, columns[field], map(operator.attrgetter(field), records))
-                return Decoded(columns, {})
+                return self._decoded(columns, {})
         return self._read_by_column(objects)
 
     def _read_by_column(self, objects: Objects) -> Decoded:
@@ -94,8 +97,18 @@ class MappingReader:
         columns: dict[str, Any] = {}
         for field, paths in self.names.items():
             if field in (*_USUAL, "id") or objects.found_at(paths[0]):
-                own = [_checked(field, path, objects.at(path), faults) for path in paths]
+                own = [self._checked(field, path, objects.at(path), faults) for path in paths]
                 columns[field] = own if field == "key" else first_present(own)
+        return self._decoded(columns, faults)
+
+    def _checked(self, field: str, path: str, cells: list[Any], faults: dict[int, str]) -> Any:
+        cells = self._missing[field].blanked(cells, None) if field in self._missing else cells
+        return _checked(field, path, cells, faults)
+
+    def _decoded(self, columns: dict[str, Any], faults: dict[int, str]) -> Decoded:
+        for field in self._missing.keys() & columns.keys():
+            own, cells = self._missing[field], columns[field]
+            columns[field] = own.masked(cells) if field in NUMBERS else own.blanked(cells, None)
         return Decoded(columns, faults)
 
     def _struct(self, fields: Sequence[str], **options: Any) -> Any:

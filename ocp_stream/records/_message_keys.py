@@ -30,6 +30,8 @@ class MessageKey(str):
     remark = ""
     #: Why the key cannot be read, if so.
     fault = ""
+    #: The subject under which the schema of a framed key was found.
+    subject = ""
 
 
 def message_key(name: str, raw: bytes, **more: str) -> MessageKey:
@@ -56,6 +58,7 @@ class KeyNames:
 
     def __init__(self, framed: Format | None = None, as_bytes: bool = False) -> None:
         self._framed, self._as_bytes, self._json = framed, as_bytes, Json()
+        self._subject = getattr(framed, "subject", "")
         self._remembered = functools.lru_cache(_REMEMBERED)(self._name)
 
     def __call__(self, keys: Sequence[Any]) -> list[str]:
@@ -79,7 +82,7 @@ class KeyNames:
     def _name(self, raw: bytes) -> str:
         if self._framed and is_framed(raw):
             try:
-                return message_key(_joined(self._framed.parse(raw)), raw)
+                return message_key(_joined(self._framed.parse(raw)), raw, subject=self._subject)
             except ValueError:
                 if len(raw) not in _NUMBER_BYTES and not _without_window(raw):
                     raise
@@ -94,7 +97,8 @@ class KeyNames:
             remark = (
                 getattr(name, "remark", "") or "ends in the time of a window, which is left out"
             )
-            return message_key(name, getattr(name, "raw", inner), remark=remark)
+            subject = getattr(name, "subject", "")
+            return message_key(name, getattr(name, "raw", inner), remark=remark, subject=subject)
         if len(raw) in _NUMBER_BYTES:
             text = str(int.from_bytes(raw, signed=True))
             remark = f"is not text, and is read as a number of {len(raw)} bytes"

@@ -35,6 +35,9 @@ class Choice:
         #: The fields that a long form gave, or an earlier look at the same topic.
         self.settled: set[str] = set()
         self.forecasts = [Forecast()]
+        self.is_our_output = False
+        #: In our own output, the column that tells apart the rows of one forecast.
+        self.alpha: Column | None = None
         #: The flags that were taken by a column's number, each with that column.
         self.numbered: dict[str, Column] = {}
         #: Doubts that let the run go on.
@@ -54,7 +57,8 @@ class Choice:
     @property
     def used(self) -> list[Column]:
         parts = (*self.found.values(), *(forecast.columns for forecast in self.forecasts))
-        return sorted({column for part in parts for column in part}, key=lambda c: c.index)
+        used = {self.alpha, *(column for part in parts for column in part)}
+        return sorted(filter(None, used), key=lambda column: column.index)
 
     @property
     def spare(self) -> list[Column]:
@@ -91,7 +95,8 @@ class Choice:
 
         choice = Choice(sample, self.alone)
         choice.found = {field: list(map(own, columns)) for field, columns in self.found.items()}
-        choice.flagged, choice.settled = self.flagged, self.settled
+        choice.flagged, choice.settled, choice.alpha = self.flagged, self.settled, own(self.alpha)
+        choice.is_our_output = self.is_our_output
         choice.forecasts = [
             dataclasses.replace(f, column=own(f.column), lower=own(f.lower), upper=own(f.upper))
             for f in self.forecasts

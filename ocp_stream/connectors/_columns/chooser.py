@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 
 from ocp_stream.connectors._columns import (
+    clock,
     flags,
     forecasts,
     horizon,
@@ -18,7 +19,8 @@ from ocp_stream.connectors._columns.memory import Memory
 from ocp_stream.connectors._columns.names import Match
 from ocp_stream.connectors._columns.sample import Column, Sample, far_apart, is_constant, listed
 from ocp_stream.methods._spec import IntervalSpec
-from ocp_stream.records._fields import FIELDS, NAMEABLE, Layout, flag_of
+from ocp_stream.records._batch import Batch
+from ocp_stream.records._fields import FIELDS, NAMEABLE, VALUE_FIELDS, Layout, flag_of
 
 _log = logging.getLogger("ocp_stream")
 _USUAL_ALPHA = 0.05
@@ -40,6 +42,9 @@ class Chooser:
         self.layout, self.alone, self.memory = layout, alone, memory or Memory()
         self.alpha = spec.alphas[0] if spec else _USUAL_ALPHA
         self._needs_bounds = spec is not None and spec.model_bounds == "watch"
+        self._durations = [*["--season"] * bool(spec and spec.step_seconds), *layout._durations]
+        #: Whether some input has outcomes and no forecasts.
+        self.has_outcomes_apart = False
         #: The flags that no input has had a column for so far, as fields and names.
         self.unused = [(field, given) for field in NAMEABLE for given in layout.names(field)]
         self._said: set[str] = set()
@@ -56,8 +61,10 @@ class Chooser:
         # A message may yet come that has the flagged field.
         awaited = {field for field, _ in self.unused} if self.alone else set()
         self._guess(choice, set(FIELDS) - set(choice.found) - set(settled) - awaited)
-        if not set(names.VALUES) & set(choice.found) and not sample.of_messages:
+        if not set(VALUE_FIELDS) & set(choice.found) and not sample.of_messages:
             raise sample.error(sample.lacking("y", "y_pred"))
+        if self.layout.time_format and self.alone and sample.is_whole and "ts" not in choice:
+            raise sample.error(sample.lacking("ts", why="--time-format is given"))
         rivals.check_rivals(choice)
         if self.alone and not sample.is_live and not awaited:
             rivals.check_both_are_there(choice, self.memory.is_kept)
@@ -80,6 +87,7 @@ class Chooser:
         for choice in choices:
             if "y" in choice and not {"y_pred", "residual", "lower"} & set(choice.found):
                 self.memory.name_outcomes(choice)
+                self.has_outcomes_apart = True
             name = choice.sample.name
             for note in choice.describe():
                 self.say(logging.INFO, f"{name}: {note}")
@@ -89,6 +97,10 @@ class Chooser:
             where = ", ".join(choice.sample.name for choice in choices)
             problem = f"its first records have no field {given!r} ({flag_of(field)})"
             self.say(logging.WARNING, f"{where}: {problem}")
+
+    def check_times(self, choice: Choice, first: Batch) -> bool:
+        """Refuse an input whose times would be misread. False if these records have none."""
+        return clock.check_times(choice, first, self._durations, self.memory.time_readings)
 
     def say(self, level: int, line: str) -> None:
         """Once, although a topic's fields are chosen again when new ones appear."""
@@ -120,6 +132,8 @@ class Chooser:
         by_model = "y_pred" in wanted and not {"y_pred", "residual"} & set(choice.found)
         if by_model:
             forecasts.choose_models(choice, self.memory.models)
+        if "y_pred" in choice and choice.sample.is_our_output(choice["y_pred"]):
+            _read_as_our_output(choice)
         if choice.sample.has_own_names:
             _keep_own_bounds(choice)
         forecasts.point_out_other_horizons(choice)
@@ -128,6 +142,16 @@ class Chooser:
         for column in choice.found.get("y_pred", ()) if by_model or horizons else ():
             bounded += [column.name] * (column.name not in bounded)
         forecasts.list_forecasts(choice, horizons, self.alpha, bounded, self._needs_bounds)
+
+
+def _read_as_our_output(choice: Choice) -> None:
+    for bound in {"lower", "upper"} - choice.flagged:
+        choice.found.pop(bound, None)
+    choice.is_our_output, choice.alpha = True, choice.sample.beside(choice["y_pred"]).get("alpha")
+    choice.notes.append(
+        "these are intervals from ocp-stream, so only one level is read, and its bounds only with "
+        "--lower-col and --upper-col"
+    )
 
 
 def _keep_own_bounds(choice: Choice) -> None:

@@ -8,7 +8,7 @@ from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.names import Match
 from ocp_stream.connectors._columns.sample import Sample, listed
-from ocp_stream.records._fields import NAMEABLE, NUMBERS, Layout, flag_of
+from ocp_stream.records._fields import NAMEABLE, NUMBERS, VALUE_FIELDS, Layout, flag_of
 
 _JOINED = ("key", "ts", "y_pred", "id")
 
@@ -43,7 +43,7 @@ def take_flagged(choice: Choice, layout: Layout) -> set[tuple[str, str]]:
         if same := set(choice.found.get(field, ())) & set(choice.found.get("id", ())):
             raise sample.error(f"one column, {same.pop()}, cannot be both {field} and the id")
     for field, column in choice.numbered.items():
-        if field in names.VALUES and (meant := _called(column.name, but=field)):
+        if field in VALUE_FIELDS and (meant := _called(column.name, but=field)):
             choice.warnings.append(
                 f"{flag_of(field)} {column.index + 1} is {column}, whose name means {meant}"
             )
@@ -64,7 +64,7 @@ def no_such_column(field: str, given: str, samples: Sequence[Sample]) -> StreamE
 def check_numbers_agree(choices: Sequence[Choice]) -> None:
     """A column's number means the same only in files of the same kind."""
     for one, other in itertools.permutations(choices, 2):
-        for field in set(one.numbered) & set(names.VALUES):
+        for field in set(one.numbered) & set(VALUE_FIELDS):
             column, theirs = one.numbered[field], other.numbered.get(field)
             if theirs is None or names.folded(theirs.name) == names.folded(column.name):
                 continue
@@ -79,4 +79,4 @@ def check_numbers_agree(choices: Sequence[Choice]) -> None:
 def _called(name: str, but: str) -> str | None:
     if names.match(but, name):
         return None
-    return next((f for f in names.VALUES if names.match(f, name) >= Match.ALIAS), None)
+    return next((f for f in VALUE_FIELDS if names.match(f, name) >= Match.ALIAS), None)

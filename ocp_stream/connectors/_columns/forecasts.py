@@ -79,6 +79,8 @@ def list_forecasts(
         choice.forecasts = [Forecast(next(iter(columns), None), choice["lower"], choice["upper"])]
     elif columns:
         choice.forecasts = [Forecast(column, horizon=horizons.get(column)) for column in columns]
+        if choice.is_our_output:
+            return
         for column, forecast in zip(columns, choice.forecasts, strict=True):
             offered = quantiles.bounds_of(column, choice, alpha, by_level=True)
             if offered and (needs_bounds or column.name in bounded):

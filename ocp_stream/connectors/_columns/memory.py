@@ -38,6 +38,9 @@ class Memory:
                 "topics": dict.fromkeys(positions.get("topics", ())),
             },
         )
+        # State from before there was a --time-format has read its times without one.
+        self._stored.setdefault("time_readings", {"": []} if resumed else {})
+        self._stored.setdefault("paired_topics", [])
 
     @contextlib.contextmanager
     def choosing(self) -> Iterator[None]:
@@ -60,6 +63,15 @@ class Memory:
     @property
     def topics(self) -> dict[str, dict[str, list[str]] | None]:
         return self._stored["topics"]
+
+    @property
+    def time_readings(self) -> dict[str, list[tuple[str, float]]]:
+        return self._stored["time_readings"]
+
+    @property
+    def paired_topics(self) -> list[str]:
+        """Those in Protobuf that have had an outcome other than 0 beside its forecast."""
+        return self._stored["paired_topics"]
 
     def names_keys_by_bytes(self, topic: str) -> bool:
         """As format 1 did, whose series must keep their names."""

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from ocp_stream.records._fields import FIELDS, NAMEABLE, Layout
+from ocp_stream.records._fields import FIELDS, NAMEABLE, VALUE_FIELDS, Layout
 
 
 class Match(enum.IntEnum):
@@ -18,7 +18,6 @@ class Match(enum.IntEnum):
     OWN = 3
 
 
-VALUES = ("y", "y_pred", "residual", "lower", "upper")
 _ALIASES = {
     "key": "uniqueid series seriesid seriesname itemid item id symbol ticker sku sensor sensorid",
     "ts": "timestamp time datetime date ds targettime targetdate targetenddate validtime period "
@@ -161,7 +160,7 @@ def named_values(header: Sequence[str], layout: Layout) -> int:
     header = header[:MOST_COLUMNS]
     y, y_pred, residual = (
         any(match(field, n) or folded(n) in map(folded, layout.names(field)) for n in header)
-        for field in VALUES[:3]
+        for field in VALUE_FIELDS[:3]
     )
     return 2 if residual else y + y_pred
 

@@ -6,17 +6,18 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, Floats
-from ocp_stream._time import DATE, parse_lead, parse_time, parse_times
+from ocp_stream._time import DATE, TimeFormat, parse_lead, parse_time, parse_times
 from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._files import spelling
-from ocp_stream.records._fields import Layout, brief, flag_of
+from ocp_stream.records._fields import Layout, brief, flag_of, is_our_output, time_spelling
+from ocp_stream.records._missing import Markers
 from ocp_stream.records._paths import parents_of
 
 _COMPARED_ROWS, _TELLING_CELLS, _TELLING_DATES = 2000, 200, 20
@@ -41,12 +42,28 @@ class Sample:
 
     def __post_init__(self) -> None:
         self.columns = [Column(index, name.strip(), self) for index, name in enumerate(self.header)]
+        self.missing = Markers(self.layout.missing)
 
     @property
     def has_own_names(self) -> bool:
         """Whether these are messages that were written for us, as the name of a value shows."""
         ours = self.of_messages and not {"y", "y_pred", "residual"}.isdisjoint(self.header)
         return ours and (self.is_live or {"ds", "yhat"}.isdisjoint(self.header))
+
+    def beside(self, column: "Column") -> dict[str, "Column"]:
+        """The columns in the same object as one, by their own names in lower case."""
+        parent = column.name.rpartition(".")[0] if self.of_messages else ""
+        prefix = f"{parent}." * bool(parent)
+        return {c.name[len(prefix) :].lower(): c for c in self.columns if c.name.startswith(prefix)}
+
+    def is_our_output(self, column: "Column") -> bool:
+        """Whether a column is one of our own interval records, in most of the rows that fill it."""
+        beside = self.beside(column)
+        if not (self.of_messages and is_our_output(beside)):
+            return is_our_output(beside)
+        rows = column.has_value
+        usual = {name for name, own in beside.items() if 2 * own.has_value[rows].sum() > rows.sum()}
+        return is_our_output(usual)
 
     @functools.cached_property
     def compared(self) -> Sequence[Sequence[Any]]:
@@ -124,7 +141,7 @@ class Column:
 
     @functools.cached_property
     def cells(self) -> list[Any]:
-        return [row[self.index] if len(row) > self.index else "" for row in self.sample.compared]
+        return list(self._cells_in(self.sample.compared))
 
     @property
     def has_value(self) -> Array:
@@ -147,7 +164,10 @@ class Column:
 
     @functools.cached_property
     def holds_dates(self) -> bool:
-        cells = self.filled[:_TELLING_DATES]
+        cells, given = self.filled[:_TELLING_DATES], time_spelling(self.sample.layout)
+        is_pattern = isinstance(given, TimeFormat) and not given.is_unit
+        if is_pattern and _most(parse_time(cell, given)[1] == DATE for cell in cells):
+            return True
         return _most(DATE in (parse_time(c, "dmy")[1], parse_time(c, "mdy")[1]) for c in cells)
 
     @functools.cached_property
@@ -172,20 +192,25 @@ class Column:
             cells = [spelling.split_unit(cell)[0] for cell in self.cells]
             given = self.sample.layout.decimal
             decimal = given or spelling.find_decimal("", enumerate(cells), False)
-            numbers = spelling.read_numbers("", cells, decimal, {})
+            numbers = self.sample.missing.masked(spelling.read_numbers("", cells, decimal, {}))
             return np.where(np.abs(numbers) < 1e150, numbers, math.nan)
         return np.full(len(self.cells), math.nan)
 
     @functools.cached_property
     def times(self) -> Floats:
         cells = [cell if type(cell) in (str, int, float) else None for cell in self.cells]
-        order = self.sample.layout.date_order
+        order = time_spelling(self.sample.layout, alone=False)
         with contextlib.suppress(StreamError):
             order = order or spelling.find_date_order("", enumerate(cells))
         return parse_times(cells, order)[0]
 
     def all_cells(self) -> Any:
-        return (row[self.index] if len(row) > self.index else "" for row in self.sample.rows)
+        return self._cells_in(self.sample.rows)
+
+    def _cells_in(self, rows: Sequence[Sequence[Any]]) -> Iterator[Any]:
+        cells = (row[self.index] if len(row) > self.index else "" for row in rows)
+        missing = self.sample.missing
+        return ("" if cell in missing else cell for cell in cells) if missing else cells
 
     def has_copy(self, other: "Column") -> bool:
         if names.folded(other.name) == names.folded(self.name):

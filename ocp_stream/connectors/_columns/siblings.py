@@ -4,12 +4,13 @@ from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.names import Match
 from ocp_stream.connectors._columns.sample import Column
+from ocp_stream.records._fields import VALUE_FIELDS
 from ocp_stream.records._paths import parents_of
 
 
 def choose_siblings(choice: Choice, wanted: set[str]) -> None:
     """Only by a clear name. Any other nested field needs a flag of its own."""
-    flagged = [c for field in choice.flagged & set(names.VALUES) for c in choice.found[field]]
+    flagged = [c for field in choice.flagged & set(VALUE_FIELDS) for c in choice.found[field]]
     parents = parents_of(column.name for column in flagged)
     siblings = [c for c in choice.nested if c.name.rpartition(".")[0] in parents]
     for field in sorted(wanted):
@@ -27,4 +28,4 @@ def _match(field: str, column: Column) -> Match:
 
 
 def _holds(field: str, column: Column) -> bool:
-    return field not in names.VALUES or not column.holds_text
+    return field not in VALUE_FIELDS or not column.holds_text

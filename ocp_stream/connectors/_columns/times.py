@@ -115,13 +115,13 @@ def _check_rivals(choice: Choice, rivals: list[Column]) -> None:
 
 def _point_out_serial_dates(choice: Choice) -> None:
     time = choice["ts"]
-    if "date" not in time.bare or not time.holds_numbers:
+    if "date" not in time.bare or not time.holds_numbers or choice.sample.layout.time_format:
         return
     days = time.numbers[~np.isnan(time.numbers)]
     if len(days) and all(int(day) in _SERIAL_DATES for day in days):
         choice.warnings.append(
             f"{time} has numbers such as {time.filled[0]}, like a spreadsheet's dates. They keep "
-            "their order, but match no dates in other inputs; format the column as dates for that"
+            "their order, but match no dates in other inputs; pass --time-format excel for that"
         )
 
 

@@ -15,11 +15,12 @@ from ocp_stream.connectors._columns.choice import Choice, Forecast
 from ocp_stream.connectors._columns.names import MOST_COLUMNS
 from ocp_stream.connectors._columns.sample import Column
 from ocp_stream.connectors._files import keys, spelling
+from ocp_stream.connectors._files.levels import FurtherLevels
 from ocp_stream.connectors._files.rows import Rows
 from ocp_stream.records._assemble import assemble
 from ocp_stream.records._batch import EMPTY, REJECTED, Batch, Origin
 from ocp_stream.records._decode import series_keys
-from ocp_stream.records._fields import brief, is_missing, read_id
+from ocp_stream.records._fields import brief, is_missing, read_id, time_spelling
 from ocp_stream.records._paths import first_present
 
 # What stands between a year and a further column of the time, if a space would read as a month.
@@ -32,6 +33,7 @@ class Conversion:
 
     def __init__(self, choice: Choice, first: Rows, continental: bool, tidy_keys: bool) -> None:
         self._choice, self._first, self._tidy_keys = choice, first, tidy_keys
+        self._missing, self._further_levels = choice.sample.missing, FurtherLevels()
         name, layout, found = choice.sample.name, choice.sample.layout, choice.found
         self.values = list(
             dict.fromkeys(
@@ -47,7 +49,9 @@ class Conversion:
         self._decimal = layout.decimal or spelling.find_decimal(
             name, self._sampled(told), continental
         )
-        self._date_order = layout.date_order or spelling.find_date_order(name, self._sampled(times))
+        self._spelling = time_spelling(layout, choice.alone) or spelling.find_date_order(
+            name, self._sampled(times)
+        )
         if any(units):
             choice.notes.append(f"the values are in {max(units)}")
 
@@ -60,6 +64,8 @@ class Conversion:
             for forecast in self._choice.forecasts
         ]
         if len(batches) == 1:
+            if alpha := self._choice.alpha:
+                self._further_levels.skip(batches[0], _cells(rows, alpha))
             return batches[0]
         order = np.arange(len(batches) * len(origins)).reshape(len(batches), -1).T
         if self._choice.forecasts[0].horizon is not None:
@@ -84,18 +90,20 @@ class Conversion:
         if "id" in choice:
             columns["id"] = first_present([_ids(rows, own, faults) for own in choice.found["id"]])
         for field in {"ts", "cutoff"} & set(choice.found):
-            columns[field] = _raw_times(_time_cells(rows, choice.found[field]))
+            cells = _time_cells(rows, choice.found[field])
+            columns[field] = _raw_times(self._missing.of(field).blanked(cells, ""))
         for field in ("y", "residual"):
             if field in choice:
                 columns[field] = self._numbers(rows, choice[field], faults, field == "y")
-        if "horizon" in choice and choice["horizon"].holds_durations:
-            if "cutoff" not in choice:
-                columns["lead"] = _leads(choice["horizon"], _cells(rows, choice["horizon"]), faults)
-        elif "horizon" in choice:
+        if "horizon" in choice:
             column = choice["horizon"]
-            columns["horizon"] = spelling.read_numbers(
-                column.name, _cells(rows, column), self._decimal, faults
-            )
+            cells = self._missing.of("horizon").blanked(_cells(rows, column), "")
+            if not column.holds_durations:
+                columns["horizon"] = spelling.read_numbers(
+                    column.name, cells, self._decimal, faults
+                )
+            elif "cutoff" not in choice:
+                columns["lead"] = _leads(column, cells, faults)
         return columns
 
     def _batch_of(
@@ -126,7 +134,7 @@ class Conversion:
             origins,
             rows.numbers,
             faults,
-            self._date_order,
+            self._spelling,
             gaps_allowed,
         )
         if choice.sample.of_messages:  # A tombstone.
@@ -137,10 +145,11 @@ class Conversion:
         self, rows: Rows, column: Column, faults: dict[int, str], may_be_nan: bool
     ) -> Floats:
         may_be_nan &= not self._choice.sample.of_messages
-        cells = _cells(rows, column)
-        return spelling.read_numbers(
+        cells = self._missing.blanked(_cells(rows, column), "")
+        numbers = spelling.read_numbers(
             column.name, cells, self._decimal, faults, self._units.get(column, ""), may_be_nan
         )
+        return self._missing.masked(numbers)
 
     def _key_part(self, cells: list[Any]) -> list[str]:
         texts = list(map(str, cells))
@@ -155,7 +164,8 @@ class Conversion:
 
     def _sampled(self, columns: Sequence[Column]) -> Iterable[tuple[int, Any]]:
         rows = zip(self._first.numbers, self._first.cells, strict=True)
-        return ((number, cells[column.index]) for number, cells in rows for column in columns)
+        sampled = ((number, cells[column.index]) for number, cells in rows for column in columns)
+        return (own for own in sampled if own[1] not in self._missing) if self._missing else sampled
 
 
 def _cells(rows: Rows, column: Column) -> list[Any]:
@@ -179,7 +189,8 @@ def _ids(rows: Rows, column: Column, faults: dict[int, str]) -> list[Any]:
 def _time_cells(rows: Rows, columns: list[Column]) -> list[Any]:
     joined, *others = (_cells(rows, column) for column in columns)
     for column, cells in zip(columns[1:], others, strict=True):
-        sign = _PERIOD_SIGNS.get(column.bare, " ") if column.holds_numbers else " "
+        is_guessed = column.holds_numbers and not column.sample.layout.time_format
+        sign = _PERIOD_SIGNS.get(column.bare, " ") if is_guessed else " "
         joined = [
             f"{str(a).strip()}{sign}{str(b).strip()}" for a, b in zip(joined, cells, strict=True)
         ]

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._errors import StreamError
-from ocp_stream._time import DATE
-from ocp_stream._time_forms import KIND
 from ocp_stream.connectors._columns import names
 from ocp_stream.connectors._columns.choice import Choice
 from ocp_stream.connectors._columns.horizon import is_horizon
@@ -19,7 +17,7 @@ from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._fields import brief
 
 _log = logging.getLogger("ocp_stream")
-_REPEATED_TIMES, _FEWEST_SECONDS = 0.3, 1e8
+_REPEATED_TIMES = 0.3
 
 
 def _check_times_are_read(name: str, sample: Batch) -> None:
@@ -28,23 +26,14 @@ def _check_times_are_read(name: str, sample: Batch) -> None:
         unread = (sample.raw_ts[i] for i in np.flatnonzero(np.isnan(sample.values["time"])))
         _log.warning(
             "%s: times such as %s are neither dates nor numbers, so the rows are taken to be "
-            "oldest first, unchecked",
+            "oldest first, unchecked; --time-format says how to read them",
             name,
             brief(next(raw_ts for raw_ts in unread if raw_ts is not None)),
         )
 
 
 def check_times_are_seconds(sample: Batch) -> None:
-    """For a season that is a duration: steps and a spreadsheet's serial dates have no hours."""
-    small = (np.abs(sample.values["time"]) < _FEWEST_SECONDS) & (
-        sample.values["form"] & KIND != DATE
-    )
-    if np.count_nonzero(small) > len(sample) / 2:
-        _log.warning(
-            "%s: times such as %s are taken as seconds; if they are not, give --season in steps",
-            sample.origins[0].place["file"],
-            brief(sample.raw_ts[int(np.argmax(small))]),
-        )
+    """Nothing is left to check: the reader has refused times without a unit."""
 
 
 def check_first_records(
@@ -57,11 +46,12 @@ def check_first_records(
     for doubt in _of_records(choice, numbers, rows, sample):
         _object(doubt.text, doubt.stops)
     _check_keys_differ(name, sample)
-    _check_times_are_read(name, sample)
+    if not choice.sample.layout.time_format:  # With one, such rows are rejected.
+        _check_times_are_read(name, sample)
 
 
 def of_messages(choice: Choice, sample: Batch) -> list[tuple[str, str]]:
-    """The cause and the text of each doubt about a topic, none of which stops a run."""
+    """The cause and the text of each doubt about a topic that lets the run go on."""
     rows = choice.sample.rows
     return [doubt[:2] for doubt in _of_records(choice, range(len(rows)), rows, sample)]
 

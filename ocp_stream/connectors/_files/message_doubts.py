@@ -1,5 +1,6 @@
 """Signs in the first messages of a file or a topic that a field or the key is not what it seems."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,7 +24,8 @@ class Doubt(NamedTuple):
 
 def message_doubts(choice: Choice, sample: Batch) -> Iterator[Doubt]:
     usable = sample.usable()
-    for find in (_unread_outcome, _zeros_for_absent, _keys_of_rows, _key_that_outcomes_lack):
+    _refuse_zeros_for_absent(choice, usable)
+    for find in (_unread_outcome, _keys_of_rows, _key_that_outcomes_lack):
         if len(usable) and (text := find(choice, usable)):
             yield Doubt(find.__name__, f"{choice.sample.name}: {text}")
 
@@ -43,15 +45,18 @@ def _unread_outcome(choice: Choice, sample: Batch) -> str | None:
     return None
 
 
-def _zeros_for_absent(choice: Choice, sample: Batch) -> str | None:
+def _refuse_zeros_for_absent(choice: Choice, sample: Batch) -> None:
     no_y, no_forecast = (sample.values[name] == 0 for name in ("y", "y_pred"))
-    if min(no_y.sum(), no_forecast.sum()) < 2 or not (no_y != no_forecast).all():
-        return None
-    return (
-        f"in each of the first {len(sample)} records, either the outcome or the forecast is 0, and "
-        "is learned as that. If it is meant to be absent, send null; in Protobuf, declare both "
-        "fields as optional"
-    )
+    if "null" in choice.sample.missing or not (no_y != no_forecast).all():
+        return
+    targets = sample.ids or list(zip(sample.keys, sample.raw_ts, strict=True))
+    forecasts, outcomes = (set(itertools.compress(targets, own)) for own in (no_y, no_forecast))
+    if len(forecasts & outcomes) > 1:
+        raise choice.sample.error(
+            f"in each of the first {len(sample)} records, either the outcome or the forecast is 0, "
+            "and they come in pairs. Send null for a value that is absent, or pass --missing 0 if "
+            "every 0 is a missing value, or --missing null if none is"
+        )
 
 
 def _keys_of_rows(choice: Choice, sample: Batch) -> str | None:

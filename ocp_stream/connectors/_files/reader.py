@@ -56,7 +56,7 @@ class FileReader:
     """Reads batches. `sample` is the first one, from which the file's conventions were judged."""
 
     def __init__(self, path: str, chooser: Chooser) -> None:
-        self.raw, layout = RawFile(path), chooser.layout
+        self.raw, layout, self._chooser = RawFile(path), chooser.layout, chooser
         #: The last line that was handed out. Setting it skips what a former run has read.
         self.line = 0
         origin = Origin({"file": self.raw.name}, "line")
@@ -90,6 +90,7 @@ class FileReader:
 
     def begin(self) -> None:
         self.sample = self._records.begin()
+        self._has_times = self._chooser.check_times(self.choice, self.sample)
         self._unread: Batch | None = self.sample
         self.is_all_sample = self._source.ended
 
@@ -121,6 +122,8 @@ class FileReader:
             self._unread = None
         else:
             batch = self._records.read(timeout, after=self.line)
+            if not self._has_times and "ts" in self.choice:
+                self._has_times = self._chooser.check_times(self.choice, batch)
         if len(batch):
             self.line = int(batch.values["number"][-1])
         return batch

@@ -15,8 +15,9 @@ _RETRY_SECONDS = 0.5
 class SchemaWait:
     """While the registry is down, the dataflow goes on with snapshots, metrics and signals."""
 
-    def __init__(self, options: KafkaOptions) -> None:
-        self._options, self._framed = options, options._framed
+    def __init__(self, options: KafkaOptions, topic: str | None = None) -> None:
+        """Without the messages' `topic`, their schemas are fetched for each topic that is read."""
+        self._options, self._framed, self._topic = options, options._framed, topic
         #: Those that were read, and could not be decoded yet.
         self.held: Messages | None = None
         self._down_since = self._next_try = 0.0
@@ -33,8 +34,8 @@ class SchemaWait:
         from ocp_stream.connectors._registry.client import Unavailable
 
         try:
-            framed.fetch(messages.keys)
-            new = framed.fetch(messages.values) - self._frames
+            for topic in [self._topic] if self._topic else framed.topics:
+                new = framed.fetch(topic, messages.keys, messages.values) - self._frames
         except Unavailable as error:
             self._hold(messages, framed.client.name, error)
             return None

@@ -1,5 +1,6 @@
 """Kafka output in which a failed delivery stops the dataflow."""
 
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,8 @@ from ocp_stream.connectors._encode import chunks_of, json_messages
 from ocp_stream.connectors._frontier import AwaitedSink
 from ocp_stream.connectors._kafka.client import ClientError, Outgoing, Producer
 from ocp_stream.connectors._kafka.options import Address, KafkaOptions
-from ocp_stream.records._message_keys import has_message_keys
+from ocp_stream.records._fields import Layout, time_spelling
+from ocp_stream.records._message_keys import MessageKey, has_message_keys
 
 
 class KafkaSink(AwaitedSink):
@@ -27,13 +29,22 @@ class KafkaSink(AwaitedSink):
         How to talk to Kafka.
     format
         `"json"`, or `"avro"`, which registers its schema with the `schema_registry` of `kafka`.
+    layout
+        That of the source, whose `time_format` or `date_order` is needed for Avro's `time`.
 
     Examples
     --------
     >>> sink = KafkaSink("kafka://localhost:9092/intervals", KafkaOptions(timeout=30))
     """
 
-    def __init__(self, url: str, kafka: KafkaOptions | None = None, format: str = "json") -> None:
+    def __init__(
+        self,
+        url: str,
+        kafka: KafkaOptions | None = None,
+        format: str = "json",
+        layout: Layout | None = None,
+    ) -> None:
+        self._layout = layout
         self._address, self._options = Address.parse(url), kafka or KafkaOptions()
         if format not in ("json", "avro"):
             raise ValueError(f"format must be json or avro, not {format!r}")
@@ -42,20 +53,25 @@ class KafkaSink(AwaitedSink):
             raise ValueError("Avro needs KafkaOptions(schema_registry=URL)")
 
     def build(self, step_id: str, worker_index: int, worker_count: int) -> "KafkaWriter":
-        return KafkaWriter(self._address, self._options, self._avro)
+        return KafkaWriter(self._address, self._options, self._avro, layout=self._layout)
 
 
 class MessageEncoder:
     """If the `kind` of its records is given, their Avro schema is registered at once."""
 
-    def __init__(self, topic: str, options: KafkaOptions, avro: bool, kind: type | None) -> None:
+    def __init__(
+        self, topic: str, options: KafkaOptions, avro: bool, kind: type | None, layout: Layout
+    ) -> None:
         self._topic = topic
         self._encode: Any = json_messages
+        self._bytes_of: Any = operator.attrgetter("raw")
         if avro:
-            registry = options._framed.client  # This says so if the extra is missing.
+            framed = options._framed  # This says so if the extra is missing.
             from ocp_stream.connectors._registry.outputs import AvroEncoder
 
-            self._encode = AvroEncoder(registry, topic, options.timeout)
+            spelling = time_spelling(layout, alone=False)
+            self._encode = AvroEncoder(framed, topic, options.timeout, spelling)
+            self._bytes_of = self._encode.key
             if kind:
                 self._encode.register(kind, False)  # Quantiles come as a later version of it.
 
@@ -64,13 +80,18 @@ class MessageEncoder:
         for records in chunks_of(value):
             keys = [key] if records[0] is value else [record.key for record in records]
             if has_message_keys(keys):
-                keys = [getattr(own, "raw", own) for own in keys]
+                keys = [self._bytes_of(own) if type(own) is MessageKey else own for own in keys]
             yield Outgoing(self._topic, keys, self._encode(records))
 
 
 class KafkaWriter(StatelessSinkPartition[Any]):
     def __init__(
-        self, address: Address, options: KafkaOptions, avro: bool = False, kind: type | None = None
+        self,
+        address: Address,
+        options: KafkaOptions,
+        avro: bool = False,
+        kind: type | None = None,
+        layout: Layout | None = None,
     ) -> None:
         self._what, self._options = f"cannot write {address}", options
         client = options._module
@@ -86,7 +107,7 @@ class KafkaWriter(StatelessSinkPartition[Any]):
                 self._producer = client.Producer(address, options, self.limit)
         except ClientError as error:
             raise options._failure(self._what, error) from None
-        self.encode = MessageEncoder(address.topic, options, avro, kind)
+        self.encode = MessageEncoder(address.topic, options, avro, kind, layout or Layout())
 
     def write_batch(self, items: list[tuple[str, Any]]) -> None:
         try:

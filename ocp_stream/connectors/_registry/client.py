@@ -1,6 +1,7 @@
 """The little that we ask of a schema registry, through confluent-kafka's client."""
 
 import contextlib
+import re
 import ssl
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from ocp_stream._errors import StreamError
 _REQUEST_SECONDS = 5.0
 _NOT_FOUND = (40401, 40402, 40403)  # A subject, a version or a schema; not a path that is wrong.
 _MOST_REFERENCES = 1000
+_CONTEXT = re.compile(r":\.[^:]*:")  # As in :.staging:demand-value.
 
 
 class Unavailable(Exception):
@@ -43,16 +45,25 @@ class Client:
         except (ValueError, TypeError, OSError) as error:
             raise failure(f"cannot use the properties file for {self.name}", error) from None
 
-    def schema(self, schema_id: int) -> Schema:
+    def schema(self, schema_id: int, subject: str | None) -> Schema:
+        """An id is unique only in its context, which the registry finds by the subject."""
         with self._reporting():
             # Otherwise a Protobuf schema comes as text. Some registries send that anyway.
-            found = self._client.get_schema(schema_id, fmt="serialized")
+            found = self._by_id(schema_id, subject, format="serialized")
             references: dict[str, str] = {}
             self._add_references(found, references, set())
         return Schema(found.schema_type or "AVRO", found.schema_str or "", references)
 
     def register(self, subject: str, avro: str) -> int:
-        schema = schema_registry.Schema(avro, "AVRO")
+        return self._register(subject, schema_registry.Schema(avro, "AVRO"))
+
+    def register_again(self, schema_id: int, found_under: str | None, subject: str) -> int:
+        """Give a schema a further subject. Its id changes if it came from another context."""
+        with self._reporting():
+            schema = self._by_id(schema_id, found_under)
+        return self._register(subject, schema)
+
+    def _register(self, subject: str, schema: Any) -> int:
         # A user who may only read can still use a schema that someone else has registered.
         with contextlib.suppress(NotFound), self._reporting():
             return self._client.lookup_schema(subject, schema).schema_id
@@ -62,14 +73,28 @@ class Client:
         except NotFound as error:
             raise self.failure(f"cannot register {subject} with {self.name}", error) from None
 
+    def _by_id(self, schema_id: int, subject: str | None, **query: str) -> Any:
+        try:
+            # The client's own `get_schema` drops the subject from the answer, and so the context.
+            answer = self._client._rest_client.get(
+                f"schemas/ids/{schema_id}", query | ({"subject": subject} if subject else {})
+            )
+        except SchemaRegistryError as error:
+            if not subject or error.error_code not in _NOT_FOUND:
+                raise
+            # A subject may be named after its record. Confluent's server then falls back like this.
+            return self._by_id(schema_id, None, **query)
+        return _in_context_of(answer.get("subject"), schema_registry.Schema.from_dict(answer))
+
     def _add_references(self, schema: Any, found: dict[str, str], begun: set[str]) -> None:
         for reference in schema.references or ():
             if reference.name not in begun and len(begun) < _MOST_REFERENCES:
                 begun.add(reference.name)
                 place = reference.subject, reference.version
-                own = self._client.get_version(*place, deleted=True, fmt="serialized").schema
-                self._add_references(own, found, begun)
-                found[reference.name] = own.schema_str
+                own = self._client.get_version(*place, deleted=True, fmt="serialized")
+                subject = reference.subject if _CONTEXT.match(reference.subject) else own.subject
+                self._add_references(_in_context_of(subject, own.schema), found, begun)
+                found[reference.name] = own.schema.schema_str
 
     @contextlib.contextmanager
     def _reporting(self, what: str = "cannot use") -> Iterator[None]:
@@ -87,6 +112,19 @@ class Client:
                 advice = "schema.registry.ssl.ca.location names the authority to trust"
                 raise self.failure(f"{what} {self.name}", f"{error}; {advice}") from None
             raise Unavailable(str(error) or type(error).__name__) from None
+
+
+def _in_context_of(subject: str | None, schema: Any) -> Any:
+    """A reference that names no context is to that of the schema which has it."""
+    if not (schema.references and (context := _CONTEXT.match(subject or ""))):
+        return schema
+    references = [
+        schema_registry.SchemaReference(
+            own.name, context[0] * (not _CONTEXT.match(own.subject)) + own.subject, own.version
+        )
+        for own in schema.references
+    ]
+    return schema_registry.Schema(schema.schema_str, schema.schema_type, references)
 
 
 def _refusal(error: SchemaRegistryError) -> str:

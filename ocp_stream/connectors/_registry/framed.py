@@ -13,6 +13,7 @@ from ocp_stream.records.formats._interface import FRAME_BYTES, is_framed, schema
 from ocp_stream.records.formats._json import parse_json
 
 Reader = Callable[[bytes], Any]
+Messages = Iterable[bytes | None]
 # An id that is unknown may just not have reached every server of the registry yet.
 _ASK_AGAIN_SECONDS = 10.0
 _MOST_SCHEMAS = 10_000
@@ -22,19 +23,45 @@ class _Known(NamedTuple):
     description: str
     read: Reader
     read_all: Callable[[list[bytes]], list[Any] | None] | None = None
+    cannot_be_absent: Callable[[bytes, str], bool] | None = None
     until: float = float("inf")
 
 
 class Framed:
-    """Schemas are fetched ahead, so that parsing never waits for the registry or fails with it."""
-
-    prefix: ClassVar[bytes] = b"\0"
+    """The schemas of one registry. An id may mean another one on each topic."""
 
     def __init__(self, client: Client) -> None:
         self.client = client
+        #: For each topic that is read, the formats of its keys and of its values.
+        self.topics: dict[str, tuple[Subject, Subject]] = {}
+
+    def of_topic(self, topic: str) -> tuple["Subject", "Subject"]:
+        if topic not in self.topics:
+            keys, values = (Subject(self.client, f"{topic}-{part}") for part in ("key", "value"))
+            self.topics[topic] = keys, values
+        return self.topics[topic]
+
+    def fetch(self, topic: str, keys: Messages, values: Messages) -> set[bytes]:
+        """Learn the schemas of some messages, and return the frames of their values."""
+        of_keys, of_values = self.of_topic(topic)
+        of_keys.fetch(keys)
+        return of_values.fetch(values)
+
+
+class Subject:
+    """The format of a topic's keys or of its values.
+
+    Schemas are fetched ahead, so that parsing never waits for the registry or fails with it.
+    """
+
+    prefix: ClassVar[bytes] = b"\0"
+
+    def __init__(self, client: Client, subject: str) -> None:
+        self.client, self.subject = client, subject
+        self.has_protobuf = False
         self._known: dict[bytes, _Known] = {}
 
-    def fetch(self, messages: Iterable[bytes | None]) -> set[bytes]:
+    def fetch(self, messages: Messages) -> set[bytes]:
         """Learn the schemas of values or keys, and return their frames. Raises Unavailable."""
         frames = {own[:FRAME_BYTES] for own in messages if own and not own[0]}
         frames, now = set(filter(is_framed, frames)), time.monotonic()
@@ -59,13 +86,19 @@ class Framed:
             return None
         return known.read_all([own[FRAME_BYTES:] for own in values])
 
+    def cannot_be_absent(self, value: bytes, path: str) -> bool:
+        """Whether a field of this message reads as 0 if its producer left it out."""
+        known = self._known.get(value[:FRAME_BYTES])
+        tell = known and known.cannot_be_absent
+        return bool(tell and tell(value[FRAME_BYTES:], path))
+
     def describe(self, value: bytes) -> str:
         known = self._known.get(value[:FRAME_BYTES])
         return known.description if known else "unknown"
 
     def _ask(self, schema_id: int) -> _Known:
         try:
-            schema = self.client.schema(schema_id)
+            schema = self.client.schema(schema_id, self.subject)
         except NotFound:
             refuse = _refusing(self._unknown(schema_id))
             again = time.monotonic() + _ASK_AGAIN_SECONDS
@@ -76,7 +109,9 @@ class Framed:
         except (ValueError, RecursionError) as error:
             return _Known(name, _refusing(f"schema {schema_id} cannot be used: {error}"))
         read = functools.partial(_read, reader, f"{name} of schema {schema_id}")
-        return _Known(f"{name} (schema {schema_id})", read, getattr(reader, "read_all", None))
+        self.has_protobuf |= schema.kind == "PROTOBUF"
+        extras = (getattr(reader, own, None) for own in ("read_all", "cannot_be_absent"))
+        return _Known(f"{name} (schema {schema_id})", read, *extras)  # type: ignore[arg-type]
 
     def _unknown(self, schema_id: int) -> str:
         return (

@@ -7,7 +7,9 @@ import operator
 import subprocess
 import sys
 import tempfile
+import zoneinfo
 from collections.abc import Callable
+from datetime import datetime, time, timedelta, timezone, tzinfo
 from pathlib import Path
 from typing import Any
 
@@ -42,19 +44,20 @@ def reader_for(schema: Schema) -> Callable[[bytes], Any]:
             pool.Add(file)
     except TypeError as error:
         raise ValueError(str(error)) from None
-    return _Messages(files[_MAIN], pool)
+    return _Messages(files[_MAIN], pool, is_text=_serialized(schema.text) is None)
 
 
 class _Messages:
     """A body begins with the place of its message's type in the schema's file."""
 
-    def __init__(self, file: Any, pool: Any) -> None:
-        self._file, self._pool = file, pool
+    def __init__(self, file: Any, pool: Any, is_text: bool) -> None:
+        self._file, self._pool, self._is_text = file, pool, is_text
         self._types: dict[tuple[int, ...], tuple[Any, Convert]] = {}
         self._converters: dict[str, Convert] = {}
+        self._plain: dict[tuple[tuple[int, ...], str], bool] = {}
 
     def __call__(self, body: bytes) -> Any:
-        place, start = ((0,), 1) if body[:1] == b"\0" else _place_in(body)
+        place, start = _place_in(body)
         if place not in self._types:
             descriptor = self._descriptor_at(place)
             kind: Any = message_factory.GetMessageClass(descriptor)
@@ -65,14 +68,31 @@ class _Messages:
         except (DecodeError, json_format.Error):
             raise ValueError("it is cut off, damaged or nested too deeply") from None
 
+    def cannot_be_absent(self, body: bytes, path: str) -> bool:
+        place = _place_in(body)[0]
+        if (place, path) not in self._plain:
+            self._plain[place, path] = _is_plain(self._descriptor_at(place), path)
+        return self._plain[place, path]
+
     def _descriptor_at(self, place: tuple[int, ...]) -> Descriptor:
+        """A descriptor has a type for the entries of each map, and a text has none.
+
+        A registry may turn one into the other, which shows where an index then means nothing.
+        """
+        name = self._name_at(place, not self._is_text) or self._name_at(place, self._is_text)
+        if not name:
+            raise ValueError(f"the schema has no message at the index {list(place)}")
+        return self._pool.FindMessageTypeByName(name)
+
+    def _name_at(self, place: tuple[int, ...], counting_maps: bool) -> str | None:
         names, types = [self._file.package], self._file.message_type
         for index in place:
-            if not 0 <= index < len(types):
-                raise ValueError(f"the schema has no message at the index {list(place)}")
+            types = [own for own in types if counting_maps or not own.options.map_entry]
+            if not 0 <= index < len(types) or types[index].options.map_entry:
+                return None
             names.append(types[index].name)
             types = types[index].nested_type
-        return self._pool.FindMessageTypeByName(".".join(filter(None, names)))
+        return ".".join(filter(None, names))
 
     def _converter(self, descriptor: Any) -> Convert:
         """From a message to a dict. A number without `optional` that is absent is 0."""
@@ -117,8 +137,48 @@ def _as_it_is(value: Any) -> Any:
     return value
 
 
+def _is_plain(message: Any, path: str) -> bool:
+    """Whether a path leads to a single field that is not told from 0 when it is absent."""
+    field = None
+    for name in (step for step in path.split(".") if not step.lstrip("-").isdecimal()):
+        if message and message.GetOptions().map_entry:
+            name = "value"
+        if not (field := message and message.fields_by_name.get(name)):
+            return False
+        message = field.message_type
+    is_in_map = field and field.containing_type.GetOptions().map_entry
+    return bool(field and not (field.has_presence or field.is_repeated or is_in_map))
+
+
+def _date_time(own: Any) -> str:
+    """It has an offset, the name of a zone, or neither."""
+    try:
+        zone: tzinfo | None = None
+        if own.HasField("utc_offset"):
+            zone = timezone(timedelta(seconds=own.utc_offset.seconds))
+        elif own.HasField("time_zone"):
+            zone = zoneinfo.ZoneInfo(own.time_zone.id)
+        day = datetime(own.year, own.month, own.day, tzinfo=zone)
+        clock = timedelta(0, own.seconds, own.nanos // 1000, minutes=own.minutes, hours=own.hours)
+        return (day + clock).isoformat().replace("+00:00", "Z")
+    except (ValueError, OverflowError, OSError, zoneinfo.ZoneInfoNotFoundError):
+        return _as_fields(own)  # So that only a record that uses it is rejected.
+
+
+def _time_of_day(own: Any) -> str:
+    with contextlib.suppress(ValueError):
+        return time(own.hours, own.minutes, own.seconds, own.nanos // 1000).isoformat()
+    return _as_fields(own)
+
+
+def _as_fields(message: Any) -> Any:
+    return json_format.MessageToDict(message, preserving_proto_field_name=True)
+
+
 def _place_in(body: bytes) -> tuple[tuple[int, ...], int]:
     """A count and so many indexes, as zigzag varints; and where they end."""
+    if body[:1] == b"\0":
+        return (0,), 1
     numbers: list[int] = []
     number = shift = 0
     for end, byte in enumerate(body[: 2 * _DEEPEST_INDEX], 1):
@@ -139,6 +199,8 @@ _KNOWN_TYPES: dict[str, Convert] = {
         own.seconds * 10**9 + own.nanos, 10**9
     ),
     "google.type.Date": lambda own: f"{own.year:04}-{own.month:02}-{own.day:02}",
+    "google.type.DateTime": _date_time,
+    "google.type.TimeOfDay": _time_of_day,
     "google.type.Decimal": operator.attrgetter("value"),
     "confluent.type.Decimal": lambda own: _logical.decimal(own.value or b"\0", own.scale),
 }
@@ -163,12 +225,15 @@ def _built_in() -> dict[str, Any]:
 
 
 def _descriptor_of(name: str, text: str, known: dict[str, Any]) -> Any:
-    try:
-        file = descriptor_pb2.FileDescriptorProto.FromString(base64.b64decode(text, validate=True))
-    except (ValueError, DecodeError):
-        file = _compiled(text, known)
+    file = _serialized(text) or _compiled(text, known)
     file.name = name
     return file
+
+
+def _serialized(text: str) -> Any:
+    with contextlib.suppress(ValueError, DecodeError):
+        return descriptor_pb2.FileDescriptorProto.FromString(base64.b64decode(text, validate=True))
+    return None
 
 
 def _compiled(text: str, known: dict[str, Any]) -> Any:

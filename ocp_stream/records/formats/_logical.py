@@ -44,6 +44,12 @@ def moment(ticks: Any, a_second: int) -> Any:
     return _moment(ticks, a_second) if type(ticks) is int else ticks
 
 
+def local_moment(ticks: Any, a_second: int) -> Any:
+    """What a clock showed, in a zone that is not known."""
+    time = moment(ticks, a_second)
+    return time.removesuffix("Z") if type(ticks) is int and type(time) is str else time
+
+
 @functools.lru_cache(maxsize=1024)
 def _moment(ticks: int, a_second: int) -> str | int:
     microseconds = ticks * 1_000_000 // a_second
@@ -79,7 +85,7 @@ READERS: dict[str, Callable[[Any], Any]] = {
         for unit, prefix in zip(_TICKS, ("", "Micro", "Nano"), strict=True)
         for name, read in (
             (f"timestamp-{unit}", moment),
-            (f"local-timestamp-{unit}", moment),
+            (f"local-timestamp-{unit}", local_moment),
             (f"{_DEBEZIUM}time.{prefix}Timestamp", moment),
             (f"time-{unit}", time_of_day),
             (f"{_DEBEZIUM}time.{prefix}Time", time_of_day),
