@@ -284,10 +284,11 @@ def parse_times(
     return seconds, forms
 
 
-def _parse_alike(raw_times: list[Any], spelling: Spelling) -> tuple[Any, int]:
-    """The quick way, for timestamps that are all ISO dates or all plain numbers."""
+def _parse_alike(raw_times: list[Any], spelling: Spelling) -> tuple[Any, Any]:
+    """The quick way, for timestamps that have a format, or are all ISO dates or plain numbers."""
     if isinstance(spelling, TimeFormat):
-        raise TypeError
+        seconds = np.fromiter(map(spelling.read, raw_times), np.float64, len(raw_times))
+        return seconds, np.where(np.isnan(seconds), NUMBER, DATE)
     if (
         raw_times
         and isinstance(raw_times[0], str)

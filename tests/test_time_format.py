@@ -98,6 +98,18 @@ def test_a_time_that_does_not_fit_is_an_error_record(cli, given):
     assert len(reasons) == 4 and all(f"fit --time-format {given}" in own for own in reasons)
 
 
+@pytest.mark.parametrize("line", ['{{"ts": {}, "y": -1, "y_pred": 2, "note": "{}"}}', "{},-1,2,{}"])
+def test_a_file_of_several_batches(line):
+    header = [] if line.startswith("{{") else ["ts,y,y_pred,note"]
+    Path("in").write_text(
+        "\n".join([*header, *(line.format(t, "x" * 900) for t in range(3000)), ""])
+    )
+    batches = list(open_file("in", Layout(time_format="days", missing=[-1])))
+    values = np.concatenate([batch.values for batch in batches])
+    assert len(batches) > 1 and np.isnan(values["y"]).all()
+    assert values["time"].tolist() == [86_400 * day for day in range(3000)]
+
+
 def test_counted_days_meet_the_dates_of_another_input(cli):
     forecasts, outcomes = apart(daily(days=range(9)))[::2], apart(daily(DAYS, range(9)))[1::2]
     outcome = cli("run", jsonl("a", forecasts), jsonl("b", outcomes), "--time-format", "days")
