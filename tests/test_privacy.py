@@ -96,17 +96,33 @@ def relay(listener, passed):
         pump(near, far)
 
 
+def run_with_a_detour(stranger, *more):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=stranger, args=(listener, *more), daemon=True).start()
+        words = [sys.executable, "-c", DETOUR, f"127.0.0.1:{listener.getsockname()[1]}"]
+        words += ["run", "in.jsonl", "--processes", "2", "--state", "state"]
+        done = subprocess.run(words, capture_output=True, text=True, timeout=180)
+    return Outcome(done.returncode, done.stdout, done.stderr)
+
+
 def test_no_pickle_crosses_a_bytewax_connection_that_a_stranger_holds():
     """The stranger passes every byte on, so Bytewax itself notices nothing."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        passed, address = [], f"127.0.0.1:{listener.getsockname()[1]}"
-        threading.Thread(target=relay, args=(listener, passed), daemon=True).start()
-        arguments = [address, "run", "in.jsonl", "--processes", "2", "--state", "state"]
-        done = subprocess.run(
-            [sys.executable, "-c", DETOUR, *arguments], capture_output=True, text=True, timeout=180
-        )
-    assert passed and b"ocp_stream." not in b"".join(passed) and not done.stdout
-    assert "outside the cluster" in Outcome(done.returncode, "", done.stderr).refusal()
+    passed = []
+    outcome = run_with_a_detour(relay, passed)
+    assert passed and b"ocp_stream." not in b"".join(passed) and not outcome.out
+    assert "outside the cluster" in outcome.refusal()
+
+
+def test_a_stranger_that_bytewax_notices_is_named_too():
+    def knock(listener):
+        held.append(listener.accept()[0])  # Process 1 must not fail first.
+        port = int(Path("address").read_text().partition(":")[2])
+        with socket.create_connection(("127.0.0.1", port)) as far:
+            far.sendall(b"GET / HTTP/1.1\r\n\r\n")
+
+    held = []
+    assert "outside the cluster" in run_with_a_detour(knock).refusal()
+    held.pop().close()
 
 
 def secret_file(name, text, permissions=0o600):

@@ -68,10 +68,33 @@ def test_a_service_that_compiles_is_alive_but_not_ready_and_stops_at_once(kafka,
     )
 
 
-@pytest.mark.parametrize("launcher", [[], AS_PID_1], ids=["plain", "as PID 1"])
-def test_a_service_that_waits_for_kafka_is_alive_and_stops_at_once(launcher):
-    if launcher and subprocess.run(["env", *launcher, "true"], capture_output=True).returncode:
+@pytest.fixture(params=[[], AS_PID_1], ids=["plain", "as PID 1"])
+def launcher(request):
+    if subprocess.run(["env", *request.param, "true"], capture_output=True).returncode:
         pytest.skip("needs a PID namespace")
+    return request.param
+
+
+STOPPED_WHILE_IMPORTING = """
+import os, signal, sys
+from ocp_stream.cli import main
+
+def stop(event, arguments):
+    if event == "import" and arguments[0] == "ocp_stream._service.cluster":
+        os.kill(os.getpid(), signal.SIGTERM)
+
+sys.addaudithook(stop)
+main(["run", "--help"])
+"""
+
+
+def test_a_signal_during_the_first_imports_is_not_lost(launcher):
+    words = [*launcher, sys.executable, "-c", STOPPED_WHILE_IMPORTING]
+    done = subprocess.run(words, capture_output=True, timeout=180)
+    assert done.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM) and not done.stdout
+
+
+def test_a_service_that_waits_for_kafka_is_alive_and_stops_at_once(launcher):
     port = free_port()
     with socket.create_server(("127.0.0.1", 0)) as mute:
         topic = f"kafka://127.0.0.1:{mute.getsockname()[1]}/forecasts"

@@ -16,7 +16,7 @@ from multiprocessing.connection import Connection
 from typing import Any, NoReturn
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service.link import Handlers, Link, Remote
+from ocp_stream._service.link import STRANGER, Handlers, Link, Remote
 from ocp_stream._service.sockets import Connections, are_joined, own_connections
 
 _log = logging.getLogger("ocp_stream")
@@ -170,12 +170,7 @@ class Leader(Cluster):
             )
         # Bytewax makes one for each pair and no more, so a stranger's leaves a pair without.
         elif not all(itertools.starmap(are_joined, itertools.combinations(new, 2))):
-            self.fail(
-                StreamError(
-                    "a program outside the cluster connected to it as it started; no record was "
-                    "exchanged, so start it again"
-                )
-            )
+            self.fail(StreamError(STRANGER))
         self.stop_cleanly_from_now_on()
         self._tell_all("value")
 

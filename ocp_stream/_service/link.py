@@ -8,6 +8,10 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 LOST = "another process of the cluster has stopped; restart them all"
+STRANGER = (
+    "a program outside the cluster connected to it as it started; no record was exchanged, so "
+    "start it again"
+)
 Handlers = dict[str, Callable[[Any], Any]]
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import IO
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service.link import LOST
+from ocp_stream._service.link import LOST, STRANGER
 
 _consoles: list[IO[str]] = []
 
@@ -123,6 +123,7 @@ def _explained(error: BaseException, chatter: str) -> StreamError | None:
         return StreamError(f"cannot write to the state folder: {stored[1]}")
     if re.search(r"timely communication error|(Send|Recv) thread panic|MergeQueue", text):
         return StreamError(LOST)
-    if network := re.search(r"error building timely communication pipeline:? *(.*)", text):
-        return StreamError(f"cannot join the cluster: {network[1].strip()}")
+    if network := re.search(r"failed to initialize networking: (.*)", str(error)):
+        is_stranger = re.search("incorrect timely handshake|fill whole buffer", network[1])
+        return StreamError(STRANGER if is_stranger else f"cannot join the cluster: {network[1]}")
     return None
