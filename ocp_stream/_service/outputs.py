@@ -48,7 +48,9 @@ class Outputs:
 
     def open_topics(self) -> None:
         for name, address in self.topics.items():
-            writer = KafkaWriter(address, self._inputs.kafka, self._avro, STREAMS[name])
+            writer = KafkaWriter(
+                address, self._inputs.kafka, self._avro, STREAMS[name], self._inputs.layout
+            )
             self.topic_writers[name] = writer
 
     def open_files(self, lengths: Mapping[str, int]) -> None:
