@@ -7,6 +7,7 @@ Topics are created on first use, with three partitions. All data is dropped when
 
 import argparse
 import base64
+import itertools
 import os
 import shutil
 import signal
@@ -16,7 +17,7 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -122,7 +123,10 @@ class JavaServer:
 
 
 class Broker(JavaServer):
-    """A KRaft broker in a folder. `listeners` adds ports by protocol, such as SASL_SSL."""
+    """A KRaft broker in a folder. `listeners` adds ports by protocol, such as SASL_SSL.
+
+    It is the controller of a new cluster, unless it `joins` that of another.
+    """
 
     def __init__(
         self,
@@ -131,17 +135,24 @@ class Broker(JavaServer):
         settings: Mapping[str, object] | None = None,
         listeners: Mapping[str, int] | None = None,
         format_flags: Sequence[str] = (),
+        joins: "Broker | None" = None,
     ) -> None:
         folder, self.port = folder.absolute(), port or free_port()
         self.address, classes = f"127.0.0.1:{self.port}", ["-cp", f"{fetch()}/*"]
-        controller, ports = free_port(), {"PLAINTEXT": self.port, **(listeners or {})}
+        ports = {"PLAINTEXT": self.port, **(listeners or {})}
+        self.id: int = next(joins._ids) if joins else 1
+        self._ids: Iterator[int] = joins._ids if joins else itertools.count(2)
+        self._controller: str = joins._controller if joins else f"127.0.0.1:{free_port()}"
+        self._cluster: str = (
+            joins._cluster if joins else base64.b32encode(uuid.uuid4().bytes).decode()[:21] + "A"
+        )
         public = ",".join(f"{protocol}://127.0.0.1:{port}" for protocol, port in ports.items())
         properties = {
-            "process.roles": "broker,controller",
-            "node.id": 1,
-            "controller.quorum.voters": f"1@127.0.0.1:{controller}",
+            "process.roles": "broker" if joins else "broker,controller",
+            "node.id": self.id,
+            "controller.quorum.voters": f"1@{self._controller}",
             "controller.listener.names": "CONTROLLER",
-            "listeners": f"{public},CONTROLLER://127.0.0.1:{controller}",
+            "listeners": public if joins else f"{public},CONTROLLER://{self._controller}",
             "advertised.listeners": public,
             "listener.security.protocol.map": ",".join(
                 ["CONTROLLER:PLAINTEXT", *(f"{protocol}:{protocol}" for protocol in ports)]
@@ -160,8 +171,7 @@ class Broker(JavaServer):
         }
         config = folder / "server.properties"
         config.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
-        cluster = base64.b32encode(uuid.uuid4().bytes).decode()[:21] + "A"
-        tool = ["kafka.tools.StorageTool", "format", "-t", cluster, "-c", str(config)]
+        tool = ["kafka.tools.StorageTool", "format", "-t", self._cluster, "-c", str(config)]
         _call([*JAVA, *classes, *tool, *format_flags], folder)
         arguments = [*classes, "kafka.Kafka", str(config)]
         super().__init__("Kafka", folder, arguments, b"Kafka Server started")

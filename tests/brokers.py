@@ -31,13 +31,12 @@ class Kafka:
     def url(self, topic):
         return f"kafka://{self.address}/{topic}"
 
-    def topic(self, partitions=3, name=None, **config):
+    def topic(self, partitions=3, name=None, replicas=-1, **config):
         name = name or uuid.uuid4().hex
         if self.broker:
             config = {key.replace("_", "."): str(value) for key, value in config.items()}
-            self.admin.create_topics([admin.NewTopic(name, partitions, config=config)])[
-                name
-            ].result(30)
+            wanted = admin.NewTopic(name, partitions, replicas, config=config)
+            self.admin.create_topics([wanted])[name].result(30)
             wait_for_leaders(self.broker, name, partitions)
         else:
             ck.Producer(self.config).list_topics(name, 10)
@@ -131,7 +130,11 @@ def secured_broker(folder):
         "transaction.abort.timed.out.transaction.cleanup.interval.ms": 300,
         "ssl.keystore.type": "PEM",
         "ssl.keystore.location": folder / "store.pem",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,OAUTHBEARER",
+        # This takes any token that is unsigned.
+        f"{listener}.oauthbearer.sasl.jaas.config": (
+            f"{modules}.oauthbearer.OAuthBearerLoginModule required;"
+        ),
         f"{listener}.plain.sasl.jaas.config": plain,
         f"{listener}.scram-sha-256.sasl.jaas.config": f"{modules}.scram.ScramLoginModule required;",
     }

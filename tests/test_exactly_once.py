@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import time
 from pathlib import Path
 
@@ -190,17 +191,21 @@ def test_missing_rights_are_named_and_lose_nothing(service, client):
     assert service.run(100, *client).status == 0 and service.has_published(100)
 
 
-def test_a_second_copy_fences_the_first(real_kafka, cli, client):
+def test_a_second_copy_takes_over_only_from_a_silent_one(real_kafka, cli, client):
     kafka, source, target = real_kafka, real_kafka.topic(), real_kafka.topic()
     arguments = ["run", kafka.url(source), "--intervals", kafka.url(target), "--exactly-once"]
     arguments += [*client, "--snapshot-every", "0.1s"]
     with started(*arguments, "--state", "first") as first:
         eventually(lambda: os.path.exists("first/ocp-stream.json"))
-        assert cli(*arguments, "--state", "second", "--until-end").status == 0
+        second = [*arguments, "--state", "second", "--until-end"]
+        assert "another copy of this service is running" in cli(*second).refusal()
+        first.send_signal(signal.SIGSTOP)
+        assert cli(*second).status == 0
+        first.send_signal(signal.SIGCONT)
         kafka.produce(source, RECORDS[:100])
         assert "fenced: another copy" in finished(first).refusal()
-    assert cli(*arguments, "--state", "second", "--until-end").status == 0
-    assert "older than the marker" in cli(*arguments, "--state", "first").refusal()
+    assert cli(*second).status == 0
+    assert "an old copy of its state" in cli(*arguments, "--state", "first").refusal()
     assert by_key(kafka.records(target)) == by_key(Fleet().feed(RECORDS[:100]).intervals)
 
 

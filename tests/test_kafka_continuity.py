@@ -10,8 +10,9 @@ from ocp_stream import connectors
 from ocp_stream._state import recovery_db
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.steps import POSITIONS_PLACE
-from ocp_stream.connectors._kafka.client import MARK_LENGTH, Identity
+from ocp_stream.connectors._kafka.client import MARK_LENGTH, Commit, Identity
 from ocp_stream.connectors._kafka.continuity import Continuity
+from ocp_stream.connectors._kafka.group import Mark
 from ocp_stream.connectors._kafka.options import Address, KafkaOptions
 from ocp_stream.connectors._reader import Inputs, Reader
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
@@ -41,7 +42,7 @@ def edit_positions(change):
 def open_reader(client, monkeypatch, caplog):
     """Readers in this process, which look at the broker more often than a service does."""
     monkeypatch.setattr("ocp_stream.connectors._kafka.watcher._EVERY_SECONDS", 0.3)
-    monkeypatch.setattr("ocp_stream.connectors._kafka.group._EVERY_SECONDS", 0.1)
+    monkeypatch.setattr("ocp_stream.connectors._kafka.group.BEAT_SECONDS", 0.1)
     for name in ("continuity", "group"):
         # The command's own logger passes nothing on to the root.
         monkeypatch.setattr(f"ocp_stream.connectors._kafka.{name}._log", logging.getLogger("tests"))
@@ -195,6 +196,8 @@ def test_one_client_reads_the_marks_of_the_other(real_kafka):
     writer, reader = (own._module.Group(address, own) for own in options)
     mark = "m" * MARK_LENGTH
     writer.commit(dict.fromkeys(partitions, 0), mark)
-    assert all(reader.marks(partitions) == dict.fromkeys(partitions, mark) for _ in range(20))
+    expected = dict.fromkeys(partitions, Commit(0, mark))
+    assert all(reader.commits(partitions) == expected for _ in range(20))
+    assert len(Mark("s" * 6, "h" * 8, round(1000 * time.time()), "r").beat()) == MARK_LENGTH
     writer.close()
     reader.close()

@@ -1,5 +1,11 @@
 """Options and client properties take effect, or are told."""
 
+import base64
+import contextlib
+import http.server
+import json
+import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -59,6 +65,56 @@ def test_logins_that_java_takes_work(cli, real_kafka, client, user, password):
     assert len(cli("run", url, "--until-end", "--kafka-config", path, *client).records) == 9
 
 
+def test_javas_oauth_login_is_refused_and_the_one_that_is_named_works(cli, real_kafka):
+    kafka, source = real_kafka, real_kafka.produce(real_kafka.topic(1), noisy(9))
+    arguments = ["run", f"kafka://{kafka.broker.secure_address}/{source}", "--until-end"]
+    common = "security.protocol=SASL_SSL\nsasl.mechanism=OAUTHBEARER\n"
+    common += f"ssl.ca.location={kafka.broker.certificate}\n"
+    java = 'sasl.jaas.config=OAuthBearerLoginModule required clientId="app" clientSecret="hunter2";'
+    refused = cli(*arguments, "--kafka-config", written(common + java))
+    assert "sasl.oauthbearer.method=oidc" in refused.refusal() and "hunter2" not in refused.err
+    with token_server() as url:
+        own = "method=oidc", "client.id=app", "client.secret=hunter2", f"token.endpoint.url={url}"
+        path = written(common + "".join(f"sasl.oauthbearer.{line}\n" for line in own))
+        assert len(cli(*arguments, "--kafka-config", path).records) == 9
+
+
+@contextlib.contextmanager
+def token_server():
+    parts = {"alg": "none"}, {"sub": "app", "exp": int(time.time()) + 3600}
+    token = "".join(
+        base64.urlsafe_b64encode(json.dumps(part).encode()).decode().rstrip("=") + "."
+        for part in parts
+    )
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            self.send_response(200)
+            self.send_header("Content-Type", "application/json")
+            self.end_headers()
+            self.wfile.write(json.dumps({"access_token": token}).encode())
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}/token"
+        finally:
+            server.shutdown()
+
+
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [("kafka-python", "request.timeout.ms=60000"), ("confluent", "socket.timeout.ms=90000")],
+)
+def test_a_timeout_that_transactions_forbid_is_no_outage(cli, real_kafka, name, line):
+    flags = ["--kafka-client", name, "--kafka-config", written(line), "--exactly-once"]
+    flags += ["--intervals", real_kafka.url(real_kafka.topic(1)), "--state", "state"]
+    outcome = cli("run", jsonl("in.jsonl", noisy(9)), *flags)
+    assert line.partition("=")[0] in outcome.refusal().replace("_", ".")
+    assert "transaction.timeout.ms" in outcome.refusal() and "trying again" not in outcome.err
+
+
 def test_what_delivery_depends_on_stays_and_is_told(cli, real_kafka, client):
     kafka, target = real_kafka, real_kafka.topic(1)
     path = written("enable.idempotence=false\nacks=all\ngroup.id=mine\nlinger.ms=7\n")
@@ -110,7 +166,10 @@ def test_a_missing_properties_file_is_one_line(cli, kafka):
 
 @pytest.mark.parametrize(
     "options",
-    [{"config": {"acks": 1}}, {"group": ""}, {"accept_gaps": "false"}, {"timeout": 1e-4}],
+    [
+        *({"config": {"acks": 1}}, {"group": ""}, {"accept_gaps": "false"}, {"timeout": 1e-4}),
+        *({"start": start} for start in ("end", "", "100", "1/2/2025")),
+    ],
 )
 def test_options_that_cannot_work_raise(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):

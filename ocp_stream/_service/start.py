@@ -1,8 +1,10 @@
 """The start of a run. Process 0 checks and prepares everything, and sends the others its plan."""
 
 import contextlib
+import copy
 import dataclasses
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from ocp_stream._service.outputs import Outputs
 from ocp_stream._service.rounds import Rounds
 from ocp_stream._service.steps import Processes
 from ocp_stream._service.storing import Store
+from ocp_stream._state import beginning
 from ocp_stream._state.files import Disk, StateFiles
 from ocp_stream._state.folder import StateFolder, Stored
 from ocp_stream.connectors._cluster_reader import (
@@ -25,10 +28,14 @@ from ocp_stream.connectors._cluster_reader import (
 from ocp_stream.connectors._columns.memory import COLUMNS, Memory
 from ocp_stream.connectors._files.doubts import check_times_are_seconds
 from ocp_stream.connectors._input import Positions
+from ocp_stream.connectors._kafka.beginning import begin_topic
+from ocp_stream.connectors._kafka.claim import Claim
+from ocp_stream.connectors._kafka.group import Mark
 from ocp_stream.connectors._kafka.outbox import Outbox, Published
 from ocp_stream.connectors._kafka.publisher import Publisher
+from ocp_stream.connectors._kafka.sample import look_at
 from ocp_stream.connectors._kafka.takeover import Takeover
-from ocp_stream.connectors._reader import Inputs, Reader
+from ocp_stream.connectors._reader import Inputs, Reader, no_positions
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Identity, Settings
@@ -50,6 +57,8 @@ class Plan(NamedTuple):
     witness: str | None = None
     published: Published | None = None
     run: int = 0
+    #: What its commits carry, if it reads topics and writes topics.
+    mark: Mark | None = None
 
 
 @dataclasses.dataclass
@@ -75,7 +84,9 @@ class Start:
         }
         before = stored.routing or Routing(self.settings.shards)
         routing = routing_for(self.inputs, cluster.size, before, self.settings.shards)
-        reading = routing or before, bool(routing), stored.positions, self._stored_keys()
+        keys = self._stored_keys()
+        self._positions = self._first_positions(keys)
+        reading = routing or before, bool(routing), copy.deepcopy(self._positions), keys
         self._plan = plan = Plan(self._flags(bool(routing)), self.settings.identity, *reading)
         turns = ColumnTurns()
         if isinstance(cluster, Leader):
@@ -83,7 +94,7 @@ class Start:
         source: Reader | Rounds
         if plan.each_reads:
             reader: Reader = (own := self._own_reader(plan, turns))
-            source = Rounds(own, cluster.size, stored.positions)
+            source = Rounds(own, cluster.size, self._positions)
         else:
             source = reader = self._whole_reader(plan)
         self.outputs.open_topics()
@@ -92,19 +103,14 @@ class Start:
 
     def lead(self, parts: Parts) -> None:
         """In process 0: take up the state and the files, and bring in the other processes."""
-        plan, folder, store = self._plan, self.folder, parts.store
-        if folder and store:
-            if self.exactly_once:
-                takeover = Takeover(
-                    self.outputs.transaction_target(), self.stored.published, folder.files
-                )
-                publisher, published = takeover(self.cluster.size)
-                plan = plan._replace(published=published, run=publisher.run)
-                self._publish_through(publisher, plan, store)
-            paths = {name: self.outputs.targets[name] for name in self.outputs.files}
-            folder.begin(self.settings, paths, parts.placement, plan.published)
-            if self.cluster.size > 1:
-                plan = plan._replace(witness=folder.files.put("witness", encode_snapshot(None)))
+        plan, folder, claim = self._plan, self.folder, self._claim
+        if claim:
+            claim.take()
+        if folder:
+            plan = self._take_up(folder, parts)
+        if claim:
+            plan = plan._replace(mark=claim.hand_over())
+        self._announce(parts.reader, plan)
         self.outputs.open_files(self._lengths)
         self.cluster.share(plan)
         self.cluster.meet()
@@ -118,6 +124,7 @@ class Start:
         plan: Plan = cluster.share()
         self._require_agreement(plan)
         reader = self._own_reader(plan, cluster.remote("turns")) if plan.each_reads else None
+        self._announce(reader, plan)
         self.outputs.open_topics()
         store = None
         if self.folder and plan.witness:
@@ -130,6 +137,55 @@ class Start:
             publisher.connect()
         cluster.meet()
         return self._parts(plan, reader, store)
+
+    def _first_positions(self, keys: list[str] | None) -> Positions | None:
+        """The stored ones, and where each topic begins that they lack."""
+        inputs, folder, outputs = self.inputs, self.folder, list(self.outputs.topics.values())
+        self._claim: Claim | None = None
+        if not (inputs.addresses and (folder or outputs)):
+            return self.stored.positions
+        stored = self.stored.positions or (folder and beginning.load(folder))
+        positions = copy.deepcopy(stored) or no_positions()
+        Memory(positions, keys)  # Later, it would take the offsets for those of an old release.
+        if outputs:
+            path = folder.path if folder else None
+            self._claim = Claim(inputs.addresses, outputs, inputs.kafka, path)
+            self.stack.callback(self._claim.close)
+            self._claim.place(positions, self.exactly_once)
+        for address in inputs.addresses:
+            if address.topic not in positions["topics"]:
+                begin_topic(positions, address, inputs.kafka, look_at(address, inputs.kafka))
+        return positions
+
+    def _take_up(self, folder: StateFolder, parts: Parts) -> Plan:
+        plan, stored = self._plan, self.stored
+        if self.exactly_once:
+            assert parts.store
+            topics = self.outputs.transaction_target(), list(self.outputs.topics.values())
+            starts_anew = bool(self._claim and self._claim.starts_anew)
+            takeover = Takeover(*topics, stored.published, folder.files, starts_anew)
+            publisher, published = takeover(self.cluster.size)
+            plan = plan._replace(published=published, run=publisher.run)
+            self._publish_through(publisher, plan, parts.store)
+        paths = {name: self.outputs.targets[name] for name in self.outputs.files}
+        folder.begin(self.settings, paths, parts.placement, plan.published)
+        if self._positions and self.inputs.addresses:
+            if self._positions != stored.positions:
+                beginning.store(folder, self._positions)
+            self._after_clean_stop(lambda: beginning.drop(folder))
+        if self.cluster.size > 1:
+            plan = plan._replace(witness=folder.files.put("witness", encode_snapshot(None)))
+        return plan
+
+    def _announce(self, reader: Reader | None, plan: Plan) -> None:
+        if not (reader and plan.mark):
+            return
+        for topic in reader.topics:
+            topic.announce(plan.mark, self.exactly_once)
+            self._after_clean_stop(topic.conclude)
+
+    def _after_clean_stop(self, action: Callable[[], None]) -> None:
+        self.stack.push(lambda failure, *_: None if failure else action())
 
     def _verified(self) -> Stored:
         if not (folder := self.folder):
@@ -170,7 +226,8 @@ class Start:
         if each_reads:
             flags["the inputs"] = [address[1:] for address in inputs.addresses], inputs.paths
             flags |= {"the flags for columns": inputs.layout, "--sort": inputs.sort}
-            flags["--until-end"] = inputs.until_end
+            flags |= {"--until-end": inputs.until_end, "--start": inputs.kafka.start}
+            flags["--group"] = inputs.kafka.group
         return flags
 
     def _require_agreement(self, plan: Plan) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from ocp_stream.connectors._cluster_merge import ClusterMerger, Delivery, Outlook
 from ocp_stream.connectors._columns.memory import COLUMNS, Memory
 from ocp_stream.connectors._input import Positions
+from ocp_stream.connectors._kafka.beginning import HISTORY
 from ocp_stream.connectors._kafka.sample import Message, look_at, sample_of
 from ocp_stream.connectors._reader import Condition, Inputs, Reader, no_positions
 from ocp_stream.engine._encoding import encode_snapshot
@@ -119,6 +120,7 @@ class ClusterReader(Reader):
                 "offsets": {p: at for p, at in positions["topics"][name].items() if p in own},
                 "identity": positions["topic_identities"][name],
                 "replacements": topic.replacements,
+                "history": {p: at for p, at in positions[HISTORY][name].items() if p in own},
             }
         return encode_snapshot({"topics": topics, COLUMNS: positions[COLUMNS]})
 
@@ -138,6 +140,8 @@ def gathered_positions(before: Positions | None, parts: list[Any]) -> Positions 
         positions["topics"][name] = offsets | {
             p: o["offsets"][p] for o in seen for p in o["offsets"]
         }
+        history = {p: at for own in seen for p, at in own.get("history", {}).items()}
+        positions.setdefault(HISTORY, {})[name] = history
         identity = min((own["identity"] for own in seen), key=lambda own: own["partitions"])
         positions.setdefault("topic_identities", {})[name] = identity
     return positions

@@ -1,6 +1,7 @@
 """The little that we need of a Kafka client.
 
-Each client's module has these classes, and the functions `topic_setting` and `create_topic`.
+Each client's module has these classes, and the functions `topic_setting`, `replicas`,
+`create_topic` and `broker_setting`.
 """
 
 import base64
@@ -18,7 +19,11 @@ class ClientError(Exception):
 
 
 class Refused(ClientError):
-    """Trying again would not help: a right is missing, or a limit is passed."""
+    """Trying again would not help: a right is missing, a limit is passed or a setting is wrong."""
+
+
+class Unreachable(ClientError):
+    """No broker has answered, so the address or the login may be wrong."""
 
 
 class UnknownTopic(ClientError):
@@ -55,6 +60,13 @@ class Identity(NamedTuple):
     partitions: int
 
 
+class Commit(NamedTuple):
+    """What a consumer group has of one partition."""
+
+    offset: int
+    metadata: str
+
+
 def spelt_id(raw: bytes) -> str | None:
     """A topic's id, as Kafka's own tools print it."""
     return base64.urlsafe_b64encode(raw).decode().rstrip("=") if any(raw) else None
@@ -63,6 +75,9 @@ def spelt_id(raw: bytes) -> str | None:
 class Inspector(Protocol):
     def extent(self) -> dict[int, tuple[int, int]]:
         """The first offset of each partition, and the one after its last committed record."""
+
+    def offsets_at(self, partitions: Sequence[int], milliseconds: int) -> dict[int, int]:
+        """Of the first message from that time on, in each partition that has one."""
 
     def identity(self) -> Identity: ...
 
@@ -73,8 +88,8 @@ class Inspector(Protocol):
 
 
 class Group(Protocol):
-    def marks(self, partitions: Sequence[int]) -> dict[int, str]:
-        """The metadata of each partition's committed offset, where it has one."""
+    def commits(self, partitions: Sequence[int]) -> dict[int, Commit]:
+        """Of those that have one."""
 
     def commit(self, offsets: dict[int, int], mark: str) -> None: ...
 

@@ -15,7 +15,7 @@ class Continuity:
 
     def is_same_topic(self, before: Identity, now: Identity) -> bool:
         """False if the offsets that were reached belong to another topic."""
-        if change := _replacement(before, now):
+        if change := replacement(before, now):
             self._object(f"{self._address} {change}", "read it from its start")
             return False
         asked_for = self._address.partitions
@@ -43,13 +43,34 @@ class Continuity:
         )
         return first
 
+    def note_compaction(self, partition: int, gap: range) -> None:
+        self._object(
+            f"{self._address}, partition {partition}: offsets {gap[0]} to {gap[-1]} were compacted "
+            "away before being read. Its message keys name series, so compaction keeps only the "
+            "newest record of each; set cleanup.policy=delete, or a min.compaction.lag.ms that "
+            "outlasts any stop",
+            "go on without those records",
+        )
+
+    def note_no_commit(self, partition: int, first: int, group: str) -> None:
+        self._object(
+            f"{self._address}, partition {partition}: group {group} has no offset for --start "
+            "committed, or that offset has expired. Give another --group or --start",
+            f"read it from offset {first}, at the risk of repeats",
+        )
+
+    def note_doubtful_commits(self, group: str, doubt: str) -> None:
+        self._object(
+            f"the offsets of group {group} for {self._address} {doubt}", "go on from those offsets"
+        )
+
     def _object(self, problem: str, way_on: str) -> None:
         if not self._accept_gaps:
             raise StreamError(f"{problem}. Pass --accept-gaps to {way_on}")
         _log.warning("%s. With --accept-gaps, this run will %s", problem, way_on)
 
 
-def _replacement(before: Identity, now: Identity) -> str | None:
+def replacement(before: Identity, now: Identity) -> str | None:
     """Brokers before Kafka 2.8 give topics no id."""
     if before.topic and before.topic == now.topic:
         return None

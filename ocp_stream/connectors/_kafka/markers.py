@@ -24,6 +24,7 @@ from ocp_stream.engine._encoding import FORMAT, check_version
 _log = logging.getLogger("ocp_stream")
 # Only a segment that has been closed is compacted, and each start reads the whole topic.
 _SETTINGS = {"cleanup.policy": "compact", "segment.ms": "600000"}
+_IN_SYNC = "min.insync.replicas"
 _MOST_READ = 10_000
 
 
@@ -58,13 +59,18 @@ def marker_message(address: Address, process: int, run: int, marker: Marker) -> 
     return Outgoing(address.topic, [str(process)], [value])
 
 
-def set_up(address: Address, options: KafkaOptions) -> None:
+def set_up(address: Address, options: KafkaOptions, outputs: Sequence[Address]) -> None:
     """Make the topic if need be, and refuse one that would let its markers expire."""
     client = options._module
     policy = client.topic_setting(address, options, "cleanup.policy")
+    replicas, safest = max((client.replicas(output, options), output.topic) for output in outputs)
     if policy is None:
+        settings = dict(_SETTINGS)
+        in_sync = client.topic_setting(address._replace(topic=safest), options, _IN_SYNC)
+        if in_sync and replicas > 1:
+            settings[_IN_SYNC] = in_sync
         try:
-            client.create_topic(address, options, _SETTINGS)
+            client.create_topic(address, options, settings, replicas if replicas > 1 else -1)
             _wait_until_known(address, options)
             return
         except ClientError as error:
@@ -77,6 +83,12 @@ def set_up(address: Address, options: KafkaOptions) -> None:
         _log.warning("cannot see the settings of %s; it needs cleanup.policy=compact", address)
     elif policy != "compact":
         raise Refused(f"its cleanup.policy is {policy}, so they would expire; set that to compact")
+    if (own := client.replicas(address, options)) < replicas:
+        _log.warning(
+            "%s has fewer replicas (%d) than %s (%d), so the loss of a broker can stop this "
+            "service. Delete it after a clean stop, and the next run makes it anew",
+            *(address, own, safest, replicas),
+        )
 
 
 def _wait_until_known(address: Address, options: KafkaOptions) -> None:

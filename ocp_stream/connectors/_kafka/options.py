@@ -3,19 +3,21 @@
 import dataclasses
 import functools
 import importlib
-import importlib.util
 import os
 import re
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from ocp_stream._checks import check_positive
 from ocp_stream._errors import StreamError
+from ocp_stream._time import is_moment, parse_time
 from ocp_stream.connectors._kafka.properties import read_properties
 from ocp_stream.connectors._registry import settings as registry
 
 SCHEME = "kafka://"
 CLIENTS = {"kafka-python": "kafka_python", "confluent": "confluent", "confluent-kafka": "confluent"}
 CONNECT_SECONDS = 8.0
+_PLACES = ("earliest", "latest", "committed")
 _ADDRESS = re.compile(
     r"kafka://([\w.:,\[\]-]+)/([\w.-]{1,249})(?:\?partitions=(\d{1,6})-(\d{1,6}))?"
 )
@@ -51,18 +53,23 @@ class KafkaOptions:
     Parameters
     ----------
     client
-        `"kafka-python"` or `"confluent"`. By default confluent-kafka, if it is installed.
+        `"confluent"`, which is the default, or `"kafka-python"`.
     config
         A client properties file, for SASL and TLS; see docs/kafka.md.
     group
-        The consumer group that offsets are committed to, for lag tools. No run resumes from them.
+        The consumer group that offsets are committed to, for lag tools and `start="committed"`.
     timeout
         The seconds to wait for a broker or a schema registry that has gone away.
     accept_gaps
-        Whether to go on when records were deleted before they were read, when a topic was replaced
-        by another of its name, or when it gained partitions beside those of `?partitions=`.
+        Whether to go on when records were deleted or compacted away before they were read, when a
+        topic was replaced by another of its name, or when it gained partitions beside those of
+        `?partitions=`.
     schema_registry
         The URL of a schema registry, for Avro, Protobuf and JSON Schema in Confluent's framing.
+    start
+        Where to begin a topic that has no stored offsets: `"earliest"`, which is the default,
+        `"latest"`, `"committed"` for the offsets of `group`, or a time, which is compared with
+        the timestamps of the messages. A time without a zone is in UTC.
 
     Examples
     --------
@@ -76,7 +83,7 @@ class KafkaOptions:
     timeout: float = 120.0
     accept_gaps: bool = False
     schema_registry: str | None = None
-    start: str | None = None
+    start: str | datetime | None = None
 
     def __post_init__(self) -> None:
         if self.client is not None and self.client not in CLIENTS:
@@ -94,17 +101,15 @@ class KafkaOptions:
             raise ValueError(f"accept_gaps must be True or False, not {self.accept_gaps!r}")
         if self.schema_registry is not None:
             registry.check_url(self.schema_registry)
-
-    @functools.cached_property
-    def _client_name(self) -> str:
-        installed = importlib.util.find_spec("confluent_kafka") is not None
-        name = CLIENTS[self.client or ("confluent" if installed else "kafka-python")]
-        if name == "confluent" and not installed:
-            raise StreamError(
-                "confluent-kafka is not installed: run pip install '.[confluent]' in the "
-                "ocp-stream checkout, or use the kafka-python client"
+        if self.start not in (None, *_PLACES) and not is_moment(*parse_time(self.start)):
+            raise ValueError(
+                f"start must be {', '.join(_PLACES)} or a time such as 2025-06-01T08:00Z, "
+                f"not {self.start!r}"
             )
-        return name
+
+    @property
+    def _client_name(self) -> str:
+        return CLIENTS[self.client or "confluent"]
 
     @functools.cached_property
     def _module(self) -> Any:

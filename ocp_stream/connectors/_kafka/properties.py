@@ -19,7 +19,7 @@ _FIXED: dict[str, tuple[tuple[str, ...], str]] = {
     "enable.partition.eof": (("true",), _DELIVERY),
     "enable.auto.commit": (("false",), _DELIVERY),
     "enable.auto.offset.store": (("false",), _DELIVERY),
-    "auto.offset.reset": (("earliest", "error", "none"), "a new run reads a topic from its start"),
+    "auto.offset.reset": (("earliest", "error", "none"), "--start says where a new run begins"),
     "max.poll.records": ((), "batches are sized by the run"),
     "message.timeout.ms": ((), "--kafka-timeout sets it"),
     "delivery.timeout.ms": ((), "--kafka-timeout sets it"),
@@ -76,6 +76,9 @@ def _parse(text: str, path: object) -> dict[str, str]:
 
 
 def _from_java(properties: dict[str, str], path: object) -> dict[str, str]:
+    if "sasl.mechanisms" in properties:
+        properties["sasl.mechanism"] = properties.pop("sasl.mechanisms")
+    _require_source_of_tokens(properties, path)
     if login := properties.pop("sasl.jaas.config", ""):
         # Only this value is unescaped: in librdkafka's spelling, a backslash stands for itself.
         for name, value in _jaas_options(_unescaped_property(login), path).items():
@@ -84,12 +87,25 @@ def _from_java(properties: dict[str, str], path: object) -> dict[str, str]:
             else:
                 reason = "only its username and password are used"
                 _warn_of_no_effect(path, "an option of sasl.jaas.config", reason)
-    if "sasl.mechanisms" in properties:
-        properties["sasl.mechanism"] = properties.pop("sasl.mechanisms")
     adopt_truststore(properties, path)
     if properties.get("ssl.endpoint.identification.algorithm") == "":
         properties["ssl.endpoint.identification.algorithm"] = "none"
     return properties
+
+
+def _require_source_of_tokens(properties: dict[str, str], path: object) -> None:
+    """Java gets its tokens through classes, and a client without them only fails to connect."""
+    mechanism, login = (properties.get(f"sasl.{name}", "") for name in ("mechanism", "jaas.config"))
+    has_source = properties.get("sasl.oauthbearer.method", "").lower() == "oidc" or (
+        "enable.sasl.oauthbearer.unsecure.jwt" in properties
+    )
+    if (mechanism.upper() == "OAUTHBEARER" or "OAuthBearerLoginModule" in login) and not has_source:
+        raise StreamError(
+            f"{path}: Java's way to log in with OAUTHBEARER cannot be used. In place of "
+            "sasl.jaas.config and the handler's class, give librdkafka's "
+            "sasl.oauthbearer.method=oidc, with sasl.oauthbearer.client.id, "
+            "sasl.oauthbearer.client.secret and sasl.oauthbearer.token.endpoint.url"
+        )
 
 
 def adopt_truststore(properties: dict[str, str], path: object, prefix: str = "") -> None:

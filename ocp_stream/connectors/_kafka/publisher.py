@@ -7,20 +7,29 @@ run's number there has been replaced.
 
 import contextlib
 import logging
+import re
 import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._kafka.client import ClientError, Outgoing, Refused, Transactions
+from ocp_stream.connectors._kafka.client import (
+    ClientError,
+    Outgoing,
+    Refused,
+    Transactions,
+    UnknownTopic,
+)
 from ocp_stream.connectors._kafka.markers import Marker, Markers, marker_message
 from ocp_stream.connectors._kafka.options import Address, KafkaOptions
 
 _log = logging.getLogger("ocp_stream")
 _RETRY_SECONDS = 0.5
+_LOG_TOPIC, _LOG_REPLICAS = "__transaction_state", "transaction.state.log.replication.factor"
 _TIMEOUTS = (
     " (transactions have failed or timed out for all of --kafka-timeout; if the broker is only "
-    "slow, raise that or transaction.timeout.ms)"
+    "slow, raise that or transaction.timeout.ms; if they have never worked, see that there are as "
+    f"many brokers as their {_LOG_REPLICAS})"
 )
 T = TypeVar("T")
 
@@ -90,7 +99,14 @@ class Publisher:
         try:
             self._transactions = options._module.Transactions(address, options, limit, name)
         except Refused as error:
-            raise Refused(f"with the transactional id {name}: {error}") from None
+            # Either client compares its other timeouts with this one, under one name or another.
+            bound = ". No timeout may be longer than transaction.timeout.ms"
+            advice = bound if re.search(r"timeout[._]ms", str(error)) else ""
+            raise Refused(f"with the transactional id {name}: {error}{advice}") from None
+        except ClientError:
+            if problem := _why_no_transactions(address, options):
+                raise Refused(problem) from None
+            raise
 
     def catch_up(self) -> None:
         assert self._transactions
@@ -126,3 +142,20 @@ class Publisher:
                 f"its transactions (their markers are in {self._target.address}). Run only one "
                 "copy; a separate service needs its own --group"
             )
+
+
+def _why_no_transactions(address: Address, options: KafkaOptions) -> str | None:
+    """Brokers that are too few to make their log of transactions only say to try again."""
+    client = options._module
+    with contextlib.suppress(ClientError, KeyError):
+        with contextlib.suppress(UnknownTopic):
+            client.replicas(address._replace(topic=_LOG_TOPIC), options)
+            return None
+        wanted, brokers = client.broker_setting(address, options, _LOG_REPLICAS)
+        if int(wanted) > brokers:
+            return (
+                f"the brokers have {_LOG_REPLICAS}={wanted}, but there are only {brokers} of them, "
+                "so they allow no transactions. Add brokers, or lower that setting and "
+                "transaction.state.log.min.isr"
+            )
+    return None

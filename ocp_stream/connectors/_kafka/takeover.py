@@ -2,10 +2,12 @@
 
 import functools
 import logging
+from collections.abc import Sequence
 
 from ocp_stream._errors import StreamError
 from ocp_stream.connectors._kafka import markers
 from ocp_stream.connectors._kafka.markers import Entry, Marker
+from ocp_stream.connectors._kafka.options import Address
 from ocp_stream.connectors._kafka.outbox import History, Outbox, Published
 from ocp_stream.connectors._kafka.publisher import Publisher, Target
 from ocp_stream.engine._segment_files import Files
@@ -14,8 +16,18 @@ _log = logging.getLogger("ocp_stream")
 
 
 class Takeover:
-    def __init__(self, target: Target, stored: Published | None, files: Files) -> None:
-        self._target, self._files = target, files
+    """A run that `starts_anew` was told where to read from, and so follows whatever came before."""
+
+    def __init__(
+        self,
+        target: Target,
+        outputs: Sequence[Address],
+        stored: Published | None,
+        files: Files,
+        starts_anew: bool,
+    ) -> None:
+        self._target, self._outputs, self._files = target, outputs, files
+        self._starts_anew = starts_anew
         self._histories = dict(stored.histories) if stored else {}
         if stored and stored.topic != target.address.topic:
             if stored.pending:
@@ -36,7 +48,7 @@ class Takeover:
             self._close()
 
     def _claim(self, processes: int) -> None:
-        markers.set_up(self._target.address, self._target.options)
+        markers.set_up(self._target.address, self._target.options, self._outputs)
         first = self._publishers[0] = Publisher(self._target, 0)
         # A run that will be refused must not fence a healthy one. These markers can be too old.
         for process, entry in first.markers.entries.items():
@@ -59,7 +71,8 @@ class Takeover:
         history = self._history(process)
         if entry:
             self._require_known(process, entry)
-            return history.after(entry.marker)
+            is_known = entry.marker in history.markers
+            return history.after(entry.marker) if is_known else History(entry.marker)
         if history.pending:
             self._doubt(f"its marker is no longer in {self._target.address}")
         elif history.marker != Marker():
@@ -67,12 +80,13 @@ class Takeover:
         return history
 
     def _require_known(self, process: int, entry: Entry) -> None:
-        if entry.marker not in self._history(process).markers:
+        if entry.marker not in self._history(process).markers and not self._starts_anew:
             raise StreamError(
                 f"{self._files.holder} is older than the marker of what has been published, or is "
                 "not that of this service: another copy has gone on without it, so records would "
-                "repeat. Use the newest folder, or give a separate service its own --group. To "
-                f"accept the repeats, stop any other copy and delete the {self._target.address}"
+                "repeat. Use the newest folder, or give a separate service its own --group, or say "
+                "with --start where a new folder begins to read topics. To accept the repeats, "
+                f"stop any other copy and delete the {self._target.address}"
             )
 
     def _doubt(self, reason: str) -> None:

@@ -4,12 +4,13 @@ import itertools
 import logging
 import operator
 import time
-from collections.abc import Hashable, Mapping, Set
+from collections.abc import Hashable, Iterable, Mapping, Set
 
 import numpy as np
 
 from ocp_stream._errors import StreamError
 from ocp_stream.connectors._input import Positions
+from ocp_stream.connectors._kafka.beginning import HISTORY, begin_topic
 from ocp_stream.connectors._kafka.client import (
     ClientError,
     Consumer,
@@ -17,8 +18,9 @@ from ocp_stream.connectors._kafka.client import (
     Messages,
     OffsetGone,
 )
+from ocp_stream.connectors._kafka.compaction import Compaction
 from ocp_stream.connectors._kafka.continuity import Continuity
-from ocp_stream.connectors._kafka.group import Committer
+from ocp_stream.connectors._kafka.group import Committer, Mark
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 from ocp_stream.connectors._kafka.schemas import SchemaWait
 from ocp_stream.connectors._kafka.watcher import Look, Watcher
@@ -55,9 +57,6 @@ class Topic:
         self._stop_at = look.ends if until_end else None
         # The end offsets of the look before last. Being short of those is more than a moment's lag.
         self._old_ends = self._first_ends = look.ends
-        self._next = dict(stored["topics"].get(address.topic, {}))
-        # Offsets of partitions that an earlier run read, and this one does not.
-        self._others = {p: self._next.pop(p) for p in [*self._next] if p not in address.partitions}
         self._first: dict[int, int] = {}
         self._origins: dict[int, Origin] = {}
         self._held: set[int] = set()
@@ -67,6 +66,14 @@ class Topic:
         try:
             if not range(look.identity.partitions)[asked_for.start : asked_for.stop]:
                 raise StreamError(f"{address} has none of the partitions that were asked for")
+            if address.topic not in stored["topics"]:
+                begin_topic(stored, address, options, look)
+            offsets = stored["topics"][address.topic]
+            self._next = {p: at for p, at in offsets.items() if p in own}
+            # Offsets of partitions that an earlier run read, and this one does not.
+            self._others = {p: at for p, at in offsets.items() if p not in own}
+            history = stored.get(HISTORY, {}).get(address.topic, {})
+            self._compaction = Compaction(address, options, history)
             # State from before identities were stored takes the topic as it finds it.
             known = stored.get("topic_identities", {}).get(address.topic)
             if known and not self._continuity.is_same_topic(Identity(**known), look.identity):
@@ -98,6 +105,14 @@ class Topic:
         """All that the topic has."""
         return self._look.identity.partitions
 
+    def announce(self, mark: Mark, publishes_late: bool) -> None:
+        """Show from now on, in the group, that this run is the one copy of its service."""
+        self._committer.announce(mark, dict(self._next), publishes_late)
+
+    def conclude(self) -> None:
+        """All output of what has been read is published."""
+        self._committer.conclude()
+
     def lag(self) -> int:
         ends = self._watcher.look.extent.items()
         return sum(max(0, end - self._next.get(p, first)) for p, (first, end) in ends)
@@ -124,6 +139,8 @@ class Topic:
                         break
                     chunks.append(self._batch(messages, of_new_schemas))
                 for partition, offset in messages.reached.items():
+                    if offset > self._next[partition]:
+                        self._check_gaps([(partition, offset)])
                     self._advance(partition, offset)
                 if len(messages.values) < CHUNK_RECORDS // 2:
                     break
@@ -154,6 +171,7 @@ class Topic:
     def snapshot(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
         name = self.address.topic
         positions.setdefault("topic_identities", {})[name] = self._look.identity._asdict()
+        positions.setdefault(HISTORY, {})[name] = self._compaction.history
         positions["topics"][name] = self._others | self._resuming_at(unread)
 
     def backlog(self, unread: Mapping[Hashable, Batch]) -> Set[Hashable]:
@@ -174,6 +192,7 @@ class Topic:
     def finish(self) -> None:
         """Make the last commit, without waiting long for a broker that is not there."""
         self._committer.close(wait=self._watcher.in_touch)
+        self._compaction.close()
         self._watcher.close()
 
     def _resuming_at(self, unread: Mapping[Hashable, Batch]) -> dict[int, int]:
@@ -204,6 +223,8 @@ class Topic:
 
     def _forget_offsets(self) -> None:
         self.replacements += 1
+        self._compaction.close()
+        self._compaction = Compaction(self.address, self._options, self._look.ends)
         self._next, self._others, self._first, self._origins = {}, {}, {}, {}
         self._held, self._old_ends, self._first_ends = set(), self._look.ends, self._look.ends
         if self._stop_at is not None:
@@ -211,7 +232,7 @@ class Topic:
 
     def _restart_after_gap(self, error: OffsetGone) -> None:
         since = time.monotonic()
-        while self._watcher.seen_at < since + 0.5:
+        while self._watcher.look.taken_at < since + 0.5:
             if time.monotonic() > since + 2 * CONNECT_SECONDS:
                 raise self._options._failure(f"cannot read {self.address}", error)
             time.sleep(0.05)
@@ -237,6 +258,11 @@ class Topic:
         return is_same
 
     def _follow_watcher(self) -> None:
+        if self._committer.is_replaced:
+            raise StreamError(
+                "this run is fenced: another copy of the service took it for dead, and now reads "
+                f"{self.address}. Run only one copy; a separate service needs its own --group"
+            )
         if (look := self._watcher.look) is not self._look:
             if not self._adopt(look):
                 self._start()
@@ -259,6 +285,18 @@ class Topic:
             if partitions:
                 self._consumer.pause(partitions, paused)
         self._paused = wanted
+
+    def _check_gaps(self, places: Iterable[tuple[int, int]]) -> None:
+        """Of the offsets that were passed over, up to each of these partitions and offsets."""
+        if not self._compaction.can_lose_records:
+            return
+        expected, gaps = dict(self._next), []
+        for partition, offset in places:
+            if offset > expected[partition]:
+                end = offset if self._stop_at is None else self._stop_at.get(partition, 0)
+                gaps.append((partition, range(expected[partition], min(offset, end))))
+            expected[partition] = offset + 1
+        self._compaction.check(gaps, self._look)
 
     def _advance(self, partition: int, offset: int) -> None:
         if self._stop_at is not None:
@@ -284,6 +322,9 @@ class Topic:
             )
             places = zip(_partitions_of(batch), batch.values["number"].tolist(), strict=True)
             batch.values["sent"] = np.maximum([sent[place] for place in places], 0) / 1000
+        self._compaction.study_keys(messages, batch)
+        if sum(offset + 1 - self._next[p] for p, offset in last.items()) > len(values):
+            self._check_gaps(zip(partitions, offsets, strict=True))
         stop_at = self._stop_at
         if stop_at is not None and any(o >= stop_at.get(p, 0) for p, o in last.items()):
             limits = [stop_at.get(partition, 0) for partition in _partitions_of(batch)]

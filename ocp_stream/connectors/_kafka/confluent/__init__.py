@@ -1,6 +1,11 @@
 """The confluent-kafka client."""
 
-from ocp_stream.connectors._kafka.confluent.admin import create_topic, topic_setting
+from ocp_stream.connectors._kafka.confluent.admin import (
+    broker_setting,
+    create_topic,
+    replicas,
+    topic_setting,
+)
 from ocp_stream.connectors._kafka.confluent.group import Group
 from ocp_stream.connectors._kafka.confluent.messages import Consumer, Inspector
 from ocp_stream.connectors._kafka.confluent.producers import Producer, Transactions
@@ -11,6 +16,8 @@ __all__ = [
     "Inspector",
     "Producer",
     "Transactions",
+    "broker_setting",
     "create_topic",
+    "replicas",
     "topic_setting",
 ]

@@ -29,11 +29,18 @@ class Admin(Connection):
             return future.result()
 
     def identity(self) -> Identity:
-        cluster = self._metadata()
+        cluster = self.metadata()
+        partitions = self.partitions_in(cluster)
+        topic_id = self.topic_id() if self.has_controller() else None
+        return Identity(cluster.cluster_id, topic_id, len(partitions))
+
+    def partitions_in(self, cluster: Any) -> dict[int, Any]:
         if cluster.topics[self._topic].error:
             raise UnknownTopic
-        topic_id = self.topic_id() if self.has_controller() else None
-        return Identity(cluster.cluster_id, topic_id, len(cluster.topics[self._topic].partitions))
+        return cluster.topics[self._topic].partitions
+
+    def setting(self, kind: str, owner: str, name: str) -> str:
+        return self.ask("describe_configs", [admin.ConfigResource(kind, owner)])[name].value
 
     def topic_id(self) -> str | None:
         found = self.ask("describe_topics", ck.TopicCollection([self._topic])).topic_id
@@ -42,10 +49,10 @@ class Admin(Connection):
 
     def has_controller(self) -> bool:
         """librdkafka asks no other broker about a topic, and some stand-ins for Kafka have none."""
-        cluster = self._metadata()
+        cluster = self.metadata()
         return cluster.controller_id in cluster.brokers
 
-    def _metadata(self) -> Any:
+    def metadata(self) -> Any:
         with self._reporting():
             return self._client.list_topics(self._topic, timeout=CONNECT_SECONDS)
 
@@ -56,17 +63,30 @@ class Admin(Connection):
 
 def topic_setting(address: Address, options: KafkaOptions, name: str) -> str | None:
     """None if this user may not see the topic's settings."""
-    topic = admin.ConfigResource(admin.ResourceType.TOPIC, address.topic)
     with (
         contextlib.suppress(ClientError, KeyError),
         contextlib.closing(Admin(address, options)) as client,
     ):
         if client.has_controller():
-            return client.ask("describe_configs", [topic])[name].value
+            return client.setting("topic", address.topic, name)
     return None
 
 
-def create_topic(address: Address, options: KafkaOptions, settings: dict[str, str]) -> None:
-    """With one partition, and as many replicas as the cluster's default."""
+def broker_setting(address: Address, options: KafkaOptions, name: str) -> tuple[str, int]:
+    """That of one broker, and the number of brokers that are up."""
     with contextlib.closing(Admin(address, options)) as client:
-        client.ask("create_topics", [admin.NewTopic(address.topic, 1, config=settings)])
+        brokers = client.metadata().brokers
+        return client.setting("broker", str(min(brokers)), name), len(brokers)
+
+
+def replicas(address: Address, options: KafkaOptions) -> int:
+    with contextlib.closing(Admin(address, options)) as client:
+        return max(len(own.replicas) for own in client.partitions_in(client.metadata()).values())
+
+
+def create_topic(
+    address: Address, options: KafkaOptions, settings: dict[str, str], replicas: int
+) -> None:
+    """With one partition. -1 replicas stands for the cluster's default."""
+    with contextlib.closing(Admin(address, options)) as client:
+        client.ask("create_topics", [admin.NewTopic(address.topic, 1, replicas, config=settings)])

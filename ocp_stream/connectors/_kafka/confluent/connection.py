@@ -13,12 +13,14 @@ from ocp_stream.connectors._kafka.client import (
     ClientError,
     Refused,
     UnknownTopic,
+    Unreachable,
 )
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
 _HOPELESS = (KafkaError._AUTHENTICATION, KafkaError._SSL)
 _REFUSALS = (
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
+    KafkaError.GROUP_AUTHORIZATION_FAILED,
     KafkaError.CLUSTER_AUTHORIZATION_FAILED,
     KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED,
     KafkaError.INVALID_TRANSACTION_TIMEOUT,
@@ -46,8 +48,8 @@ class Connection:
         try:
             with self._reporting():
                 self._client = kind(config)
-        except (TypeError, ValueError) as error:  # A setting that takes a Python object.
-            raise ClientError(error) from None
+        except (ClientError, TypeError, ValueError) as error:
+            raise Refused(error) from None  # No broker has been asked, so a setting is at fault.
 
     def _remember(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
@@ -75,15 +77,15 @@ class Connection:
                 topic = self._client.list_topics(self._topic, timeout=2).topics[self._topic]
                 if topic.error is None:
                     return sorted(topic.partitions)
-                error = topic.error
+                error, has_answer = topic.error, True
             except ck.KafkaException as raised:
                 self._client.poll(0)
-                error = self._trouble or raised.args[0]
+                error, has_answer = self._trouble or raised.args[0], False
             if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART and not self._may_appear():
                 raise UnknownTopic
             hopeless = error.code() in (*_HOPELESS, KafkaError.TOPIC_AUTHORIZATION_FAILED)
             if hopeless or time.monotonic() > deadline:
-                raise failure(error)
+                raise failure(error) if has_answer else Unreachable(described(error))
             time.sleep(0.1)
 
     def _may_appear(self) -> bool:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import confluent_kafka as ck
 from confluent_kafka import KafkaError, TopicPartition
 
-from ocp_stream.connectors._kafka.client import MARK_LENGTH, ClientError
-from ocp_stream.connectors._kafka.confluent.connection import Connection, described
+from ocp_stream.connectors._kafka.client import MARK_LENGTH, ClientError, Commit, Refused
+from ocp_stream.connectors._kafka.confluent.connection import Connection, described, failure
 from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
 _BRIEF_SECONDS = 1.5
@@ -36,13 +36,13 @@ class Group(Connection):
         )
         self._refusal: str | None = None
 
-    def marks(self, partitions: Sequence[int]) -> dict[int, str]:
+    def commits(self, partitions: Sequence[int]) -> dict[int, Commit]:
         places = [TopicPartition(self._topic, number) for number in partitions]
         try:  # Briefly at first, since a refusal shows only after the wait.
             found = self._committed(places, _BRIEF_SECONDS)
         except _Unanswered:
             found = self._committed(places, CONNECT_SECONDS)
-        return {p.partition: _mark_of(p) for p in found if p.offset >= 0}
+        return {p.partition: Commit(p.offset, _mark_of(p)) for p in found if p.offset >= 0}
 
     def commit(self, offsets: dict[int, int], mark: str) -> None:
         places = [TopicPartition(self._topic, p, at, metadata=mark) for p, at in offsets.items()]
@@ -55,14 +55,14 @@ class Group(Connection):
     def _committed(self, places: list[TopicPartition], seconds: float) -> list[TopicPartition]:
         try:
             found = _checked(self._client.committed(places, seconds))
-        except ck.KafkaException as failure:
+        except ck.KafkaException as raised:
             # For a forbidden group the call only times out, and the cause comes as a message.
             for error in [message.error() for message in self._client.consume(100, 0)]:
                 if error and error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
                     self._refusal = described(error)
             if self._refusal:  # It may be sent only once.
-                raise ClientError(self._refusal) from None
-            raise _Unanswered(described(failure.args[0])) from None
+                raise Refused(self._refusal) from None
+            raise _Unanswered(described(raised.args[0])) from None
         self._refusal = None
         self._client.poll(0)  # Or its log would pile up.
         return found
@@ -79,5 +79,5 @@ def _mark_of(place: TopicPartition) -> str:
 
 def _checked(answers: list[TopicPartition]) -> list[TopicPartition]:
     if errors := [answer.error for answer in answers if answer.error]:
-        raise ClientError(described(errors[0]))
+        raise failure(errors[0])
     return answers

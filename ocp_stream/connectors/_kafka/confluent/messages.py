@@ -1,6 +1,6 @@
 """Reading through confluent-kafka."""
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from typing import Any
 
 import confluent_kafka as ck
@@ -74,6 +74,14 @@ class Inspector(_Reader):
             if answer.error or answer.offset < 0:
                 raise ClientError(f"partition {answer.partition} has no leader")
         return {a.partition: (a.offset, b.offset) for a, b in zip(first, end, strict=True)}
+
+    def offsets_at(self, partitions: Sequence[int], milliseconds: int) -> dict[int, int]:
+        places = self._at(dict.fromkeys(partitions, milliseconds))
+        with self._reporting():
+            found = self._client.offsets_for_times(places, CONNECT_SECONDS)
+        if errors := [answer.error for answer in found if answer.error]:
+            raise ClientError(described(errors[0]))
+        return {answer.partition: answer.offset for answer in found if answer.offset >= 0}
 
     def identity(self) -> Identity:
         return self._admin.identity()

@@ -3,7 +3,9 @@
 from ocp_stream.connectors._kafka.kafka_python.admin import (
     Group,
     Inspector,
+    broker_setting,
     create_topic,
+    replicas,
     topic_setting,
 )
 from ocp_stream.connectors._kafka.kafka_python.messages import Consumer
@@ -15,6 +17,8 @@ __all__ = [
     "Inspector",
     "Producer",
     "Transactions",
+    "broker_setting",
     "create_topic",
+    "replicas",
     "topic_setting",
 ]

@@ -2,7 +2,7 @@
 
 import contextlib
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import kafka
@@ -11,6 +11,7 @@ from kafka.structs import OffsetAndMetadata
 
 from ocp_stream.connectors._kafka.client import (
     ClientError,
+    Commit,
     Identity,
     UnknownTopic,
     spelt_id,
@@ -43,25 +44,32 @@ class Inspector(Reader):
             end = self._client.end_offsets(partitions, timeout_ms=CONNECT_MS)
         return {p.partition: (first[p], end[p]) for p in partitions}
 
+    def offsets_at(self, partitions: Sequence[int], milliseconds: int) -> dict[int, int]:
+        times = dict.fromkeys(self._of(partitions), milliseconds)
+        with reporting():
+            found = self._client.offsets_for_times(times, timeout_ms=CONNECT_MS)
+        return {p.partition: at.offset for p, at in found.items() if at}
+
     def identity(self) -> Identity:
-        topic, cluster = self._described(), None
+        topic, cluster = _described(self._admin, self._topic), None
         with contextlib.suppress(ClientError), reporting():  # The topic's id is enough.
             cluster = self._admin.describe_cluster().get("cluster_id")
         return Identity(cluster, _id_of(topic), len(topic["partitions"]))
 
     def topic_id(self) -> str | None:
-        return _id_of(self._described())
-
-    def _described(self) -> dict[str, Any]:
-        with reporting():
-            (topic,) = self._admin.describe_topics([self._topic])
-        if topic["error_code"]:
-            raise UnknownTopic
-        return topic
+        return _id_of(_described(self._admin, self._topic))
 
     def close(self) -> None:
         self._admin.close()
         super().close()
+
+
+def _described(admin: Any, name: str) -> dict[str, Any]:
+    with reporting():
+        (topic,) = admin.describe_topics([name])
+    if topic["error_code"]:
+        raise UnknownTopic
+    return topic
 
 
 def _id_of(topic: dict[str, Any]) -> str | None:
@@ -72,10 +80,12 @@ class Group(Reader):
     def __init__(self, address: Address, options: KafkaOptions) -> None:
         super().__init__(address, options, options.group)
 
-    def marks(self, partitions: Sequence[int]) -> dict[int, str]:
+    def commits(self, partitions: Sequence[int]) -> dict[int, Commit]:
+        # committed() would take one request for each partition.
+        fetch = self._client._coordinator.fetch_committed_offsets
         with reporting():
-            found = {p: self._client.committed(p, True, CONNECT_MS) for p in self._of(partitions)}
-        return {p.partition: at.metadata or "" for p, at in found.items() if at}
+            found = fetch(self._of(partitions), CONNECT_MS)
+        return {p.partition: Commit(at.offset, at.metadata or "") for p, at in found.items()}
 
     def commit(self, offsets: dict[int, int], mark: str) -> None:
         marked = [OffsetAndMetadata(offset, mark, -1) for offset in offsets.values()]
@@ -85,18 +95,39 @@ class Group(Reader):
 
 def topic_setting(address: Address, options: KafkaOptions, name: str) -> str | None:
     """None if this user may not see the topic's settings."""
-    topic = ConfigResource("topic", address.topic)
-    with (
-        contextlib.suppress(ClientError, KeyError),
-        reporting(),
-        connect(kafka.KafkaAdminClient, address, options) as client,
-    ):
-        found = client.describe_configs([topic], config_filter="all")["topic"][address.topic]
-        return found[name]["value"]
+    with contextlib.suppress(ClientError, KeyError), _admin(address, options) as client:
+        return _setting(client, "topic", address.topic, name)
     return None
 
 
-def create_topic(address: Address, options: KafkaOptions, settings: dict[str, str]) -> None:
-    """With one partition, and as many replicas as the cluster's default."""
+def broker_setting(address: Address, options: KafkaOptions, name: str) -> tuple[str, int]:
+    """That of one broker, and the number of brokers that are up."""
+    with _admin(address, options) as client:
+        brokers = [own["broker_id"] for own in client.describe_cluster()["brokers"]]
+        return _setting(client, "broker", str(min(brokers)), name), len(brokers)
+
+
+def replicas(address: Address, options: KafkaOptions) -> int:
+    with _admin(address, options) as client:
+        partitions = _described(client, address.topic)["partitions"]
+    return max(len(own["replica_nodes"]) for own in partitions)
+
+
+def create_topic(
+    address: Address, options: KafkaOptions, settings: dict[str, str], replicas: int
+) -> None:
+    """With one partition. -1 replicas stands for the cluster's default."""
+    layout = {"num_partitions": 1, "replication_factor": replicas, "configs": settings}
+    with _admin(address, options) as client:
+        client.create_topics({address.topic: layout})
+
+
+@contextlib.contextmanager
+def _admin(address: Address, options: KafkaOptions) -> Iterator[Any]:
     with reporting(), connect(kafka.KafkaAdminClient, address, options) as client:
-        client.create_topics({address.topic: {"num_partitions": 1, "configs": settings}})
+        yield client
+
+
+def _setting(client: Any, kind: str, owner: str, name: str) -> str:
+    found = client.describe_configs([ConfigResource(kind, owner)], config_filter="all")
+    return found[kind][owner][name]["value"]

@@ -22,6 +22,7 @@ from ocp_stream.connectors._kafka.options import CONNECT_SECONDS, Address, Kafka
 CONNECT_MS = int(CONNECT_SECONDS * 1000)
 _REFUSALS = (
     errors.TopicAuthorizationFailedError,
+    errors.GroupAuthorizationFailedError,
     errors.ClusterAuthorizationFailedError,
     errors.TransactionalIdAuthorizationFailedError,
     errors.InvalidTransactionTimeoutError,
@@ -73,7 +74,13 @@ def _naming_the_cause() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def connect(kind: Any, address: Address, options: KafkaOptions, **own: Any) -> Any:
+def connect(
+    kind: Any,
+    address: Address,
+    options: KafkaOptions,
+    properties: dict[str, str] | None = None,
+    **own: Any,
+) -> Any:
     config = {
         "client_id": "ocp-stream",
         **({"metrics_enabled": False} if "metrics_enabled" in kind.DEFAULT_CONFIG else {}),
@@ -81,9 +88,12 @@ def connect(kind: Any, address: Address, options: KafkaOptions, **own: Any) -> A
         "reconnect_backoff_max_ms": 1000,
         **own.pop("defaults", {}),
     }
-    config |= settings_for(kind, options._properties) | own
+    config |= settings_for(kind, options._properties if properties is None else properties) | own
     with _one_at_a_time, reporting(), _naming_the_cause():
-        return kind(**config, bootstrap_servers=address.brokers.split(","))
+        try:
+            return kind(**config, bootstrap_servers=address.brokers.split(","))
+        except (errors.KafkaConfigurationError, ValueError, AssertionError) as error:
+            raise Refused(error) from None
 
 
 class Reader:

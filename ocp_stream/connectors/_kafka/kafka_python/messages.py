@@ -4,6 +4,9 @@ import itertools
 import operator
 import time
 from collections.abc import Set
+from typing import Any
+
+from kafka.consumer.fetcher import Fetcher
 
 from ocp_stream.connectors._kafka.client import (
     Messages,
@@ -17,9 +20,16 @@ from ocp_stream.connectors._kafka.options import Address, KafkaOptions
 _POSITIONS_EVERY_SECONDS = 0.05
 
 
+class _Records(Fetcher.PartitionRecords):
+    def _contains_abort_marker(self, batch: Any) -> bool:
+        """Compaction can leave a control batch empty (KAFKA-7467), on which the client raises."""
+        return batch.records_count > 0 and super()._contains_abort_marker(batch)
+
+
 class Consumer(Reader):
     def __init__(self, address: Address, options: KafkaOptions) -> None:
         super().__init__(address, options, None)
+        self._client._fetcher.PartitionRecords = _Records
         self._positions_due = 0.0
 
     def add(self, offsets: dict[int, int]) -> None:

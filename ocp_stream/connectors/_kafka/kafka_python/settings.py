@@ -5,7 +5,7 @@ from typing import Any
 
 import kafka
 
-from ocp_stream.connectors._kafka.client import ClientError
+from ocp_stream.connectors._kafka.client import Refused
 
 _RENAMED = {
     "sasl.username": "sasl_plain_username",
@@ -32,22 +32,27 @@ def settings_for(kind: Any, properties: Mapping[str, str]) -> dict[str, Any]:
         if name == "ssl.endpoint.identification.algorithm":
             settings["ssl_check_hostname"] = value != "none"
         elif setting not in _DEFAULTS:
-            raise ClientError(
-                f"kafka-python has no setting {name}; drop it, or use the other client"
-            )
+            raise Refused(f"kafka-python has no setting {name}; drop it, or use the other client")
         elif setting in kind.DEFAULT_CONFIG:
             try:
                 settings[setting] = _parsed(setting, value)
             except ValueError:
-                raise ClientError(f"kafka-python cannot use this value of {name}") from None
+                raise Refused(f"kafka-python cannot use this value of {name}") from None
     return settings
+
+
+def for_logging_in(properties: Mapping[str, str]) -> dict[str, str]:
+    """The part of a file for either client that it takes to reach the brokers."""
+    return {
+        n: value for n, value in properties.items() if n.startswith(("security", "sasl", "ssl"))
+    }
 
 
 def _parsed(setting: str, value: str) -> Any:
     default = _DEFAULTS[setting]
     if setting.endswith(_OBJECTS) or not isinstance(default, str | int | float | None):
         name = setting.replace("_", ".")
-        raise ClientError(f"kafka-python cannot take {name} from a file; drop it")
+        raise Refused(f"kafka-python cannot take {name} from a file; drop it")
     if setting == "api_version":
         return tuple(map(int, value.split(".")))
     if setting in ("security_protocol", "sasl_mechanism"):
