@@ -6,7 +6,7 @@ exclude_docs: |
   hooks.py
   __pycache__/
 not_in_nav: /source/
-watch: [README.md, ocp_stream]
+watch: [README.md, CHANGELOG.md, ocp_stream]
 
 validation:
   omitted_files: warn
@@ -48,7 +48,7 @@ nav:
   - Start:
       - Overview: index.md
       - concepts.md
-      - Upgrading: upgrading.md
+      - CHANGELOG.md
   - Inputs and outputs: [records.md, files.md, kafka.md, messages.md, Late outcomes: late-outcomes.md]
   - Guides: [A day-ahead forecaster: day-ahead.md, quantiles.md, hierarchies.md]
   - Python: [library.md, prediction-sets.md, api.md]

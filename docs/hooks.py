@@ -1,4 +1,4 @@
-"""MkDocs hooks that bring in the README, and the files outside docs/ that pages link to."""
+"""MkDocs hooks that bring in the README, the changelog, and the files outside docs/ that pages link to."""
 
 import re
 from pathlib import Path
@@ -7,19 +7,25 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent
+_AT_THE_ROOT = {"README.md": "index.md", "CHANGELOG.md": "CHANGELOG.md"}
 _SOURCE_LINK = re.compile(r"\]\(\.\./([^)#]+)\)")
 
 
 def on_files(files: Files, config: Any) -> Files:
-    pages = [page.content_string for page in files.documentation_pages()]
+    pages = [_with_own_links(page.content_string) for page in files.documentation_pages()]
     for name in sorted({name for page in pages for name in _SOURCE_LINK.findall(page)}):
         path = ROOT / name
         content = f"# `{name}`\n\n````{path.suffix[1:] or 'text'}\n{path.read_text()}````\n"
         files.append(File.generated(config, f"source/{name}.md", content=content))
-    readme = (ROOT / "README.md").read_text().replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=readme))
+    for name, page in _AT_THE_ROOT.items():
+        content = (ROOT / name).read_text().replace("](docs/", "](")
+        files.append(File.generated(config, page, content=content))
     return files
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    return _SOURCE_LINK.sub(r"](source/\1.md)", markdown)
+    return _SOURCE_LINK.sub(r"](source/\1.md)", _with_own_links(markdown))
+
+
+def _with_own_links(markdown: str) -> str:
+    return markdown.replace("](../CHANGELOG.md", "](CHANGELOG.md")

@@ -18,6 +18,7 @@ from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._join import Join
 from ocp_stream.engine._results import merge
+from ocp_stream.engine._room import Room
 from ocp_stream.engine._routing import Routing, split
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._snapshots import Snapshots
@@ -142,6 +143,7 @@ class Fleet:
         self._layout, self.join = Layout({"id": id_col} if id_col else {}), Join(self.settings)
         self.engines = [Engine(self.settings, shard) for shard in range(shards)]
         self._snapshots = [Snapshots(engine) for engine in self.engines]
+        self._room = Room(self.settings)
         self.stored = [[None, {}] for _ in self.engines]
         self.intervals, self.alarms, self.errors, self.expired = [], [], [], []
         self.counts = np.zeros(6, int)
@@ -152,7 +154,8 @@ class Fleet:
 
     def take(self, batch):
         parts = split(self.join(batch), Routing(len(self.engines)))
-        return self._collect(merge(self.engines[shard].process(part) for shard, part in parts))
+        results = [one for i, part in parts for one in self._room.process(self.engines[i], part)]
+        return self._collect(merge(results))
 
     def wait(self, seconds):
         for engine in self.engines:

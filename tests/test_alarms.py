@@ -131,3 +131,15 @@ def test_detectors_are_river_objects(name):
     (at,) = benchmark.alarms_of(detector, np.full(200, ending))
     assert benchmark.alarms_of(twin, np.full(200, ending)) == [at]
     assert not detector.clone().is_open and detector.clone().false_alarm_every == 1000
+
+
+def test_a_series_that_is_dropped_has_its_alarms_cleared():
+    errors = [(-1) ** step for step in range(100)] + [1e4]
+    fleet = Fleet(stale_after=100, expire_after=1000)
+    fleet.feed(residuals(errors, key="a") + residuals(errors, key="b", horizon=1)).wait(200)
+    raised = [(a["key"], a["horizon"], a["kind"]) for a in fleet.alarms]
+    assert {kind for _, _, kind in raised} == {"jump", "stale"} and len(raised) == 4
+    cleared = fleet.wait(1000).alarms[4:]
+    assert {(a["key"], a["horizon"], a["kind"]) for a in cleared} == set(raised)
+    assert all(a["state"] == "cleared" and "dropped" in a["message"] for a in cleared)
+    assert len(cleared) == 4 and not any(fleet.engines[0].gauges().values())

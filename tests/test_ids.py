@@ -18,6 +18,7 @@ import ocp_stream.operators as ocp
 from ocp_stream import AdaptiveUP, Bands, PretrainedUP
 from ocp_stream.connectors import FileSink, Layout, RecordSource
 from ocp_stream.engine import _join
+from ocp_stream.engine._settings import Settings
 from tests.helpers import (
     Fleet,
     by_key,
@@ -172,7 +173,7 @@ def test_ids_expire_by_age():
 
 
 def test_all_that_is_kept_is_bounded(monkeypatch):
-    monkeypatch.setattr(_join, "MOST_WAITING", 50)
+    monkeypatch.setattr(_join, "_SHARE_OF_MEMORY", 50 * 900 / Settings.of().memory)
     monkeypatch.setattr(_join, "REMEMBERED", 20)
     fleet = fed(*(asked(f"q{i}", f"s{i}") for i in range(200)), *traffic(500, delay=5))
     assert len(fleet.settled) == 500 and fleet.expired[0]["id"] == "q0"

@@ -256,3 +256,10 @@ def test_model_columns_become_series_or_one_is_picked(cli):
     seen = [(r["key"], r["horizon"], r["y_pred"]) for r in cli("run", "cv.csv").records]
     assert seen == [("s/ETS", 1, 4), ("s/Naive", 1, 3), ("s/ETS", 2, 7), ("s/Naive", 2, 3)]
     assert [r["key"] for r in cli("run", "cv.csv", "--pred-col", "ETS").records] == ["s", "s"]
+
+
+@pytest.mark.parametrize("horizon", [1, 61, 62, 168])
+def test_a_forecast_that_comes_again_after_its_outcome_is_dropped_at_any_horizon(horizon):
+    forecast, other = (FORECAST | {"horizon": own} for own in (horizon, horizon + 100))
+    fleet = Fleet().feed([forecast, OUTCOME, forecast, other])
+    assert [record["horizon"] for record in fleet.settled] == [horizon, horizon + 100]

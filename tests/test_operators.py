@@ -156,3 +156,19 @@ def test_the_river_flow():
     assert np.mean([r["covered"] for r in records if "covered" in r]) == pytest.approx(
         0.9, abs=0.01
     )
+
+
+def test_a_renamed_step_is_refused_when_its_source_resumes():
+    def run(step, count):
+        flow, kept = Dataflow("test"), []
+        source = op.input("in", flow, RecordSource(jsonl("in.jsonl", noisy(count))))
+        op.output("out", ocp.calibrate_batches(step, source).intervals, Sink(kept))
+        run_main(flow, **config)
+        return [record["seq"] for _, records in kept for record in records]
+
+    config = recovery()
+    assert len(run("ocp", 30)) == 30
+    with pytest.raises(RuntimeError) as raised:
+        run("renamed", 33)
+    assert "give it its old step_id" in str(raised.value.__cause__)
+    assert run("ocp", 33) == [10, 10, 10]

@@ -46,6 +46,13 @@ def describe_unanswered(raised: bool, events: int, observed: float, expected: fl
     return f"{events} forecasts have come without an outcome; {expected:.0f} is the limit."
 
 
+def describe_crowding(raised: bool, events: int, observed: float, expected: float) -> str:
+    return (
+        f"{events} forecasts have come without an outcome, and the oldest now expire, because "
+        "waiting records fill the memory (--max-memory)."
+    )
+
+
 def _span(seconds: float) -> str:
     for unit, length in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:

@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ocp_stream._jit import Floats
+from ocp_stream.connectors._backlog import first_due, read_until
 from ocp_stream.connectors._input import Input
 from ocp_stream.connectors._kafka.topic import Topic
 from ocp_stream.connectors._merge import BATCH_RECORDS, Merger, Timed, in_time_order, limit_of
-from ocp_stream.connectors._order import newest_outcome
+from ocp_stream.connectors._order import InputEnd
 from ocp_stream.engine._partitioners import partition_hashes
 from ocp_stream.engine._routing import Routing, joined_keys, places_by
 from ocp_stream.records._batch import USABLE, Batch, Status
@@ -75,7 +76,7 @@ class ClusterMerger(Merger):
         self._dues: dict[Hashable, Floats] = {}
         self._has_more, self._unread_strays = False, 0
         self.taken_in = self.forwarded = 0
-        self.newest = -math.inf
+        self.end = InputEnd()
 
     def deliveries(self, timeout: float) -> list[tuple[int, Delivery]]:
         """Read, and pass on what need not wait for a round. Each comes with its process."""
@@ -113,8 +114,12 @@ class ClusterMerger(Merger):
         waiting = self._waiting_for_rounds()
         if (limit := self._limit(waiting)) is None:
             return outlook
-        firsts = (float(due[0]) for due in self._due_of(waiting & self.unread.keys()).values())
+        firsts = map(first_due, self._due_of(waiting & self.unread.keys()).values())
         return outlook._replace(limit=limit, earliest=min(firsts, default=None))
+
+    @property
+    def newest(self) -> float:
+        return self.end.time
 
     def _take_in(self, source: Input, batch: Batch) -> None:
         assert self._routing.partitioner and isinstance(source, Topic)
@@ -131,12 +136,13 @@ class ClusterMerger(Merger):
             self._dues.clear()
         self._dues = {p: due for p, due in self._dues.items() if len(due) == len(self.unread[p])}
         self.taken_in += len(batch)
-        self.newest = newest_outcome(batch, self.newest)
+        self.end.add(batch)
 
     def _pop(self, partition: Hashable, count: int) -> Batch:
         self._dues.pop(partition, None)
-        batch, before = super()._pop(partition, count), self._passed.get(partition, -math.inf)
-        self._passed[partition] = float(np.fmax.reduce(batch.values["time"], initial=before))
+        batch = super()._pop(partition, count)
+        if len(times := batch.values["time"][~np.isnan(batch.values["time"])]):
+            self._passed[partition] = read_until(times)
         if self._unread_strays:
             self._unread_strays -= int(np.count_nonzero(batch.values["stray"]))
         return batch

@@ -8,6 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
+from ocp_stream.connectors._backlog import (
+    count_due,
+    is_spike,
+    keeping_each_series_in_order,
+    read_until,
+)
 from ocp_stream.connectors._input import Input
 from ocp_stream.connectors._order import Pace, due_times, leads
 from ocp_stream.records._batch import NO_HORIZON, Batch
@@ -17,7 +23,8 @@ _HOLD_ABOVE, _RESUME_BELOW = 30_000, 10_000
 BATCH_RECORDS = 10_000
 _ROOMY_PARTITIONS = 16  # More partitions of one topic share the memory that this many would get.
 _LONGEST_WAIT = 0.02  # On one input, while another may have something.
-_MOST_PACES = 2_000_000
+_USUAL_BYTES = 1000  # Of a record. Fewer of larger ones are read ahead.
+_MOST_PACES, _SAMPLED = 2_000_000, 200
 
 
 class Timed(NamedTuple):
@@ -34,7 +41,7 @@ def in_time_order(parts: Sequence[Timed]) -> Batch:
 
 def limit_of(due: Mapping[Hashable, Floats], behind: Iterable[Hashable]) -> float:
     """The time up to which the partitions that have a backlog have been read."""
-    return min((float(due[partition].max()) for partition in behind), default=math.inf)
+    return min((read_until(due[partition]) for partition in behind), default=math.inf)
 
 
 class Merger:
@@ -51,7 +58,7 @@ class Merger:
         #: How many unread records of each partition may be passed on, in any order of partitions.
         self._cleared: dict[Hashable, int] = {}
         self._held: set[Hashable] = set()
-        self._share = 1.0
+        self._share, self._record_bytes = 1.0, 0.0
         self._needs_steps = not self._one_topic
         self._paces: dict[str, Pace] = collections.defaultdict(Pace)
         self._any_step = 0.0  # For a series whose own has not shown yet.
@@ -77,6 +84,7 @@ class Merger:
         behind = {partition for source in self._inputs for partition in source.behind()}
         count = len(behind | self.unread.keys())
         self._share = _ROOMY_PARTITIONS / max(count, _ROOMY_PARTITIONS) if self._one_topic else 1
+        self._share *= _USUAL_BYTES / max(self._record_bytes, _USUAL_BYTES)
         return behind
 
     def _sees_far_enough(self, behind: set[Hashable]) -> bool:
@@ -97,6 +105,7 @@ class Merger:
             source.hold(self._held)
 
     def _take_in(self, source: Input, batch: Batch) -> None:
+        self._record_bytes = _bytes_a_record(batch)
         if not self._needs_steps and leads(batch.values).any():
             self._needs_steps = True
             for waiting in self.unread.values():
@@ -113,7 +122,8 @@ class Merger:
         for index, time in zip(outcomes.tolist(), times[outcomes].tolist(), strict=True):
             pace = self._paces[batch.keys[index]]
             pace.add(time)
-            self._any_step = pace.step or self._any_step
+            if pace.is_settled or not self._any_step:
+                self._any_step = pace.step
 
     def _due(self, batch: Batch) -> Floats:
         steps: Floats | float = 0.0
@@ -137,8 +147,7 @@ class Merger:
     def _counts_until(self, limit: float, due: Mapping[Hashable, Floats]) -> dict[Hashable, int]:
         counts = {}
         for partition, times in due.items():
-            if times[0] <= limit:
-                count = int(np.searchsorted(np.maximum.accumulate(times), limit, side="right"))
+            if count := count_due(times, limit):
                 counts[partition] = _past_the_message(self.unread[partition], count)
         return counts
 
@@ -147,7 +156,7 @@ class Merger:
     ) -> list[Timed]:
         parts = {partition: self._pop(partition, count) for partition, count in counts.items()}
         return [
-            Timed(part, _keeping_each_series_in_order(due[partition][: len(part)], part.keys))
+            Timed(part, keeping_each_series_in_order(due[partition][: len(part)], part.keys))
             for partition, part in parts.items()
         ]
 
@@ -165,6 +174,13 @@ class Merger:
         return batch[:count]
 
 
+def _bytes_a_record(batch: Batch) -> float:
+    """Judged by some of them. The records of one message share its bytes."""
+    payloads = batch.payloads[:_SAMPLED]
+    sizes = {id(payload): len(payload) for payload in payloads if isinstance(payload, bytes)}
+    return sum(sizes.values()) / len(payloads)
+
+
 def _are_disjoint(groups: Iterable[list[str]]) -> bool:
     seen: set[str] = set()
     for keys in groups:
@@ -180,6 +196,9 @@ def _before_the_next_outcome(due: Floats, values: Array) -> Floats:
     if not is_forecast.any():
         return due
     outcomes = np.where(is_forecast | np.isnan(values["time"]), math.inf, due)
+    places = np.flatnonzero(outcomes < math.inf)
+    times = outcomes[places]
+    outcomes[places[1:-1][is_spike(times[1:-1], times[:-2], times[2:])]] = math.inf
     following = np.minimum.accumulate(outcomes[::-1])[::-1]
     vague = is_forecast & np.isnan(values["cutoff"]) & (values["horizon"] == NO_HORIZON)
     return np.where(vague, np.minimum(due, np.nextafter(following, -math.inf)), due)
@@ -195,14 +214,3 @@ def _past_the_message(batch: Batch, count: int) -> int:
     ):
         count += 1
     return count
-
-
-def _keeping_each_series_in_order(due: Floats, keys: list[str]) -> Floats:
-    """Put off each record until the earlier ones of its series are due."""
-    if (due[1:] >= due[:-1]).all():
-        return due
-    latest: dict[str, float] = {}
-    times = due.tolist()
-    for index, key in enumerate(keys):
-        latest[key] = times[index] = max(times[index], latest.get(key, -math.inf))
-    return np.array(times)

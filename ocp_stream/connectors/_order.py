@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
+from ocp_stream.engine._overlap import LEAP, far_future
 from ocp_stream.records._batch import USABLE, Batch
 
 _CLOCK_CHANGE = 3600
 _STRAGGLERS, _FEWEST_STEPS = 0.02, 4
 _ALIKE, _MOST_VOTES = 1.5, 64
+_NEWEST_TIMES = 16
 
 
 def due_times(values: Array, steps: Floats | float, after: float) -> Floats:
@@ -19,13 +21,13 @@ def due_times(values: Array, steps: Floats | float, after: float) -> Floats:
     the time of its message. One with neither keeps its place behind the record before it, which for
     the first one was due at `after`.
     """
-    time = values["time"]
+    times = values["time"]
     if values["sent"].any():
-        time = np.where(np.isnan(time) & (values["sent"] > 0), values["sent"], time)
-    due = np.where(np.isnan(values["y"]), np.nextafter(time, -math.inf), time)
+        times = np.where(np.isnan(times) & (values["sent"] > 0), values["sent"], times)
+    due = np.where(np.isnan(values["y"]), np.nextafter(times, -math.inf), times)
     due = np.where(np.isnan(values["cutoff"]), due, np.nextafter(values["cutoff"], math.inf))
     lead = leads(values)
-    due = np.where(lead > 0, time - lead * steps, due)
+    due = np.where(lead > 0, times - lead * steps, due)
     latest = np.maximum.accumulate(np.where(np.isnan(due), 0, np.arange(1, len(due) + 1)))
     return np.append(after, due)[latest]
 
@@ -36,10 +38,31 @@ def leads(values: Array) -> Floats:
     return np.maximum(values["horizon"] - 0.5, 0) * by_horizon
 
 
-def newest_outcome(batch: Batch, before: float) -> float:
-    values = batch.values
-    known = ~np.isnan(values["y"]) & (values["status"] == USABLE)
-    return float(np.fmax.reduce(values["time"], where=known, initial=before))
+class InputEnd:
+    """The time at which an input ends: that of its newest outcome, unless that one leaps ahead."""
+
+    def __init__(self) -> None:
+        self._newest, self._outcomes = np.zeros(0), 0
+
+    def add(self, batch: Batch) -> None:
+        values = batch.values
+        times = values["time"][
+            ~np.isnan(values["y"] + values["time"]) & (values["status"] == USABLE)
+        ]
+        self._outcomes += len(times)
+        if len(self._newest) == _NEWEST_TIMES:
+            times = times[times > self._newest[0]]
+        self._newest = np.union1d(self._newest, times)[-_NEWEST_TIMES:]
+
+    @property
+    def time(self) -> float:
+        """-inf if nothing shows it."""
+        times = self._newest.tolist()
+        while times[1:] and times[-1] - times[-2] > LEAP * (times[-2] - times[0]):
+            times.pop()
+        if self._outcomes < 2 or (len(times) == 1 and times[0] > far_future()):
+            return -math.inf
+        return times[-1]
 
 
 class Pace:
@@ -49,6 +72,10 @@ class Pace:
 
     def __init__(self) -> None:
         self.step, self._last, self._votes = 0.0, math.nan, 0
+
+    @property
+    def is_settled(self) -> bool:
+        return self._votes > 1
 
     def add(self, time: float) -> None:
         """Months differ in length, so like gaps are averaged. The odd one out is outvoted."""

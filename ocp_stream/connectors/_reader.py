@@ -1,8 +1,10 @@
 """One reader for all inputs, which keeps them in step."""
 
 import copy
+import functools
 import math
 import os
+import time
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
@@ -18,11 +20,11 @@ from ocp_stream.connectors._input import Input, Positions
 from ocp_stream.connectors._kafka.options import SCHEME, Address, KafkaOptions
 from ocp_stream.connectors._kafka.topic import Topic
 from ocp_stream.connectors._merge import Merger
-from ocp_stream.connectors._order import newest_outcome
+from ocp_stream.connectors._order import InputEnd
 from ocp_stream.connectors._topic_fields import TopicFields
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.methods._spec import IntervalSpec
-from ocp_stream.records._batch import Batch, Status
+from ocp_stream.records._batch import REPEAT_STATUS_SECONDS, Batch, Status
 from ocp_stream.records._fields import Layout
 
 PART = "inputs"
@@ -121,7 +123,8 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         self._wait_seconds, self._has_ids = wait_seconds, bool(inputs.layout.names("id"))
         self._empty_polls = 0
         self._told: tuple[bool, bool] | None = None
-        self._newest = -math.inf
+        self._told_at, self._end = -math.inf, InputEnd()
+        self._status = functools.partial(Status, has_ids=self._has_ids, is_resumed=bool(stored))
         self._uncommitted: Positions | None = None
         self.stopping = False
         self._outlives_dataflow = outlives_dataflow
@@ -136,13 +139,13 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
             raise StopIteration
         if self.ended:
             self.stopping = True
-            newest = self._newest if self._newest > -math.inf else math.nan
-            return [Status(False, newest, has_ids=self._has_ids)]
+            return [self._status(False, self._end.time if self._end.time > -math.inf else math.nan)]
         listening = all(source.listening for source in self._inputs)
         in_files = self.files is not None and not self.files.listening
-        if (listening, in_files) != self._told:
-            self._told = listening, in_files
-            return [Status(listening, in_files=in_files, has_ids=self._has_ids)]
+        is_due = listening and time.monotonic() > self._told_at + REPEAT_STATUS_SECONDS
+        if is_due or (listening, in_files) != self._told:
+            self._told, self._told_at = (listening, in_files), time.monotonic()
+            return [self._status(listening, in_files=in_files)]
         batch = (self._merger or self._inputs[0]).poll(self._timeout)
         if not batch:
             self._empty_polls += 1
@@ -150,7 +153,7 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         self._empty_polls = 0
         if self._has_ids and batch.ids is None:
             batch.ids = [None] * len(batch)
-        self._newest = newest_outcome(batch, self._newest)
+        self._end.add(batch)
         return [batch]
 
     def next_awake(self) -> datetime:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ocp_stream._jit import Array, Struct, kernel
 from ocp_stream.engine import _events, _silence
-from ocp_stream.engine._events import EXPIRY, add_event, add_notice
+from ocp_stream.engine._absurd import holds_marker
+from ocp_stream.engine._events import EXPIRY, add_event, add_notice, reject
 from ocp_stream.engine._overlap import is_old, reach
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import CHANGED, NONE, find
@@ -41,11 +42,12 @@ def take_request(
     if is_old(own, record, record.time + _MOMENT):
         skip(context, record)
         return ACCEPTED
-    _hear(context, series, record)
+    _silence.hear(config, output, table.rows[series], record)
     own.form = record.form
     if spec.step_seconds:
         follow_season(context, row, record)
-    late.forecast_time = np.fmax(late.forecast_time, record.time)
+    if not math.isnan(record.time):
+        late.forecast_time = record.time
     step = float(own.issued)
     if ticket.row == NONE:
         own.issued += 1
@@ -64,7 +66,7 @@ def take_request(
 @kernel
 def take_joined(context: KernelContext, slots: Slots, series: int, record: Struct) -> None:
     """Take any other record that has a role. None of them starts a series."""
-    table, output = context.table, context.output
+    table, _, config, output = context
     if record.role == REPEAT:
         output.cursor[0].duplicates += 1
         if record.cause:
@@ -79,19 +81,24 @@ def take_joined(context: KernelContext, slots: Slots, series: int, record: Struc
     elif record.role == FORECAST_EXPIRED:
         if row != NONE:
             _expire(context, record, record.cause)
+            if record.cause == _events.TOO_MANY_IN_ALL:
+                _silence.lack_room(output, table.rows[series], table.late[series])
     elif row == NONE:
         _expire(context, record, _events.FORECAST_GONE)
+    elif config.rejects_extremes and holds_marker(table.rows[series], record):
+        reject(output, _events.MARKER, record, record.y)
     else:
         issued = slots.issued[record.slot]
-        _hear(context, series, record)
+        _hear_outcome(context, series, record)
         _silence.count_outcome(context, series)
-        reach(table.rows[row], record.time)
+        reach(table.rows[row], record.time, output.cursor[0].future)
+        reach(table.rows[series], record.time, output.cursor[0].future)
         learn(context, series, row, issued, record.y, record.time, table.rows[series].seq)
         publish(context, series, row, issued, record.y)
 
 
 @kernel
-def _hear(context: KernelContext, series: int, record: Struct) -> None:
+def _hear_outcome(context: KernelContext, series: int, record: Struct) -> None:
     """Outcomes have the time of their forecasts, which must not take the series back."""
     whole = context.table.rows[series]
     time = whole.time

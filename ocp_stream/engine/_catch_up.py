@@ -4,6 +4,7 @@ import numpy as np
 
 from ocp_stream._jit import Array
 from ocp_stream.engine._calendar import ALIKE, EVERY_DAY, steps_between, weekday_bit
+from ocp_stream.engine._overlap import OVER_A_YEAR, far_future
 from ocp_stream.engine._pending import OUTCOME
 from ocp_stream.engine._table import EVERY_PHASE
 from ocp_stream.records._batch import NO_HORIZON
@@ -23,6 +24,19 @@ def catch_up(rows: Array, learned: Array, late: Array, pending: Array) -> None:
         own = slice(series + 1, series + 1 + late["horizons"][series])
         times = zip(rows["horizon"][own].tolist(), late["forecast_time"][own].tolist(), strict=True)
         _find_calendar(late[series], {horizon: time for horizon, time in times if time == time})
+
+
+def find_leaps(rows: Array) -> None:
+    """Give each series that leapt into the far future the time to come back to."""
+    newest, pace = rows["newest"], rows["pace"]
+    # The leap is the longest gap that it knows, give or take the rounding of that.
+    gap = pace["longest"].astype(float)
+    before = np.where(gap > 0, newest - gap + np.spacing(pace["longest"]), -np.inf)
+    before = np.where(rows["time"] < newest - OVER_A_YEAR, rows["time"], before)
+    leapt = (newest > far_future()) & (newest - before > OVER_A_YEAR)
+    leapt &= rows["horizon"] == NO_HORIZON
+    rows["earlier"][leapt], pace[leapt] = before[leapt], 0
+    rows["odd_gap"] = pace["longest"]
 
 
 def _find_newest(

@@ -11,15 +11,16 @@ from ocp_stream._time import parse_duration
 from ocp_stream._time_forms import format_time
 from ocp_stream.alarms._alarm import OUTCOME
 from ocp_stream.alarms._fleet import STEP
-from ocp_stream.engine import _segments, _silence
+from ocp_stream.engine import _late, _segments, _silence
 from ocp_stream.engine._encoding import FORMAT, STORED_STATE
 from ocp_stream.engine._events import COUNTED, CURSOR, EVENT, INTERVAL, Output
+from ocp_stream.engine._overlap import far_future
 from ocp_stream.engine._process import is_simple, process, room_for
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._settle import KernelContext
-from ocp_stream.engine._table import CHANGED, keys_of, new_table, reserve
+from ocp_stream.engine._table import CHANGED, LATE, PENDING, ROW, keys_of, new_table, reserve
 from ocp_stream.engine._tickets import Tickets
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
 from ocp_stream.records._limits import MAX_KEY_BYTES
@@ -27,6 +28,10 @@ from ocp_stream.records._message_keys import MessageKey, message_key
 
 # Dropping series means building the table anew, so it waits until that is worth it.
 _IDLE_SHARE = 0.05
+# Likewise, waiting records are shed to a little under their limit, and their arrays are made anew
+# only once these are well over it.
+_SHED_TO, _REBUILT_AT = 15 / 16, 1.25
+_INDEX_BYTES, _MESSAGE_KEY_BYTES = 12, 200  # For each row, and for each key that is not plain text.
 _FIRST_COUNT = (CURSOR.names or ()).index(COUNTED[0])
 
 
@@ -52,6 +57,10 @@ class Engine:
             outcome=np.zeros(1, OUTCOME),
         )
         self._cursor = self._output.cursor.view(np.int64)
+        #: What a series or a horizon takes, beside its name.
+        self.row_bytes = _INDEX_BYTES + sum(
+            dtype.itemsize for dtype in (ROW, LATE, spec.initial_state.dtype, settings.alarm_state)
+        )
         self._message_keys: dict[str, bytes]
         self._start_empty()
 
@@ -62,6 +71,12 @@ class Engine:
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.table)
+
+    @property
+    def series_bytes(self) -> int:
+        """What the series take, without their waiting records."""
+        names = len(self.table.text) + _MESSAGE_KEY_BYTES * len(self._message_keys)
+        return self.rows * self.row_bytes + names
 
     def process(self, part: Part, rows_allowed: int | None = None) -> Result:
         """Take records in order. At most `rows_allowed` new series and horizons are added."""
@@ -88,25 +103,41 @@ class Engine:
 
     def sweep(self, ended_at: float = math.nan) -> Result:
         """Raise stale alarms, drop idle series, and count the rest."""
-        self._begin(0)
+        config = self.settings.config
         idle, found = np.zeros(self.rows, bool), np.zeros(1, _silence.GAUGES)
         open_alarms = np.zeros(len(self.settings.watched_kinds), np.int64)
-        # Most of this is never touched, and so never takes memory.
-        output = self._output._replace(events=np.empty(self.rows, EVENT))
-        _silence.sweep(self.table, self.settings.config, output, ended_at, idle, found, open_alarms)
-        events = output.events[: output.cursor["events"][0]].copy()
-        gauges = self._gauges(found[0], open_alarms)
-        gauges["pending"] += len(self.tickets)
-        counts = [0] * len(COUNTED)
-        result = Result(
-            self.settings, self._batch_for(events), np.zeros(0, INTERVAL), events, counts
+        output = self._for_events(
+            self.rows * (2 + len(config.alarms) if config.expire_after else 1)
         )
-        result.gauges[self.index] = gauges
-        if (count := int(idle.sum())) > _IDLE_SHARE * gauges["series"]:
-            result.forgotten = keys_of(self.table, np.flatnonzero(idle))
+        _silence.sweep(self.table, config, output, ended_at, idle, found, open_alarms)
+        dropped = np.flatnonzero(idle)
+        drops = len(dropped) > _IDLE_SHARE * found["series"][0]
+        if drops:
+            _silence.clear_alarms(self.table, config, output, dropped)
+        result = self._result_of(output)
+        result.gauges[self.index] = self._gauges(found[0], open_alarms)
+        if drops:
             self._keep(self.series()[~idle[self.series()]])
-            counts[COUNTED.index("forgotten")] = count
-            gauges["series"] -= count
+            result.counts[COUNTED.index("forgotten")] = len(dropped)
+            result.gauges[self.index] = self.gauges()
+        return result
+
+    def shed(self, room: float) -> Result | None:
+        """Expire the oldest waiting records of the series with the most, to fit into some bytes."""
+        table = self.table
+        fitting = room // (PENDING.itemsize + self.settings.spec.issued.itemsize)
+        if table.counts["pending"][0] <= fitting:
+            return None
+        result, waiting = None, table.late["pending"][: self.rows]
+        if (total := int(waiting.sum())) > fitting:
+            excess = total - int(_SHED_TO * fitting)
+            # How many records there are beyond the first 0, 1, 2 and so on of each series.
+            beyond = np.bincount(waiting)[::-1].cumsum().cumsum()[::-1][1:]
+            output = self._for_events(excess + self.rows)
+            _late.shed(table, output, int(np.flatnonzero(beyond >= excess)[-1]), excess)
+            result = self._result_of(output)
+        if table.counts["pending"][0] > _REBUILT_AT * fitting:
+            self._keep(self.series())
         return result
 
     def gauges(self) -> dict[str, int]:
@@ -141,7 +172,9 @@ class Engine:
 
     def _gauges(self, found: Any, open_alarms: Array) -> dict[str, int]:
         names = (*found.dtype.names, *self.settings.watched_kinds)
-        return dict(zip(names, (*found.tolist(), *open_alarms.tolist()), strict=True))
+        gauges = dict(zip(names, (*found.tolist(), *open_alarms.tolist()), strict=True))
+        gauges["pending"] += len(self.tickets)
+        return gauges
 
     def _keep(self, series: Array) -> None:
         stored = self.dump(series)
@@ -180,7 +213,7 @@ class Engine:
         self._cursor[:] = 0
         cursor = self._output.cursor[0]
         cursor["rows_allowed"], cursor["clock"] = rows_allowed, int(self.clock)
-        cursor["season"] = self._season
+        cursor["season"], cursor["future"] = self._season, far_future()
 
     def _finish(self, batch: Batch) -> Result:
         cursor = self._cursor.tolist()
@@ -211,10 +244,17 @@ class Engine:
             if needed > len(array):
                 array.resize((2 * needed, *array.shape[1:]), refcheck=False)
 
-    def _batch_for(self, events: Array) -> Batch:
-        """Stand-in records for events that name rows, which they name from then on."""
+    def _for_events(self, most: int) -> Output:
+        """Begin a pass over the rows. Most of its events are never touched, and take no memory."""
+        self._begin(0)
+        return self._output._replace(events=np.empty(most, EVENT))
+
+    def _result_of(self, output: Output) -> Result:
+        """Finish such a pass. Its events name rows, and get stand-in records for those."""
+        events = copy_of(output.events[: output.cursor["events"][0]])
         keys = list(map(self._with_bytes, keys_of(self.table, events["record"])))
         raw_ts: list[Any] = list(map(format_time, events["time"].tolist(), events["form"].tolist()))
         values = np.zeros(len(events), VALUES)
         values["time"], events["record"] = events["time"], np.arange(len(events))
-        return Batch(keys, raw_ts, [], [], values)
+        batch = Batch(keys, raw_ts, [], [], values)
+        return Result(self.settings, batch, np.zeros(0, INTERVAL), events, [0] * len(COUNTED))

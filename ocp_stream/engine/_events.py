@@ -30,15 +30,17 @@ EVENT = np.dtype(
         ("category", "u1"),
         ("cause", "u1"),
         ("raised", "?"),
+        ("dropped", "?"),  # Of an alarm: it is cleared because its series is.
         ("form", "u4"),
     ],
     align=True,
 )
 ALARM, STALE, EXPIRY, REJECTION, NOTICE = range(5)
 # The causes within each category. That of an ALARM is its place among the registered kinds.
-SILENCE, NO_OUTCOMES = range(2)
+SILENCE, NO_OUTCOMES, NO_ROOM = range(3)
 TOO_OLD, TOO_MANY, UNTIMED, TOO_MANY_IN_ALL, FORECAST_GONE = range(5)
 BAD_RECORD, FULL, NEEDS_TIME, NEEDS_BOUNDS, CUTOFF_PASSED, OUT_OF_RANK = range(6)
+FAR_AHEAD, MARKER = range(6, 8)
 ALREADY_LEARNED, STARTS_AGAIN, MOVED_IN_SEASON, SAME_RANK = range(4)
 TIME_REPEATS, OUTCOME_DIFFERS, PASSED_OVER, ID_MOVED, ID_SETTLED = range(4, 9)
 
@@ -52,6 +54,7 @@ CURSOR = np.dtype(
         ("waiting", "i8"),  # The pending records of the series that there was no room for.
         ("rows_allowed", "i8"),
         ("clock", "i8"),
+        ("future", "i8"),  # A time that is still far off, by the wall clock.
         ("season", "i8"),  # In seconds, if it is a duration.
         ("noticed", "i8"),  # A bit for each cause.
         *((name, "i8") for name in COUNTED),
@@ -83,7 +86,7 @@ def add_event(
     event.since = event.observed = event.expected = math.nan
     event.severity = event.value = event.usual = math.nan
     event.seq = event.events = 0
-    event.raised = False
+    event.raised = event.dropped = False
     return event
 
 
@@ -94,3 +97,9 @@ def add_notice(output: Output, cause: int, record: Struct, number: int) -> None:
     if not cursor.noticed >> cause & 1:
         cursor.noticed |= 1 << cause
         add_event(output, NOTICE, cause, record.time, record.form, number)
+
+
+@inlined
+def reject(output: Output, cause: int, record: Struct, value: float) -> None:
+    """Make a record an error. `value` is for the reasons that name one."""
+    add_event(output, REJECTION, cause, record.time, record.form, record.horizon).observed = value

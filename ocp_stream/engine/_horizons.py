@@ -4,7 +4,7 @@ import math
 
 from ocp_stream._jit import Struct, inlined, kernel
 from ocp_stream.engine._calendar import learn_step, steps_between, weekday_bit
-from ocp_stream.engine._overlap import has_earlier_reading, reach
+from ocp_stream.engine._overlap import OVER_A_YEAR, has_earlier_reading, reach
 from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, Table
 from ocp_stream.records._batch import NO_HORIZON
 
@@ -63,7 +63,7 @@ def by_time(table: Table, series: int, time: float) -> int:
     first = first_horizon(table, series)
     if not time > newest:
         return first
-    late.weekdays |= weekday_bit(time)
+    _note_weekday(late, time, newest)
     if math.isnan(late.cutoff) and late.rank and time > late.ranked_time:
         horizon = late.rank + steps_between(late.ranked_time, time, late.usual_step, late.weekdays)
     else:
@@ -77,19 +77,26 @@ def by_time(table: Table, series: int, time: float) -> int:
 
 
 @kernel
-def follow_time(table: Table, series: int, horizon: int, record: Struct) -> None:
+def follow_time(table: Table, series: int, horizon: int, record: Struct, future: float) -> None:
     """Learn a series' calendar, and how far it has come, from a record that has a time."""
     whole, late = table.rows[series], table.late[series]
-    late.weekdays |= weekday_bit(record.time)
+    _note_weekday(late, record.time, whole.newest)
     if not math.isnan(record.y):
         if record.time > whole.newest:
             learn_step(late, record.time - whole.newest)
             if math.isnan(late.cutoff):
                 late.rank = 0  # The next forecast is counted from this outcome.
-        reach(whole, record.time)
+        reach(whole, record.time, future)
     if horizon <= 2 and record.time > record.cutoff:
         steps = steps_between(record.cutoff, record.time, late.usual_step, late.weekdays)
         late.lead_in = min(max(steps - horizon, 0), _LONGEST_LEAD_IN)
+
+
+@inlined
+def _note_weekday(late: Struct, time: float, newest: float) -> None:
+    """Add a time's weekday to its series' calendar, unless it is so far off as to be in doubt."""
+    if not abs(time - newest) > OVER_A_YEAR:
+        late.weekdays |= weekday_bit(time)
 
 
 @kernel
@@ -110,6 +117,7 @@ def start_row(table: Table, series: int, row: int, by_its_time: bool) -> None:
     own.stride, table.late[row].phases = table.rows[source].stride, EVERY_PHASE
     if source == series and own.horizon <= 1:
         own.misses, own.newest, own.gained = whole.misses, whole.newest, whole.gained
+        own.earlier = whole.earlier
     else:
         table.late[row].copied, table.late[row].cold_from = True, table.states[row, LEARNED]
 

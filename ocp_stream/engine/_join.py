@@ -20,7 +20,7 @@ from ocp_stream.records._batch import BY_TIME, FORECAST, NO_HORIZON, OUTCOME, RE
 from ocp_stream.records._fields import brief
 from ocp_stream.records._message_keys import without_id
 
-MOST_WAITING = 5_000_000  # Forecasts in all series together, and as many outcomes.
+_SHARE_OF_MEMORY = 0.4  # For the forecasts of all series together, and as much for outcomes.
 REMEMBERED = 100_000  # Ids that were settled, to tell repeats by.
 _MODELS = 100  # An id that is in more series is not one request's.
 _PAIRED = -1  # In place of a ticket.
@@ -29,6 +29,7 @@ _PAIRED = -1  # In place of a ticket.
 class Join:
     def __init__(self, settings: Settings, stored: Any = None) -> None:
         self._most, self._max_age = settings.most_pending_ids, settings.seconds["max_age"]
+        self._most_bytes = _SHARE_OF_MEMORY * settings.memory
         # Apart, or the outcome of a forecast that has expired would push out another forecast.
         self.forecasts, self.outcomes = Queues(), Queues()
         #: The forecast and the outcome, by series and id.
@@ -196,27 +197,35 @@ class Join:
         queues.add(record, name)
         while queues.size(record.key) > self._most:
             self._expire(queues, queues.oldest(record.key), _events.TOO_MANY)
-        while len(queues) > MOST_WAITING:
+        while queues.nbytes > self._most_bytes:
             self._expire(queues, next(iter(queues)), _events.TOO_MANY_IN_ALL)
 
     def _expire_old(self, record: Request) -> None:
-        """By the records' own times if both have one, and else by those of their messages."""
+        """Expire what this record shows to have waited for longer than `max_age`."""
         own = record.key
-        for queues, key in ((self.forecasts, own), (self.outcomes, own), (self.outcomes, "")):
-            while oldest := queues.oldest(key):
-                age = record.time - oldest.time
-                if math.isnan(age) and record.sent and oldest.sent:
-                    age = record.sent - oldest.sent
-                self.lacked_age |= math.isnan(oldest.time) and not oldest.sent
-                if not age > self._max_age:
-                    break
+        lines = (self.forecasts, own), (self.outcomes, own), (self.outcomes, "")
+        # Its time may be wrong, so a record that leaps ahead counts as the last one that waits.
+        others = [other for queues, key in lines if (other := queues.newest_beside(key, record))]
+        last = min(others, key=lambda other: _age(other, record), default=record)
+        now = last if _age(last, record) > self._max_age else record
+        for queues, key in lines:
+            while (oldest := queues.oldest(key)) and _age(oldest, now) > self._max_age:
                 self._expire(queues, oldest, _events.TOO_OLD)
+            if oldest and _age(oldest, now) < -self._max_age:
+                queues.put_last(oldest)  # Or it would keep all behind it from expiring.
+            self.lacked_age |= bool(oldest and math.isnan(oldest.time) and not oldest.sent)
 
     def _expire(self, queues: Queues, record: Any, cause: int) -> None:
         queues.remove(record.key, str(record.id))
         role = _batch.FORECAST_EXPIRED if record.ticket else _batch.OUTCOME_EXPIRED
         self._out.add(role, record.ticket, record, cause)
         self._let_go(record.key, str(record.id))
+
+
+def _age(record: Request, now: Request) -> float:
+    """By the records' own times if both have one, and else by those of their messages."""
+    age = now.time - record.time
+    return now.sent - record.sent if math.isnan(age) and now.sent and record.sent else age
 
 
 def _meant_by(key: str, series: Collection[str]) -> Collection[str]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ocp_stream._jit import Struct, inlined, kernel
+from ocp_stream._jit import Struct, compiled, inlined, kernel
 from ocp_stream.engine import _silence
 from ocp_stream.engine._events import (
     EXPIRY,
@@ -12,8 +12,10 @@ from ocp_stream.engine._events import (
     PASSED_OVER,
     SAME_RANK,
     TOO_MANY,
+    TOO_MANY_IN_ALL,
     TOO_OLD,
     UNTIMED,
+    Output,
     add_event,
     add_notice,
 )
@@ -29,7 +31,7 @@ from ocp_stream.engine._pending import (
     seek,
 )
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
-from ocp_stream.engine._table import NONE, Table
+from ocp_stream.engine._table import CHANGED, NONE, Table
 from ocp_stream.methods._intervals import forecast_of, same_forecast
 from ocp_stream.records._batch import NO_HORIZON
 
@@ -42,9 +44,17 @@ _USED = np.uint64(1) << np.uint64(63)
 
 @inlined
 def _bit(horizon: int) -> np.uint64:
-    """Horizons too long for a bit of their own are not remembered as settled."""
+    """A horizon's bit in `settled`; 0 if it is too long to have one."""
     place = horizon - NO_HORIZON
     return np.uint64(1) << np.uint64(place) if place < 63 else np.uint64(0)
+
+
+@inlined
+def _has_settled(outcome: Struct, row: Struct) -> bool:
+    """Whether an outcome has settled a row's forecast for its time."""
+    if _bit(row.horizon):
+        return outcome.settled & _bit(row.horizon) != 0
+    return outcome.settled != 0 and outcome.time <= row.newest
 
 
 @inlined
@@ -60,7 +70,7 @@ def was_settled(table: Table, series: int, row: int, time: float) -> bool:
     if math.isnan(time) or not table.late[series].used:
         return False
     outcome = outcome_at(table, series, time)
-    return outcome != NONE and table.pending[outcome].settled & _bit(table.rows[row].horizon) != 0
+    return outcome != NONE and _has_settled(table.pending[outcome], table.rows[row])
 
 
 @kernel
@@ -76,7 +86,7 @@ def take_forecast(context: KernelContext, series: int, row: int, record: Struct)
         step = forecast_of(table.issued[at]).step
     issue(spec, table.states[row], record, output.issued, step)
     repeats = revises and same_forecast(forecast_of(table.issued[at]), forecast_of(output.issued))
-    if (outcome != NONE and table.pending[outcome].settled & _bit(horizon)) or (
+    if (outcome != NONE and _has_settled(table.pending[outcome], table.rows[row])) or (
         revises and (is_deferred(table.pending[at]) or (repeats and math.isnan(record.y)))
     ):
         cursor.duplicates += 1
@@ -181,7 +191,7 @@ def _settle(
         late.used += table.pending[outcome].settled == 0
         table.pending[outcome].settled |= _USED | _bit(pending.horizon)
     pending.y, pending.seq = y, table.rows[series].seq
-    reach(table.rows[pending.row], pending.time)
+    reach(table.rows[pending.row], pending.time, context.output.cursor[0].future)
     late.forecasts -= 1
     late.deferred += 1
     if not defer:
@@ -260,8 +270,11 @@ def _forget_used(table: Table, series: int, newest: int) -> None:
 
 
 @kernel
-def expire(context: KernelContext, series: int, record: Struct, horizon: int) -> None:
-    """Drop the oldest pending records while they are too old or too many."""
+def expire(context: KernelContext, series: int, record: Struct, horizon: int, leaps: bool) -> None:
+    """Drop the oldest pending records while they are too old or too many.
+
+    If the record's time `leaps` ahead it may be wrong, and the next one says what is too old.
+    """
     table, _, config, output = context
     late = table.late[series]
     now = record.cutoff
@@ -271,14 +284,37 @@ def expire(context: KernelContext, series: int, record: Struct, horizon: int) ->
     most = config.max_pending * max(1, late.horizons)
     while late.first != NONE:
         pending = table.pending[late.first]
-        too_old = pending.time < oldest and not is_deferred(pending)
+        too_old = pending.time < oldest and not (leaps or is_deferred(pending))
         crowded = late.pending - min(late.used, _REMEMBERED_OUTCOMES) > most
         if not (too_old or crowded):
             break
-        if not pending.settled:
-            cause = TOO_OLD if too_old else TOO_MANY
-            expired = add_event(output, EXPIRY, cause, pending.time, record.form, pending.horizon)
-            expired.observed = pending.y
-            if pending.horizon != OUTCOME:
-                expired.expected = forecast_of(table.issued[late.first]).y_pred
-        remove(table, series, late.first)
+        _drop_oldest(table, output, series, TOO_OLD if too_old else TOO_MANY, record.form)
+
+
+@compiled
+def shed(table: Table, output: Output, most: int, excess: int) -> None:
+    """Drop so many of the oldest pending records, from the series that have more than `most`.
+
+    The `record` of each event is its series' row.
+    """
+    for series in range(table.counts[0].rows):
+        whole, late = table.rows[series], table.late[series]
+        output.cursor[0].record, forecasts = series, late.forecasts
+        while late.pending > most and excess > 0:
+            _drop_oldest(table, output, series, TOO_MANY_IN_ALL, whole.form)
+            table.segment_index[series] = CHANGED
+            excess -= 1
+        if late.forecasts < forecasts:
+            _silence.lack_room(output, whole, late)
+
+
+@inlined
+def _drop_oldest(table: Table, output: Output, series: int, cause: int, form: int) -> None:
+    at = table.late[series].first
+    pending = table.pending[at]
+    if not pending.settled:
+        expired = add_event(output, EXPIRY, cause, pending.time, form, pending.horizon)
+        expired.observed = pending.y
+        if pending.horizon != OUTCOME:
+            expired.expected = forecast_of(table.issued[at]).y_pred
+    remove(table, series, at)

@@ -4,9 +4,13 @@ The files that a run reads from their start share a `reading` number, which they
 resumed or appended to. Within one reading every record counts, even if it shares its time with
 another. A record of another reading is old unless it is later than its row's newest outcome was
 when that reading began.
+
+An outcome whose time was far too late would so end its series. Each row therefore remembers where
+it was before, and goes back there if its records go on from there.
 """
 
 import math
+import time
 
 import numpy as np
 
@@ -15,6 +19,16 @@ from ocp_stream.engine._table import NONE, Table
 from ocp_stream.records._batch import NO_HORIZON
 
 _DIGESTS = 32_749  # A prime that leaves one bit of 16.
+#: A gap that is so many times the one beside it.
+LEAP = 8
+OVER_A_YEAR = 400 * 86_400.0
+#: What became of the outcome at the time that a row has set aside.
+REJECTED_TIME, LEARNED_NOW, LEARNED_BEFORE = range(3)
+
+
+def far_future() -> float:
+    """A time that no true outcome can have yet."""
+    return time.time() + OVER_A_YEAR
 
 
 @kernel
@@ -25,11 +39,14 @@ def begin_reading(table: Table, series: int, record: Struct) -> bool:
     starts_again = same_number and opening != whole.opening
     if starts_again or math.isnan(whole.newest):
         whole.opening, whole.newest = opening, math.nan
+        whole.aside = math.nan if starts_again else whole.aside
     elif whole.opening == 0:  # It may have been stored without one.
         whole.opening = opening
     whole.reading, row = record.reading, series
     while row != NONE:
-        table.rows[row].gained = math.inf if math.isnan(table.rows[row].newest) else 0.0
+        own = table.rows[row]
+        own.gained = math.inf if math.isnan(own.newest) else 0.0
+        own.aside_kind += own.aside_kind == LEARNED_NOW
         row = table.late[row].next_row if len(table.late) else NONE
     if len(table.late):
         late = table.late[series]
@@ -54,7 +71,9 @@ def _opening(record: Struct) -> int:
 @inlined
 def is_old(row: Struct, record: Struct, time: float) -> bool:
     """Whether the row had come as far as this time before the record's reading began."""
-    return record.reading != 0 and row.newest - time >= row.gained
+    return record.reading != 0 and (
+        row.newest - time >= row.gained or (time == row.aside and row.aside_kind == LEARNED_BEFORE)
+    )
 
 
 @inlined
@@ -63,9 +82,42 @@ def has_earlier_reading(series: Struct) -> bool:
 
 
 @inlined
-def reach(row: Struct, time: float) -> None:
-    """Note that a row has had the outcome for a time."""
+def reach(row: Struct, time: float, future: float) -> None:
+    """Note that a row has had the outcome for a time. Times from `future` on have not come yet."""
     if time > row.newest:
+        # However many outcomes follow a leap into the future, none of them can be true.
+        if not (row.earlier <= future < row.newest and row.newest - row.earlier > OVER_A_YEAR):
+            row.earlier = row.newest
         row.gained += time - row.newest
-    if time > row.newest or math.isnan(row.newest):
         row.newest = time
+    elif math.isnan(row.newest):
+        row.earlier, row.newest = -math.inf, time
+    elif row.earlier < time < min(row.newest, future):
+        row.earlier = time
+
+
+@inlined
+def goes_on_from_earlier(series: Struct, time: float, future: float) -> bool:
+    """Whether a time follows on from where a series was before its newest outcome."""
+    if not series.earlier < time < min(series.newest, future):
+        return False
+    if series.earlier == -math.inf:  # Only once, or records in reverse order would all do so.
+        return series.aside_kind == REJECTED_TIME
+    return series.newest - time > LEAP * (time - series.earlier)
+
+
+@kernel
+def come_back(table: Table, series: int) -> None:
+    """Take a series back to where it was before its newest outcome, whose time was wrong."""
+    earlier, row = table.rows[series].earlier, series
+    while row != NONE:
+        own = table.rows[row]
+        if own.newest > earlier:
+            back = np.fmin(own.earlier, earlier)
+            own.aside, own.aside_kind = own.newest, LEARNED_NOW if own.gained else LEARNED_BEFORE
+            if own.gained < math.inf:
+                own.gained = max(own.gained - (own.newest - back), 0.0)
+            own.newest, own.earlier = back if back > -math.inf else math.nan, math.nan
+        row = table.late[row].next_row if len(table.late) else NONE
+    if len(table.late) and table.late[series].learned_until > earlier:
+        table.late[series].learned_until = table.rows[series].newest

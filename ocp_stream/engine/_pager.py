@@ -4,6 +4,7 @@ Alarms are held for a moment. A burst is then taken worst first, and after the f
 explains it.
 """
 
+import collections
 import dataclasses
 import heapq
 import itertools
@@ -17,11 +18,11 @@ import msgspec
 from ocp_stream._time import is_moment
 from ocp_stream._time_forms import KIND
 from ocp_stream.alarms._episode import GRAVER
+from ocp_stream.alarms._fleet import FEWEST_SERIES
 from ocp_stream.alarms._pages import TRIVIAL, Budget, Debt
 from ocp_stream.records._outputs import AlarmRecord
 
-_FORGOTTEN = "The series was idle for so long that it has been dropped."
-_LONG_AGO = -1e300
+_WALL_AT_START = time.time() - time.monotonic()  # So that setting the clock changes no page.
 _Owner = tuple[str, str]  # A scope and a key.
 _FLEET: _Owner = ("fleet", "")
 
@@ -47,7 +48,8 @@ class TimedAlarm:
     def of(cls, record: AlarmRecord, seconds: float, form: int, count: float) -> "TimedAlarm":
         """`count` is how many outcomes its series have had, which orders those without a time."""
         place = count if math.isnan(seconds) else seconds
-        return cls(record, place, seconds if is_moment(seconds, form & KIND) else time.time())
+        now = _WALL_AT_START + time.monotonic()
+        return cls(record, place, seconds if is_moment(seconds, form & KIND) else now)
 
     @property
     def turn(self) -> _Turn:
@@ -64,6 +66,8 @@ class Pager:
         #: Those that are held, and not cleared.
         self._raised: dict[tuple[Any, ...], TimedAlarm] = {}
         self._open: dict[_Owner, list[AlarmRecord]] = {}
+        #: The series with the worst alarms since the fleet's page, and their severities.
+        self._under_fleet: dict[str, float] = {}
 
     def __len__(self) -> int:
         return len(self._held)
@@ -72,21 +76,12 @@ class Pager:
     def open_pages(self) -> int:
         return sum(map(len, self._open.values()))
 
-    def add(self, alarms: Iterable[TimedAlarm], may_raise: bool = True) -> None:
+    def add(self, alarms: Iterable[TimedAlarm]) -> None:
         for alarm in alarms:
             if alarm.record.state == "cleared":
                 self._add_cleared(alarm)
-            elif may_raise and alarm.record.severity > TRIVIAL:
+            elif alarm.record.severity > TRIVIAL:
                 self._hold(alarm)
-
-    def forget(self, keys: Iterable[str]) -> None:
-        """These series are gone, so nothing else would ever clear their pages."""
-        gone = {("series", key) for key in keys}
-        raised = [held.record for held in self._raised.values() if _owner(held.record) in gone]
-        raised += [page for owner in gone & self._open.keys() for page in self._open[owner]]
-        for record in raised:
-            cleared = msgspec.structs.replace(record, state="cleared", message=_FORGOTTEN)
-            self._add_cleared(TimedAlarm(cleared, _LONG_AGO, 0.0))
 
     def release(self, until: float = math.inf) -> list[AlarmRecord]:
         """Decide the alarms up to this place in time."""
@@ -94,10 +89,16 @@ class Pager:
         due = [(held.turn, next(serials), held) for held in self._held if held.place <= until]
         self._held = [held for held in self._held if held.place > until]
         heapq.heapify(due)
+        severities = collections.defaultdict[float, dict[str, float]](dict)
+        for turn, _, held in due:
+            if turn.is_raised and turn.is_series:
+                severities[turn.place][turn.key] = held.record.severity
         while due:
             held = heapq.heappop(due)[-1]
             if self._raised.get(_identity(held.record)) is held:
                 del self._raised[_identity(held.record)]
+            if held.turn.is_raised and not held.turn.is_series:
+                self._under_fleet = _worst(severities[held.place])
             if self._open_page(held) if held.turn.is_raised else self._close_page(held.record):
                 pages.append(held.record)
                 if held.cleared:
@@ -106,10 +107,12 @@ class Pager:
 
     def stored(self) -> dict[str, Any]:
         pages = [page for own in self._open.values() for page in own]
-        return {"debt": self._debt.stored, "held": self._held, "open": pages}
+        stored = {"debt": self._debt.stored, "held": self._held, "open": pages}
+        return stored | {"under_fleet": self._under_fleet}
 
     def restore(self, stored: dict[str, Any]) -> None:
         self._debt = Debt(self._budget, *stored["debt"])
+        self._under_fleet = stored.get("under_fleet", {})
         for page in msgspec.convert(stored["open"], list[AlarmRecord]):
             self._open.setdefault(_owner(page), []).append(page)
         for held in msgspec.convert(stored["held"], list[TimedAlarm]):
@@ -133,11 +136,19 @@ class Pager:
     def _open_page(self, held: TimedAlarm) -> bool:
         record, owner = held.record, _owner(held.record)
         told = max((page.severity for page in self._open.get(owner, [])), default=-math.inf)
-        if _FLEET in self._open or self._page_of(record) or record.severity < told + GRAVER:
+        if _FLEET in self._open and owner != _FLEET:
+            told = max(told, self._shared_severity(record))
+        if self._page_of(record) or record.severity < told + GRAVER:
             return False
         if is_admitted := self._debt.admit(held.time, record.severity):
             self._open.setdefault(owner, []).append(record)
         return is_admitted
+
+    def _shared_severity(self, record: AlarmRecord) -> float:
+        """How bad the fleet's trouble is for one series: as bad as several have had it so far."""
+        worst = self._under_fleet
+        self._under_fleet = _worst({record.key: record.severity} | worst)
+        return min(worst.values()) if len(worst) == FEWEST_SERIES else TRIVIAL
 
     def _close_page(self, record: AlarmRecord) -> bool:
         if page := self._page_of(record):
@@ -145,6 +156,10 @@ class Pager:
             if not self._open[_owner(page)]:
                 del self._open[_owner(page)]
         return page is not None
+
+
+def _worst(severities: dict[str, float]) -> dict[str, float]:
+    return dict(collections.Counter(severities).most_common(FEWEST_SERIES))
 
 
 def _owner(record: AlarmRecord) -> _Owner:

@@ -7,9 +7,11 @@ import numpy as np
 from ocp_stream._intrinsics import array_at
 from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.engine import _events
+from ocp_stream.engine._absurd import holds_marker, is_far_ahead, stands_alone
 from ocp_stream.engine._by_id import take_joined, take_request
-from ocp_stream.engine._events import add_event, add_notice
-from ocp_stream.engine._overlap import begin_reading
+from ocp_stream.engine._events import add_notice, reject
+from ocp_stream.engine._late import is_backtested
+from ocp_stream.engine._overlap import begin_reading, come_back, goes_on_from_earlier, is_old
 from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, NONE, Table, find, look_ahead
 from ocp_stream.engine._take import ACCEPTED, add_row, take_other, take_simple
@@ -37,7 +39,7 @@ def process(
     outcomes before compiling, which spares a run of paired records half of the time that takes.
     Likewise, `slots` is None unless records are joined by id.
     """
-    table, spec, _, output = context
+    table, spec, config, output = context
     cursor = output.cursor[0]
     for done in range(len(chosen)):
         if done + 2 * _AHEAD < len(chosen):
@@ -63,6 +65,13 @@ def process(
                 fault = _events.NEEDS_TIME
             elif spec.model_bounds == WATCH and math.isnan(record.lower):
                 fault = _events.NEEDS_BOUNDS
+        if (
+            fault == ACCEPTED
+            and config.rejects_extremes
+            and is_far_ahead(table, series, record, cursor.future)
+            and stands_alone(table, series, records, hashes, chosen, done, cursor.future)
+        ):
+            fault = _events.FAR_AHEAD
         if fault == ACCEPTED and series == NONE:
             series = add_row(context, key, hashes[index], NO_HORIZON, NONE)
             fault = _events.FULL if series == NONE else ACCEPTED
@@ -71,15 +80,34 @@ def process(
             is_new = record.reading != 0 and record.reading != table.rows[series].reading
             if is_new and begin_reading(table, series, record):
                 add_notice(output, _events.STARTS_AGAIN, record, NO_HORIZON)
-            if simple:
+            _follow_return(table, series, record, cursor.future)
+            is_judged = config.rejects_extremes and not is_old(
+                table.rows[series], record, record.time
+            )
+            if is_judged and holds_marker(table.rows[series], record):
+                fault = _events.MARKER
+            elif simple:
                 take_simple(context, series, record)
             elif slots is not None and record.role == FORECAST:
                 fault = take_request(context, slots, series, key, hashes[index], record)
             elif late is not None:
                 fault = take_other(context, series, key, hashes[index], record)
         if fault != ACCEPTED:
-            add_event(output, _events.REJECTION, fault, record.time, record.form, record.horizon)
+            reject(
+                output, fault, record, math.nan if series == NONE else table.rows[series].odd_value
+            )
     return len(chosen)
+
+
+@inlined
+def _follow_return(table: Table, series: int, record: Struct, future: float) -> None:
+    """Take a series back from a time that this record shows to have been wrong."""
+    whole = table.rows[series]
+    if goes_on_from_earlier(whole, record.time, future):
+        # Within one backtest, a short horizon follows a long one at every cutoff.
+        in_backtest = is_backtested(record) and not math.isnan(record.y)
+        if not in_backtest or is_old(whole, record, record.time):
+            come_back(table, series)
 
 
 @inlined

@@ -15,7 +15,6 @@ from ocp_stream.alarms._alarm import Description, Episode
 from ocp_stream.alarms._fleet import STEP
 from ocp_stream.engine import _events
 from ocp_stream.engine._events import ALARM, EVENT, EXPIRY, INTERVAL, NOTICE, REJECTION, STALE
-from ocp_stream.engine._join import MOST_WAITING
 from ocp_stream.engine._pager import TimedAlarm
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._steps import NO_STEPS
@@ -32,20 +31,30 @@ from ocp_stream.records._outputs import (
 _STALE_MESSAGES = {
     _events.SILENCE: _stale.describe_silence,
     _events.NO_OUTCOMES: _stale.describe_unanswered,
+    _events.NO_ROOM: _stale.describe_crowding,
 }
+_DROPPED = "The series was idle for so long that it has been dropped."
 _EXPIRIES = {
     _events.TOO_OLD: "it waited longer than max_age",
     _events.TOO_MANY: "its series had more than max_pending waiting",
     _events.UNTIMED: "it has no readable ts to match an outcome by",
-    _events.TOO_MANY_IN_ALL: f"more than {MOST_WAITING:,} ids were waiting in all series",
+    _events.TOO_MANY_IN_ALL: "the waiting records of all series filled max_memory",
     _events.FORECAST_GONE: "its forecast was rejected, skipped or forgotten",
 }
 _REJECTIONS = {
-    _events.FULL: "no new series or horizon fits: the limit is reached (--max-series)",
+    _events.FULL: "no new series or horizon fits: a limit is reached (--max-series, --max-memory)",
     _events.NEEDS_TIME: "a season that is a duration needs a ts that is a date or a number",
     _events.NEEDS_BOUNDS: "watching the model's bounds needs lower and upper",
     _events.CUTOFF_PASSED: "the series has already learned outcomes from after this cutoff",
     _events.OUT_OF_RANK: "the forecasts of one cutoff must come in time order, or have a horizon",
+    _events.FAR_AHEAD: (
+        "the outcome's ts is far ahead of its series and of the present, and no record follows on "
+        "from it. If such times are true, pass --accept-extremes"
+    ),
+    _events.MARKER: (
+        "{value:.15g} is absurd beside this series, and has come before. If it marks a missing "
+        "value, pass --missing {value:.15g}; if it is true, pass --accept-extremes"
+    ),
 }
 _NOTICES = {
     _events.ALREADY_LEARNED: (
@@ -147,7 +156,6 @@ class Result:
     steps: Array = dataclasses.field(default_factory=lambda: NO_STEPS.sums)
     quantiles: Floats | None = None  # A row for each interval, if any are asked for.
     gauges: dict[int, dict[str, int]] = dataclasses.field(default_factory=dict)  # By shard.
-    forgotten: Sequence[str] = ()
     status: Status | None = None  # What the source had just said.
 
     def events_of(self, *categories: int) -> Array:
@@ -188,7 +196,7 @@ class Result:
                     events=event.events,
                     observed=_finite(round(observed, 4)),
                     expected=_finite(round(expected, 6)),
-                    message=message,
+                    message=_DROPPED if event.dropped else message,
                     scope="series",
                     severity=round(severity, 1),
                 )
@@ -223,7 +231,7 @@ class Result:
         for event, key, _ in self._with_records(self.events_of(REJECTION)[:most]):
             given = batch.payloads[event.record]
             if event.cause != _events.BAD_RECORD:
-                given = Rejection(_REJECTIONS[event.cause], given)
+                given = Rejection(_REJECTIONS[event.cause].format(value=event.observed), given)
             number = int(batch.values["number"][event.record])
             position = batch.origins[event.record].position(number)
             records.append(

@@ -13,7 +13,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, compiled
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name
 from ocp_stream.alarms._registry import load_states
-from ocp_stream.engine._catch_up import catch_up
+from ocp_stream.engine._catch_up import catch_up, find_leaps
 from ocp_stream.engine._pending import insert
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._table import (
@@ -128,8 +128,11 @@ def read(stored: dict[str, Any], version: int, settings: Settings, holder: str) 
         text, message_keys = np.frombuffer(stored["text"], np.uint8), stored.get("message_keys", {})
         segment = Segment(**arrays, text=text, message_keys=message_keys)
         _check_sizes(segment)
-        if "newest" not in [name for name, *_ in stored["fields"][_STORED_AS["rows"]]["fields"]]:
+        row_fields = [name for name, *_ in stored["fields"][_STORED_AS["rows"]]["fields"]]
+        if "newest" not in row_fields:
             catch_up(segment.rows, segment.states["learned"], segment.late, segment.pending)
+        if "earlier" not in row_fields:
+            find_leaps(segment.rows)
     except UnreadableFields as error:
         raise StreamError(f"{holder} cannot be loaded: {error}") from None
     except (ValueError, KeyError, TypeError, IndexError):

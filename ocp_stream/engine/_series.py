@@ -16,6 +16,10 @@ from ocp_stream.methods._intervals import step_for
 from ocp_stream.methods._one_series import learn_issued, next_radii_of
 from ocp_stream.records._batch import NO_HORIZON
 
+_LEARNED_OF_A_ROW = (
+    *("newest", "gained", "earlier", "aside", "aside_kind"),
+    *("usual_size", "odd_value", "was_negative"),
+)
 _remove = compiled(_pending.remove)
 _next_time = compiled(next_time)
 
@@ -53,7 +57,7 @@ def reset(engine: Engine, series: int) -> None:
     for row in _rows(engine, series):
         table.states[row] = table.initial_state
         table.rows["misses"][row] = table.rows["issued"][row] = 0
-        for name in ("newest", "gained"):
+        for name in _LEARNED_OF_A_ROW:
             table.rows[name][row] = NEW_ROW[name][0]
         for name in ("phases", "cold_from", "copied", "rank") if len(table.late) else ():
             table.late[name][row] = NEW_LATE[name][0]

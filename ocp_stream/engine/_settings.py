@@ -19,6 +19,7 @@ from ocp_stream.alarms._alarm import Alarm
 from ocp_stream.alarms._episode import FALSE_ALARM_EVERY, check_sensitivity
 from ocp_stream.alarms._pages import DEFAULT_BUDGET, Budget
 from ocp_stream.alarms._stale import STALE
+from ocp_stream.engine._memory import default_memory, parse_size
 from ocp_stream.methods import Bands, Method
 from ocp_stream.methods._calibrator import MAX_PENDING, warn_if_begun
 from ocp_stream.methods._method import make_method, settled_after
@@ -32,7 +33,8 @@ MAX_PENDING_IDS = 250_000
 #: What the public operators take beside the method.
 OPTIONS = (
     *("false_alarm_every", "page_budget", "stale_after", "expire_after"),
-    *("max_pending", "max_age", "max_series", "shards", "quantiles"),
+    *("max_pending", "max_age", "max_series", "max_memory", "accept_extremes"),
+    *("shards", "quantiles"),
 )
 _DURATIONS = ("max_age", "stale_after", "expire_after")
 _ALARM_CALL = np.dtype(
@@ -50,6 +52,7 @@ class EngineConfig(NamedTuple):
     settled_after: float
     max_pending: int
     most_pending_ids: int
+    rejects_extremes: bool
     max_age: float
     stale_after: float
     expire_after: float
@@ -65,7 +68,11 @@ class Settings:
     max_pending: int | None = None
     max_age: Duration | None = None
     max_series: int = MAX_SERIES
+    max_memory: str | int | None = None
+    accept_extremes: bool = False
     shards: int = SHARDS
+    #: How many share the memory of this machine.
+    processes: int = 1
     #: Arguments for a method that was not named, whichever it turns out to be.
     method_params: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     alarms: tuple[Alarm, ...] = dataclasses.field(default_factory=lambda: (*_registry.ALARMS,))
@@ -77,6 +84,10 @@ class Settings:
         check_sensitivity(self.false_alarm_every)
         Budget.parse(self.page_budget)
         self.seconds  # noqa: B018 - Refuses a bad duration.
+        if self.max_memory is not None:
+            object.__setattr__(self, "max_memory", parse_size(self.max_memory, "max_memory"))
+        if self.accept_extremes not in (True, False):
+            raise ValueError(f"accept_extremes must be True or False, not {self.accept_extremes!r}")
 
     @classmethod
     def of(
@@ -118,6 +129,11 @@ class Settings:
         return self.max_pending or MAX_PENDING_IDS
 
     @functools.cached_property
+    def memory(self) -> int:
+        """The bytes that this process's series and waiting records may take."""
+        return int(self.max_memory or default_memory(self.processes))
+
+    @functools.cached_property
     def watched_kinds(self) -> list[str]:
         """Those of the alarms that watch each series' outcomes."""
         return _registry.kinds_of(self.alarms)
@@ -155,6 +171,7 @@ class Settings:
             settled_after=0.0 if watching else settled_after(min(self.alphas)),
             max_pending=self.max_pending or MAX_PENDING,
             most_pending_ids=self.most_pending_ids,
+            rejects_extremes=not self.accept_extremes,
             **self.seconds,
         )
 

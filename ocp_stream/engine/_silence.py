@@ -12,11 +12,11 @@ from ocp_stream._jit import Array, Struct, compiled, inlined, kernel
 from ocp_stream._time import is_moment
 from ocp_stream._time_forms import KIND
 from ocp_stream.alarms._stale import learn_gap, patience
-from ocp_stream.engine._events import NO_OUTCOMES, SILENCE, STALE, Output, add_event
+from ocp_stream.engine._events import ALARM, NO_OUTCOMES, NO_ROOM, SILENCE, STALE, Output, add_event
 from ocp_stream.engine._settings import EngineConfig
 from ocp_stream.engine._settle import KernelContext
-from ocp_stream.engine._table import CHANGED, HEARD, NONE, SILENT, UNANSWERED, Table
-from ocp_stream.engine._watch import episode_of
+from ocp_stream.engine._table import CHANGED, CROWDED, HEARD, NONE, SILENT, UNANSWERED, Table
+from ocp_stream.engine._watch import describe_episode, episode_of
 from ocp_stream.records._batch import NO_HORIZON
 
 _SHORTEST_SILENCE = 60
@@ -47,7 +47,10 @@ def hear(config: EngineConfig, output: Output, series: Struct, record: Struct) -
         series.heard_at = clock
     # A series that is delivered faster than it happens is still expected only that often.
     if _is_moment(record.time, record.form & KIND) and record.time > series.time:
-        series.pace.longest = max(series.pace.longest, record.time - series.time)
+        between = record.time - series.time
+        # It takes a second gap as long, since one time may be wrong.
+        series.pace.longest = max(series.pace.longest, min(between, series.odd_gap))
+        series.odd_gap = max(series.odd_gap, between)
     if not math.isnan(record.time):
         series.time, series.form = record.time, record.form
     if series.stale == SILENT:
@@ -71,9 +74,17 @@ def count_forecast(context: KernelContext, row: int, most_pending: int) -> None:
 
 
 @inlined
+def lack_room(output: Output, series: Struct, late: Struct) -> None:
+    """Raise the alarm on a series whose forecasts expire for want of memory."""
+    if series.stale == HEARD:
+        series.stale = CROWDED
+        _alarm(output, series, NO_ROOM, late.unanswered, math.nan)
+
+
+@inlined
 def count_outcome(context: KernelContext, row: int) -> None:
     series, late = context.table.rows[row], context.table.late[row]
-    if series.stale == UNANSWERED:
+    if series.stale >= UNANSWERED:
         series.stale = HEARD
         _alarm(context.output, series, NO_OUTCOMES, late.unanswered, math.nan)
     if late.unanswered:
@@ -120,3 +131,26 @@ def sweep(
             late = table.late[row]
             found.pending += late.forecasts
             found.waiting += late.pending - late.forecasts - late.deferred - late.used
+
+
+@compiled
+def clear_alarms(table: Table, config: EngineConfig, output: Output, dropped: Array) -> None:
+    """Clear all that is open for the series at these rows, which are the events' `record`."""
+    cursor = output.cursor[0]
+    first = cursor.events
+    for series in dropped:
+        whole, row, cursor.record = table.rows[series], series, series
+        if whole.stale != HEARD:
+            whole.stale = HEARD
+            _alarm(output, whole, SILENCE, cursor.clock - whole.heard_at, math.nan)
+        while row != NONE:
+            for index in range(len(config.alarms)):
+                episode = episode_of(config, table.alarm_states[row], index)
+                if episode.open and not episode.muted:
+                    kind, episode.open = config.alarms[index].first_kind + episode.cause, False
+                    horizon = table.rows[row].horizon
+                    event = add_event(output, ALARM, kind, whole.time, whole.form, horizon)
+                    describe_episode(event, episode, max(whole.seq - 1, 0))
+            row = table.late[row].next_row if len(table.late) else NONE
+    for index in range(first, cursor.events):
+        output.events[index].dropped = True

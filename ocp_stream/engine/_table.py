@@ -18,7 +18,7 @@ from ocp_stream.records._batch import NO_HORIZON
 NONE = -1
 CHANGED = 255  # The segment index of a series that has changed since the last snapshot.
 _CACHE_LINE, _MOST_FETCHED = 64, 512
-HEARD, SILENT, UNANSWERED = range(3)
+HEARD, SILENT, UNANSWERED, CROWDED = range(4)
 EVERY_PHASE = 2**32 - 1
 LEARNED = (SERIES.names or ()).index("learned")  # Where a state counts its outcomes.
 
@@ -42,6 +42,13 @@ ROW = np.dtype(
         ("stride", "f4"),  # The gap between its forecasts, for a season that is a duration.
         ("outcome_time", "f8"),  # This and the next place its outcomes in the fleet's steps.
         ("log_gap", "i2"),
+        ("earlier", "f8"),  # What `newest` goes back to, should it prove wrong; -inf for nothing.
+        ("aside", "f8"),  # A time beyond `newest` that an outcome had, but the series has not.
+        ("aside_kind", "u1"),
+        ("odd_gap", "f4"),  # The longest gap between its times, even if it came only once.
+        ("usual_size", "f4"),  # This and the next two tell a marker for a missing value.
+        ("odd_value", "f8"),
+        ("was_negative", "?"),
     ]
 )
 # A second part of each row, which exists only once a shard has seen late outcomes or horizons.
@@ -89,7 +96,8 @@ PENDING = np.dtype(
 COUNTS = np.dtype([(name, "i8") for name in ("rows", "text", "pending", "free")])
 
 NEW_ROW = np.zeros(1, ROW)
-NEW_ROW["time"] = NEW_ROW["newest"] = NEW_ROW["outcome_time"] = np.nan
+for _time in ("time", "newest", "outcome_time", "earlier", "aside"):
+    NEW_ROW[_time] = np.nan
 NEW_ROW["log_gap"] = UNKNOWN_GAP
 NEW_ROW["gained"] = np.inf
 NEW_LATE = np.zeros(1, LATE)

@@ -7,7 +7,7 @@ import numpy as np
 from ocp_stream._jit import Array, Struct, inlined, kernel
 from ocp_stream.engine import _events, _horizons, _late, _phases, _silence
 from ocp_stream.engine._events import add_notice
-from ocp_stream.engine._overlap import is_old, reach
+from ocp_stream.engine._overlap import LEAP, is_old, reach
 from ocp_stream.engine._pending import awaits_outcome, holds, is_deferred, outcome_at, seek
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, Table, add, find
@@ -89,6 +89,7 @@ def take_other(
             return _events.FULL
     if own_row:
         table.rows[row].form = record.form
+    leaps = record.time - whole.time > LEAP * late.step > 0
     if record.time > whole.time:
         late.step = max(record.time - whole.time, late.step * _STEP_DECAY)
     _silence.hear(context.config, context.output, whole, record)
@@ -104,9 +105,9 @@ def take_other(
     if has_y and not (only_outcome or awaited or _late.is_backtested(record)):
         _notice_repeat(context, row, record)
     if has_time:
-        _horizons.follow_time(table, series, horizon, record)
+        _horizons.follow_time(table, series, horizon, record, cursor.future)
     _dispatch(context, series, row, record, awaited, only_outcome)
-    _late.expire(context, series, record, horizon if by_its_time else record.horizon)
+    _late.expire(context, series, record, horizon if by_its_time else record.horizon, leaps)
     return ACCEPTED
 
 
@@ -147,7 +148,7 @@ def _take_pair(context: KernelContext, series: int, row: int, record: Struct) ->
     table, spec, _, output = context
     issue(spec, table.states[row], record, output.issued, float(table.rows[row].issued))
     table.rows[row].issued += 1
-    reach(table.rows[row], record.time)
+    reach(table.rows[row], record.time, output.cursor[0].future)
     learn(context, series, row, output.issued, record.y, record.time, table.rows[series].seq)
     publish(context, series, row, output.issued, record.y)
 

@@ -38,7 +38,8 @@ def watch(
             if not episode.muted:
                 kind = alarm.first_kind + episode.cause
                 event = add_event(output, ALARM, kind, outcome.time, own.form, own.horizon)
-                _fill(event, episode, outcome, seq)
+                describe_episode(event, episode, seq)
+                event.value, event.usual = outcome.value, outcome.usual
             episode.muted &= episode.open
 
 
@@ -56,8 +57,8 @@ def _is_told(table: Table, config: EngineConfig, series: int, row: int, index: i
 
 
 @inlined
-def _fill(event: Struct, episode: Struct, outcome: Struct, seq: int) -> None:
+def describe_episode(event: Struct, episode: Struct, seq: int) -> None:
     event.seq, event.raised = seq, episode.open
     event.since, event.events = episode.since, episode.events
     event.observed = episode.total / episode.events if episode.events else math.nan
-    event.severity, event.value, event.usual = episode.severity / 10, outcome.value, outcome.usual
+    event.severity = episode.severity / 10

@@ -3,8 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import bytewax.operators as op
@@ -21,11 +20,12 @@ from ocp_stream.engine._pager import Pager, TimedAlarm
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._steps import Steps
+from ocp_stream.operators._timers import on_the_wall
 from ocp_stream.records._batch import Status
 from ocp_stream.records._outputs import AlarmRecord
 
 FLEET_STEP, FLEET_KEY = "fleet", ""
-_TICK, _LONGEST_HOLD, _MOST_HELD = timedelta(seconds=0.5), 10.0, 100_000
+_TICK, _LONGEST_HOLD, _MOST_HELD = 0.5, 10.0, 100_000
 
 
 class _Share(NamedTuple):
@@ -33,7 +33,6 @@ class _Share(NamedTuple):
 
     steps: Steps | None
     alarms: list[TimedAlarm]
-    forgotten: Sequence[str]
     status: Status | None
 
 
@@ -55,14 +54,14 @@ def watch_fleet(
     results: Stream[Result],
     settings: Settings,
     stores: bool = True,
-    paging: bool = True,
+    *,
     progress: Stream[ReadUntil] | None = None,
 ) -> Stream[FleetResult]:
-    """Without `paging`, pages that an earlier run raised wait for a later one to clear them."""
+    """Add the step that turns the shards' results into fleet alarms and pages."""
     shares: Stream[tuple[str, Any]] = op.flat_map_batch("shares", results, _shares)
     if progress:
         shares = op.merge("to_fleet", shares, op.key_on("progress", progress, lambda _: FLEET_KEY))
-    logic = functools.partial(_FleetLogic, settings, stores, paging)
+    logic = functools.partial(_FleetLogic, settings, stores)
     return op.key_rm("fleet_results", op.stateful_batch(FLEET_STEP, shares, logic))
 
 
@@ -71,7 +70,7 @@ def _shares(results: list[Result]) -> list[tuple[str, _Share]]:
     for result in results:
         steps = Steps.of(result.steps, result.batch.keys) if len(result.steps) else None
         status = result.status if 0 in result.gauges else None  # Every shard passes it on.
-        share = _Share(steps, result.timed_alarms(), result.forgotten, status)
+        share = _Share(steps, result.timed_alarms(), status)
         if any(share):
             shares.append((FLEET_KEY, share))
     return shares
@@ -101,14 +100,14 @@ class FleetState:
 
 
 class _FleetLogic(StatefulBatchLogic[_Share | ReadUntil, FleetResult, Any]):
-    def __init__(self, settings: Settings, stores: bool, paging: bool, resumed: Any) -> None:
-        self._stores, self._paging = stores, paging
+    def __init__(self, settings: Settings, stores: bool, resumed: Any) -> None:
+        self._stores = stores
         self._state = FleetState(settings, resumed and decode_snapshot(resumed))
         self._watch, self._pager = self._state.watch, self._state.pager
         self._heard_at = self._released_at = time.monotonic()
         self._has_looked_ahead = self._has_ended = False
         self._gauges: dict[str, int] | None = None
-        self._next_tick: datetime | None = None
+        self._next_tick: float | None = None
         self._schedule()
 
     def on_batch(self, values: list[_Share | ReadUntil]) -> tuple[list[FleetResult], bool]:
@@ -120,7 +119,7 @@ class _FleetLogic(StatefulBatchLogic[_Share | ReadUntil, FleetResult, Any]):
                 self._has_looked_ahead &= value.time <= self._watch.read_until
                 self._watch.read_until, self._has_ended = value
                 continue
-            steps, alarms, forgotten, status = value
+            steps, alarms, status = value
             if steps:
                 self._watch.add(steps, now)
             if steps or alarms:
@@ -129,9 +128,7 @@ class _FleetLogic(StatefulBatchLogic[_Share | ReadUntil, FleetResult, Any]):
                 self._state.in_files = status.in_files
                 self._heard_at, self._has_looked_ahead = now, False
                 self._watch.touch(now)  # Other workers may still be on their last part.
-            self._pager.add(alarms, may_raise=self._paging)
-            if forgotten:
-                self._pager.forget(forgotten)
+            self._pager.add(alarms)
         self._schedule()
         alarms = self._watch.judge_overflow()
         until = math.inf if len(self._pager) > _MOST_HELD else self._watch.judged_until
@@ -158,18 +155,18 @@ class _FleetLogic(StatefulBatchLogic[_Share | ReadUntil, FleetResult, Any]):
         return self._results(alarms, math.inf), self.RETAIN
 
     def notify_at(self) -> datetime | None:
-        return self._next_tick
+        return on_the_wall(self._next_tick) if self._next_tick else None
 
     def snapshot(self) -> Any:
         return encode_snapshot(self._state.stored()) if self._stores else None
 
     def _schedule(self) -> None:
         if not (self._next_tick or self._has_looked_ahead or self._state.in_files):
-            self._next_tick = datetime.now(UTC) + _TICK
+            self._next_tick = time.monotonic() + _TICK
 
     def _results(self, alarms: list[TimedAlarm], until: float) -> list[FleetResult]:
-        self._pager.add(alarms, may_raise=self._paging)
-        pages = self._pager.release(until) if self._paging else []
+        self._pager.add(alarms)
+        pages = self._pager.release(until)
         gauges = self._state.gauges
         is_news, self._gauges = alarms or pages or gauges != self._gauges, gauges
         return [FleetResult([alarm.record for alarm in alarms], pages, gauges)] if is_news else []

@@ -6,7 +6,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import bytewax.operators as op
@@ -17,6 +17,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream.engine._encoding import Encoded
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._results import Result, merge
+from ocp_stream.engine._room import Room
 from ocp_stream.engine._routing import Part, Routing, split
 from ocp_stream.engine._segment_files import Files, SegmentFiles
 from ocp_stream.engine._settings import Identity, Settings
@@ -24,11 +25,18 @@ from ocp_stream.engine._snapshots import is_complete, stored_identity
 from ocp_stream.operators._join import EarlyOutcomes, join_by_id
 from ocp_stream.operators._placement import Placement
 from ocp_stream.operators._segments import Segments, SegmentSteps, Wake, store_segments
-from ocp_stream.records._batch import Batch, Status
+from ocp_stream.operators._timers import on_the_wall
+from ocp_stream.records._batch import REPEAT_STATUS_SECONDS, Batch, Status
 
 _log = logging.getLogger("ocp_stream")
 SHARD_STEP = "shards"
 _ROWS_SWEPT_A_SECOND, _LONGEST_SWEEP_GAP = 15_000, 5.0
+_LATE_SECONDS = 1.0  # A timer or a status that is later than this shows that a process stood still.
+_LOST_STATE = (
+    "the source goes on from its stored position, but this step has no stored series, so all "
+    "would start afresh. If the step was renamed, give it its old step_id; to start afresh, use "
+    "a new recovery folder"
+)
 _DISAGREEMENT = "the processes of this cluster were given different settings"
 Guard = Callable[[], contextlib.AbstractContextManager[Any]]
 
@@ -56,7 +64,7 @@ class _Shared:
         self.settings, self.host = settings, host
         self.guard: Guard = host.guard if host else contextlib.nullcontext
         self.segments = Segments()
-        self.rows: dict[int, int] = {}
+        self.room = Room(settings)
         #: Of any shard that was resumed. One that has no state yet takes its method from that.
         self.resumed_header: Encoded | None = None
         self._continued: dict[str, Settings] = {}
@@ -135,7 +143,8 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
         self._agreed: Identity | None = None
         self._snapshots: SegmentSteps | SegmentFiles | None = None
         self._serial, self._early_outcomes = 0.0, 0
-        self._listening, self._ticked = True, time.monotonic()
+        self._status: Status | None = None
+        self._ticked, self._listens_until = time.monotonic(), math.inf
         self._schedule_sweep(0)
 
     def on_batch(self, values: list[_Work]) -> tuple[list[Result | Wake], bool]:
@@ -146,15 +155,12 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
         engine = self._started(values[0])
         for _, _, item in values:
             if isinstance(item, Status):
-                self._listening = item.listening
-                results.append(self._sweep(engine, item.ended_at))
-                results[-1].status = item
+                results += self._hear(engine, item)
             elif isinstance(item, EarlyOutcomes):
                 self._early_outcomes = item.waiting
             elif item is not None:
-                room = shared.settings.max_series - sum(shared.rows.values())
-                results.append(engine.process(item, room))
-                shared.rows[engine.index], self._serial = engine.rows, item.batch.serial
+                results += shared.room.process(engine, item)
+                self._serial = item.batch.serial
         return self._with_wake(results), self.RETAIN
 
     def on_notify(self) -> tuple[list[Result | Wake], bool]:
@@ -171,7 +177,7 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
         return self._with_wake([self._sweep(self._started())], at_end=True), self.RETAIN
 
     def notify_at(self) -> datetime:
-        return self._next_sweep
+        return on_the_wall(self._next_sweep)
 
     def snapshot(self) -> Any:
         if self._engine is None or self._snapshots is None:
@@ -185,11 +191,22 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
                 raise StreamError(_DISAGREEMENT)
         self._agreed = required
 
+    def _hear(self, engine: Engine, status: Status) -> list[Result]:
+        """Take what the source says of itself. Only news brings about a sweep."""
+        if status.is_resumed and not (self._resumed or self._shared.host):
+            raise StreamError(_LOST_STATE)
+        lease = 2 * REPEAT_STATUS_SECONDS + _LATE_SECONDS
+        self._listens_until = time.monotonic() + lease if status.listening else -math.inf
+        before, self._status = self._status, status
+        is_repeat = before and before.listening and status.listening
+        return [] if is_repeat else [self._sweep(engine, status.ended_at)]
+
     def _sweep(self, engine: Engine, ended_at: float = math.nan) -> Result:
         result = engine.sweep(ended_at)
         result.gauges[engine.index]["waiting"] += self._early_outcomes
         result.batch.serial = self._serial + 0.5  # Between the batches that it came between.
-        self._shared.rows[engine.index] = engine.rows
+        result.status = self._status
+        self._shared.room.measure(engine)
         return result
 
     def _started(self, work: _Work | None = None) -> Engine:
@@ -197,10 +214,12 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
         if self._engine is None:
             with self._shared.guard():
                 self._engine = self._restored() if self._resumed else self._fresh(work)
-            self._shared.rows[self._engine.index] = self._engine.rows
+            self._shared.room.measure(self._engine)
             self._ticked = time.monotonic()
         now = time.monotonic()
-        self._engine.clock += (now - self._ticked) * self._listening
+        # Nothing could be heard while this process or the source's was paused.
+        heard_until = min(now, self._listens_until, self._next_sweep + _LATE_SECONDS)
+        self._engine.clock += max(heard_until - self._ticked, 0)
         self._ticked = now
         return self._engine
 
@@ -238,4 +257,4 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
 
     def _schedule_sweep(self, rows: int) -> None:
         gap = min(1 + rows / _ROWS_SWEPT_A_SECOND, _LONGEST_SWEEP_GAP)
-        self._next_sweep = datetime.now(UTC) + timedelta(seconds=gap)
+        self._next_sweep = time.monotonic() + gap

@@ -17,6 +17,7 @@ NO_HORIZON = -1
 BY_TIME, FORECAST, OUTCOME, EARLY_OUTCOME, REPEAT, WAITED, FORECAST_EXPIRED, OUTCOME_EXPIRED = (
     range(8)
 )
+REPEAT_STATUS_SECONDS = 1.0
 # The Python objects of this many records fit in the processor's cache; a whole batch's do not.
 CHUNK_RECORDS = 1500
 # NaN stands for a value that is absent. Records that held a NaN are rejected before they get here.
@@ -117,12 +118,13 @@ class Batch:
 
 
 class Status(NamedTuple):
-    """What a source says about itself, between batches."""
+    """What a source says about itself, between batches. It repeats that while it is listening."""
 
     listening: bool  # Connected and caught up, so that silence means something.
     ended_at: float = math.nan  # The newest time in the input, once all of it is read.
     in_files: bool = False  # Records for any time may still come, since files can be in any order.
     has_ids: bool = False  # Then each of its batches has `ids`.
+    is_resumed: bool = False  # From stored positions, so that earlier records will not come again.
 
 
 def join_arrays(arrays: Sequence[Array], dtype: np.dtype) -> Array:

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from ocp_stream.engine._calendar import ALIKE, DAY, EVERY_DAY, WORKDAYS, steps_between, weekday_bit
+from ocp_stream.engine._overlap import LEAP
 from ocp_stream.records._limits import MAX_HORIZON
 
 Targets = Mapping[float, list[float]]  # The times of each cutoff, in order.
@@ -35,7 +36,8 @@ def window_of(targets: Targets, before: Window | None) -> Window:
     step, weekdays = _calendar(targets)
     leads = _leads(targets, step, weekdays).values()
     found = [horizon for _, _, horizon in horizons_at_holes(targets, before)]
-    first, size = min(own[0] for own in leads), max([*map(len, leads), *found])
+    first, rows = min(own[0] for own in leads), max(map(len, leads))
+    size = max([rows, *(h for h in found if h < LEAP * rows)])  # Further out, the time is wrong.
     if before and size <= before.size:
         return before
     is_whole = any(own[-1] - first + 1 == size for own in leads)
