@@ -71,3 +71,9 @@ def test_the_flags_that_a_rejection_names_both_settle_it(cli):
         outcome = cli("run", path, *flags)
         assert sum(record["y"] is not None for record in outcome.records) == judged
         assert outcome.summary("rejected") == "0"
+
+
+def test_evaluate_leaves_markers_out_too(cli):
+    path = jsonl("in.jsonl", paired(np.where(MARKED, -9999, 20 + NOISE), 20))
+    outcome = cli("evaluate", path, "--method", "pretrained-up")
+    assert f"{MARKED.sum() - 1} records are left out" in outcome.err and outcome.status == 0

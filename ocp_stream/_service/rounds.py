@@ -12,7 +12,7 @@ from ocp_stream.connectors._input import Positions
 from ocp_stream.connectors._reader import Condition
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.operators._fleet import ReadUntil
-from ocp_stream.records._batch import Status
+from ocp_stream.records._batch import REPEAT_STATUS_SECONDS, Status
 
 _log = logging.getLogger("ocp_stream")
 _CALM_SECONDS = 60  # Without a stray, before new records stop waiting for rounds.
@@ -31,6 +31,7 @@ class Rounds:
         self._is_new_epoch = True
         self._stray_at = -math.inf
         self._listening: bool | None = None
+        self._told_at = -math.inf
         self.stopping = self.ended = self._has_noticed = False
 
     @property
@@ -79,9 +80,12 @@ class Rounds:
             self.stopping = self.ended = True
             newest = max(ends) if max(ends) > -math.inf else math.nan
             return [Status(False, newest), ReadUntil(-math.inf, has_ended=True)]
-        listening, before = all(report.listening for report in reports), self._listening
-        self._listening = listening
-        items += [Status(listening)] * (listening != before)
+        listening, now = all(report.listening for report in reports), time.monotonic()
+        if listening != self._listening or (
+            listening and now > self._told_at + REPEAT_STATUS_SECONDS
+        ):
+            self._listening, self._told_at = listening, now
+            items.append(Status(listening))
         return items + self._next_round([report.outlook for report in reports])
 
     def next_awake(self) -> None:

@@ -29,6 +29,7 @@ def warm_up(settings: Settings, has_ids: bool) -> None:
             fleet.add(Steps.of(engine.process(part).steps, part.batch.keys), 0.0)
     fleet.judge_all()
     engine.sweep()
+    engine.shed(0)
     segment = _segments.read(engine.dump(engine.series()), FORMAT, settings, STORED_STATE)
     Engine(settings).load(segment, 1)
 

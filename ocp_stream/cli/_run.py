@@ -52,6 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-pending", type=int, metavar="N", help=_PENDING)
     add("--max-age", metavar="DURATION", help="of a pending record (default: 10,000 steps)")
     add("--max-series", type=int, metavar="N", help=_MAX_SERIES)
+    add("--max-memory", metavar="SIZE", help=_MAX_MEMORY)
+    add("--accept-extremes", action="store_true", help="reject no time or value for being absurd")
 
     add = parser.add_argument_group("running").add_argument
     add("--state", metavar="DIR", help="keep state here, and resume from it")
@@ -85,6 +87,7 @@ _METHOD = f"{', '.join(METHOD_NAMES)} (default: that of --state, or else {DEFAUL
 _FORMAT = "csv for files whose name does not say, or avro for topics"
 _PENDING = "for each series and horizon (default: 4096); of ids, for each series (250,000)"
 _MAX_SERIES = "in each process; each horizon counts (default: 10 million)"
+_MAX_MEMORY = "for each process's series and waiting records, such as 2GB (default: about half)"
 _START = "without stored offsets: earliest, latest, committed or a time"
 _BOUNDS = "what to do with a forecast's own lower and upper (default: correct)"
 
@@ -185,6 +188,7 @@ def _settings_from(args: argparse.Namespace) -> Any:
         args.correction_steps,
     )
     options = {name: value for name in OPTIONS if (value := getattr(args, name, None)) is not None}
+    options["processes"] = args.processes or 1
     settings = Settings.of(bands, method_params={} if args.method else params, **options)
     _flags.question_alphas(settings.alphas)
     has_state = args.state and not args.process_id

@@ -6,11 +6,13 @@ value, and `_overlap.come_back` over a time that was too late.
 
 import math
 
-from ocp_stream._jit import Array, Struct, inlined, kernel
+import numpy as np
+
+from ocp_stream._jit import Array, Struct, compiled, inlined, kernel
 from ocp_stream._time import is_moment
 from ocp_stream._time_forms import KIND
 from ocp_stream.engine._overlap import LEAP, OVER_A_YEAR, REJECTED_TIME
-from ocp_stream.engine._table import CHANGED, NONE, Table
+from ocp_stream.engine._table import CHANGED, NEW_ROW, NONE, Table
 
 _is_moment = inlined(is_moment)
 _NEIGHBOURS = 16
@@ -75,6 +77,19 @@ def _is_among_the_present(records: Array, index: int, future: float) -> bool:
     for other in range(max(index - _NEIGHBOURS, 0), min(index + _NEIGHBOURS + 1, len(records))):
         votes += int(records[other].time <= future) - int(records[other].time > future)
     return votes > 0
+
+
+def find_markers(records: Array) -> Array:
+    """Which of one series' records the engine would reject for a marker."""
+    found = np.zeros(len(records), bool)
+    _find_markers(NEW_ROW.copy(), records, found)
+    return found
+
+
+@compiled
+def _find_markers(rows: Array, records: Array, found: Array) -> None:
+    for index in range(len(records)):
+        found[index] = holds_marker(rows[0], records[index])
 
 
 @inlined

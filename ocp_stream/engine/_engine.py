@@ -110,13 +110,13 @@ class Engine:
             self.rows * (2 + len(config.alarms) if config.expire_after else 1)
         )
         _silence.sweep(self.table, config, output, ended_at, idle, found, open_alarms)
+        idle &= idle.sum() > _IDLE_SHARE * found["series"][0]
         dropped = np.flatnonzero(idle)
-        drops = len(dropped) > _IDLE_SHARE * found["series"][0]
-        if drops:
+        if config.expire_after:
             _silence.clear_alarms(self.table, config, output, dropped)
         result = self._result_of(output)
         result.gauges[self.index] = self._gauges(found[0], open_alarms)
-        if drops:
+        if len(dropped):
             self._keep(self.series()[~idle[self.series()]])
             result.counts[COUNTED.index("forgotten")] = len(dropped)
             result.gauges[self.index] = self.gauges()

@@ -78,7 +78,8 @@ def records_of(y: Floats | float, y_pred: Floats | float) -> Array:
 
 
 def _replayed(values: Array, method: Method, quantiles: Sequence[float] | None = None) -> Result:
-    engine = Engine(Settings.of(Bands(method, model_bounds="ignore", quantiles=quantiles)))
+    bands = Bands(method, model_bounds="ignore", quantiles=quantiles)
+    engine = Engine(Settings.of(bands, accept_extremes=True))  # Every method sees the same records.
     batch = Batch([""] * len(values), [], [], [], values, [] if values["role"].any() else None)
     return engine.process(Part(batch))
 

@@ -16,6 +16,7 @@ from ocp_stream.connectors._files.sorter import Sorter
 from ocp_stream.connectors._files.table import Table
 from ocp_stream.connectors._files.typed_tables import FrameRows
 from ocp_stream.connectors._order import needs_sorting
+from ocp_stream.engine._absurd import find_markers
 from ocp_stream.engine._join import Join
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._series import Late, Prompt, Series
@@ -139,7 +140,13 @@ def _from_batches(
             "%s: %d records are rejected, the first at line %s", name, rejected, first_rejection
         )
     groups = _grouped(keys, join_arrays(parts, VALUES))
-    series = {key: _series_of(values) for key, values in groups.items()}
+    markers = {key: find_markers(values) for key, values in groups.items()}
+    if count := sum(int(own.sum()) for own in markers.values()):
+        _log.warning(
+            "%s: %d records are left out for an absurd value that repeats; --missing names it",
+            *(name, count),
+        )
+    series = {key: _series_of(values[~markers[key]]) for key, values in groups.items()}
     if not any(len(scores) for one in series.values() for scores in one.scores.values()):
         among = f" of the series {', '.join(only)}" if only else ""
         raise StreamError(f"{name} has no record{among} with both a forecast and an outcome")
