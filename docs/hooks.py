@@ -1,4 +1,4 @@
-"""MkDocs hooks that bring in the README, the changelog, and the files outside docs/ that pages link to."""
+"""MkDocs hooks that bring in the README, the changelog, and the other files that pages link to."""
 
 import re
 from pathlib import Path
