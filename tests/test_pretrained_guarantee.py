@@ -20,6 +20,8 @@ MOVES = {
     "exact": lambda down, up, rng: 0.0,
     "random": lambda down, up, rng: LARGEST * rng.uniform(-1, 1) ** 5,
     "lull, then strike": lambda down, up, rng: up + 1e-3 if up < LARGEST / 2 else SMALLEST,
+    "wild, then calm": lambda down, up, rng: LARGEST if rng.random() < 0.15 else SMALLEST,
+    "below the floor": lambda down, up, rng: -LARGEST if rng.random() < 0.15 else SMALLEST,
 }
 NETWORKS = {
     "trained": load_weights(1),
@@ -67,6 +69,19 @@ def test_a_long_attack_where_the_bound_is_tight(name, delay):
     plan = [("lull, then strike", 30_000), ("the nearer side", 30_000)]
     excess, bound = excess_and_bound(NETWORKS[name], plan, 0.05, "auto", delay)
     assert excess <= bound < 0.07
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("name", ["trained", "far too narrow"])
+def test_wild_errors_that_would_each_be_taken_back_still_count(name, sign):
+    """One in ten is wild, so leaving them all out would miss twice the target."""
+    errors = np.where(np.arange(40_000) % 10 == 9, sign * LARGEST, SMALLEST)
+    with using(NETWORKS[name]):
+        lower, upper = PretrainedUP().learn_many(np.full(len(errors), 50.0), 50 + errors)
+    missed = np.mean((50 + errors < lower) | (50 + errors > upper))
+    assert (
+        missed - 0.05 <= pretrained_up_undercoverage(len(errors), 0.05, LARGEST / SMALLEST) < 0.02
+    )
 
 
 @pytest.mark.parametrize("name", NETWORKS)

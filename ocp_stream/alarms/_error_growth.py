@@ -27,6 +27,7 @@ _STATE = np.dtype(
         ("evidence", "f4"),
         ("burst", "f4"),
         ("past_burst", "f4"),
+        ("dwarfed", "u1"),  # The run of errors far below the usual one.
     ]
 )
 
@@ -35,7 +36,7 @@ _ODDS = 6.0
 _MEMORY, _BURST_MEMORY = 1024, 4096
 _BURST_MARGIN = 1.4
 _FIRST_ERRORS, _FIRST_EVENTS = 10, 150
-_GLITCH, _MOST_RATIO = 10, 1e9
+_GLITCH, _WILD, _FEW_LARGE, _MOST_RATIO = 10, 40, 5, 1e9
 
 
 @inlined
@@ -49,9 +50,22 @@ def _observe_error(state: Struct, log_threshold: float, error: float, time: floa
     state.large_rate[after] += (large - state.large_rate[after]) / state.seen[after]
     state.was_large = large
     if error > 0:
+        if _began_wild(state, error):
+            state.nonzero = state.usual = state.past_burst = state.dwarfed = 0
+            state.seen[0] = state.seen[1] = 0
         state.nonzero = min(state.nonzero + 1, _MEMORY)
         state.usual += (error - state.usual) / state.nonzero
     return change
+
+
+@inlined
+def _began_wild(state: Struct, error: float) -> bool:
+    """Whether a run of small errors shows that one of the first, which are uncut, was wild."""
+    # A series that has had more large errors than this is only in a lull.
+    is_blind = state.large_rate[0] * state.seen[0] < _FEW_LARGE and not state.open
+    limit = state.usual * min(state.nonzero, _FIRST_ERRORS) / _WILD
+    state.dwarfed = state.dwarfed + 1 if is_blind and error < limit else 0
+    return state.dwarfed >= _FIRST_ERRORS
 
 
 @inlined

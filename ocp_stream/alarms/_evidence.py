@@ -24,6 +24,7 @@ _GROWTH_SLACK, _GROWTH_LIMIT, _BURST_MARGIN = 0.55, 16.0, 1.5
 _BIAS_SLACK, _BIAS_LIMIT, _BIAS_YOUTH, _WANDER_MARGIN, _BIAS_RATE = 0.5, 3.0, 25.0, 90.0, 1 / 12
 _JUMP_YOUTH, _PEAK_MARGIN, _PEAK_MEMORY = 350.0, 4.5, 512.0
 _SPARSE_MARGIN, _SPARSE_JUMP = 25.0, 0.25
+_SPIKY, _SPARSE, _ABSURD, _ABSURD_IF_SPARSE = 10.0, 0.6, 500.0, 1e4
 #: No fewer errors can fill a CUSUM, so that a spike or two is left to the test for jumps.
 _FEWEST_LARGE = 6.2
 
@@ -80,3 +81,16 @@ def jump_limit(peak: float, moves: float, sparsity: float) -> float:
 def next_peak(peak: float, ratio: float, limit: float, has_moved: bool) -> float:
     """A glitch must not hide all later jumps."""
     return max(peak * (1 - has_moved / _PEAK_MEMORY), min(ratio, 2 * limit))
+
+
+@inlined
+def is_beyond_peak(peak: float, ratio: float, zeros: float) -> bool:
+    """A series that has had spikes, or is mostly zeros, learns to expect all but absurd ones."""
+    least = _ABSURD_IF_SPARSE if zeros > _SPARSE else _ABSURD if peak > _SPIKY else 0.0
+    return ratio > max(_PEAK_MARGIN * peak, least)
+
+
+@inlined
+def peak_after_glitch(peak: float, ratio: float) -> float:
+    """Without the margin for youth. If such errors keep coming, they soon stop ringing."""
+    return max(peak, min(ratio, 2 * (_PEAK_MARGIN * peak + 1)))

@@ -49,6 +49,7 @@ _CAUTION, _MOST_RATIO, _ONE_SIDED = 16.0, 1e7, 0.75
 #: Of what one series adds to the fleet's sums.
 _MOST_SIZE, _MOST_LEAN = 4.0, 2.0
 _REPEATS_SEVERITY, _AGE_TAKEN_OVER = 3.0, 100
+_BLIND = 0.05  # Of the usual error.
 
 
 def _observe(state: Struct, params: Struct, outcome: Struct) -> int:
@@ -69,6 +70,7 @@ def _observe(state: Struct, params: Struct, outcome: Struct) -> int:
     repeating = max(_usual.run_score(outcomes), _usual.run_score(state.forecasts))
     repeating /= params.strictness
     lean, growth, bias = math.copysign(min(ratio, GLITCH), error), 0.0, 0.0
+    recent = state.bias.recent
     at_rest = state.growth.total == 0 and max(state.bias.above, state.bias.below) < 2
     if is_tested:
         # Outcomes that were awaited together have much the same error.
@@ -94,6 +96,11 @@ def _observe(state: Struct, params: Struct, outcome: Struct) -> int:
     if not expected:
         state.scale.error = abs(error)
         _usual.start_level(state.scale, level)
+    elif is_tested and has_moved and _began_wild(state, ratio):
+        _start_afresh(state)
+    elif _is_glitch(state, ratio, level):
+        state.bias.recent = recent
+        state.peak = _evidence.peak_after_glitch(state.peak, ratio)
     elif not (state.open and repeating >= 1):  # A broken feed says nothing about usual errors.
         # A fault that is still being tested for must not become the usual.
         is_cautious = not state.open and state.age >= _FIRST_OUTCOMES
@@ -105,6 +112,31 @@ def _observe(state: Struct, params: Struct, outcome: Struct) -> int:
         _evidence.learn_bias(state.bias, lean, rate)
         state.peak = _evidence.next_peak(state.peak, ratio, jump_limit, has_moved)
     return change
+
+
+@inlined
+def _is_glitch(state: Struct, ratio: float, level: float) -> bool:
+    """An error unlike any so far is judged, but only those like it that follow are learned."""
+    if ratio == 0:  # One marker may stand for both values.
+        return _usual.is_wild_level(state.scale, level)
+    return ratio > GLITCH and _evidence.is_beyond_peak(state.peak, ratio, state.zeros)
+
+
+@inlined
+def _began_wild(state: Struct, ratio: float) -> bool:
+    """Whether the usual error is little but one of the first, which are learned uncut."""
+    mean = state.growth.mean
+    # Errors that die away, as in a lull, are far below even their mean, and have had no peak.
+    is_dying = ratio <= _BLIND * mean and state.peak < GLITCH
+    return max(ratio, mean) < _BLIND and not (is_dying or state.open)
+
+
+@inlined
+def _start_afresh(state: Struct) -> None:
+    growth, bias = state.growth, state.bias
+    state.scale.error = state.age = state.peak = 0
+    growth.mean = growth.total = growth.burst = growth.past_burst = 0
+    bias.mean = bias.above = bias.below = bias.recent = bias.wander = 0
 
 
 @inlined
@@ -161,7 +193,8 @@ def _note_figures(state: Struct, outcome: Struct) -> None:
     ratio = state.total / state.events
     severity = math.log2(max(ratio, 1.0))
     outcome.value = (state.size_sum if state.cause == _GROWTH else state.signed_sum) / state.events
-    outcome.usual = state.size_sum / state.total if state.total else state.scale.error
+    is_uncut = 0 < state.total < _MOST_RATIO
+    outcome.usual = state.size_sum / state.total if is_uncut else state.scale.error
     if state.cause == _STUCK or state.cause == _FROZEN:
         repeats = state.outcomes if state.cause == _STUCK else state.forecasts
         outcome.value = outcome.y if state.cause == _STUCK else outcome.y_pred

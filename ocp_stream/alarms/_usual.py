@@ -47,6 +47,11 @@ def learn_scale(scale: Struct, error: float, most: float, level: float, rate: fl
 
 
 @inlined
+def is_wild_level(scale: Struct, level: float) -> bool:
+    return abs(level) > _LEVEL_GLITCH * max(scale.level, scale.error)
+
+
+@inlined
 def follow(repeats: Struct, value: float, is_first: bool, counts: bool) -> bool:
     """Whether the value has moved. If not, it lengthens the run only where it `counts`."""
     bits = np.float64(value + 0.0).view(np.uint64)  # The sum makes one zero of the two.

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._checks import check_alpha
-from ocp_stream._jit import Array, Floats, Struct, inlined
+from ocp_stream._jit import Array, Floats, Struct, inlined, kernel
 from ocp_stream.methods import _bettor, _season
 from ocp_stream.methods._score_method import ScoreMethod
 from ocp_stream.methods._score_rule import ScoreRule, issued_struct, params_struct, state_struct
 from ocp_stream.methods._season_length import SeasonLength
 
 RATES = (1.0, 1 / 4, 1 / 32, 1 / 512)
-FAST, SLOW = 1, 3
+FAST, MEDIUM, SLOW = 1, 2, 3
 PLAIN = len(RATES)
 SCALES = PLAIN + 2  # With a season: its profile times a slow and a fast average.
 
@@ -51,6 +51,7 @@ _ONE_SIDED_TILT = (0.05, 0.2, 1.5, 2.25)
 _GLITCH = 20
 _HIGH_SCORE = 1.75
 _TRIAL_STEPS, _USEFUL_SHARE = 1024, 0.1
+_FEWEST_OTHERS, _DWARFED, _FAR_DWARFED = 8, 10.0, 1e4
 
 
 @inlined
@@ -90,6 +91,8 @@ def _update(
             _move_shares(state, issued, push, SCALES)
         else:
             _move_shares(state, issued, push, PLAIN)
+    if 0 < _DWARFED * score < state.typical and _began_wild(state):
+        _start_afresh(params, state, memory, issued.step)
     state.top = max(state.top, score)
     if state.top > 0:
         score = _learn_typical(state, issued, score)
@@ -97,6 +100,29 @@ def _update(
         youth = _slow_rate(state.age)
         for k in range(PLAIN):
             state.averages[k] += (score - state.averages[k]) * max(RATES[k], youth)
+
+
+@inlined
+def _began_wild(state: Struct) -> bool:
+    """Whether `typical` is little but the first score, which alone is learned uncut."""
+    fast, medium, slow = state.averages[FAST], state.averages[MEDIUM], state.averages[SLOW]
+    if _DWARFED * fast >= state.typical or medium > slow or state.nonzero < _FEWEST_OTHERS:
+        return False
+    faded = math.exp(min(1 - state.nonzero * RATES[SLOW], 0.0))
+    tops = state.typical / (state.top * faded * _slow_rate(state.nonzero))
+    # Markers of missing values come several at a time, but then stand out far more.
+    return 0.9 < tops < (4.0 if _FAR_DWARFED * fast < state.typical else 1.1)
+
+
+@kernel
+def _start_afresh(params: Struct, state: Struct, memory: Floats, step: float) -> None:
+    """`top` and the bettor stay as they are, since the guarantee rests on them."""
+    state.age = state.nonzero = state.typical = 0
+    for k in range(PLAIN):
+        state.averages[k] = 0
+    # Covering everything has worn the level down. This is about the one for Gaussian errors.
+    state.level = max(state.level, math.sqrt(-2 * math.log(params.alpha)))
+    _season.begin(state.season, memory, state.season.period, step)
 
 
 @inlined

@@ -75,9 +75,9 @@ class MVP(ScoreMethod, name="mvp", rule=_RULE):
     that quantile, and the radius stays below `buckets` units. The choice between two neighbouring
     buckets is drawn from a hash of the forecast's number, so a stream always gets the same radii.
 
-    There is one group. As in the authors' experiments with one group, the counts are not divided
-    by how often a bucket was used. Their learning rate is taken at its limit for an endless stream.
-    The paper's guarantee is not proved for these changes.
+    There is one group. The counts are not divided by how often a bucket was used: two of the
+    authors' four notebooks with one group divide them, and two do not. Their learning rate is taken
+    at its limit for an endless stream. The paper's guarantee is not proved for these changes.
 
     Parameters
     ----------

@@ -17,7 +17,8 @@ class PretrainedUP(IntervalMethod, name="pretrained-up"):
 
     A small network, trained once on made-up series, says how far the outcome may lie below and
     above each forecast. The series' own misses correct it, and UP-OCP bounds the excess misses,
-    however wrong the network is. Until a forecast or an outcome is negative, no bound is.
+    however wrong the network is. Until a forecast or an outcome is negative, no bound is. A lone
+    wild value is taken back once later errors show that nothing has changed.
 
     Parameters
     ----------

@@ -54,7 +54,7 @@ _SCORES = np.array([NormalDist().inv_cdf(probability) for probability in KNOTS])
 _RATE, _FIRST_RATE, _YOUTH = 0.03, 0.1, 25
 _MOST_PACE, _MOST_OFFSET, _NEARBY = 8.0, 8.0, 0.5
 _DEVIATION_PER_SPREAD = math.sqrt(math.pi / 2)  # Of Gaussian errors.
-_MOST_RATIO, _TAIL = 4.0, 4.0
+_MOST_RATIO, _TAIL, _WILD = 4.0, 4.0, 30.0
 
 
 class QuantileRule(NamedTuple):
@@ -223,6 +223,7 @@ def _learn_gaussian(errors: Struct, forecast: Struct, radius: float, y: float) -
     rate, usual = averaging_rate(errors.learned), errors.usual_radius
     follow_bias(errors, error_in_units(forecast, y), rate)
     if 0 < radius < math.inf:
-        errors.usual_radius += (
-            (min(radius, _MOST_RATIO * usual) - usual) * rate if usual else radius
-        )
+        if usual and not (errors.learned < _YOUTH and usual > _WILD * radius):
+            errors.usual_radius += (min(radius, _MOST_RATIO * usual) - usual) * rate
+        else:  # It is the first, or those before it came from a wild first error.
+            errors.usual_radius = radius

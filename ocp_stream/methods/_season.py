@@ -57,6 +57,15 @@ def learn_ratio(season: Struct, memory: Floats, step: float, ratio: float) -> No
 
 
 @inlined
+def forget(season: Struct, memory: Floats, step: float) -> None:
+    """Bring the phase of a wild score down to the higher of its neighbours."""
+    phases, at = array_at(memory, 0, 8 * len(memory), np.uint8), _byte_of(season, memory, step)
+    count = min(season.period, len(phases))
+    highest = max(phases[(at + 1) % count], phases[(at + count - 1) % count])
+    phases[at] = min(phases[at], highest)
+
+
+@inlined
 def begin(season: Struct, memory: Floats, period: int, step: float) -> None:
     """Start a profile, or with a period of 0 a search."""
     season.period = period

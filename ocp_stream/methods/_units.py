@@ -38,6 +38,8 @@ _MISLEADING_SHORTFALL, _MOST_SHORTFALL, _CHANCE = 2.0, 60.0, 3.0
 # Honest 95% bounds have a mean error of 0.4. After far larger ones, a leap in width is a new start.
 _HONEST_ERROR, _FAR_TOO_LARGE_ERROR, _LEAP = 0.4, 3.0, 10.0
 _GLITCH, _MOST_ERROR = 10.0, 1e30
+# Bounds count as at most the first so many usual ones. The second shows up a wild first record.
+_WIDTH_GLITCH, _WILD = 30.0, 200.0
 
 
 @inlined
@@ -99,6 +101,13 @@ def learn_unit(series: Struct, forecast: Struct, y: float) -> None:
         series.error = series.ordinary = series.narrow = series.shortfall = 0
     elif series.half_width == 0:
         series.half_width, series.error = forecast.unit, 0
+    elif _first_was_wild(series, half_width, error):
+        if series.width_per_unit:
+            series.width_per_unit = _in_usual_units(series, half_width)
+        else:
+            series.half_width = half_width
+        series.ordinary = 0
+        set_unit(series, forecast, half_width)
     unit = _own_unit(series, half_width)
     if _is_narrow(series, unit):
         _learn_narrow(series, error / unit / (series.width_per_unit or 1.0))
@@ -107,7 +116,15 @@ def learn_unit(series: Struct, forecast: Struct, y: float) -> None:
         _learn_ordinary(series, error / half_width if error else 0.0)
     if not _is_settling(series):
         rate = averaging_rate(series.learned + 1)
-        series.half_width += (forecast.unit - series.half_width) * rate
+        unit = min(forecast.unit, _WIDTH_GLITCH * series.half_width)
+        series.half_width += (unit - series.half_width) * rate
+
+
+@inlined
+def _first_was_wild(series: Struct, half_width: float, error: float) -> bool:
+    """Whether the only bounds so far dwarf both these bounds and their error."""
+    is_second = series.ordinary == 1 and not series.narrow and half_width > 0
+    return is_second and _WILD * max(half_width, error) < _usual_width(series)
 
 
 @inlined
@@ -156,8 +173,8 @@ def _width_per_unit(series: Struct, half_width: float) -> float:
     """It is fixed by the mean of the first widths, which here takes in the one at hand."""
     if not _is_settling(series):
         return series.width_per_unit
-    change = _in_usual_units(series, half_width) - series.width_per_unit
-    return series.width_per_unit + change / (series.ordinary + 1)
+    width = min(_in_usual_units(series, half_width), _WIDTH_GLITCH * series.width_per_unit)
+    return series.width_per_unit + (width - series.width_per_unit) / (series.ordinary + 1)
 
 
 @inlined
@@ -178,6 +195,8 @@ def _is_narrow(series: Struct, unit: float) -> bool:
 
 @inlined
 def _learn_ordinary(series: Struct, error: float) -> None:
+    if series.ordinary == 1 and series.error > _WILD * max(error, _HONEST_ERROR):
+        series.error = error  # The first was wild.
     if series.ordinary:
         error = min(error, _GLITCH * max(series.error, _HONEST_ERROR))
     series.ordinary = min(series.ordinary + 1, _MEMORY)

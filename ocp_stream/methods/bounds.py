@@ -97,7 +97,8 @@ def adaptive_up_undercoverage(
     0.0289
     """
     lowest_base = _adaptive_up.LOWEST_LEVEL * _adaptive_up.LOWEST_SCALE
-    return _bettor_undercoverage(steps, alpha, score_ratio, delay, lowest_base, unforeseen=2)
+    unforeseen = 2 + _doublings(score_ratio)
+    return _bettor_undercoverage(steps, alpha, score_ratio, delay, lowest_base, unforeseen)
 
 
 def pretrained_up_undercoverage(
@@ -110,24 +111,32 @@ def pretrained_up_undercoverage(
     Examples
     --------
     >>> round(pretrained_up_undercoverage(10_000, alpha=0.05, score_ratio=1e6), 4)
-    0.0265
+    0.0287
     """
-    return _bettor_undercoverage(steps, alpha, score_ratio, delay, lowest_base=0.5, unforeseen=3)
+    unforeseen = 5 + 2 * _doublings(score_ratio)
+    return _bettor_undercoverage(steps, alpha, score_ratio, delay, 0.5, unforeseen)
 
 
 def _bettor_undercoverage(
-    steps: int, alpha: float, score_ratio: float, delay: int, lowest_base: float, unforeseen: int
+    steps: int, alpha: float, score_ratio: float, delay: int, lowest_base: float, unforeseen: float
 ) -> float:
-    """A bet of 1 reaches at least `lowest_base` times the smallest score."""
+    """A bet of 1 reaches at least `lowest_base` times the smallest score.
+
+    No bet covers `unforeseen` outcomes, for each forecast that can be pending at once.
+    """
     _check(steps, alpha, 1.0, 0.0)
-    if not check_positive("score_ratio", score_ratio) >= 1:
-        raise ValueError(f"score_ratio must be 1 or more, not {score_ratio!r}")
     overlap = 1 + check_count("delay", delay, least=0)
     # A bet this large covers every score that does not double the record.
     safe_bet = score_ratio / lowest_base
     log_wealth = overlap * math.log(safe_bet * (steps + 1) / (2 * _bettor.FIRST_WEALTH))
     while_betting = _excess_misses(steps, alpha, log_wealth + _portfolio_regret(steps))
-    return (while_betting + overlap * (unforeseen + math.log2(score_ratio))) / steps
+    return (while_betting + overlap * unforeseen) / steps
+
+
+def _doublings(score_ratio: float) -> float:
+    if not check_positive("score_ratio", score_ratio) >= 1:
+        raise ValueError(f"score_ratio must be 1 or more, not {score_ratio!r}")
+    return math.log2(score_ratio)
 
 
 def _portfolio_regret(steps: int) -> float:

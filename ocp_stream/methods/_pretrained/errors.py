@@ -42,7 +42,9 @@ _LOWEST_UNIT = 1e-3  # Of the typical error.
 _GLITCH, _LONGEST_GLITCH, _MOST_PLAIN = 32, 3, 1e6
 # A step back by whole cycles of the season's searches and trials changes nothing at such an age.
 _OLDEST, _STEP_BACK = 60_000, 3072
-_MOST_NONZERO, _LONGEST_RUN = 128, 255
+_MOST_NONZERO, _LONGEST_RUN, _MOST_LEAP = 128, 255, 1e20
+# Of Gaussian errors, in multiples of their mean size.
+_USUAL_ROOT, _USUAL_PEAK, _USUAL_TOP = 1.25, 2.5, 4.0
 
 
 @inlined
@@ -58,7 +60,7 @@ def take(errors: Struct, error: float, factor: float) -> float:
         return 0.0
     smallest = min(smallest_of(errors) or math.inf, abs(error))
     if not smallest_of(errors) <= abs(error) <= errors.top:
-        errors.top = max(errors.top, abs(error))
+        errors.top = next_top(errors, abs(error))
         errors.smallest = max(smallest / errors.top, 1e-30)
     errors.unit = errors.unit or max(abs(error) / factor, TINY)
     most = _GLITCH * max(1.0, errors.typical, errors.sizes[LAST])
@@ -68,6 +70,12 @@ def take(errors: Struct, error: float, factor: float) -> float:
         errors.unit = abs(error) / (most * factor)
     # Rounded, it is the same number in whatever unit the series is measured.
     return float(np.float32(clip(error / (errors.unit * factor), most)))
+
+
+@inlined
+def next_top(errors: Struct, size: float) -> float:
+    """A leap is limited, since `smallest` could not hold a far smaller share of it."""
+    return max(errors.top, min(size, _MOST_LEAP * errors.top)) or size
 
 
 @inlined
@@ -122,3 +130,73 @@ def _move_unit(errors: Struct, growth: float) -> float:
     errors.root_mean_square *= shrink
     errors.typical *= shrink
     return shrink
+
+
+@inlined
+def rebuild(
+    errors: Struct,
+    mean: float,
+    surprise: float,
+    density: float,
+    since: int,
+    is_lone: bool,
+    size: float,
+) -> None:
+    """Forget a wild error of `since` steps ago, given the mean size of the others.
+
+    `surprise` is their usual surprise over that mean, and `size` is that of one of them, or 0.
+    `density` is below 1 for sparse demand. What cannot be subtracted is set as for Gaussian errors.
+    """
+    if not mean:
+        errors.unit = errors.top = errors.smallest = errors.nonzero = 0
+        _set_averages(errors, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        return
+    per_mean = min(errors.unit / mean, 1e30)
+    excess = max(errors.sizes[MEDIUM] * per_mean - 1, 0.0) / _weight(1 / 32, errors.age, since)
+    slow = errors.sizes[SLOW] * per_mean - excess * _weight(1 / 512, errors.age, since)
+    typical = errors.typical * per_mean - excess * _weight(1 / 128, errors.nonzero, since)
+    per_nonzero = 1 / max(1 - errors.exact_share, 1 / 32)
+    # After a far larger error, the differences are mostly rounding.
+    if excess > 2e3 or not 1 / 4 < slow < 4:
+        slow = 1.0
+    if excess > 2e3 or not 1 / 2 < typical < 4 * per_nonzero:
+        typical = per_nonzero
+    signed = errors.sign * density
+    if is_lone and excess < 2e3:
+        wild = math.copysign(max(errors.sizes[MEDIUM] * per_mean - 1, 0.0), errors.signed[FAST])
+        signed = clip(errors.signed[MEDIUM] * per_mean - wild, 1.0)
+    smallest = min(smallest_of(errors), size or math.inf)
+    errors.unit = max(mean, TINY)
+    errors.top = max(min(errors.top, _USUAL_TOP * mean * max(typical, slow, 1.0)), size, smallest)
+    errors.smallest = max(smallest / errors.top, 1e-30)
+    _set_averages(
+        errors, 1.0, signed, slow, typical, surprise, max(typical, 1 / math.sqrt(density))
+    )
+
+
+@inlined
+def _weight(rate: float, count: int, since: int) -> float:
+    """Of the value of `since` steps ago, in a moving average."""
+    if count * rate <= 1:
+        return 1 / count
+    for _ in range(since - 1):
+        rate *= 1 - rate
+    return rate
+
+
+@inlined
+def _set_averages(
+    errors: Struct,
+    size: float,
+    signed: float,
+    slow: float,
+    typical: float,
+    surprise: float,
+    large: float,
+) -> None:
+    for k in range(len(_SIGNED_RATES)):
+        errors.sizes[k], errors.surprises[k] = size, surprise
+        errors.signed[k] = errors.previous = signed
+    errors.sizes[SLOW], errors.typical, errors.plain = slow, typical, size
+    errors.root_mean_square = _USUAL_ROOT * math.sqrt(large)
+    errors.peak, errors.cut_run = _USUAL_PEAK * large, 0

@@ -75,3 +75,11 @@ def learn(history: Struct, codes: Array, period: int, step: float, error: float,
     shift = 4 * (place & 1)
     others = codes[place >> 1] & (240 >> shift)
     codes[place >> 1] = others | ((code if error > 0 else -code) & 15) << shift
+
+
+@inlined
+def forget(codes: Array, step: float) -> None:
+    """Erase the error of this step, if it is of the largest size."""
+    place = _place_of(codes, step)
+    if abs(_VALUES[_code_before(codes, place, 0)]) == _VALUES[7]:
+        codes[place >> 1] &= 240 >> 4 * (place & 1)

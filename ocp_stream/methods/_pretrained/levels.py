@@ -118,13 +118,26 @@ def _widened(reach: float, extra: float, cap: float) -> float:
 
 
 @inlined
-def correct(
-    target: Struct, correction: Struct, missed: bool, has_bet: bool, is_tie: bool, lag: float
+def move_stretch(
+    target: Struct, correction: Struct, missed: bool, is_tie: bool, lag: float
 ) -> None:
     """A tie is an outcome on the forecast or the floor, which says little about the width."""
-    if has_bet:
-        _bettor.settle(target.alpha, correction, missed, lag)
     push = _RATE * (missed - target.alpha)
     stretched = correction.log_stretch + (push / math.sqrt(1 + lag) if lag else push)
     least = min(correction.log_stretch, _LEAST_BY_TIES) if is_tie else _LEAST_LOG_STRETCH
     correction.log_stretch = min(max(stretched, least), _MOST_LOG_STRETCH)
+
+
+@inlined
+def has_large_bet(targets: Array, corrections: Array, per_level: int) -> bool:
+    largest = 0.0
+    for k in range(len(corrections)):
+        largest = max(largest, _bettor.bet(targets[k // per_level].alpha, corrections[k]))
+    return largest >= 1
+
+
+@inlined
+def undo_narrowing(corrections: Array) -> None:
+    """Intervals that a wild error kept too wide for long have worn their stretch down."""
+    for correction in corrections:
+        correction.log_stretch = max(correction.log_stretch, FIRST_LOG_STRETCH)

@@ -14,6 +14,7 @@ from ocp_stream._intrinsics import array_at, struct_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream._names import SIDES
 from ocp_stream._structs import extended, float_count, float_struct, new_struct
+from ocp_stream.methods import _bettor
 from ocp_stream.methods._interface import (
     ASYMMETRIC,
     AUTO,
@@ -23,7 +24,7 @@ from ocp_stream.methods._interface import (
     UPPER_ONLY,
     IntervalRule,
 )
-from ocp_stream.methods._pretrained import levels, network, regression, summary
+from ocp_stream.methods._pretrained import levels, network, regression, summary, wild
 from ocp_stream.methods._pretrained.errors import smallest_of
 from ocp_stream.methods._pretrained.levels import CORRECTION, TARGET, Scales
 from ocp_stream.methods._pretrained.summary import NOTED, SETUP, SUMMARY
@@ -181,14 +182,27 @@ def _update(
 ) -> None:
     layout, noted = struct_at(params, 0, _LAYOUT), struct_at(issued, 0, _NOTED)
     memory, targets, corrections, kept = _parts(params, state, issued)
+    own, size = struct_at(state, 0, SUMMARY), abs(error_in_units(forecast, y))
     # No stretch could have covered an outcome without a unit, or below the floor.
-    if noted.unit > 0 and y >= noted.floor:
-        has_bet = 0 < noted.cap >= abs(error_in_units(forecast, y))
-        is_tie = y == noted.floor or y == forecast.anchor
-        for level in range(layout.levels):
-            below, above = y < kept[level].lower, y > kept[level].upper
-            for side in range(layout.per_level):
-                missed = (above if side else below) if layout.per_level == 2 else below or above
-                correction = corrections[level * layout.per_level + side]
-                levels.correct(targets[level], correction, missed, has_bet, is_tie, lag)
-    summary.learn(layout, struct_at(state, 0, SUMMARY), memory, forecast, noted, y, lag)
+    has_stretch = noted.unit > 0 and y >= noted.floor
+    # The bettor may skip what no bet could have covered only while that cannot recur for ever.
+    has_bet = (has_stretch and 0 < noted.cap >= size) or wild.was_pardoned(own)
+    is_tie = y == noted.floor or y == forecast.anchor
+    for level in range(layout.levels):
+        below, above = y < kept[level].lower, y > kept[level].upper
+        for side in range(layout.per_level):
+            missed = (above if side else below) if layout.per_level == 2 else below or above
+            correction = corrections[level * layout.per_level + side]
+            if has_bet:
+                _bettor.settle(targets[level].alpha, correction, missed, lag)
+            if has_stretch:
+                levels.move_stretch(targets[level], correction, missed, is_tie, lag)
+    is_doubted = False
+    if wild.is_on_trial(own, size):
+        is_doubted, is_due = wild.judge(own, forecast, noted, y, lag)
+        # The guarantee needs the largest error and the floor to stand while a bet is large.
+        if is_due and not levels.has_large_bet(targets, corrections, layout.per_level):
+            was_old = wild.pardon(layout, own, memory, forecast, noted, y)
+            if was_old:
+                levels.undo_narrowing(corrections)
+    wild.learn(layout, own, memory, forecast, noted, y, lag, is_doubted)

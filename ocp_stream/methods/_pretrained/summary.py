@@ -5,6 +5,7 @@ alone, of which only the size is known.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,17 @@ from ocp_stream.methods._pretrained.vectors import clip, exp2, log2, put, toward
 from ocp_stream.methods._units import error_in_units, half_width_of
 
 _RECENT, _SEASONAL = 6, 2
-SUMMARY = np.dtype(
+#: What `wild.py` keeps of an error that is in doubt.
+_TRIAL = np.dtype(
+    [
+        ("calm", "u2"),  # The mean size of the other errors; 0 while there is no trial.
+        ("surprise", "u1"),  # Their usual surprise, as a share of that.
+        ("wild", "u1"),  # How many errors are in doubt; 0 for one from before the trial.
+        ("since", "u1"),  # The outcomes since the last of them, or since a pardon.
+        ("history", "u1"),  # Whether there have been trials and pardons.
+    ]
+)
+_SUMMARY = np.dtype(
     [
         ("next_step", "f8"),  # After the newest one that was learned.
         ("errors", errors.ERRORS),
@@ -33,6 +44,9 @@ SUMMARY = np.dtype(
         ("history", history.HISTORY),
     ]
 )
+# The trial lies in the padding, which stays a field because stored state has it.
+_PLACES: Any = _SUMMARY.fields
+SUMMARY = np.dtype(_PLACES | {"trial": (_TRIAL, _PLACES["padding"][1])})
 #: The memory that follows the summary is a season's profile and then the history, in floats.
 SETUP = np.dtype([(name, "i8") for name in ("finds_season", "timed", "profile", "history")])
 #: What is kept of a forecast until its outcome comes.
@@ -53,7 +67,7 @@ _LEAST_INPUT, _MOST_INPUT = np.float32(2**-7), np.float32(2**10)
 _FIRST_UNIT, _FIRST_UNIT_OF_BOUNDS = 0.1, 0.4  # Of the forecast, and of the model's half-width.
 _NARROWEST, _WIDEST = 0.5, 10.0  # Of the model's bounds, in units: it was trained on no others.
 _GROWN_UP, _FURTHEST, _LARGEST_REGRESSOR, _MOST_RATIO = 1024, 255.0, 8.0, 1e3
-_HIGH_ERROR, _TRIAL_STEPS, _USEFUL_FIT = 1.75, 1024, 0.02
+_HIGH_ERROR, _TRIAL_STEPS, _USEFUL_FIT, _HARDLY_BEGUN = 1.75, 1024, 0.02, 8
 
 
 def new_summary(period: int, timed: bool) -> tuple[Array, Array]:
@@ -195,6 +209,26 @@ def learn(
     signed = 0.0 if alone else residual * per_surprise
     history.learn(summary.history, codes, summary.season.period, forecast.step, signed, past.age)
     _learn_season(setup, summary, profile, forecast.step, abs(surprise) * per_surprise)
+
+
+@inlined
+def forget(
+    setup: Struct, summary: Struct, memory: Floats, step: float, count: int, is_spoilt: bool
+) -> None:
+    """Take the `count` errors up to this step out of the seasons, or all if they are spoilt."""
+    profile, codes = _parts(setup, memory)
+    season = summary.season
+    for back in range(count):
+        history.forget(codes, step - back)
+        if season.period:
+            _season.forget(season, profile, step - back)
+    if is_spoilt:
+        summary.clustering = summary.season_fit = summary.errors.skew = 0
+        if summary.errors.age <= _HARDLY_BEGUN:
+            for k in range(_RECENT):
+                summary.recent_weights[k] = 0
+        if season.period:
+            _season.begin(season, profile, season.period, step)
 
 
 @inlined

@@ -71,3 +71,32 @@ def learn(values: Struct, forecast: float, y: float) -> float:
     if not (before and values.size) or size < abs(forecast):
         return 1.0
     return error_factor(values, log2(values.size / before))
+
+
+@inlined
+def forget(
+    values: Struct,
+    forecast: float,
+    y: float,
+    wild: float,
+    usual: float,
+    since: int,
+    is_spoilt: bool,
+) -> None:
+    """Take out of the range what an error of the size `wild` put there. The rest is ordinary."""
+    far = _GLITCH * max(usual, abs(forecast), abs(y))
+    above, below = values.high - forecast, forecast - values.low
+    if above > far or abs(above - wild) < wild / 2:
+        values.high = max(y, values.last_y) + 2 * usual
+    if below > far or abs(below - wild) < wild / 2:
+        values.low = min(y, values.last_y) - 2 * usual
+        # No outcome could be at the low in the meantime.
+        unseen = min(since, values.count - 1) / values.count
+        values.share_at_low = min(values.share_at_low / (1 - unseen), 1.0)
+    if not values.had_negative:
+        values.low = max(values.low, 0.0)
+    size = max(abs(forecast), abs(values.last_forecast))
+    if is_spoilt:
+        values.power, values.log_size_square, values.recent_log_size = FIRST_POWER, 0.0, 0.0
+    if (is_spoilt and values.size > 2 * size and _MEMORY * values.size > wild) or values.size > far:
+        values.size = (abs(forecast) + abs(values.last_forecast)) / 2
