@@ -145,6 +145,16 @@ def test_a_source_replays_from_a_time(real_kafka, client):
         reader.close()
 
 
+def test_a_time_that_a_topic_no_longer_reaches_needs_a_flag(real_kafka, cli):
+    url = timed(real_kafka)
+    place = ck.TopicPartition(Address.parse(url).topic, 0, 40)
+    (deleted,) = real_kafka.admin.delete_records([place]).values()
+    deleted.result(30)
+    arguments = ["run", url, "--until-end", "--start", NOON]
+    assert "partition 0, no longer reaches back" in cli(*arguments).refusal()
+    assert len(cli(*arguments, "--accept-gaps").records) == 35
+
+
 def test_a_cluster_replays_from_a_time_and_is_refused_without_its_state(service):
     service.arguments[1] = timed(service.kafka)
     flags = [*service.arguments, "--until-end", "--processes", 2, "--state"]

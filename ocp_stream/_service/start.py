@@ -146,6 +146,8 @@ class Start:
             return self.stored.positions
         stored = self.stored.positions or (folder and beginning.load(folder))
         positions = copy.deepcopy(stored) or no_positions()
+        if inputs.kafka.start and all(a.topic in positions["topics"] for a in inputs.addresses):
+            _log.info("the state has offsets, which come before --start")
         Memory(positions, keys)  # Later, it would take the offsets for those of an old release.
         if outputs:
             path = folder.path if folder else None

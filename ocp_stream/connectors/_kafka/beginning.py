@@ -1,7 +1,6 @@
 """Where a topic that has no stored offsets is read from."""
 
 import contextlib
-import logging
 
 from ocp_stream._time import parse_time
 from ocp_stream.connectors._input import Positions
@@ -11,7 +10,6 @@ from ocp_stream.connectors._kafka.group import commits_in
 from ocp_stream.connectors._kafka.options import Address, KafkaOptions
 from ocp_stream.connectors._kafka.watcher import Look, patiently
 
-_log = logging.getLogger("ocp_stream")
 #: In the positions: for each topic, the end offsets when it was begun. Gaps before those are old.
 HISTORY = "topic_history"
 
@@ -21,7 +19,8 @@ def begin_topic(positions: Positions, address: Address, options: KafkaOptions, l
     name = address.topic
     positions["topics"][name] = first_offsets(address, options, look)
     positions.setdefault("topic_identities", {})[name] = look.identity._asdict()
-    positions.setdefault(HISTORY, {})[name] = {} if options.start == "committed" else look.ends
+    takes_what_is_left = options.start in (None, "earliest")
+    positions.setdefault(HISTORY, {})[name] = look.ends if takes_what_is_left else {}
 
 
 def first_offsets(address: Address, options: KafkaOptions, look: Look) -> dict[int, int]:
@@ -52,10 +51,7 @@ def _at_time(address: Address, options: KafkaOptions, look: Look) -> dict[int, i
     asked = list(look.extent), max(0, round(1000 * parse_time(options.start)[0]))
     with contextlib.closing(options._module.Inspector(address, options)) as inspector:
         found = patiently(lambda: inspector.offsets_at(*asked), options.timeout, address)
-    if cut := [p for p, (first, _) in look.extent.items() if first and found.get(p) == first]:
-        _log.warning(
-            "%s, partition %d, no longer reaches back to --start %s, so it is read from its first "
-            "remaining record",
-            *(address, cut[0], options.start),
-        )
+    for partition, (first, _) in look.extent.items():
+        if first and found.get(partition) == first:
+            Continuity(address, options.accept_gaps).note_late_beginning(partition, options.start)
     return {p: min(found.get(p, end), end) for p, end in look.ends.items()}

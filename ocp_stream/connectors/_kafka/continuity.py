@@ -59,6 +59,12 @@ class Continuity:
             f"read it from offset {first}, at the risk of repeats",
         )
 
+    def note_late_beginning(self, partition: int, start: object) -> None:
+        self._object(
+            f"{self._address}, partition {partition}, no longer reaches back to --start {start}",
+            "read what is left of it",
+        )
+
     def note_doubtful_commits(self, group: str, doubt: str) -> None:
         self._object(
             f"the offsets of group {group} for {self._address} {doubt}", "go on from those offsets"
