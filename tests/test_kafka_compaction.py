@@ -8,8 +8,10 @@ import confluent_kafka as ck
 import pytest
 from kafka.record import MemoryRecords
 
+from ocp_stream.connectors import KafkaOptions, StreamError
+from ocp_stream.connectors._reader import Inputs, Reader
 from tests.helpers import eventually, noisy
-from tests.test_kafka_continuity import outcomes
+from tests.test_kafka_continuity import outcomes, read
 
 pytestmark = pytest.mark.xdist_group("kafka")
 RECORDS = noisy(200, keys=5)
@@ -58,6 +60,19 @@ def test_records_of_a_series_that_were_compacted_away_need_a_flag(cli, real_kafk
         line = cli(*arguments, *client).refusal()
         assert f"offsets 20 to {19 + lost} were compacted" in line and "--accept-gaps" in line
     assert len(cli(*arguments, "--accept-gaps").records) == 5
+
+
+def test_compaction_that_overtakes_a_live_run_stops_it(real_kafka):
+    kafka, source = real_kafka, real_kafka.topic(1, **EAGER)
+    reader = Reader(Inputs([kafka.url(source)], kafka=KafkaOptions(group=source)), None, 0.02)
+    with contextlib.closing(reader), pytest.raises(StreamError, match="were compacted away"):
+        (topic,) = reader.topics
+        topic.hold({(source, 0)})
+        topic.poll(0)
+        kafka.produce(source, RECORDS)
+        compact(kafka, source, lambda: held(kafka, source) == 5)
+        topic.hold(set())
+        read(reader, 5)
 
 
 def test_a_compacted_topic_that_is_keyed_by_row_goes_on(cli, real_kafka):

@@ -20,7 +20,7 @@ from ocp_stream.records._message_keys import KeyNames
 
 _log = logging.getLogger("ocp_stream")
 _KEYS_STUDIED = 200
-_FRESH_SECONDS = 5.0  # What was written since is read before the broker would compact it.
+_FRESH_SECONDS = 5.0  # A gap of one offset that is newer is a transaction's marker, unchecked.
 _FIELD_NAME, _WORD = re.compile(r'"[^"]*"\s*:'), re.compile(r"[^\W_]+")
 
 
@@ -60,7 +60,8 @@ class Compaction:
         fresh_from = look.ends if time.monotonic() < look.taken_at + _FRESH_SECONDS else {}
         for partition, gap in gaps:
             gap = range(max(gap.start, self.history.get(partition, 0)), gap.stop)
-            if gap and gap.start < fresh_from.get(partition, gap.stop):
+            is_marker = len(gap) == 1 and gap.start >= fresh_from.get(partition, gap.stop)
+            if gap and not is_marker:
                 self._suspects.append((partition, gap))
         self._judge()
 
