@@ -8,7 +8,6 @@ import numpy as np
 from ocp_stream._jit import Array
 from ocp_stream._structs import as_floats, copy_of, float_count
 from ocp_stream._time import parse_duration
-from ocp_stream._time_forms import format_time
 from ocp_stream.alarms._alarm import OUTCOME
 from ocp_stream.alarms._fleet import STEP
 from ocp_stream.engine import _late, _segments, _silence
@@ -253,8 +252,7 @@ class Engine:
         """Finish such a pass. Its events name rows, and get stand-in records for those."""
         events = copy_of(output.events[: output.cursor["events"][0]])
         keys = list(map(self._with_bytes, keys_of(self.table, events["record"])))
-        raw_ts: list[Any] = list(map(format_time, events["time"].tolist(), events["form"].tolist()))
         values = np.zeros(len(events), VALUES)
-        values["time"], events["record"] = events["time"], np.arange(len(events))
-        batch = Batch(keys, raw_ts, [], [], values)
+        values["time"], events["record"] = np.nan, np.arange(len(events))
+        batch = Batch(keys, [None] * len(keys), [], [], values)
         return Result(self.settings, batch, np.zeros(0, INTERVAL), events, [0] * len(COUNTED))
