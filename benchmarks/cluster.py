@@ -82,6 +82,7 @@ def independent_usage(context: Context, broker: Broker, source: str) -> tuple[np
 
 def _command(context: Context, broker: Broker, source: str, target: str, alarms: str) -> list[Any]:
     command = [*COMMAND, "run", url(broker, source), "--until-end", "--state", context.fresh()]
+    command += ["--start", "earliest"]  # Earlier runs have left offsets in the group.
     return [*command, "--intervals", url(broker, target), "--alarms", url(broker, alarms)]
 
 

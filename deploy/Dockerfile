@@ -4,7 +4,7 @@ WORKDIR /src
 COPY pyproject.toml README.md ./
 COPY ocp_stream ocp_stream
 COPY deploy/sample_producer.py /opt/
-RUN pip install --no-cache-dir ".[confluent,registry]" \
+RUN pip install --no-cache-dir ".[registry]" \
     && useradd --uid 10001 --create-home app \
     && install -d -o app /data
 USER 10001

@@ -154,6 +154,13 @@ def test_the_key_of_an_avro_output_is_registered(run, kafka, registry, messages,
     assert registry.client.get_latest_version(f"{output}-key").schema_id == int.from_bytes(key[:5])
 
 
+def test_the_command_gives_avro_the_time_that_a_format_gives(run, kafka, registry):
+    topic, sent = kafka.topic(1), [json.dumps({"ts": 20_240, "residual": 1})]
+    run(sent, "--time-format", "days", "--intervals", kafka.url(topic), "--format", "avro")
+    (own,) = registry.read(kafka.messages(topic))
+    assert own["time"] == datetime(2025, 6, 1, tzinfo=UTC)
+
+
 def test_avro_has_the_time_that_a_format_gives(kafka, registry):
     flow, topic, layout = Dataflow("avro"), kafka.topic(1), Layout(time_format="days")
     source = RecordSource(jsonl("in", [{"ts": 20_240, "residual": 1}]), layout=layout)

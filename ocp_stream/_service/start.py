@@ -26,7 +26,6 @@ from ocp_stream.connectors._cluster_reader import (
     routing_for,
 )
 from ocp_stream.connectors._columns.memory import COLUMNS, Memory
-from ocp_stream.connectors._files.doubts import check_times_are_seconds
 from ocp_stream.connectors._input import Positions
 from ocp_stream.connectors._kafka.beginning import begin_topic
 from ocp_stream.connectors._kafka.claim import Claim
@@ -257,9 +256,6 @@ class Start:
             memory=lambda positions: Memory(positions, plan.stored_keys),
         )
         self.stack.callback(reader.finish)
-        if reader.files and self.settings.spec.step_seconds:
-            for sample in reader.files.samples:
-                check_times_are_seconds(sample)
         return reader
 
     def _own_reader(self, plan: Plan, turns: ColumnTurns) -> ClusterReader:

@@ -5,12 +5,9 @@ A crash before the first snapshot then neither moves that place, nor looks like 
 
 from ocp_stream._state import recovery_db
 from ocp_stream._state.folder import StateFolder
-from ocp_stream._state.steps import POSITIONS_PLACE, step_id
+from ocp_stream._state.steps import BEGINNING_PLACE, POSITIONS_PLACE
 from ocp_stream.connectors._input import Positions
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
-
-# Bytewax panics if its source has a snapshot before the first epoch. No step has this name.
-_PLACE = step_id("beginning"), ""
 
 
 def load(folder: StateFolder) -> Positions | None:
@@ -18,17 +15,18 @@ def load(folder: StateFolder) -> Positions | None:
     if folder.manifest is None:
         return None
     with recovery_db.opened(folder.path) as recovery:
-        encoded = recovery.get(*_PLACE)
+        encoded = recovery.get(*BEGINNING_PLACE)
     return encoded and decode_snapshot(encoded, folder.holder)
 
 
 def store(folder: StateFolder, positions: Positions) -> None:
     with recovery_db.opened(folder.path, write=True) as recovery:
-        place = POSITIONS_PLACE if recovery.get(*POSITIONS_PLACE) else _PLACE
+        # Bytewax panics if its source has a snapshot before the first epoch.
+        place = POSITIONS_PLACE if recovery.get(*POSITIONS_PLACE) else BEGINNING_PLACE
         recovery.replace({place: encode_snapshot(positions)})
 
 
 def drop(folder: StateFolder) -> None:
     """After a clean stop, which has either stored positions or asked for a fresh start."""
     with recovery_db.opened(folder.path, write=True) as recovery:
-        recovery.delete(*_PLACE)
+        recovery.delete(*BEGINNING_PLACE)

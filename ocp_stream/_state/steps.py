@@ -22,3 +22,4 @@ JOIN_PLACE = step_id(JOIN_STEP), JOIN_KEY
 # No step of the dataflow has these names, so Bytewax only keeps them.
 PLACEMENT_PLACE = step_id("placement"), ""
 PUBLISHED_PLACE = step_id("published"), ""
+BEGINNING_PLACE = step_id("beginning"), ""

@@ -92,7 +92,7 @@ def _durations_in_input_time(args: argparse.Namespace) -> list[str]:
 
 def add_kafka_flags(add: Any) -> None:
     add("--schema-registry", metavar="URL", help="for Avro, Protobuf and JSON Schema")
-    add("--kafka-client", metavar="NAME", help="kafka-python, or confluent (default if installed)")
+    add("--kafka-client", metavar="NAME", help="confluent (the default), or kafka-python")
     add("--kafka-config", metavar="FILE", help="client properties, for SASL and TLS")
 
 

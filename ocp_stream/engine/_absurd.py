@@ -11,8 +11,8 @@ import numpy as np
 from ocp_stream._jit import Array, Struct, compiled, inlined, kernel
 from ocp_stream._time import is_moment
 from ocp_stream._time_forms import KIND
-from ocp_stream.engine._overlap import LEAP, OVER_A_YEAR, REJECTED_TIME
-from ocp_stream.engine._table import CHANGED, NEW_ROW, NONE, Table
+from ocp_stream.engine._overlap import LEAP, OVER_A_YEAR, follows_a_rejected_time
+from ocp_stream.engine._table import CHANGED, NEW_ROW, NONE, UNKNOWN_SIZE, Table, digest
 
 _is_moment = inlined(is_moment)
 _NEIGHBOURS = 16
@@ -22,7 +22,7 @@ _TIMES_THE_COUNT, _STEPS_AHEAD = 100, 1000
 _TIMES_FOR_A_CODE, _TIMES_FOR_ANY, _SMALLEST_OF_ANY = 6, 5000, 1e5
 _INTEGER_LIMITS = (2.0**15 - 1, 2.0**15, 2.0**16 - 1, 2.0**31 - 1, 2.0**31, 2.0**32 - 1)
 _LARGER_THAN_ANY_READING = 1e15
-_SIZE_RISE, _SIZE_FALL, _SIZE_RANGE = 2.0, 0.9, 1e30
+_PARTS = 8  # Of a doubling, in `log_size`. It rises by a doubling at most, and falls by a part.
 
 
 @inlined
@@ -38,7 +38,7 @@ def is_far_ahead(table: Table, series: int, record: Struct, future: float) -> bo
         return True
     return (
         record.time > _TIMES_THE_COUNT * abs(whole.newest)
-        and leap > _STEPS_AHEAD * (whole.newest - whole.earlier)
+        and leap > _STEPS_AHEAD * whole.last_gap
         and not _is_moment(whole.newest, whole.form & KIND)
     )
 
@@ -64,11 +64,8 @@ def stands_alone(
             break
     if series == NONE:
         return True
-    whole = table.rows[series]
-    if whole.aside_kind == REJECTED_TIME and 0 < time - whole.aside < near:
-        return False
-    whole.aside, whole.aside_kind, table.segment_index[series] = time, REJECTED_TIME, CHANGED
-    return True
+    table.segment_index[series] = CHANGED
+    return not follows_a_rejected_time(table.rows[series], time)
 
 
 @inlined
@@ -89,36 +86,38 @@ def find_markers(records: Array) -> Array:
 @compiled
 def _find_markers(rows: Array, records: Array, found: Array) -> None:
     for index in range(len(records)):
-        found[index] = holds_marker(rows[0], records[index])
+        found[index] = marker_in(rows[0], records[index]) != 0
 
 
 @inlined
-def holds_marker(series: Struct, record: Struct) -> bool:
-    """Whether a record's outcome or forecast is absurd, and the same as the last value that was.
+def marker_in(series: Struct, record: Struct) -> float:
+    """A record's outcome or forecast, if that is absurd and the same as the last that was; else 0.
 
-    Both are measured by `usual_size`, which follows the larger ones of the series' outcomes.
+    Both are measured by `log_size`, which follows the larger ones of the series' outcomes.
     """
-    if _is_marker(series, record.y) or _is_marker(series, record.y_pred):
-        return True
-    size, usual = abs(record.y), float(series.usual_size)
-    if size > 0 and record.y != series.odd_value and not usual:
-        series.usual_size = min(max(size, 1 / _SIZE_RANGE), _SIZE_RANGE)
-    elif size > 0:
-        series.usual_size = min(max(size, _SIZE_FALL * usual), _SIZE_RISE * usual, _SIZE_RANGE)
-    return False
+    known = series.log_size
+    usual = 0.0 if known == UNKNOWN_SIZE else 2.0 ** (known / _PARTS)
+    for value in (record.y, record.y_pred):
+        stands_out = abs(value) > _TIMES_FOR_A_CODE * usual or (
+            value < 0 and not series.was_negative
+        )
+        if stands_out and _is_marker(series, value, usual):
+            return value
+    if abs(record.y) > 0 and (usual or series.odd_value != digest(record.y) + 1):
+        size = round(_PARTS * math.log2(abs(record.y)))
+        series.log_size = min(max(size, known - 1), known + _PARTS) if usual else size
+    return 0.0
 
 
-@inlined
-def _is_marker(series: Struct, value: float) -> bool:
-    size, usual = abs(value), float(series.usual_size)
-    if not (size > _TIMES_FOR_A_CODE * usual or (value < 0 and not series.was_negative)):
-        return False
+@kernel
+def _is_marker(series: Struct, value: float, usual: float) -> bool:
+    size = abs(value)
     if _is_code(size) or (usual > 0 and size > max(_TIMES_FOR_ANY * usual, _SMALLEST_OF_ANY)):
-        has_come_before, series.odd_value = value == series.odd_value, value
-        return has_come_before and usual > 0
+        before, series.odd_value = series.odd_value, digest(value) + 1
+        return series.odd_value == before and usual > 0
     series.was_negative |= value < 0
-    if 0 < series.odd_value / value < _TIMES_FOR_A_CODE:
-        series.odd_value = 0.0  # The series does come near it, then.
+    if usual > 0:
+        series.odd_value = 0  # The series has other odd values too, then.
     return False
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ocp_stream._jit import Array, Struct, kernel
 from ocp_stream.engine import _events, _silence
-from ocp_stream.engine._absurd import holds_marker
+from ocp_stream.engine._absurd import marker_in
 from ocp_stream.engine._events import EXPIRY, add_event, add_notice, reject
 from ocp_stream.engine._overlap import is_old, reach
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
@@ -85,8 +85,8 @@ def take_joined(context: KernelContext, slots: Slots, series: int, record: Struc
                 _silence.lack_room(output, table.rows[series], table.late[series])
     elif row == NONE:
         _expire(context, record, _events.FORECAST_GONE)
-    elif config.rejects_extremes and holds_marker(table.rows[series], record):
-        reject(output, _events.MARKER, record, record.y)
+    elif config.rejects_extremes and marker_in(table.rows[series], record):
+        reject(output, _events.MARKER, record).observed = record.y
     else:
         issued = slots.issued[record.slot]
         _hear_outcome(context, series, record)

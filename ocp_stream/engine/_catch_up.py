@@ -27,16 +27,14 @@ def catch_up(rows: Array, learned: Array, late: Array, pending: Array) -> None:
 
 
 def find_leaps(rows: Array) -> None:
-    """Give each series that leapt into the far future the time to come back to."""
+    """Give each series that leapt into the far future the gap by which to come back."""
     newest, pace = rows["newest"], rows["pace"]
-    # The leap is the longest gap that it knows, give or take the rounding of that.
-    gap = pace["longest"].astype(float)
-    before = np.where(gap > 0, newest - gap + np.spacing(pace["longest"]), -np.inf)
-    before = np.where(rows["time"] < newest - OVER_A_YEAR, rows["time"], before)
-    leapt = (newest > far_future()) & (newest - before > OVER_A_YEAR)
-    leapt &= rows["horizon"] == NO_HORIZON
-    rows["earlier"][leapt], pace[leapt] = before[leapt], 0
-    rows["odd_gap"] = pace["longest"]
+    # The leap is the longest gap that it knows, unless it has gone on from before that.
+    gap = np.where(pace["longest"] > 0, pace["longest"], np.inf)
+    gap = np.where(newest - rows["time"] > OVER_A_YEAR, newest - rows["time"], gap)
+    leapt = (newest > far_future()) & (gap > OVER_A_YEAR) & (rows["horizon"] == NO_HORIZON)
+    # A little less, lest its rounding bring back the last true outcome.
+    rows["last_gap"][leapt], pace[leapt] = gap[leapt] * (1 - 2.0**-22), 0
 
 
 def _find_newest(

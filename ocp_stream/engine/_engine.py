@@ -84,7 +84,7 @@ class Engine:
         self._begin(rows_allowed)
         records, chosen = part.batch.values, part.chosen
         if len(chosen) and not len(self._output.intervals):
-            self._make_room(is_simple(records[chosen[0]]))  # Or the wrong loop might be compiled.
+            self._make_room(records, chosen)  # Or the wrong loop might be compiled.
         used = None if part.batch.ids is None else self.tickets.assign(records, chosen)
         while True:
             late = True if len(self.table.late) else None
@@ -92,7 +92,7 @@ class Engine:
             chosen = chosen[process(self._context, records, *part.keys, chosen, late, slots) :]
             if not len(chosen):
                 break
-            self._make_room(is_simple(records[chosen[0]]))
+            self._make_room(records, chosen)
         if used is not None:
             self.tickets.release(used)
         result = self._finish(part.batch)
@@ -227,10 +227,18 @@ class Engine:
             self._output.quantiles[:intervals].copy() if self.settings.quantiles else None,
         )
 
-    def _make_room(self, simple: bool) -> None:
+    def _make_room(self, records: Array, chosen: Array) -> None:
+        """Grow the arrays, so that at least the first of the chosen records can be taken."""
         output, cursor = self._output, self._output.cursor[0]
-        late = not simple or cursor["waiting"] > 0
-        reserve(self.table, rows=2, text=MAX_KEY_BYTES, pending=int(late), late=late)
+        late = not is_simple(records[chosen[0]]) or cursor["waiting"] > 0
+        reserve(
+            self.table,
+            rows=2,
+            text=MAX_KEY_BYTES,
+            pending=int(late),
+            late=late,
+            records=len(chosen),
+        )
         intervals, events = room_for(
             cursor["waiting"], len(output.radii), len(self.settings.alarms)
         )

@@ -100,6 +100,6 @@ def add_notice(output: Output, cause: int, record: Struct, number: int) -> None:
 
 
 @inlined
-def reject(output: Output, cause: int, record: Struct, value: float) -> None:
-    """Make a record an error. `value` is for the reasons that name one."""
-    add_event(output, REJECTION, cause, record.time, record.form, record.horizon).observed = value
+def reject(output: Output, cause: int, record: Struct) -> Struct:
+    """Make a record an error. A reason that names a value takes it from `observed`."""
+    return add_event(output, REJECTION, cause, record.time, record.form, record.horizon)

@@ -117,7 +117,7 @@ def start_row(table: Table, series: int, row: int, by_its_time: bool) -> None:
     own.stride, table.late[row].phases = table.rows[source].stride, EVERY_PHASE
     if source == series and own.horizon <= 1:
         own.misses, own.newest, own.gained = whole.misses, whole.newest, whole.gained
-        own.earlier = whole.earlier
+        own.last_gap = whole.last_gap
     else:
         table.late[row].copied, table.late[row].cold_from = True, table.states[row, LEARNED]
 

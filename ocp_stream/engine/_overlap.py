@@ -15,15 +15,15 @@ import time
 import numpy as np
 
 from ocp_stream._jit import Struct, inlined, kernel
-from ocp_stream.engine._table import NONE, Table
+from ocp_stream.engine._table import NONE, Table, digest
 from ocp_stream.records._batch import NO_HORIZON
 
 _DIGESTS = 32_749  # A prime that leaves one bit of 16.
 #: A gap that is so many times the one beside it.
 LEAP = 8
 OVER_A_YEAR = 400 * 86_400.0
-#: What became of the outcome at the time that a row has set aside.
-REJECTED_TIME, LEARNED_NOW, LEARNED_BEFORE = range(3)
+# What became of the outcome at the time that a row has set aside.
+_REJECTED, _LEARNED_NOW, _LEARNED_BEFORE, _FATES = range(1, 5)
 
 
 def far_future() -> float:
@@ -39,14 +39,14 @@ def begin_reading(table: Table, series: int, record: Struct) -> bool:
     starts_again = same_number and opening != whole.opening
     if starts_again or math.isnan(whole.newest):
         whole.opening, whole.newest = opening, math.nan
-        whole.aside = math.nan if starts_again else whole.aside
+        whole.aside = 0 if starts_again else whole.aside
     elif whole.opening == 0:  # It may have been stored without one.
         whole.opening = opening
     whole.reading, row = record.reading, series
     while row != NONE:
         own = table.rows[row]
         own.gained = math.inf if math.isnan(own.newest) else 0.0
-        own.aside_kind += own.aside_kind == LEARNED_NOW
+        own.aside += own.aside % _FATES == _LEARNED_NOW
         row = table.late[row].next_row if len(table.late) else NONE
     if len(table.late):
         late = table.late[series]
@@ -71,9 +71,13 @@ def _opening(record: Struct) -> int:
 @inlined
 def is_old(row: Struct, record: Struct, time: float) -> bool:
     """Whether the row had come as far as this time before the record's reading began."""
-    return record.reading != 0 and (
-        row.newest - time >= row.gained or (time == row.aside and row.aside_kind == LEARNED_BEFORE)
-    )
+    if record.reading == 0:
+        return False
+    # Only a time that is out of step is compared, since digests can be equal by chance.
+    out_of_step = row.aside != 0 and not time - row.newest <= 2 * row.last_gap < math.inf
+    if out_of_step and row.aside == _aside(time, _LEARNED_BEFORE):
+        return True
+    return row.newest - time >= row.gained
 
 
 @inlined
@@ -84,40 +88,65 @@ def has_earlier_reading(series: Struct) -> bool:
 @inlined
 def reach(row: Struct, time: float, future: float) -> None:
     """Note that a row has had the outcome for a time. Times from `future` on have not come yet."""
+    earlier = row.newest - row.last_gap
     if time > row.newest:
         # However many outcomes follow a leap into the future, none of them can be true.
-        if not (row.earlier <= future < row.newest and row.newest - row.earlier > OVER_A_YEAR):
-            row.earlier = row.newest
+        has_leapt = earlier <= future < row.newest and row.last_gap > OVER_A_YEAR
+        row.last_gap = _rounded_down(time - (earlier if has_leapt else row.newest))
         row.gained += time - row.newest
         row.newest = time
+        if row.aside % _FATES == _REJECTED:
+            row.aside = 0
     elif math.isnan(row.newest):
-        row.earlier, row.newest = -math.inf, time
-    elif row.earlier < time < min(row.newest, future):
-        row.earlier = time
+        row.newest, row.last_gap = time, math.inf
+    elif earlier < time < min(row.newest, future):
+        row.last_gap = _rounded_down(row.newest - time)
+
+
+@inlined
+def _rounded_down(gap: float) -> np.float32:
+    """A gap in single precision, which then spans no time that has been learned."""
+    rounded = np.float32(gap)
+    return rounded if rounded <= gap else np.float32(gap * (1 - 2.0**-23))
+
+
+@inlined
+def _aside(time: float, fate: int) -> int:
+    return digest(time) * _FATES + fate
+
+
+@inlined
+def follows_a_rejected_time(series: Struct, time: float) -> bool:
+    """Whether a series' last outcome was far ahead too, at another time. If not, this is noted."""
+    if series.aside % _FATES == _REJECTED and series.aside != _aside(time, _REJECTED):
+        return True
+    series.aside = _aside(time, _REJECTED)
+    return False
 
 
 @inlined
 def goes_on_from_earlier(series: Struct, time: float, future: float) -> bool:
     """Whether a time follows on from where a series was before its newest outcome."""
-    if not series.earlier < time < min(series.newest, future):
+    earlier = series.newest - series.last_gap
+    if not earlier < time < min(series.newest, future):
         return False
-    if series.earlier == -math.inf:  # Only once, or records in reverse order would all do so.
-        return series.aside_kind == REJECTED_TIME
-    return series.newest - time > LEAP * (time - series.earlier)
+    if earlier == -math.inf:  # Only once, or records in reverse order would all do so.
+        return series.aside % _FATES <= _REJECTED
+    return series.newest - time > LEAP * (time - earlier)
 
 
 @kernel
 def come_back(table: Table, series: int) -> None:
     """Take a series back to where it was before its newest outcome, whose time was wrong."""
-    earlier, row = table.rows[series].earlier, series
+    earlier, row = table.rows[series].newest - table.rows[series].last_gap, series
     while row != NONE:
         own = table.rows[row]
         if own.newest > earlier:
-            back = np.fmin(own.earlier, earlier)
-            own.aside, own.aside_kind = own.newest, LEARNED_NOW if own.gained else LEARNED_BEFORE
+            back = np.fmin(own.newest - own.last_gap, earlier)
+            own.aside = _aside(own.newest, _LEARNED_NOW if own.gained else _LEARNED_BEFORE)
             if own.gained < math.inf:
                 own.gained = max(own.gained - (own.newest - back), 0.0)
-            own.newest, own.earlier = back if back > -math.inf else math.nan, math.nan
+            own.newest, own.last_gap = back if back > -math.inf else math.nan, math.nan
         row = table.late[row].next_row if len(table.late) else NONE
     if len(table.late) and table.late[series].learned_until > earlier:
         table.late[series].learned_until = table.rows[series].newest

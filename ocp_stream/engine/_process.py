@@ -7,7 +7,7 @@ import numpy as np
 from ocp_stream._intrinsics import array_at
 from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.engine import _events
-from ocp_stream.engine._absurd import holds_marker, is_far_ahead, stands_alone
+from ocp_stream.engine._absurd import is_far_ahead, marker_in, stands_alone
 from ocp_stream.engine._by_id import take_joined, take_request
 from ocp_stream.engine._events import add_notice, reject
 from ocp_stream.engine._late import is_backtested
@@ -81,11 +81,9 @@ def process(
             if is_new and begin_reading(table, series, record):
                 add_notice(output, _events.STARTS_AGAIN, record, NO_HORIZON)
             _follow_return(table, series, record, cursor.future)
-            is_judged = config.rejects_extremes and not is_old(
-                table.rows[series], record, record.time
-            )
-            if is_judged and holds_marker(table.rows[series], record):
-                fault = _events.MARKER
+            marker = _new_marker(table.rows[series], record) if config.rejects_extremes else 0.0
+            if marker:
+                reject(output, _events.MARKER, record).observed = marker
             elif simple:
                 take_simple(context, series, record)
             elif slots is not None and record.role == FORECAST:
@@ -93,9 +91,7 @@ def process(
             elif late is not None:
                 fault = take_other(context, series, key, hashes[index], record)
         if fault != ACCEPTED:
-            reject(
-                output, fault, record, math.nan if series == NONE else table.rows[series].odd_value
-            )
+            reject(output, fault, record)
     return len(chosen)
 
 
@@ -108,6 +104,12 @@ def _follow_return(table: Table, series: int, record: Struct, future: float) -> 
         in_backtest = is_backtested(record) and not math.isnan(record.y)
         if not in_backtest or is_old(whole, record, record.time):
             come_back(table, series)
+
+
+@inlined
+def _new_marker(series: Struct, record: Struct) -> float:
+    """The marker in a record, unless an earlier file had that record too; else 0."""
+    return 0.0 if is_old(series, record, record.time) else marker_in(series, record)
 
 
 @inlined

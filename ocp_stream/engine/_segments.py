@@ -131,7 +131,7 @@ def read(stored: dict[str, Any], version: int, settings: Settings, holder: str) 
         row_fields = [name for name, *_ in stored["fields"][_STORED_AS["rows"]]["fields"]]
         if "newest" not in row_fields:
             catch_up(segment.rows, segment.states["learned"], segment.late, segment.pending)
-        if "earlier" not in row_fields:
+        if "last_gap" not in row_fields:
             find_leaps(segment.rows)
     except UnreadableFields as error:
         raise StreamError(f"{holder} cannot be loaded: {error}") from None

@@ -13,6 +13,7 @@ from ocp_stream._time import is_moment
 from ocp_stream._time_forms import KIND
 from ocp_stream.alarms._stale import learn_gap, patience
 from ocp_stream.engine._events import ALARM, NO_OUTCOMES, NO_ROOM, SILENCE, STALE, Output, add_event
+from ocp_stream.engine._overlap import LEAP, OVER_A_YEAR
 from ocp_stream.engine._settings import EngineConfig
 from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, CROWDED, HEARD, NONE, SILENT, UNANSWERED, Table
@@ -21,6 +22,7 @@ from ocp_stream.records._batch import NO_HORIZON
 
 _SHORTEST_SILENCE = 60
 _FEWEST_UNANSWERED = 50
+_LONG_WEEKEND = 5 * 86_400
 _is_moment = inlined(is_moment)
 
 GAUGES = np.dtype([(name, "i8") for name in ("series", "pending", "waiting", "stale")])
@@ -47,10 +49,10 @@ def hear(config: EngineConfig, output: Output, series: Struct, record: Struct) -
         series.heard_at = clock
     # A series that is delivered faster than it happens is still expected only that often.
     if _is_moment(record.time, record.form & KIND) and record.time > series.time:
-        between = record.time - series.time
-        # It takes a second gap as long, since one time may be wrong.
-        series.pace.longest = max(series.pace.longest, min(between, series.odd_gap))
-        series.odd_gap = max(series.odd_gap, between)
+        between, longest = record.time - series.time, series.pace.longest
+        # A gap that is far longer may be an outage, or a wrong time.
+        if between <= (max(LEAP * longest, _LONG_WEEKEND) if longest else OVER_A_YEAR):
+            series.pace.longest = max(longest, between)
     if not math.isnan(record.time):
         series.time, series.form = record.time, record.form
     if series.stale == SILENT:

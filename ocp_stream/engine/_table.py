@@ -4,7 +4,7 @@ A row is a series at one horizon. The row without a horizon also stands for the 
 The structs here are stored by the names of their fields: a field may be added, but never renamed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ CHANGED = 255  # The segment index of a series that has changed since the last s
 _CACHE_LINE, _MOST_FETCHED = 64, 512
 HEARD, SILENT, UNANSWERED, CROWDED = range(4)
 EVERY_PHASE = 2**32 - 1
+UNKNOWN_SIZE = -(2**15)
 LEARNED = (SERIES.names or ()).index("learned")  # Where a state counts its outcomes.
 
 ROW = np.dtype(
@@ -42,12 +43,10 @@ ROW = np.dtype(
         ("stride", "f4"),  # The gap between its forecasts, for a season that is a duration.
         ("outcome_time", "f8"),  # This and the next place its outcomes in the fleet's steps.
         ("log_gap", "i2"),
-        ("earlier", "f8"),  # What `newest` goes back to, should it prove wrong; -inf for nothing.
-        ("aside", "f8"),  # A time beyond `newest` that an outcome had, but the series has not.
-        ("aside_kind", "u1"),
-        ("odd_gap", "f4"),  # The longest gap between its times, even if it came only once.
-        ("usual_size", "f4"),  # This and the next two tell a marker for a missing value.
-        ("odd_value", "f8"),
+        ("last_gap", "f4"),  # How far `newest` goes back, should it prove wrong; inf at first.
+        ("aside", "u2"),  # A digest of a time that an outcome had but the series has not, and why.
+        ("log_size", "i2"),  # This and the next two tell a marker for a missing value.
+        ("odd_value", "u2"),  # A digest.
         ("was_negative", "?"),
     ]
 )
@@ -96,9 +95,9 @@ PENDING = np.dtype(
 COUNTS = np.dtype([(name, "i8") for name in ("rows", "text", "pending", "free")])
 
 NEW_ROW = np.zeros(1, ROW)
-for _time in ("time", "newest", "outcome_time", "earlier", "aside"):
+for _time in ("time", "newest", "outcome_time", "last_gap"):
     NEW_ROW[_time] = np.nan
-NEW_ROW["log_gap"] = UNKNOWN_GAP
+NEW_ROW["log_gap"], NEW_ROW["log_size"] = UNKNOWN_GAP, UNKNOWN_SIZE
 NEW_ROW["gained"] = np.inf
 NEW_LATE = np.zeros(1, LATE)
 for _link in ("next_row", "first", "near_forecast", "near_outcome"):
@@ -139,11 +138,15 @@ def new_table(initial_state: Floats, issued_size: int, alarm_bytes: int) -> Tabl
     )
 
 
-def reserve(table: Table, rows: int, text: int, pending: int, late: bool) -> None:
-    """Make room for this much more. Arrays grow in place, so no view of them may be kept."""
+def reserve(table: Table, rows: int, text: int, pending: int, late: bool, records: int = 0) -> None:
+    """Make room for this much more, and for some of the `records` that are still to come.
+
+    Arrays grow in place, so no view of them may be kept.
+    """
     counts = table.counts[0]
     old_rows, old_late = len(table.rows), len(table.late)
-    _grow(counts["rows"] + rows, table.rows, table.states, table.alarm_states, table.segment_index)
+    of_rows = table.rows, table.states, table.alarm_states, table.segment_index
+    _grow(counts["rows"] + rows, *of_rows, most_spare=records)
     table.rows[old_rows:] = NEW_ROW
     if late or old_late:
         table.late.resize(len(table.rows), refcheck=False)
@@ -157,10 +160,11 @@ def reserve(table: Table, rows: int, text: int, pending: int, late: bool) -> Non
             _reindex(table)
 
 
-def _grow(needed: int, *arrays: Array) -> None:
+def _grow(needed: int, *arrays: Array, most_spare: float = np.inf) -> None:
     # Small steps waste little memory, and are cheap because large blocks are remapped, not copied.
     if needed > len(arrays[0]):
-        size = needed + max(64, min(needed // 4, 1024), needed // 64)
+        step = max(min(needed // 4, 1024), needed // 64)
+        size = needed + max(64, int(min(step, most_spare)))
         for array in arrays:
             array.resize((size, *array.shape[1:]), refcheck=False)
 
@@ -179,6 +183,13 @@ def hash_key(key: Array) -> np.uint64:
         value = (value ^ np.uint64(byte)) * np.uint64(0x100000001B3)
     value = (value ^ (value >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
     return value ^ (value >> np.uint64(32))
+
+
+@inlined
+def digest(number: float) -> Any:
+    """14 bits by which to know a number again. It is stored."""
+    bits = np.float64(number).view(np.uint64)
+    return np.int64((bits ^ bits >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(50))
 
 
 @inlined

@@ -32,10 +32,6 @@ def _check_times_are_read(name: str, sample: Batch) -> None:
         )
 
 
-def check_times_are_seconds(sample: Batch) -> None:
-    """Nothing is left to check: the reader has refused times without a unit."""
-
-
 def check_first_records(
     choice: Choice, numbers: Sequence[int], rows: Sequence[Sequence[Any]], sample: Batch
 ) -> None:

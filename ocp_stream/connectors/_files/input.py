@@ -62,10 +62,6 @@ class Files:
     def listening(self) -> bool:
         return self.ended or (self._sorted is None and self._readers[0].raw.size is None)
 
-    @property
-    def samples(self) -> list[Batch]:
-        return [reader.sample for reader in self._readers]
-
     def progress(self) -> float | None:
         if any(reader.raw.size is None for reader in self._readers):
             return None

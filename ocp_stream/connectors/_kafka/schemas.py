@@ -15,8 +15,7 @@ _RETRY_SECONDS = 0.5
 class SchemaWait:
     """While the registry is down, the dataflow goes on with snapshots, metrics and signals."""
 
-    def __init__(self, options: KafkaOptions, topic: str | None = None) -> None:
-        """Without the messages' `topic`, their schemas are fetched for each topic that is read."""
+    def __init__(self, options: KafkaOptions, topic: str) -> None:
         self._options, self._framed, self._topic = options, options._framed, topic
         #: Those that were read, and could not be decoded yet.
         self.held: Messages | None = None
@@ -34,8 +33,7 @@ class SchemaWait:
         from ocp_stream.connectors._registry.client import Unavailable
 
         try:
-            for topic in [self._topic] if self._topic else framed.topics:
-                new = framed.fetch(topic, messages.keys, messages.values) - self._frames
+            new = framed.fetch(self._topic, messages.keys, messages.values) - self._frames
         except Unavailable as error:
             self._hold(messages, framed.client.name, error)
             return None

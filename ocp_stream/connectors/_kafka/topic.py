@@ -51,7 +51,7 @@ class Topic:
         self._options, self._decoder = options, decoder
         #: How often it has turned out to be another topic of the same name.
         self.replacements = 0
-        self._schemas = SchemaWait(options)
+        self._schemas = SchemaWait(options, address.topic)
         self._watcher = Watcher(address, options)
         self._look = look = self._watcher.look
         self._stop_at = look.ends if until_end else None
