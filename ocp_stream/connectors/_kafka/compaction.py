@@ -113,7 +113,8 @@ class Compaction:
 
     @functools.cached_property
     def _key_names(self) -> KeyNames:
-        return KeyNames(self._options._framed)
+        framed = self._options._framed
+        return KeyNames(framed and framed.of_topic(self._address.topic)[0])
 
 
 def _words(name: str) -> set[str]:
