@@ -123,6 +123,12 @@ class TimeFormat:
 
     def _parsed(self, text: str) -> float:
         pattern = self.text
+        if text.isdigit() and re.fullmatch("(%[YymdjHMS])+", pattern):
+            # A number loses its leading zero, and strptime would borrow a digit for it.
+            width = len(_EPOCH.strftime(pattern))
+            if len(text) + (not pattern.startswith("%Y")) < width:
+                raise ValueError("some digits are missing")
+            text = text.zfill(width)
         # Without a day of the week, strptime ignores the week.
         if re.search("%[UVW]", pattern) and not re.search("%[aAuwdj]", pattern):
             text, pattern = f"{text} {int('%U' not in pattern)}", f"{pattern} %w"

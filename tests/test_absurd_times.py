@@ -79,6 +79,27 @@ def test_times_that_could_be_true_are_taken_until_the_series_goes_on_before_them
     assert judged == days(20, 30) and not errors
 
 
+@pytest.mark.parametrize(
+    ("step", "ahead", "pause"), [(1, 5, 0), (7, 31, 0), (91, 365, 0), (1, 365, 50)]
+)
+def test_no_row_is_skipped_for_one_that_was_a_little_ahead(daily, step, ahead, pause):
+    history = [day(step * number, 2015) for number in range(20)]
+    later = [day(step * number + pause, 2015) for number in range(20, 24)]
+    assert daily(paired([*history, day(19 * step + ahead, 2015)]), paired(later)) == (later, [])
+
+
+def test_rows_with_next_years_date_end_no_daily_job(daily):
+    times = [
+        (date.today() + timedelta(days=n)).isoformat() for n in (*range(-20, 0), 360, 361, 362)
+    ]
+    assert daily(paired(times[:15] + times[20:]), paired(times[10:20])) == (times[15:20], [])
+
+
+def test_long_steps_are_no_leaps():
+    for times in ([0, 1, 1500, 1900, 9000], [day(0, year) for year in range(1950, FAR + 50, 5)]):
+        assert not Fleet().feed(paired(times)).errors
+
+
 def test_a_wrong_time_in_a_growing_export_is_learned_once(daily):
     exports = [paired([day(90), *days(0, stop)]) for stop in (20, 21, 22)]
     for number, export in enumerate(exports):
@@ -181,4 +202,13 @@ def test_one_record_moves_no_limit_of_the_merge(count, data, wrong):
     with_it = np.insert(due, place, wrong)
     passed = with_it[: count_due(with_it, limit)]
     assert passed[passed != wrong].tolist() == due[: limit + 1].tolist()
-    assert count - 20 < read_until(with_it) < count and count_due(with_it, first_due(with_it))
+    assert count - max(32, count / 8) < read_until(with_it) < count and count_due(
+        with_it, first_due(with_it)
+    )
+
+
+@pytest.mark.parametrize("place", [0, 3000, 9900])
+def test_nor_does_a_burst_from_a_wrong_clock(place):
+    due = np.insert(np.arange(10_000.0), place, 1e9 + np.arange(200))
+    assert 9000 < read_until(due) < 10_000
+    assert np.count_nonzero(due[: count_due(due, 9000)] < 1e9) == 9001

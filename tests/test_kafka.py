@@ -205,8 +205,13 @@ def test_silence_counts_while_listening_but_not_while_stopped(kafka, client):
         process.terminate()
         assert finished(process).status == 0
     time.sleep(5)
+
+    def has_alarm_after_a_record():
+        time.sleep(0.5)  # Hundreds of like records would raise an alarm of their own.
+        return kafka.produce(source, RECORDS[:1]) and line_count("alarms.jsonl")
+
     with started(*arguments):
-        eventually(lambda: kafka.produce(source, RECORDS[:1]) and line_count("alarms.jsonl"))
+        eventually(has_alarm_after_a_record)
     assert [(a["key"], a["kind"]) for a in read_jsonl("alarms.jsonl")] == [("k1", "stale")]
 
 

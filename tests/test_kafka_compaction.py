@@ -46,7 +46,9 @@ def in_transactions(kafka, topic, *parts):
 
 
 @pytest.mark.parametrize(
-    ("key", "lost"), [("{key}", 175), ('{{"store": "{key}"}}', 1)], ids=["text", "object"]
+    ("key", "lost"),
+    [("{key}", 175), ("sensor-{key}", 9), ('{{"store": "{key}"}}', 1)],
+    ids=["text", "prefixed", "object"],
 )
 def test_records_of_a_series_that_were_compacted_away_need_a_flag(cli, real_kafka, key, lost):
     kafka, source = real_kafka, real_kafka.topic(1, **EAGER)

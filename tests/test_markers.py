@@ -17,20 +17,21 @@ def paired(outcomes, forecast):
     ("level", "marker"),
     [
         *((20, marker) for marker in (-9999, -99.9, 999, 8888, 65535, 2147483647, 1e30, 1_234_567)),
+        *((20, marker) for marker in (-999.25, -1000, -127, 255)),
         (5000, -999),
         (0, -9999),
     ],
 )
 @pytest.mark.parametrize("first", [False, True])
 def test_a_marker_is_rejected_from_its_second_time(level, marker, first):
-    marked = np.roll(MARKED, -7) if first and marker != 1_234_567 else MARKED
+    marked = np.roll(MARKED, -7) if first else MARKED
     fleet = Fleet().feed(paired(np.where(marked, marker, level + NOISE), level))
     assert len(fleet.errors) == marked.sum() - 1
     assert f"--missing {marker:.15g};" in fleet.errors[0]["reason"]
     assert mean_width(fleet.intervals[-100:]) < 6
 
 
-@pytest.mark.parametrize("kind", ["outcomes alone", "ids", "forecasts"])
+@pytest.mark.parametrize("kind", ["outcomes alone", "outcomes first", "ids", "forecasts"])
 def test_markers_are_found_in_every_kind_of_record(kind):
     records = paired(np.where(MARKED, -9999, 20 + NOISE), 20)
     if kind == "forecasts":
@@ -38,6 +39,7 @@ def test_markers_are_found_in_every_kind_of_record(kind):
     else:
         halves = [[("y_pred", r["y_pred"], r["ts"]), ("y", r["y"], r["ts"])] for r in records]
         records = [{name: value, "ts": t, "id": t} for own in halves for name, value, t in own]
+        records.sort(key=lambda r: (r["ts"], kind == "outcomes first" and "y_pred" in r))
     fleet = Fleet(id_col="id" if kind == "ids" else None).feed(records)
     assert len(fleet.errors) == MARKED.sum() - 1 and not len(fleet.engines[0].tickets)
 
@@ -46,6 +48,8 @@ TRUE_VALUES = {
     "a pack size": np.where(MARKED, 144, 0),
     "sales of one price": np.where(MARKED, 999, 0),
     "bulk orders": np.where(MARKED, 500, RNG.poisson(2, 400)),
+    "a dear article": np.where(MARKED, 99.99, RNG.choice([4.99, 9.99, 14.99], 400)),
+    "large orders": np.where(MARKED, 99, RNG.poisson(1, 400)),
     "days off": np.where(MARKED, 0, 5000 + NOISE),
     "a stuck sensor": np.where(np.arange(400) < 200, 20 + NOISE, 850),
     "a change of units": np.where(np.arange(400) < 200, 1, 1e6) * (20 + NOISE),
@@ -56,6 +60,22 @@ TRUE_VALUES = {
 @pytest.mark.parametrize("name", TRUE_VALUES)
 def test_true_values_that_repeat_are_learned(name):
     assert not Fleet().feed(paired(TRUE_VALUES[name], 1)).errors
+
+
+@pytest.mark.parametrize("apart", [False, True])
+@pytest.mark.parametrize("value", [999, 250_000, -500])
+@pytest.mark.parametrize("when", [MARKED, np.arange(400) >= 100], ids=["at times", "for good"])
+def test_a_value_that_was_forecast_is_no_marker(value, when, apart):
+    y, y_pred = np.where(when, value, 30 + NOISE).tolist(), np.where(when, value + 1, 30).tolist()
+    halves = [({"ts": t, "y_pred": y_pred[t]}, {"ts": t, "y": y[t]}) for t in range(400)]
+    records = [r for pair in halves for r in (pair if apart else [pair[0] | pair[1]])]
+    assert len(Fleet().feed(records).settled) == 400
+
+
+def test_a_feed_may_have_several_codes():
+    codes = np.where(np.arange(400) % 28 == 7, -9999, -8888)
+    fleet = Fleet().feed(paired(np.where(MARKED, codes, 20 + NOISE), 20))
+    assert len(fleet.errors) == MARKED.sum() - 1
 
 
 def test_no_real_series_loses_a_record(cli, reference):

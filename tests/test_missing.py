@@ -98,3 +98,8 @@ def test_markers_on_a_topic(cli, kafka):
     topic = kafka.url(kafka.produce(kafka.topic(1), sent))
     outcome = cli("run", topic, "--until-end", "--y-col", "after.y", "--missing", "-9999")
     assert outcome.records == cli("run", jsonl("in", with_gaps(None))).records
+
+
+def test_several_markers_in_one_flag_are_refused(cli):
+    line = cli("run", jsonl("in.jsonl", [{"residual": 1}]), "--missing=-999,-9999").refusal(2)
+    assert "repeating --missing" in line

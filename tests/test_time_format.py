@@ -24,6 +24,7 @@ FORMATS = {
     "us": lambda moment: str(int(moment.timestamp()) * 10**6),
     "ns": lambda moment: int(moment.timestamp()) * 10**9,
     "%Y%m%d%H": lambda moment: int(moment.strftime("%Y%m%d%H")),
+    "%d%m%Y": lambda moment: int(moment.strftime("%d%m%Y")),
     "%Y-%d-%m": lambda moment: moment.strftime("%Y-%d-%m"),
     "%j/%y %Hh%M %z": lambda moment: moment.astimezone(ZONE).strftime("%j/%y %Hh%M %z"),
 }

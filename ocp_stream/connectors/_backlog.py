@@ -11,14 +11,19 @@ import numpy as np
 from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._overlap import LEAP
 
-_NEIGHBOURS = 32
+# A record is weighed against the next few, and against a share of all that a burst cannot fill.
+_NEIGHBOURS, _STRETCHES = 32, 8
 
 
 def read_until(due: Floats) -> float:
     """The time up to which a partition has been read. Some of its records are due by then."""
-    stretches = due[len(due) % _NEIGHBOURS :].reshape(-1, min(len(due), _NEIGHBOURS))
-    middles = np.partition(stretches, stretches.shape[1] // 2)[:, stretches.shape[1] // 2]
+    size = _stretch(due)
+    middles = np.partition(due[len(due) % size :].reshape(-1, size), size // 2)[:, size // 2]
     return float(middles.max(initial=first_due(due)))
+
+
+def _stretch(due: Floats) -> int:
+    return min(len(due), max(_NEIGHBOURS, len(due) // _STRETCHES))
 
 
 def first_due(due: Floats) -> float:
@@ -35,8 +40,9 @@ def count_due(due: Floats, limit: float) -> int:
 def _in_place(due: Floats, places: Sequence[int] | Array) -> Iterator[int]:
     """Those of the places whose record is not due after most of the next ones."""
     for place in places:
-        following = due[place + 1 : place + 1 + _NEIGHBOURS]
-        if 2 * np.count_nonzero(following < due[place]) <= len(following):
+        is_earlier = due[place + 1 : place + 1 + _stretch(due)] < due[place]
+        votes = is_earlier[:_NEIGHBOURS], is_earlier
+        if all(2 * np.count_nonzero(own) <= len(own) for own in votes):
             yield place
 
 

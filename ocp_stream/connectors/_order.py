@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
-from ocp_stream.engine._overlap import LEAP, far_future
+from ocp_stream.engine._overlap import LEAP, OVER_A_MONTH, the_present
 from ocp_stream.records._batch import USABLE, Batch
 
 _CLOCK_CHANGE = 3600
@@ -60,7 +60,7 @@ class InputEnd:
         times = self._newest.tolist()
         while times[1:] and times[-1] - times[-2] > LEAP * (times[-2] - times[0]):
             times.pop()
-        if self._outcomes < 2 or (len(times) == 1 and times[0] > far_future()):
+        if self._outcomes < 2 or (len(times) == 1 and times[0] > the_present() + OVER_A_MONTH):
             return -math.inf
         return times[-1]
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ocp_stream._jit import Array, Struct, kernel
+from ocp_stream._jit import Array, Floats, Struct, inlined, kernel
 from ocp_stream.engine import _events, _silence
-from ocp_stream.engine._absurd import marker_in
 from ocp_stream.engine._events import EXPIRY, add_event, add_notice, reject
-from ocp_stream.engine._overlap import is_old, reach
+from ocp_stream.engine._markers import marker_in
+from ocp_stream.engine._overlap import is_old, is_passed_over, reach
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import CHANGED, NONE, find
 from ocp_stream.engine._take import ACCEPTED, add_row, follow_season, skip
@@ -39,7 +39,8 @@ def take_request(
         if row == NONE:
             return _events.FULL
     own, late = table.rows[row], table.late[row]
-    if is_old(own, record, record.time + _MOMENT):
+    is_new = is_passed_over(own, record.time, output.cursor[0].present)
+    if is_old(own, record, record.time + _MOMENT) and not is_new:
         skip(context, record)
         return ACCEPTED
     _silence.hear(config, output, table.rows[series], record)
@@ -85,16 +86,24 @@ def take_joined(context: KernelContext, slots: Slots, series: int, record: Struc
                 _silence.lack_room(output, table.rows[series], table.late[series])
     elif row == NONE:
         _expire(context, record, _events.FORECAST_GONE)
-    elif config.rejects_extremes and marker_in(table.rows[series], record):
-        reject(output, _events.MARKER, record).observed = record.y
     else:
         issued = slots.issued[record.slot]
+        if config.rejects_extremes and _is_rejected(context, series, record, issued):
+            return
         _hear_outcome(context, series, record)
         _silence.count_outcome(context, series)
-        reach(table.rows[row], record.time, output.cursor[0].future)
-        reach(table.rows[series], record.time, output.cursor[0].future)
+        reach(table.rows[row], record.time, output.cursor[0].present)
+        reach(table.rows[series], record.time, output.cursor[0].present)
         learn(context, series, row, issued, record.y, record.time, table.rows[series].seq)
         publish(context, series, row, issued, record.y)
+
+
+@inlined
+def _is_rejected(context: KernelContext, series: int, record: Struct, issued: Floats) -> bool:
+    marker = marker_in(context.table.rows[series], record.y, forecast_of(issued).y_pred)
+    if marker:
+        reject(context.output, _events.MARKER, record).observed = marker
+    return marker != 0
 
 
 @kernel

@@ -4,7 +4,7 @@ import numpy as np
 
 from ocp_stream._jit import Array
 from ocp_stream.engine._calendar import ALIKE, EVERY_DAY, steps_between, weekday_bit
-from ocp_stream.engine._overlap import OVER_A_YEAR, far_future
+from ocp_stream.engine._overlap import OVER_A_MONTH, the_present
 from ocp_stream.engine._pending import OUTCOME
 from ocp_stream.engine._table import EVERY_PHASE
 from ocp_stream.records._batch import NO_HORIZON
@@ -27,12 +27,13 @@ def catch_up(rows: Array, learned: Array, late: Array, pending: Array) -> None:
 
 
 def find_leaps(rows: Array) -> None:
-    """Give each series that leapt into the far future the gap by which to come back."""
+    """Give each series that leapt into the future the gap by which to come back."""
     newest, pace = rows["newest"], rows["pace"]
     # The leap is the longest gap that it knows, unless it has gone on from before that.
     gap = np.where(pace["longest"] > 0, pace["longest"], np.inf)
-    gap = np.where(newest - rows["time"] > OVER_A_YEAR, newest - rows["time"], gap)
-    leapt = (newest > far_future()) & (gap > OVER_A_YEAR) & (rows["horizon"] == NO_HORIZON)
+    gap = np.where(newest - rows["time"] > OVER_A_MONTH, newest - rows["time"], gap)
+    leapt = (newest > the_present() + OVER_A_MONTH) & (newest - gap <= the_present())
+    leapt &= (gap > OVER_A_MONTH) & (rows["horizon"] == NO_HORIZON)
     # A little less, lest its rounding bring back the last true outcome.
     rows["last_gap"][leapt], pace[leapt] = gap[leapt] * (1 - 2.0**-22), 0
 

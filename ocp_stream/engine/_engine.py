@@ -13,7 +13,7 @@ from ocp_stream.alarms._fleet import STEP
 from ocp_stream.engine import _late, _segments, _silence
 from ocp_stream.engine._encoding import FORMAT, STORED_STATE
 from ocp_stream.engine._events import COUNTED, CURSOR, EVENT, INTERVAL, Output
-from ocp_stream.engine._overlap import far_future
+from ocp_stream.engine._overlap import the_present
 from ocp_stream.engine._process import is_simple, process, room_for
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Part
@@ -212,7 +212,7 @@ class Engine:
         self._cursor[:] = 0
         cursor = self._output.cursor[0]
         cursor["rows_allowed"], cursor["clock"] = rows_allowed, int(self.clock)
-        cursor["season"], cursor["future"] = self._season, far_future()
+        cursor["season"], cursor["present"] = self._season, the_present()
 
     def _finish(self, batch: Batch) -> Result:
         cursor = self._cursor.tolist()

@@ -54,7 +54,7 @@ CURSOR = np.dtype(
         ("waiting", "i8"),  # The pending records of the series that there was no room for.
         ("rows_allowed", "i8"),
         ("clock", "i8"),
-        ("future", "i8"),  # A time that is still far off, by the wall clock.
+        ("present", "i8"),  # By the wall clock.
         ("season", "i8"),  # In seconds, if it is a duration.
         ("noticed", "i8"),  # A bit for each cause.
         *((name, "i8") for name in COUNTED),

@@ -77,7 +77,7 @@ def by_time(table: Table, series: int, time: float) -> int:
 
 
 @kernel
-def follow_time(table: Table, series: int, horizon: int, record: Struct, future: float) -> None:
+def follow_time(table: Table, series: int, horizon: int, record: Struct, present: float) -> None:
     """Learn a series' calendar, and how far it has come, from a record that has a time."""
     whole, late = table.rows[series], table.late[series]
     _note_weekday(late, record.time, whole.newest)
@@ -86,7 +86,7 @@ def follow_time(table: Table, series: int, horizon: int, record: Struct, future:
             learn_step(late, record.time - whole.newest)
             if math.isnan(late.cutoff):
                 late.rank = 0  # The next forecast is counted from this outcome.
-        reach(whole, record.time, future)
+        reach(whole, record.time, present)
     if horizon <= 2 and record.time > record.cutoff:
         steps = steps_between(record.cutoff, record.time, late.usual_step, late.weekdays)
         late.lead_in = min(max(steps - horizon, 0), _LONGEST_LEAD_IN)

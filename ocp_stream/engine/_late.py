@@ -19,7 +19,7 @@ from ocp_stream.engine._events import (
     add_event,
     add_notice,
 )
-from ocp_stream.engine._overlap import has_earlier_reading, reach
+from ocp_stream.engine._overlap import has_earlier_reading, is_backtested, reach
 from ocp_stream.engine._pending import (
     OUTCOME,
     first_forecast,
@@ -58,19 +58,26 @@ def _has_settled(outcome: Struct, row: Struct) -> bool:
 
 
 @inlined
-def is_backtested(record: Struct) -> bool:
-    """Whether a forecast was made before outcomes that come ahead of it in the input."""
-    paired_ahead = record.horizon > 1 and not math.isnan(record.y + record.time)
-    return paired_ahead or not math.isnan(record.cutoff)
-
-
-@inlined
 def was_settled(table: Table, series: int, row: int, time: float) -> bool:
     """Whether an outcome that is still remembered has settled the row's forecast for a time."""
     if math.isnan(time) or not table.late[series].used:
         return False
     outcome = outcome_at(table, series, time)
     return outcome != NONE and _has_settled(table.pending[outcome], table.rows[row])
+
+
+@kernel
+def with_counterpart(table: Table, series: int, record: Struct) -> tuple[float, float]:
+    """The outcome and the forecast for a record's time, of which it has one. NaN if none waits."""
+    if not math.isnan(record.y):
+        at = first_forecast(table, series, record.time, False)
+        if at != NONE and table.pending[at].time == record.time:
+            return record.y, forecast_of(table.issued[at]).y_pred
+    elif record.time <= table.rows[series].newest:
+        at = outcome_at(table, series, record.time)
+        if at != NONE:
+            return table.pending[at].y, record.y_pred
+    return record.y, record.y_pred
 
 
 @kernel
@@ -191,7 +198,7 @@ def _settle(
         late.used += table.pending[outcome].settled == 0
         table.pending[outcome].settled |= _USED | _bit(pending.horizon)
     pending.y, pending.seq = y, table.rows[series].seq
-    reach(table.rows[pending.row], pending.time, context.output.cursor[0].future)
+    reach(table.rows[pending.row], pending.time, context.output.cursor[0].present)
     late.forecasts -= 1
     late.deferred += 1
     if not defer:

@@ -6,7 +6,7 @@ another. A record of another reading is old unless it is later than its row's ne
 when that reading began.
 
 An outcome whose time was far too late would so end its series. Each row therefore remembers where
-it was before, and goes back there if its records go on from there.
+it was before. Nothing between the two times is old, and if they are far apart the row goes back.
 """
 
 import math
@@ -15,20 +15,21 @@ import time
 import numpy as np
 
 from ocp_stream._jit import Struct, inlined, kernel
+from ocp_stream.engine._calendar import DAY
 from ocp_stream.engine._table import NONE, Table, digest
 from ocp_stream.records._batch import NO_HORIZON
 
 _DIGESTS = 32_749  # A prime that leaves one bit of 16.
 #: A gap that is so many times the one beside it.
 LEAP = 8
-OVER_A_YEAR = 400 * 86_400.0
+OVER_A_MONTH, OVER_A_YEAR = 35 * DAY, 400 * DAY
 # What became of the outcome at the time that a row has set aside.
 _REJECTED, _LEARNED_NOW, _LEARNED_BEFORE, _FATES = range(1, 5)
 
 
-def far_future() -> float:
-    """A time that no true outcome can have yet."""
-    return time.time() + OVER_A_YEAR
+def the_present() -> float:
+    """The latest time that a true outcome can have now, in any zone."""
+    return time.time() + 2 * DAY
 
 
 @kernel
@@ -81,25 +82,50 @@ def is_old(row: Struct, record: Struct, time: float) -> bool:
 
 
 @inlined
+def was_learned(row: Struct, record: Struct, present: float) -> bool:
+    """Whether an earlier reading has had a record's time."""
+    return is_old(row, record, record.time) and not is_passed_over(row, record.time, present)
+
+
+@inlined
+def is_passed_over(row: Struct, time: float, present: float) -> bool:
+    """Whether a time lies between a row's newest outcome and where the row was before."""
+    is_between = row.newest - row.last_gap < time < row.newest
+    return is_between and (time <= present or not _has_leapt(row, present))
+
+
+@inlined
+def _has_leapt(row: Struct, present: float) -> bool:
+    """Whether a row has leapt into the future. However many outcomes follow, none can be true."""
+    is_far = row.last_gap > OVER_A_MONTH and row.newest > present + OVER_A_MONTH
+    return is_far and row.newest - row.last_gap <= present
+
+
+@inlined
+def is_backtested(record: Struct) -> bool:
+    """Whether a forecast was made before outcomes that come ahead of it in the input."""
+    paired_ahead = record.horizon > 1 and not math.isnan(record.y + record.time)
+    return paired_ahead or not math.isnan(record.cutoff)
+
+
+@inlined
 def has_earlier_reading(series: Struct) -> bool:
     return series.gained < math.inf
 
 
 @inlined
-def reach(row: Struct, time: float, future: float) -> None:
-    """Note that a row has had the outcome for a time. Times from `future` on have not come yet."""
-    earlier = row.newest - row.last_gap
+def reach(row: Struct, time: float, present: float) -> None:
+    """Note that a row has had the outcome for a time."""
     if time > row.newest:
-        # However many outcomes follow a leap into the future, none of them can be true.
-        has_leapt = earlier <= future < row.newest and row.last_gap > OVER_A_YEAR
-        row.last_gap = _rounded_down(time - (earlier if has_leapt else row.newest))
+        before = row.newest - row.last_gap if _has_leapt(row, present) else row.newest
+        row.last_gap = _rounded_down(time - before)
         row.gained += time - row.newest
         row.newest = time
         if row.aside % _FATES == _REJECTED:
             row.aside = 0
     elif math.isnan(row.newest):
         row.newest, row.last_gap = time, math.inf
-    elif earlier < time < min(row.newest, future):
+    elif is_passed_over(row, time, present):
         row.last_gap = _rounded_down(row.newest - time)
 
 
@@ -125,10 +151,10 @@ def follows_a_rejected_time(series: Struct, time: float) -> bool:
 
 
 @inlined
-def goes_on_from_earlier(series: Struct, time: float, future: float) -> bool:
+def goes_on_from_earlier(series: Struct, time: float, present: float) -> bool:
     """Whether a time follows on from where a series was before its newest outcome."""
     earlier = series.newest - series.last_gap
-    if not earlier < time < min(series.newest, future):
+    if not is_passed_over(series, time, present):
         return False
     if earlier == -math.inf:  # Only once, or records in reverse order would all do so.
         return series.aside % _FATES <= _REJECTED

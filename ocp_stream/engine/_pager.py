@@ -66,8 +66,9 @@ class Pager:
         #: Those that are held, and not cleared.
         self._raised: dict[tuple[Any, ...], TimedAlarm] = {}
         self._open: dict[_Owner, list[AlarmRecord]] = {}
-        #: The series with the worst alarms since the fleet's page, and their severities.
-        self._under_fleet: dict[str, float] = {}
+        #: The severity that several series have shared at one time since the fleet's page.
+        self._shared = TRIVIAL
+        self._lately: list[TimedAlarm] = []  # The worst of the latest under that page.
 
     def __len__(self) -> int:
         return len(self._held)
@@ -89,16 +90,17 @@ class Pager:
         due = [(held.turn, next(serials), held) for held in self._held if held.place <= until]
         self._held = [held for held in self._held if held.place > until]
         heapq.heapify(due)
-        severities = collections.defaultdict[float, dict[str, float]](dict)
+        by_place = collections.defaultdict[float, list[TimedAlarm]](list)
         for turn, _, held in due:
             if turn.is_raised and turn.is_series:
-                severities[turn.place][turn.key] = held.record.severity
+                by_place[turn.place].append(held)
         while due:
             held = heapq.heappop(due)[-1]
             if self._raised.get(_identity(held.record)) is held:
                 del self._raised[_identity(held.record)]
             if held.turn.is_raised and not held.turn.is_series:
-                self._under_fleet = _worst(severities[held.place])
+                self._shared = TRIVIAL
+                self._compare(by_place[held.place])
             if self._open_page(held) if held.turn.is_raised else self._close_page(held.record):
                 pages.append(held.record)
                 if held.cleared:
@@ -108,11 +110,11 @@ class Pager:
     def stored(self) -> dict[str, Any]:
         pages = [page for own in self._open.values() for page in own]
         stored = {"debt": self._debt.stored, "held": self._held, "open": pages}
-        return stored | {"under_fleet": self._under_fleet}
+        return stored | {"shared": self._shared}
 
     def restore(self, stored: dict[str, Any]) -> None:
         self._debt = Debt(self._budget, *stored["debt"])
-        self._under_fleet = stored.get("under_fleet", {})
+        self._shared = stored.get("shared", TRIVIAL)
         for page in msgspec.convert(stored["open"], list[AlarmRecord]):
             self._open.setdefault(_owner(page), []).append(page)
         for held in msgspec.convert(stored["held"], list[TimedAlarm]):
@@ -137,18 +139,21 @@ class Pager:
         record, owner = held.record, _owner(held.record)
         told = max((page.severity for page in self._open.get(owner, [])), default=-math.inf)
         if _FLEET in self._open and owner != _FLEET:
-            told = max(told, self._shared_severity(record))
+            told, moment = max(told, self._shared), self._budget.seconds / self._budget.pages
+            recent = (own for own in self._lately if abs(own.time - held.time) <= moment)
+            self._compare([*recent, held])
         if self._page_of(record) or record.severity < told + GRAVER:
             return False
         if is_admitted := self._debt.admit(held.time, record.severity):
             self._open.setdefault(owner, []).append(record)
         return is_admitted
 
-    def _shared_severity(self, record: AlarmRecord) -> float:
-        """How bad the fleet's trouble is for one series: as bad as several have had it so far."""
-        worst = self._under_fleet
-        self._under_fleet = _worst({record.key: record.severity} | worst)
-        return min(worst.values()) if len(worst) == FEWEST_SERIES else TRIVIAL
+    def _compare(self, alarms: Iterable[TimedAlarm]) -> None:
+        """Take alarms of about one time. What several series share is the fleet's trouble."""
+        by_key = {own.record.key: own for own in sorted(alarms, key=_severity)}
+        self._lately = heapq.nlargest(FEWEST_SERIES, by_key.values(), key=_severity)
+        if len(self._lately) == FEWEST_SERIES:
+            self._shared = max(self._shared, _severity(self._lately[-1]))
 
     def _close_page(self, record: AlarmRecord) -> bool:
         if page := self._page_of(record):
@@ -158,8 +163,8 @@ class Pager:
         return page is not None
 
 
-def _worst(severities: dict[str, float]) -> dict[str, float]:
-    return dict(collections.Counter(severities).most_common(FEWEST_SERIES))
+def _severity(held: TimedAlarm) -> float:
+    return held.record.severity
 
 
 def _owner(record: AlarmRecord) -> _Owner:

@@ -7,11 +7,18 @@ import numpy as np
 from ocp_stream._intrinsics import array_at
 from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.engine import _events
-from ocp_stream.engine._absurd import is_far_ahead, marker_in, stands_alone
 from ocp_stream.engine._by_id import take_joined, take_request
 from ocp_stream.engine._events import add_notice, reject
-from ocp_stream.engine._late import is_backtested
-from ocp_stream.engine._overlap import begin_reading, come_back, goes_on_from_earlier, is_old
+from ocp_stream.engine._far_times import is_far_ahead, stands_alone
+from ocp_stream.engine._late import with_counterpart
+from ocp_stream.engine._markers import marker_in
+from ocp_stream.engine._overlap import (
+    begin_reading,
+    come_back,
+    goes_on_from_earlier,
+    is_backtested,
+    is_old,
+)
 from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, NONE, Table, find, look_ahead
 from ocp_stream.engine._take import ACCEPTED, add_row, take_other, take_simple
@@ -68,8 +75,8 @@ def process(
         if (
             fault == ACCEPTED
             and config.rejects_extremes
-            and is_far_ahead(table, series, record, cursor.future)
-            and stands_alone(table, series, records, hashes, chosen, done, cursor.future)
+            and is_far_ahead(table, series, record, cursor.present)
+            and stands_alone(table, series, records, hashes, chosen, done, cursor.present)
         ):
             fault = _events.FAR_AHEAD
         if fault == ACCEPTED and series == NONE:
@@ -80,8 +87,12 @@ def process(
             is_new = record.reading != 0 and record.reading != table.rows[series].reading
             if is_new and begin_reading(table, series, record):
                 add_notice(output, _events.STARTS_AGAIN, record, NO_HORIZON)
-            _follow_return(table, series, record, cursor.future)
-            marker = _new_marker(table.rows[series], record) if config.rejects_extremes else 0.0
+            _follow_return(table, series, record, cursor.present)
+            y, y_pred, marker = record.y, record.y_pred, 0.0
+            if late is not None and record.role == BY_TIME and math.isnan(y + y_pred):
+                y, y_pred = with_counterpart(table, series, record)
+            if config.rejects_extremes and not is_old(table.rows[series], record, record.time):
+                marker = marker_in(table.rows[series], y, y_pred)
             if marker:
                 reject(output, _events.MARKER, record).observed = marker
             elif simple:
@@ -96,20 +107,14 @@ def process(
 
 
 @inlined
-def _follow_return(table: Table, series: int, record: Struct, future: float) -> None:
+def _follow_return(table: Table, series: int, record: Struct, present: float) -> None:
     """Take a series back from a time that this record shows to have been wrong."""
     whole = table.rows[series]
-    if goes_on_from_earlier(whole, record.time, future):
+    if goes_on_from_earlier(whole, record.time, present):
         # Within one backtest, a short horizon follows a long one at every cutoff.
         in_backtest = is_backtested(record) and not math.isnan(record.y)
         if not in_backtest or is_old(whole, record, record.time):
             come_back(table, series)
-
-
-@inlined
-def _new_marker(series: Struct, record: Struct) -> float:
-    """The marker in a record, unless an earlier file had that record too; else 0."""
-    return 0.0 if is_old(series, record, record.time) else marker_in(series, record)
 
 
 @inlined

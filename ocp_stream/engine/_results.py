@@ -52,7 +52,7 @@ _REJECTIONS = {
         "from it. If such times are true, pass --accept-extremes"
     ),
     _events.MARKER: (
-        "{value:.15g} is absurd beside this series, and has come before. If it marks a missing "
+        "{value:.15g} is absurd beside this series, and not the first. If it marks a missing "
         "value, pass --missing {value:.15g}; if it is true, pass --accept-extremes"
     ),
 }

@@ -20,7 +20,7 @@ CHANGED = 255  # The segment index of a series that has changed since the last s
 _CACHE_LINE, _MOST_FETCHED = 64, 512
 HEARD, SILENT, UNANSWERED, CROWDED = range(4)
 EVERY_PHASE = 2**32 - 1
-UNKNOWN_SIZE = -(2**15)
+UNKNOWN_ERROR = -(2**15)
 LEARNED = (SERIES.names or ()).index("learned")  # Where a state counts its outcomes.
 
 ROW = np.dtype(
@@ -45,9 +45,8 @@ ROW = np.dtype(
         ("log_gap", "i2"),
         ("last_gap", "f4"),  # How far `newest` goes back, should it prove wrong; inf at first.
         ("aside", "u2"),  # A digest of a time that an outcome had but the series has not, and why.
-        ("log_size", "i2"),  # This and the next two tell a marker for a missing value.
-        ("odd_value", "u2"),  # A digest.
-        ("was_negative", "?"),
+        ("log_error", "i2"),  # This and the next tell a marker for a missing value.
+        ("odd_value", "u2"),
     ]
 )
 # A second part of each row, which exists only once a shard has seen late outcomes or horizons.
@@ -97,7 +96,7 @@ COUNTS = np.dtype([(name, "i8") for name in ("rows", "text", "pending", "free")]
 NEW_ROW = np.zeros(1, ROW)
 for _time in ("time", "newest", "outcome_time", "last_gap"):
     NEW_ROW[_time] = np.nan
-NEW_ROW["log_gap"], NEW_ROW["log_size"] = UNKNOWN_GAP, UNKNOWN_SIZE
+NEW_ROW["log_gap"], NEW_ROW["log_error"] = UNKNOWN_GAP, UNKNOWN_ERROR
 NEW_ROW["gained"] = np.inf
 NEW_LATE = np.zeros(1, LATE)
 for _link in ("next_row", "first", "near_forecast", "near_outcome"):

@@ -7,7 +7,7 @@ import numpy as np
 from ocp_stream._jit import Array, Struct, inlined, kernel
 from ocp_stream.engine import _events, _horizons, _late, _phases, _silence
 from ocp_stream.engine._events import add_notice
-from ocp_stream.engine._overlap import LEAP, is_old, reach
+from ocp_stream.engine._overlap import LEAP, is_backtested, is_old, reach, was_learned
 from ocp_stream.engine._pending import awaits_outcome, holds, is_deferred, outcome_at, seek
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, Table, add, find
@@ -35,7 +35,7 @@ def take_simple(context: KernelContext, series: int, record: Struct) -> None:
     """Take a paired record of a series that has nothing pending."""
     table, spec, config, output = context
     whole = table.rows[series]
-    if is_old(whole, record, record.time):
+    if was_learned(whole, record, output.cursor[0].present):
         skip(context, record)
         return
     output.cursor[0].out_of_order += record.time < whole.time
@@ -70,7 +70,7 @@ def take_other(
             return ACCEPTED
     own_row = has_forecast and horizon != NO_HORIZON
     row = find(table, key, hashed, horizon) if own_row else series
-    old = row != NONE and is_old(table.rows[row], record, record.time)
+    old = row != NONE and was_learned(table.rows[row], record, cursor.present)
     if old and not (awaited or (not has_y and _outcome_waits(table, series, record.time))):
         skip(context, record)
         return ACCEPTED
@@ -102,10 +102,10 @@ def take_other(
     only_outcome = not has_forecast or (awaited and (old or by_its_time))
     if context.spec.step_seconds and not only_outcome:
         follow_season(context, row, record)
-    if has_y and not (only_outcome or awaited or _late.is_backtested(record)):
+    if has_y and not (only_outcome or awaited or is_backtested(record)):
         _notice_repeat(context, row, record)
     if has_time:
-        _horizons.follow_time(table, series, horizon, record, cursor.future)
+        _horizons.follow_time(table, series, horizon, record, cursor.present)
     _dispatch(context, series, row, record, awaited, only_outcome)
     _late.expire(context, series, record, horizon if by_its_time else record.horizon, leaps)
     return ACCEPTED
@@ -128,7 +128,7 @@ def _dispatch(
         cursor.out_of_order += record.time < table.late[row].forecast_time
         table.late[row].forecast_time = record.time
         _silence.count_outcome(context, series)
-        if _late.is_backtested(record):
+        if is_backtested(record):
             _late.take_forecast(context, series, row, record)
         elif row != series and _late.was_settled(table, series, row, record.time):
             cursor.duplicates += 1
@@ -148,7 +148,7 @@ def _take_pair(context: KernelContext, series: int, row: int, record: Struct) ->
     table, spec, _, output = context
     issue(spec, table.states[row], record, output.issued, float(table.rows[row].issued))
     table.rows[row].issued += 1
-    reach(table.rows[row], record.time, output.cursor[0].future)
+    reach(table.rows[row], record.time, output.cursor[0].present)
     learn(context, series, row, output.issued, record.y, record.time, table.rows[series].seq)
     publish(context, series, row, output.issued, record.y)
 

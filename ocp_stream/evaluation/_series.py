@@ -79,7 +79,9 @@ def records_of(y: Floats | float, y_pred: Floats | float) -> Array:
 
 def _replayed(values: Array, method: Method, quantiles: Sequence[float] | None = None) -> Result:
     bands = Bands(method, model_bounds="ignore", quantiles=quantiles)
-    engine = Engine(Settings.of(bands, accept_extremes=True))  # Every method sees the same records.
+    # Paired records were checked as they were read, and must all be scored.
+    is_paired = not np.isnan(values["y"] + values["y_pred"]).any()
+    engine = Engine(Settings.of(bands, accept_extremes=is_paired))
     batch = Batch([""] * len(values), [], [], [], values, [] if values["role"].any() else None)
     return engine.process(Part(batch))
 

@@ -16,8 +16,8 @@ from ocp_stream.connectors._files.sorter import Sorter
 from ocp_stream.connectors._files.table import Table
 from ocp_stream.connectors._files.typed_tables import FrameRows
 from ocp_stream.connectors._order import needs_sorting
-from ocp_stream.engine._absurd import find_markers
 from ocp_stream.engine._join import Join
+from ocp_stream.engine._markers import find_markers
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._series import Late, Prompt, Series
 from ocp_stream.records._batch import (

@@ -24,6 +24,7 @@ FIELDS = ("key", "ts", *NUMBERS, "cutoff")
 NAMEABLE = (*FIELDS, "id")
 _FLAGS = {"ts": "--time-col", "y_pred": "--pred-col"}
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4}){0,9}[A-Za-z0-9+/]{2}(?:==|[A-Za-z0-9+/][A-Za-z0-9+/=])")
+_SEVERAL_NUMBERS = re.compile(r"[-\d.e]+((, |,(?=-)|[; ])[-\d.e]+)+")
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "\\n", "(blank)", "missing"}
 _MISSING |= {"n/a", "#n/a", "#na", "na", "n.a.", "<na>", "n/e", "nd", "n/d"}
 _MISSING |= {"null", "(null)", "none", "nil"}
@@ -82,6 +83,8 @@ class Layout:
         markers = (markers,) if isinstance(markers, str | numbers.Real) else tuple(markers)
         if not all(isinstance(marker, str | numbers.Real) for marker in markers):
             raise TypeError(f"missing must be a list of numbers and texts, not {self.missing!r}")
+        for marker in filter(_SEVERAL_NUMBERS.fullmatch, map(str, markers)):
+            raise ValueError(f"give each marker by itself, repeating --missing, not {marker!r}")
         object.__setattr__(self, "missing", markers)
         if self.time_format is not None:
             TimeFormat(self.time_format).check()

@@ -240,7 +240,7 @@ class Claim:
 
     def _refuse(self, problem: str, output: Address) -> NoReturn:
         raise StreamError(
-            f"this run {problem}, and the topic {output.topic} has records, which would be "
+            f"this run {problem}, and the topic {output.topic} has records, which may be "
             "published again. Give it the service's newest state folder (--state), or pass --start "
             "committed to go on where the service stopped, or --start earliest to publish again"
         )

@@ -50,7 +50,9 @@ class Compaction:
             place = batch.origins[i].place["partition"], int(batch.values["number"][i])
             words = _words(name_of([keys[place]])[0])
             is_id = batch.ids is not None and words == _words(str(batch.ids[i]))
-            self._of_series += bool(words) and words <= _words(batch.keys[i]) and not is_id
+            # A prefix has only letters, while a row's id or time has digits.
+            others = words - _words(batch.keys[i])
+            self._of_series += others != words and all(map(str.isalpha, others)) and not is_id
         self._studied += len(usable)
         if self._suspects:
             self._judge()
