@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -41,7 +42,12 @@ def cli(capfd):
     def call(*arguments):
         capfd.readouterr()
         try:
-            status = main([str(argument) for argument in arguments])
+            # As in a real process, where the command diverts it while Bytewax runs.
+            with (
+                open(2, "w", 1, errors="backslashreplace", closefd=False) as stderr,
+                contextlib.redirect_stderr(stderr),
+            ):
+                status = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             status = stop.code
         return Outcome(status, *capfd.readouterr())
