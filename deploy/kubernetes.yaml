@@ -17,7 +17,7 @@ metadata:
   name: ocp-stream
 spec:
   serviceName: ocp-stream
-  # Each replica would read the whole topic. Set OCP_STREAM_PROCESSES for more cores, or see
+  # A second replica would be refused. Set OCP_STREAM_PROCESSES for more cores, or see
   # kubernetes-cluster.yaml for more machines.
   replicas: 1
   selector:

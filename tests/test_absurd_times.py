@@ -212,3 +212,28 @@ def test_nor_does_a_burst_from_a_wrong_clock(place):
     due = np.insert(np.arange(10_000.0), place, 1e9 + np.arange(200))
     assert 9000 < read_until(due) < 10_000
     assert np.count_nonzero(due[: count_due(due, 9000)] < 1e9) == 9001
+
+
+@pytest.mark.parametrize(
+    "first", [[day(45)], [*days(0, 20), day(45)]], ids=["alone", "after a gap"]
+)
+def test_a_file_that_fills_a_gap_repeats_no_row(daily, first):
+    assert daily(paired(first), paired(days(0, 48)))[0] == sorted(set(days(0, 48)) - set(first))
+
+
+def test_wrong_times_in_several_files_end_no_series(daily):
+    files = [[*days(0, 20), day(400)], days(20, 23), [day(23), day(300)], days(24, 27)]
+    assert daily(*map(paired, files)) == (days(24, 27), [])
+
+
+@pytest.mark.parametrize("ahead", [25, 400])
+def test_horizons_are_counted_from_the_true_outcomes(ahead):
+    backtest = [
+        {"ts": day(t + h), "cutoff": day(t), "y": ERRORS[t + h], "y_pred": 0.0}
+        for t in range(18)
+        for h in (1, 2)
+    ]
+    fleet = Fleet().feed([*backtest, {"ts": day(ahead), "y": 1.0}])
+    for t in (20, 21, 22):
+        fleet.feed([{"ts": day(t), "y": 1.0}, *({"ts": day(t + h), "y_pred": t} for h in (1, 2))])
+        assert [record["horizon"] for record in fleet.intervals[-2:]] == [1, 2]

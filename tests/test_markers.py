@@ -72,6 +72,36 @@ def test_a_value_that_was_forecast_is_no_marker(value, when, apart):
     assert len(Fleet().feed(records).settled) == 400
 
 
+@pytest.mark.parametrize(
+    ("level", "value"), [(250_000, 0), (80, 99.99), (40, -500), (100, 150_000), (60, 255)]
+)
+def test_a_lasting_change_to_one_value_is_followed(level, value):
+    outcomes = np.where(np.arange(400) < 100, level + NOISE / 100, value)
+    assert not Fleet().feed(paired(outcomes, level)).errors
+
+
+def test_a_run_of_a_code_is_rejected_and_days_off_are_not():
+    outage = np.where(np.arange(400) < 300, 20 + NOISE, -9999)
+    assert len(Fleet().feed(paired(outage, 20)).errors) == 99
+    assert not Fleet().feed(paired(np.where(MARKED, 0, 250_000 + NOISE), 250_000)).errors
+
+
+def test_one_outcome_at_several_horizons_is_no_repeat():
+    outcomes = np.where(np.arange(400) == 50, 999, 20 + NOISE).tolist()
+    backtest = [
+        {"ts": t + h, "cutoff": t, "y": outcomes[t + h], "y_pred": 20}
+        for t in range(99)
+        for h in (1, 2, 3)
+    ]
+    assert not Fleet().feed(backtest).errors
+
+
+def test_an_absurd_width_is_left_out_of_the_mean(cli):
+    records = paired(20 + NOISE, 20)
+    records[0]["y_pred"] = 3.4e38
+    assert float(cli("run", jsonl("in.jsonl", records)).summary("mean width").split()[0]) < 10
+
+
 def test_a_feed_may_have_several_codes():
     codes = np.where(np.arange(400) % 28 == 7, -9999, -8888)
     fleet = Fleet().feed(paired(np.where(MARKED, codes, 20 + NOISE), 20))

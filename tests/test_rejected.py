@@ -63,3 +63,12 @@ def test_a_first_run_that_used_nothing_keeps_them_until_it_is_tried_again(cli):
         assert line_count(KEPT) == 9
     assert len(cli(*arguments, "--y-col", "load", "--pred-col", "fc").records) == 9
     assert line_count(KEPT) == 0
+
+
+def test_the_file_comes_back_after_it_was_deleted():
+    kept = rejected.RejectedRecords(Path(), None)
+    kept.write_batch([b"first\n"])
+    Path(rejected.NEWEST).unlink()
+    kept.write_batch([b"second\n"])
+    kept.close()
+    assert Path(rejected.NEWEST).read_text() == "second\n"

@@ -285,3 +285,11 @@ def test_a_wild_error_does_not_blind_the_error_growth_detector(step):
         detector.update(error)
         raised += [t] * detector.drift_detected
     assert raised and raised[-1] >= 1000
+
+
+@pytest.mark.parametrize("size", [300, 3000, 1e6])
+def test_peaks_that_keep_coming_are_learned(size):
+    y_pred = np.full(1500, 100.0)
+    y = y_pred + np.random.default_rng(0).normal(size=1500) + size * (np.arange(1500) % 12 == 5)
+    lower, upper = PretrainedUP(season=12).learn_many(y_pred, y)
+    assert np.mean(((lower <= y) & (y <= upper))[305::12]) > 0.7

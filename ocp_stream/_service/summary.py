@@ -20,6 +20,7 @@ from ocp_stream.records._outputs import AlarmRecord
 
 _log = logging.getLogger("ocp_stream")
 _LINES_A_MINUTE = 5
+_WIDEST = 1e9  # Times the outcome.
 _FLEET = -1  # In place of a shard.
 SCOPES = ("series", "fleet")
 _ADVICE = {
@@ -48,9 +49,11 @@ def count(result: Result, logged: set[str]) -> Counts:
     if len(intervals):
         counts["intervals"] = len(intervals)
         judged, widths = ~np.isnan(intervals["y"]), intervals["upper"] - intervals["lower"]
+        # One absurd width would swamp the sum for good, so it counts as no bound at all.
+        is_bounded = widths / _WIDEST < np.maximum(np.abs(intervals["y"]), 1)
         for level, alpha in enumerate(result.settings.alphas):
             own = judged & (intervals["level"] == level)
-            bounded = own & np.isfinite(widths)
+            bounded = own & is_bounded
             counts["outcomes", alpha] = np.count_nonzero(own)
             counts["covered", alpha] = np.count_nonzero(own & intervals["covered"])
             counts["bounded", alpha] = np.count_nonzero(bounded)

@@ -32,6 +32,9 @@ class RejectedRecords:
 
     def write_batch(self, values: list[bytes]) -> None:
         data = b"".join(values)
+        if self._writer and not self._path.exists():  # Someone has deleted it.
+            self.close()
+            self._writer = None
         while data:
             writer = self._writer = self._writer or FileWriter(self._output, 0)
             end = data.rfind(b"\n", 0, max(0, FILE_BYTES - writer.length)) + 1

@@ -100,7 +100,9 @@ def take_joined(context: KernelContext, slots: Slots, series: int, record: Struc
 
 @inlined
 def _is_rejected(context: KernelContext, series: int, record: Struct, issued: Floats) -> bool:
-    marker = marker_in(context.table.rows[series], record.y, forecast_of(issued).y_pred)
+    marker = marker_in(
+        context.table.rows[series], record.y, forecast_of(issued).y_pred, record.time
+    )
     if marker:
         reject(context.output, _events.MARKER, record).observed = marker
     return marker != 0

@@ -4,7 +4,7 @@ import math
 
 from ocp_stream._jit import Struct, inlined, kernel
 from ocp_stream.engine._calendar import learn_step, steps_between, weekday_bit
-from ocp_stream.engine._overlap import OVER_A_YEAR, has_earlier_reading, reach
+from ocp_stream.engine._overlap import OVER_A_YEAR, has_earlier_reading, newest_before, reach
 from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, Table
 from ocp_stream.records._batch import NO_HORIZON
 
@@ -57,9 +57,9 @@ def first_horizon(table: Table, series: int) -> int:
 
 
 @kernel
-def by_time(table: Table, series: int, time: float) -> int:
+def by_time(table: Table, series: int, time: float, present: float) -> int:
     """The steps since the newest outcome, less those that the series' forecasts pass over."""
-    late, newest = table.late[series], table.rows[series].newest
+    late, newest = table.late[series], newest_before(table.rows[series], time, present)
     first = first_horizon(table, series)
     if not time > newest:
         return first
@@ -80,10 +80,11 @@ def by_time(table: Table, series: int, time: float) -> int:
 def follow_time(table: Table, series: int, horizon: int, record: Struct, present: float) -> None:
     """Learn a series' calendar, and how far it has come, from a record that has a time."""
     whole, late = table.rows[series], table.late[series]
-    _note_weekday(late, record.time, whole.newest)
+    newest = newest_before(whole, record.time, present)
+    _note_weekday(late, record.time, newest)
     if not math.isnan(record.y):
-        if record.time > whole.newest:
-            learn_step(late, record.time - whole.newest)
+        if record.time > newest:
+            learn_step(late, record.time - newest)
             if math.isnan(late.cutoff):
                 late.rank = 0  # The next forecast is counted from this outcome.
         reach(whole, record.time, present)

@@ -1,7 +1,8 @@
 """Values that stand for a missing one, such as -9999, although nobody has said so.
 
 A marker is far from the other half of its pair, looks like no true value, and comes again. The
-first is learned like any wild value, which the methods get over.
+first is learned like any wild value, which the methods get over. An unbroken run of one value is
+a change, unless that value is a code such as 9999.
 """
 
 import math
@@ -14,8 +15,10 @@ from ocp_stream.engine._table import NEW_ROW, UNKNOWN_ERROR, digest
 _PARTS = 8  # Of a doubling, in `log_error`.
 _ABSURD = round(_PARTS * math.log2(40))  # How far beyond the usual error a marker's must be.
 _SMALLEST, _HUGE, _TIMES_THE_OTHER, _LARGER_THAN_ANY_READING = 99.0, 1e5, 1e3, 1e15
-_INTEGER_LIMITS = (255.0, 2.0**15 - 1, 2.0**15, 2.0**16 - 1, 2.0**31 - 1, 2.0**31, 2.0**32 - 1)
-_ANY_CODE = 2**15  # In place of a digest, since a feed may have several codes.
+_INTEGER_LIMITS = (2.0**15 - 1, 2.0**15, 2.0**16 - 1, 2.0**31 - 1, 2.0**31, 2.0**32 - 1)
+_SMALL_CODES, _SMALLEST_CODE = (99.9, 99.99, 255.0), 999.0
+# `odd_value` is a digest, or one value for all codes, with a bit for having been the last record's.
+_ANY_CODE, _JUST_NOW = 2**14 + 1, 2**15
 
 
 def find_markers(records: Array) -> Array:
@@ -28,28 +31,30 @@ def find_markers(records: Array) -> Array:
 @compiled
 def _find_markers(rows: Array, records: Array, found: Array) -> None:
     for index in range(len(records)):
-        found[index] = marker_in(rows[0], records[index].y, records[index].y_pred) != 0
+        record = records[index]
+        found[index] = marker_in(rows[0], record.y, record.y_pred, record.time) != 0
 
 
 @inlined
-def marker_in(series: Struct, y: float, y_pred: float) -> float:
+def marker_in(series: Struct, y: float, y_pred: float, time: float) -> float:
     """Whichever of an outcome and its forecast is a marker; 0 if neither is.
 
     `log_error` follows the larger errors: it rises by up to a doubling, and falls by a part.
     """
-    if not abs(y - y_pred) > 0:
+    if math.isnan(y - y_pred):
         return 0.0
-    error, usual = round(_PARTS * math.log2(abs(y - y_pred))), series.log_error
+    usual, before = series.log_error, series.odd_value
+    series.odd_value &= _JUST_NOW - 1
+    if y == y_pred:
+        return 0.0
+    error = round(_PARTS * math.log2(abs(y - y_pred)))
     if error > usual + _ABSURD:
-        value = y if _looks_false(y, y_pred) else y_pred if _looks_false(y_pred, y) else 0.0
-        if value:
-            before = series.odd_value
-            series.odd_value = _ANY_CODE if _is_code(abs(value)) else digest(value) + 1
-            if usual == UNKNOWN_ERROR:
-                return 0.0
-            if series.odd_value == before:
-                return value
-        elif usual != UNKNOWN_ERROR:
+        value = y if _looks_false(y, y_pred) else y_pred if y and _is_code(abs(y_pred)) else 0.0
+        if value and _comes_again(series, before, value, time) and usual != UNKNOWN_ERROR:
+            return value
+        if value and usual == UNKNOWN_ERROR:
+            return 0.0
+        if not value and usual != UNKNOWN_ERROR:
             series.odd_value = 0  # The series has true errors of this kind too, then.
     if y:  # The zeros of sparse demand say nothing of how large a sale can be.
         is_first = usual == UNKNOWN_ERROR
@@ -58,18 +63,30 @@ def marker_in(series: Struct, y: float, y_pred: float) -> float:
 
 
 @kernel
-def _looks_false(value: float, other: float) -> bool:
-    is_huge = abs(value) >= max(_HUGE, _TIMES_THE_OTHER * abs(other))
-    return is_huge or (value <= -_SMALLEST and other >= 0) or _is_code(abs(value))
+def _comes_again(series: Struct, before: int, value: float, time: float) -> bool:
+    """Note an odd value, and say whether it has come before. A backtest repeats its first time."""
+    own = _ANY_CODE if _is_code(abs(value)) else digest(value) + 1
+    series.odd_value = own + _JUST_NOW
+    if before % _JUST_NOW != own:
+        series.odd_time = digest(time)
+        return False
+    is_a_change = before >= _JUST_NOW and own != _ANY_CODE
+    return not is_a_change and (math.isnan(time) or digest(time) != series.odd_time)
+
+
+@kernel
+def _looks_false(y: float, y_pred: float) -> bool:
+    is_huge = abs(y) >= max(_HUGE, _TIMES_THE_OTHER * abs(y_pred))
+    return is_huge or (y <= -_SMALLEST and y_pred >= 0) or y in _SMALL_CODES or _is_code(abs(y))
 
 
 @kernel
 def _is_code(size: float) -> bool:
-    """Whether a number is one that programs write for a missing value: 99.9, 999, 8888, 65535."""
+    """Whether a number is one that programs write for a missing value: 999.9, 8888, 65535."""
     if size >= _LARGER_THAN_ANY_READING or size in _INTEGER_LIMITS:
         return True
     digits = int(size * 100 + 0.5)
-    if size <= _SMALLEST or abs(digits - size * 100) > 1e-7 * digits:
+    if size < _SMALLEST_CODE or abs(digits - size * 100) > 1e-7 * digits:
         return False
     while digits % 10 == 0:
         digits //= 10

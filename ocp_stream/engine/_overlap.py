@@ -24,7 +24,7 @@ _DIGESTS = 32_749  # A prime that leaves one bit of 16.
 LEAP = 8
 OVER_A_MONTH, OVER_A_YEAR = 35 * DAY, 400 * DAY
 # What became of the outcome at the time that a row has set aside.
-_REJECTED, _LEARNED_NOW, _LEARNED_BEFORE, _FATES = range(1, 5)
+_REJECTED, _LEARNED, _FATES = range(1, 4)
 
 
 def the_present() -> float:
@@ -36,6 +36,8 @@ def the_present() -> float:
 def begin_reading(table: Table, series: int, record: Struct) -> bool:
     """Returns whether the times are row numbers that start again, so that no record is old."""
     whole, opening = table.rows[series], _opening(record)
+    if whole.is_ahead:
+        _come_back(table, series)
     same_number = opening != 0 and whole.opening != 0 and opening % 2 == whole.opening % 2
     starts_again = same_number and opening != whole.opening
     if starts_again or math.isnan(whole.newest):
@@ -45,9 +47,7 @@ def begin_reading(table: Table, series: int, record: Struct) -> bool:
         whole.opening = opening
     whole.reading, row = record.reading, series
     while row != NONE:
-        own = table.rows[row]
-        own.gained = math.inf if math.isnan(own.newest) else 0.0
-        own.aside += own.aside % _FATES == _LEARNED_NOW
+        table.rows[row].gained = math.inf if math.isnan(table.rows[row].newest) else 0.0
         row = table.late[row].next_row if len(table.late) else NONE
     if len(table.late):
         late = table.late[series]
@@ -76,7 +76,7 @@ def is_old(row: Struct, record: Struct, time: float) -> bool:
         return False
     # Only a time that is out of step is compared, since digests can be equal by chance.
     out_of_step = row.aside != 0 and not time - row.newest <= 2 * row.last_gap < math.inf
-    if out_of_step and row.aside == _aside(time, _LEARNED_BEFORE):
+    if out_of_step and row.aside == _aside(time, _LEARNED):
         return True
     return row.newest - time >= row.gained
 
@@ -120,7 +120,7 @@ def reach(row: Struct, time: float, present: float) -> None:
         before = row.newest - row.last_gap if _has_leapt(row, present) else row.newest
         row.last_gap = _rounded_down(time - before)
         row.gained += time - row.newest
-        row.newest = time
+        row.newest, row.is_ahead = time, False
         if row.aside % _FATES == _REJECTED:
             row.aside = 0
     elif math.isnan(row.newest):
@@ -151,27 +151,36 @@ def follows_a_rejected_time(series: Struct, time: float) -> bool:
 
 
 @inlined
-def goes_on_from_earlier(series: Struct, time: float, present: float) -> bool:
-    """Whether a time follows on from where a series was before its newest outcome."""
-    earlier = series.newest - series.last_gap
-    if not is_passed_over(series, time, present):
-        return False
-    if earlier == -math.inf:  # Only once, or records in reverse order would all do so.
-        return series.aside % _FATES <= _REJECTED
-    return series.newest - time > LEAP * (time - earlier)
+def newest_before(series: Struct, time: float, present: float) -> float:
+    """The time of the outcome that a record follows on from."""
+    is_behind = series.last_gap < math.inf and is_passed_over(series, time, present)
+    return series.newest - series.last_gap if is_behind else series.newest
 
 
 @kernel
-def come_back(table: Table, series: int) -> None:
+def go_on_behind(table: Table, series: int, record: Struct) -> None:
+    """Note a record whose time was passed over. If by far, the newest outcome's time was wrong.
+
+    A file may yet fill the whole gap, so its series goes back only when the next reading begins.
+    """
+    whole = table.rows[series]
+    step = record.time - (whole.newest - whole.last_gap)
+    whole.is_ahead = whole.newest - record.time > LEAP * step
+    # Within a backtest, a short horizon follows a long one at every cutoff.
+    if whole.is_ahead and record.reading == 0 and not is_backtested(record):
+        _come_back(table, series)
+
+
+@kernel
+def _come_back(table: Table, series: int) -> None:
     """Take a series back to where it was before its newest outcome, whose time was wrong."""
     earlier, row = table.rows[series].newest - table.rows[series].last_gap, series
+    table.rows[series].is_ahead = False
     while row != NONE:
         own = table.rows[row]
         if own.newest > earlier:
             back = np.fmin(own.newest - own.last_gap, earlier)
-            own.aside = _aside(own.newest, _LEARNED_NOW if own.gained else _LEARNED_BEFORE)
-            if own.gained < math.inf:
-                own.gained = max(own.gained - (own.newest - back), 0.0)
+            own.aside = _aside(own.newest, _LEARNED)
             own.newest, own.last_gap = back if back > -math.inf else math.nan, math.nan
         row = table.late[row].next_row if len(table.late) else NONE
     if len(table.late) and table.late[series].learned_until > earlier:

@@ -12,13 +12,7 @@ from ocp_stream.engine._events import add_notice, reject
 from ocp_stream.engine._far_times import is_far_ahead, stands_alone
 from ocp_stream.engine._late import with_counterpart
 from ocp_stream.engine._markers import marker_in
-from ocp_stream.engine._overlap import (
-    begin_reading,
-    come_back,
-    goes_on_from_earlier,
-    is_backtested,
-    is_old,
-)
+from ocp_stream.engine._overlap import begin_reading, go_on_behind, is_old, is_passed_over
 from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, NONE, Table, find, look_ahead
 from ocp_stream.engine._take import ACCEPTED, add_row, take_other, take_simple
@@ -87,12 +81,13 @@ def process(
             is_new = record.reading != 0 and record.reading != table.rows[series].reading
             if is_new and begin_reading(table, series, record):
                 add_notice(output, _events.STARTS_AGAIN, record, NO_HORIZON)
-            _follow_return(table, series, record, cursor.present)
+            if is_passed_over(table.rows[series], record.time, cursor.present):
+                go_on_behind(table, series, record)
             y, y_pred, marker = record.y, record.y_pred, 0.0
             if late is not None and record.role == BY_TIME and math.isnan(y + y_pred):
                 y, y_pred = with_counterpart(table, series, record)
             if config.rejects_extremes and not is_old(table.rows[series], record, record.time):
-                marker = marker_in(table.rows[series], y, y_pred)
+                marker = marker_in(table.rows[series], y, y_pred, record.time)
             if marker:
                 reject(output, _events.MARKER, record).observed = marker
             elif simple:
@@ -104,17 +99,6 @@ def process(
         if fault != ACCEPTED:
             reject(output, fault, record)
     return len(chosen)
-
-
-@inlined
-def _follow_return(table: Table, series: int, record: Struct, present: float) -> None:
-    """Take a series back from a time that this record shows to have been wrong."""
-    whole = table.rows[series]
-    if goes_on_from_earlier(whole, record.time, present):
-        # Within one backtest, a short horizon follows a long one at every cutoff.
-        in_backtest = is_backtested(record) and not math.isnan(record.y)
-        if not in_backtest or is_old(whole, record, record.time):
-            come_back(table, series)
 
 
 @inlined

@@ -16,7 +16,7 @@ from ocp_stream.methods._intervals import step_for
 from ocp_stream.methods._one_series import learn_issued, next_radii_of
 from ocp_stream.records._batch import NO_HORIZON
 
-_LEARNED_OF_A_ROW = ("newest", "gained", "last_gap", "aside", "log_error", "odd_value")
+_LEARNED_OF_A_ROW = ("newest", "gained", "last_gap", "aside", "is_ahead", "log_error", "odd_value")
 _remove = compiled(_pending.remove)
 _next_time = compiled(next_time)
 

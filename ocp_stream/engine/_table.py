@@ -45,8 +45,10 @@ ROW = np.dtype(
         ("log_gap", "i2"),
         ("last_gap", "f4"),  # How far `newest` goes back, should it prove wrong; inf at first.
         ("aside", "u2"),  # A digest of a time that an outcome had but the series has not, and why.
-        ("log_error", "i2"),  # This and the next tell a marker for a missing value.
+        ("is_ahead", "?"),  # Whether its records go on far behind `newest`.
+        ("log_error", "i2"),  # This and the next two tell a marker for a missing value.
         ("odd_value", "u2"),
+        ("odd_time", "u2"),
     ]
 )
 # A second part of each row, which exists only once a shard has seen late outcomes or horizons.

@@ -58,7 +58,7 @@ def take_other(
     awaited = has_y and has_time and awaits_outcome(table, series, record.time, has_forecast)
     if has_cutoff:
         # A backtest that is exported again begins before the end of the last one.
-        goes_on = awaited or is_old(whole, record, record.cutoff)
+        goes_on = awaited or is_old(whole, record, record.cutoff) or whole.is_ahead
         if has_y and record.cutoff < late.learned_until and not goes_on:
             return _events.CUTOFF_PASSED
         if horizon == NO_HORIZON:
@@ -80,7 +80,7 @@ def take_other(
         if has_y:
             horizon = _horizons.first_horizon(table, series)
         else:
-            horizon = _horizons.by_time(table, series, record.time)
+            horizon = _horizons.by_time(table, series, record.time, cursor.present)
         own_row, row = True, find(table, key, hashed, horizon)
     is_new = row == NONE
     if is_new:

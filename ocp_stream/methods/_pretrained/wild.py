@@ -167,7 +167,7 @@ def _weigh_calm(own: Struct, size: float, is_repeat: bool) -> bool:
 def _new_limit(own: Struct, calm: float) -> float:
     """How far a new error must stand out. It does more harm to a young series."""
     if own.trial.history >= _PARDONED + _MOST_PARDONS:
-        return _ABSURD
+        return math.inf
     if _may_be_peak(own, calm):
         return _BEYOND_PEAK
     return _WILD if own.errors.age < _GROWN else _WILD_IF_GROWN
