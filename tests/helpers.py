@@ -100,6 +100,16 @@ def eventually(condition, seconds=120):
     return value
 
 
+def shrink_merge_buffers(monkeypatch, chunk, look_ahead):
+    """Make a few hundred records a backlog that has to be merged in parts."""
+    for name, value in (
+        ("_kafka.topic.CHUNK_RECORDS", chunk),
+        ("_merge._HOLD_ABOVE", 2 * look_ahead),
+        ("_merge._RESUME_BELOW", look_ahead),
+    ):
+        monkeypatch.setattr(f"ocp_stream.connectors.{name}", value)
+
+
 def noisy(count, keys=3, seed=0):
     """Paired records, each key once an hour."""
     rng, start = np.random.default_rng(seed), datetime(2024, 1, 13)

@@ -25,6 +25,7 @@ from tests.helpers import (
     line_count,
     noisy,
     read_jsonl,
+    shrink_merge_buffers,
     started,
 )
 from tests.test_late import live_walk, mixed_paces
@@ -122,12 +123,7 @@ def test_a_compacted_topic(cli, real_kafka, client):
 
 
 def test_two_topics_replay_as_they_happened(cli, kafka, client, monkeypatch):
-    for name, value in (
-        ("_kafka.topic.CHUNK_RECORDS", 15),
-        ("_merge._HOLD_ABOVE", 400),
-        ("_merge._RESUME_BELOW", 200),
-    ):
-        monkeypatch.setattr(f"ocp_stream.connectors.{name}", value)
+    shrink_merge_buffers(monkeypatch, 15, 200)
     walks = [live_walk(400, [1, 5], key, ord(key)) for key in "abcde"]
     live = [record for moment in zip(*walks, strict=True) for record in moment]
     urls = [

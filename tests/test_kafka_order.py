@@ -9,7 +9,7 @@ from ocp_stream.connectors import KafkaOptions, RecordSource
 from ocp_stream.connectors._reader import Inputs, Reader
 from ocp_stream.engine._encoding import decode_snapshot
 from ocp_stream.records._batch import Batch
-from tests.helpers import Fleet, by_key, eventually, noisy
+from tests.helpers import Fleet, by_key, eventually, noisy, shrink_merge_buffers
 from tests.test_late import live_walk
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -17,12 +17,7 @@ pytestmark = pytest.mark.xdist_group("kafka")
 
 @pytest.fixture(autouse=True)
 def small_buffers(monkeypatch):
-    for name, value in (
-        ("_kafka.topic.CHUNK_RECORDS", 15),
-        ("_merge._HOLD_ABOVE", 400),
-        ("_merge._RESUME_BELOW", 200),
-    ):
-        monkeypatch.setattr(f"ocp_stream.connectors.{name}", value)
+    shrink_merge_buffers(monkeypatch, 15, 200)
 
 
 def moving(kafka, records):

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from tests.helpers import coverage, jsonl, mean_width
+from tests.helpers import coverage, jsonl, mean_width, shrink_merge_buffers
 
 KEYS, STEPS, START, DAY = "abcde", 240, 1_500_000_000, 86_400
 NOW = int(datetime.now(UTC).timestamp())
@@ -70,12 +70,7 @@ def test_through_daily_files(cli, seed):
 @pytest.mark.xdist_group("kafka")
 @pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 12, 13, 17])
 def test_through_two_topics_with_a_backlog(cli, kafka, monkeypatch, seed):
-    for name, value in (
-        ("_kafka.topic.CHUNK_RECORDS", 10),
-        ("_merge._HOLD_ABOVE", 200),
-        ("_merge._RESUME_BELOW", 100),
-    ):
-        monkeypatch.setattr(f"ocp_stream.connectors.{name}", value)
+    shrink_merge_buffers(monkeypatch, 10, 100)
     clean, spoilt, key = stream(seed)
     topics = [kafka.topic(1), kafka.topic(2)]
     for topic, records in zip(topics, apart(spoilt), strict=True):

@@ -117,10 +117,6 @@ class ClusterMerger(Merger):
         firsts = map(first_due, self._due_of(waiting & self.unread.keys()).values())
         return outlook._replace(limit=limit, earliest=min(firsts, default=None))
 
-    @property
-    def newest(self) -> float:
-        return self.end.time
-
     def _take_in(self, source: Input, batch: Batch) -> None:
         assert self._routing.partitioner and isinstance(source, Topic)
         hashes = partition_hashes(self._routing.partitioner, *joined_keys(batch.keys))

@@ -106,7 +106,7 @@ class ClusterReader(Reader):
             self.merger.outlook(),
             self.condition(),
             all(topic.listening for topic in self.topics),
-            self.merger.newest if self.ended else None,
+            self.merger.end.time if self.ended else None,
             self.merger.forwarded,
         )
 
