@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks.common import Context, Ratio, records, run_usage, warm_up, write_jsonl
+from ocp_stream._files.reader import open_file
 from ocp_stream.connectors import Layout
-from ocp_stream.connectors._files.reader import open_file
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._routing import Routing, split
 from ocp_stream.engine._settings import Settings

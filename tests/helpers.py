@@ -104,10 +104,10 @@ def shrink_merge_buffers(monkeypatch, chunk, look_ahead):
     """Make a few hundred records a backlog that has to be merged in parts."""
     for name, value in (
         ("_kafka.topic.CHUNK_RECORDS", chunk),
-        ("_merge._HOLD_ABOVE", 2 * look_ahead),
-        ("_merge._RESUME_BELOW", look_ahead),
+        ("_reading.merge._HOLD_ABOVE", 2 * look_ahead),
+        ("_reading.merge._RESUME_BELOW", look_ahead),
     ):
-        monkeypatch.setattr(f"ocp_stream.connectors.{name}", value)
+        monkeypatch.setattr(f"ocp_stream.{name}", value)
 
 
 def noisy(count, keys=3, seed=0):

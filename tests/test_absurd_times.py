@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ocp_stream.connectors._backlog import count_due, first_due, read_until
+from ocp_stream._reading.backlog import count_due, first_due, read_until
 from tests.helpers import ROOT, Fleet, by_key, episodes, jsonl, read_jsonl
 from tests.test_overlap import KINDS, STATE
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ocp_stream.connectors._files.sorter import Sorter
+from ocp_stream._files.sorter import Sorter
 from ocp_stream.evaluation._sources import from_frame
 from ocp_stream.records._batch import Origin
 from ocp_stream.records._decode import Decoder

@@ -16,10 +16,10 @@ import pytest
 from kafka.partitioner.default import murmur2
 
 from deploy.local_kafka import free_port
-from ocp_stream.connectors._cluster_merge import Delivery, Gatherer, Round
-from ocp_stream.connectors._cluster_reader import ClusterReader, ColumnTurns, gathered_positions
-from ocp_stream.connectors._merge import Timed
-from ocp_stream.connectors._reader import Inputs
+from ocp_stream._reading.cluster_merge import Delivery, Gatherer, Round
+from ocp_stream._reading.cluster_reader import ClusterReader, ColumnTurns, gathered_positions
+from ocp_stream._reading.merge import Timed
+from ocp_stream._reading.reader import Inputs
 from ocp_stream.engine._encoding import decode_snapshot
 from ocp_stream.engine._fleet import FleetWatch
 from ocp_stream.engine._partitioners import partition_hashes

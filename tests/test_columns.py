@@ -410,7 +410,7 @@ def test_keys_that_differ_in_case_or_punctuation_stay_apart(cli, keys, warns):
 def test_a_json_array_is_read_in_pieces(cli, monkeypatch):
     records = [{"key": "Zürich ]", "y": y, "y_pred": y_pred} for y, y_pred in PAIRS]
     Path("in.json").write_text(json.dumps([*records, 77], indent=1, ensure_ascii=False))
-    monkeypatch.setattr("ocp_stream.connectors._files.lines.RawFile.read.__defaults__", (23,))
+    monkeypatch.setattr("ocp_stream._files.lines.RawFile.read.__defaults__", (23,))
     outcome = cli("run", "in.json")
     assert judged(outcome) == PAIRS and outcome.records[0]["key"] == "Zürich ]"
     assert "record 41: a record must be an object" in outcome.err

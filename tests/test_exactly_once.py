@@ -10,14 +10,14 @@ import pytest
 from confluent_kafka import admin
 
 from benchmarks.soak import faults_of, soak
+from ocp_stream._kafka import markers, outbox
+from ocp_stream._kafka.client import ClientError, Refused, UnknownTopic
+from ocp_stream._kafka.markers import markers_address
+from ocp_stream._kafka.options import Address
 from ocp_stream._state import recovery_db
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.steps import STORE_STEP, step_id
 from ocp_stream.connectors import KafkaOptions
-from ocp_stream.connectors._kafka import markers, outbox
-from ocp_stream.connectors._kafka.client import ClientError, Refused, UnknownTopic
-from ocp_stream.connectors._kafka.markers import markers_address
-from ocp_stream.connectors._kafka.options import Address
 from ocp_stream.engine._encoding import encode_snapshot
 from tests.helpers import Fleet, by_key, eventually, fingerprint, finished, jsonl, noisy, started
 

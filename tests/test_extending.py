@@ -11,13 +11,13 @@ import pytest
 
 from ocp_stream import AdaptiveUP, Bands, _names
 from ocp_stream._errors import StreamError
+from ocp_stream._reading.merge import Merger
+from ocp_stream._reading.reader import Condition
 from ocp_stream._service.epochs import Epochs
 from ocp_stream._service.metrics import Service
 from ocp_stream._service.summary import Summary, count
 from ocp_stream._structs import float_struct, new_struct
 from ocp_stream.alarms import _registry
-from ocp_stream.connectors._merge import Merger
-from ocp_stream.connectors._reader import Condition
 from ocp_stream.engine._routing import Part
 from ocp_stream.evaluation import evaluate
 from ocp_stream.methods._method import METHODS

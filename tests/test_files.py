@@ -14,10 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ocp_stream._errors import StreamError
+from ocp_stream._files import lines as lines_module
+from ocp_stream._files.reader import open_file
 from ocp_stream._time import parse_time
 from ocp_stream.connectors import Layout
-from ocp_stream.connectors._files import lines as lines_module
-from ocp_stream.connectors._files.reader import open_file
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
@@ -368,5 +368,5 @@ def test_chunks_may_end_anywhere(name, monkeypatch):
     expected = read_all(SAVED[name])
     read = lines_module.RawFile.read
     monkeypatch.setattr(lines_module.RawFile, "read", lambda self, timeout: read(self, timeout, 37))
-    monkeypatch.setattr("ocp_stream.connectors._files.reader.CHUNK_BYTES", 400)
+    monkeypatch.setattr("ocp_stream._files.reader.CHUNK_BYTES", 400)
     assert read_all(SAVED[name]) == expected and len(expected) == len(RECORDS)

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from deploy.local_kafka import Broker, missing_tools
-from ocp_stream.connectors._kafka.markers import markers_address
-from ocp_stream.connectors._kafka.options import Address, KafkaOptions
-from ocp_stream.connectors._kafka.sample import look_at
+from ocp_stream._kafka.markers import markers_address
+from ocp_stream._kafka.options import Address, KafkaOptions
+from ocp_stream._kafka.sample import look_at
 from tests.brokers import Kafka
 from tests.helpers import Fleet, by_key, eventually, finished, jsonl, noisy, started, unavailable
 
@@ -48,8 +48,8 @@ def others(first, tmp_path_factory):
 
 @pytest.mark.parametrize("name", CLIENTS)
 def test_too_few_brokers_for_transactions_are_named(first, cli, name, monkeypatch):
-    monkeypatch.setattr("ocp_stream.connectors._kafka.confluent.producers.CONNECT_SECONDS", 1)
-    monkeypatch.setattr("ocp_stream.connectors._kafka.kafka_python.producers.CONNECT_MS", 1000)
+    monkeypatch.setattr("ocp_stream._kafka.confluent.producers.CONNECT_SECONDS", 1)
+    monkeypatch.setattr("ocp_stream._kafka.kafka_python.producers.CONNECT_MS", 1000)
     kafka = Kafka(first.address, first)
     flags = ["--intervals", kafka.url(kafka.topic()), "--state", "state", "--exactly-once"]
     outcome = cli("run", jsonl("in.jsonl", RECORDS[:9]), *flags, "--kafka-client", name)

@@ -8,8 +8,8 @@ import confluent_kafka as ck
 import pytest
 from kafka.record import MemoryRecords
 
+from ocp_stream._reading.reader import Inputs, Reader
 from ocp_stream.connectors import KafkaOptions, StreamError
-from ocp_stream.connectors._reader import Inputs, Reader
 from tests.helpers import eventually, noisy
 from tests.test_kafka_continuity import outcomes, read
 

@@ -7,14 +7,14 @@ import time
 import pytest
 
 from ocp_stream import connectors
+from ocp_stream._kafka.client import MARK_LENGTH, Commit, Identity
+from ocp_stream._kafka.continuity import Continuity
+from ocp_stream._kafka.group import Mark
+from ocp_stream._kafka.options import Address, KafkaOptions
+from ocp_stream._reading.reader import Inputs, Reader
 from ocp_stream._state import recovery_db
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.steps import POSITIONS_PLACE
-from ocp_stream.connectors._kafka.client import MARK_LENGTH, Commit, Identity
-from ocp_stream.connectors._kafka.continuity import Continuity
-from ocp_stream.connectors._kafka.group import Mark
-from ocp_stream.connectors._kafka.options import Address, KafkaOptions
-from ocp_stream.connectors._reader import Inputs, Reader
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.records._batch import Batch
 from tests.brokers import mock_cluster
@@ -41,11 +41,11 @@ def edit_positions(change):
 @pytest.fixture
 def open_reader(client, monkeypatch, caplog):
     """Readers in this process, which look at the broker more often than a service does."""
-    monkeypatch.setattr("ocp_stream.connectors._kafka.watcher._EVERY_SECONDS", 0.3)
-    monkeypatch.setattr("ocp_stream.connectors._kafka.group.BEAT_SECONDS", 0.1)
+    monkeypatch.setattr("ocp_stream._kafka.watcher._EVERY_SECONDS", 0.3)
+    monkeypatch.setattr("ocp_stream._kafka.group.BEAT_SECONDS", 0.1)
     for name in ("continuity", "group"):
         # The command's own logger passes nothing on to the root.
-        monkeypatch.setattr(f"ocp_stream.connectors._kafka.{name}._log", logging.getLogger("tests"))
+        monkeypatch.setattr(f"ocp_stream._kafka.{name}._log", logging.getLogger("tests"))
     opened = []
 
     def open_one(url, **options):

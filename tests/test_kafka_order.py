@@ -5,8 +5,8 @@ import json
 import confluent_kafka as ck
 import pytest
 
+from ocp_stream._reading.reader import Inputs, Reader
 from ocp_stream.connectors import KafkaOptions, RecordSource
-from ocp_stream.connectors._reader import Inputs, Reader
 from ocp_stream.engine._encoding import decode_snapshot
 from ocp_stream.records._batch import Batch
 from tests.helpers import Fleet, by_key, eventually, noisy, shrink_merge_buffers

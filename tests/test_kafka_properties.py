@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from ocp_stream._kafka.options import Address
+from ocp_stream._kafka.sink import KafkaWriter
 from ocp_stream.connectors import KafkaOptions, StreamError
-from ocp_stream.connectors._kafka.options import Address
-from ocp_stream.connectors._kafka.sink import KafkaWriter
 from tests.brokers import ODD_PASSWORD, PASSWORD
 from tests.helpers import jsonl, noisy
 

@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 import confluent_kafka as ck
 import pytest
 
+from ocp_stream._kafka import claim
+from ocp_stream._kafka.options import Address
+from ocp_stream._reading.reader import no_positions
 from ocp_stream._service import run
 from ocp_stream.connectors import KafkaOptions, RecordSource, StreamError
-from ocp_stream.connectors._kafka import claim
-from ocp_stream.connectors._kafka.options import Address
-from ocp_stream.connectors._reader import no_positions
 from tests.helpers import eventually, fingerprint, finished, noisy, started
 from tests.test_kafka_continuity import outcomes, read
 
@@ -189,7 +189,7 @@ def test_exactly_once_goes_on_in_a_new_folder_only_when_told_to(service, impatie
     assert service.run("--state", "new", "--start", "committed").status == 0
     service.feed(40, 60)
     with monkeypatch.context() as crashing:  # With output stored, but not published.
-        crashing.setattr("ocp_stream.connectors._kafka.publisher.Publisher.publish", crash)
+        crashing.setattr("ocp_stream._kafka.publisher.Publisher.publish", crash)
         assert "as in a crash" in service.run("--state", "new").refusal()
     flags = ["--state", "newer", "--start", "committed"]
     assert "did not stop cleanly" in service.run(*flags).refusal()

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ocp_stream import AdaptiveUP
-from ocp_stream.connectors._files import sorter
+from ocp_stream._files import sorter
 from tests.helpers import Fleet, by_key, coverage, jsonl, mean_width, read_jsonl
 
 FORECAST, OUTCOME = {"ts": 5, "y_pred": 1.0}, {"ts": 5, "y": 2.0}

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from ocp_stream.connectors._columns.chooser import Chooser
-from ocp_stream.connectors._columns.memory import Memory
-from ocp_stream.connectors._files.input import Files
+from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.memory import Memory
+from ocp_stream._files.input import Files
 from ocp_stream.records._fields import Layout
 from tests.helpers import Fleet, jsonl
 from tests.test_backtest_horizons import assert_read_rightly

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ocp_stream._files.reader import open_file
 from ocp_stream.connectors import Layout
-from ocp_stream.connectors._files.reader import open_file
 from tests.helpers import jsonl, noisy
 
 FIELDS = ("y", "y_pred", "lower", "upper")

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ocp_stream.connectors._columns.chooser import Chooser
-from ocp_stream.connectors._files import sorter
-from ocp_stream.connectors._files.input import Files
+from ocp_stream._columns.chooser import Chooser
+from ocp_stream._files import sorter
+from ocp_stream._files.input import Files
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings

@@ -20,9 +20,9 @@ from bytewax.testing import cluster_main, run_main
 import ocp_stream.operators as ocp
 from deploy.local_kafka import free_port
 from ocp_stream import Bands
+from ocp_stream._diagnosis import watch
 from ocp_stream._service.summary import Summary, count
 from ocp_stream.connectors import RecordSource
-from ocp_stream.operators._progress import watch
 from tests.helpers import Fleet, cluster, eventually, finished, jsonl, noisy, started
 from tests.test_deploy import samples
 

@@ -19,6 +19,11 @@ LAYERS = [
     "evaluation",
     "connectors",
     "operators",
+    "_reading",
+    "_kafka",
+    "_files",
+    "_columns",
+    "_diagnosis",
     "engine",
     "records",
 ]

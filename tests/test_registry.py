@@ -23,8 +23,8 @@ from hypothesis import strategies as st
 
 import ocp_stream.operators as ocp
 from deploy.local_kafka import free_port
+from ocp_stream._kafka.registry import outputs
 from ocp_stream.connectors import KafkaOptions, KafkaSink, Layout, RecordSource
-from ocp_stream.connectors._registry import outputs
 from ocp_stream.records._batch import REJECTED, Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._limits import MAX_RECORD_BYTES
@@ -529,7 +529,7 @@ def test_wrong_usage(cli, monkeypatch):
     assert "no effect" in cli("run", "in.jsonl", "--schema-registry", url).refusal(2)
     assert "only a topic" in cli("run", topic, "--format", "avro").refusal(2)
     assert "--schema-registry" in cli("run", "in", "--format", "avro", "--alarms", topic).refusal(2)
-    monkeypatch.setitem(sys.modules, "ocp_stream.connectors._registry.framed", None)
+    monkeypatch.setitem(sys.modules, "ocp_stream._kafka.registry.framed", None)
     assert "pip install '.[registry]'" in cli("run", topic, "--schema-registry", url).refusal()
 
 

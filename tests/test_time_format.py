@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ocp_stream._columns.memory import COLUMNS, Memory
+from ocp_stream._files.reader import open_file
 from ocp_stream.connectors import Layout
-from ocp_stream.connectors._columns.memory import COLUMNS, Memory
-from ocp_stream.connectors._files.reader import open_file
 from tests.helpers import jsonl, read_jsonl
 from tests.shapes import apart, without
 

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 
+from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.memory import Memory
+from ocp_stream._kafka.fields import TopicFields
 from ocp_stream.connectors import Layout, StreamError
-from ocp_stream.connectors._columns.chooser import Chooser
-from ocp_stream.connectors._columns.memory import Memory
-from ocp_stream.connectors._topic_fields import TopicFields
 from ocp_stream.records._batch import EMPTY, REJECTED, USABLE, Origin
 
 

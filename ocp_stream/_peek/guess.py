@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ocp_stream._columns import names
+from ocp_stream._columns.choice import Choice
+from ocp_stream._columns.sample import Column, fits, groups
 from ocp_stream._jit import Array
 from ocp_stream._peek.trial import Reading
-from ocp_stream.connectors._columns import names
-from ocp_stream.connectors._columns.choice import Choice
-from ocp_stream.connectors._columns.sample import Column, fits, groups
 
 Flags = dict[str, list[str]]
 # What Debezium and model servers say about a message, and is not its content.

@@ -6,11 +6,11 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+from ocp_stream._files.lines import CHUNK_BYTES, RawFile
 from ocp_stream._peek.guess import GUESSES, Flags
 from ocp_stream._peek.topics import start_of
 from ocp_stream._peek.trial import Trial
-from ocp_stream.connectors._files.lines import CHUNK_BYTES, RawFile
-from ocp_stream.connectors._reader import Inputs
+from ocp_stream._reading.reader import Inputs
 
 _PIPE_SECONDS = 1.0
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ocp_stream._columns.sample import Column
 from ocp_stream._peek.trial import Reading, Trial
-from ocp_stream.connectors._columns.sample import Column
 from ocp_stream.evaluation._text import printable, table
 from ocp_stream.records._batch import EMPTY, NO_HORIZON, REJECTED, Batch
 from ocp_stream.records._fields import brief

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._kafka.options import Address, KafkaOptions
-from ocp_stream.connectors._kafka.sample import look_at, sample_of
-from ocp_stream.connectors._topic_fields import FIRST_MESSAGES
+from ocp_stream._kafka.fields import FIRST_MESSAGES
+from ocp_stream._kafka.options import Address, KafkaOptions
+from ocp_stream._kafka.sample import look_at, sample_of
 from ocp_stream.records._batch import Origin
 
 
@@ -28,7 +28,7 @@ def start_of(address: Address, options: KafkaOptions) -> TopicStart:
     if not start.values:
         raise StreamError(f"{address} has no messages to look at")
     if framed:
-        from ocp_stream.connectors._registry.client import Unavailable
+        from ocp_stream._kafka.registry.client import Unavailable
 
         try:
             framed.fetch(address.topic, start.keys, start.values)

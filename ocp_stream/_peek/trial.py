@@ -6,13 +6,13 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from ocp_stream._columns.choice import Choice
+from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.sample import Column, Sample
 from ocp_stream._errors import StreamError
+from ocp_stream._files.reader import FileReader, refuse_unused_file_flags
+from ocp_stream._kafka.fields import TopicFields
 from ocp_stream._peek.topics import TopicStart
-from ocp_stream.connectors._columns.choice import Choice
-from ocp_stream.connectors._columns.chooser import Chooser
-from ocp_stream.connectors._columns.sample import Column, Sample
-from ocp_stream.connectors._files.reader import FileReader, refuse_unused_file_flags
-from ocp_stream.connectors._topic_fields import TopicFields
 from ocp_stream.records._batch import Batch
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._unpack import Parser

@@ -4,8 +4,8 @@ import time
 from datetime import datetime
 from typing import Any
 
+from ocp_stream._reading.reader import Reader
 from ocp_stream._service.rounds import Rounds
-from ocp_stream.connectors._reader import Reader
 
 
 class NewEpoch:

@@ -7,6 +7,11 @@ from typing import Any
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
 
+from ocp_stream._files import sink as file_sink
+from ocp_stream._kafka.client import Outgoing
+from ocp_stream._kafka.sink import MessageEncoder
+from ocp_stream._reading import reader as _reader
+from ocp_stream._reading.cluster_reader import ClusterReader
 from ocp_stream._service.epochs import Epochs, NewEpoch
 from ocp_stream._service.outputs import Outputs
 from ocp_stream._service.reading import read_own_partitions
@@ -15,11 +20,6 @@ from ocp_stream._service.storing import Store, add_store
 from ocp_stream._service.summary import Summary, count, count_fleet
 from ocp_stream._state.rejected import RejectedRecords, as_json_lines
 from ocp_stream._state.steps import FLOW, INPUT_STEP, OUTPUT_STEP, REJECTED_STEP
-from ocp_stream.connectors import _reader
-from ocp_stream.connectors._cluster_reader import ClusterReader
-from ocp_stream.connectors._files import sink as file_sink
-from ocp_stream.connectors._kafka.client import Outgoing
-from ocp_stream.connectors._kafka.sink import MessageEncoder
 from ocp_stream.engine._settings import Settings
 from ocp_stream.operators._calibrate import records_of
 from ocp_stream.operators._fleet import ReadUntil, watch_fleet

@@ -11,10 +11,10 @@ from typing import Any
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from ocp_stream._diagnosis.causes import CAUSES
 from ocp_stream._errors import StreamError
 from ocp_stream._service.epochs import Epochs
 from ocp_stream._service.summary import SCOPES, Summary
-from ocp_stream.operators._progress.causes import CAUSES
 
 _STALLED_SECONDS = 60
 _COUNTERS = {

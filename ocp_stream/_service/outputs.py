@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ocp_stream.connectors._files.sink import FileOutput, FileWriter
-from ocp_stream.connectors._kafka.markers import markers_address
-from ocp_stream.connectors._kafka.options import SCHEME, Address
-from ocp_stream.connectors._kafka.publisher import Target
-from ocp_stream.connectors._kafka.sink import KafkaWriter
-from ocp_stream.connectors._reader import Inputs
+from ocp_stream._files.sink import FileOutput, FileWriter
+from ocp_stream._kafka.markers import markers_address
+from ocp_stream._kafka.options import SCHEME, Address
+from ocp_stream._kafka.publisher import Target
+from ocp_stream._kafka.sink import KafkaWriter
+from ocp_stream._reading.reader import Inputs
 from ocp_stream.records import _outputs
 
 STREAMS: dict[str, Any] = {

@@ -6,13 +6,13 @@ import math
 import time
 from typing import Any
 
-from ocp_stream.connectors._cluster_merge import Outlook, Round
-from ocp_stream.connectors._cluster_reader import ClusterReader, Report
-from ocp_stream.connectors._input import Positions
-from ocp_stream.connectors._reader import Condition
+from ocp_stream._reading.cluster_merge import Outlook, Round
+from ocp_stream._reading.cluster_reader import ClusterReader, Report
+from ocp_stream._reading.reader import Condition
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.operators._fleet import ReadUntil
 from ocp_stream.records._batch import REPEAT_STATUS_SECONDS, Status
+from ocp_stream.records._input import Positions
 
 _log = logging.getLogger("ocp_stream")
 _CALM_SECONDS = 60  # Without a stray, before new records stop waiting for rounds.

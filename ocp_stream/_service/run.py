@@ -15,6 +15,7 @@ from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main
 
 from ocp_stream._errors import StreamError
+from ocp_stream._reading.reader import Inputs
 from ocp_stream._service.cluster import Cluster
 from ocp_stream._service.epochs import Epochs
 from ocp_stream._service.flow import Parts, build_flow
@@ -27,7 +28,6 @@ from ocp_stream._service.summary import Summary
 from ocp_stream._service.warm_up import warm_up
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.rejected import RejectedRecords
-from ocp_stream.connectors._reader import Inputs
 from ocp_stream.engine._settings import Settings
 
 _log = logging.getLogger("ocp_stream")

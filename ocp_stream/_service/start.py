@@ -8,7 +8,22 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ocp_stream._columns.memory import COLUMNS, Memory
 from ocp_stream._errors import StreamError
+from ocp_stream._kafka.beginning import begin_topic
+from ocp_stream._kafka.claim import Claim
+from ocp_stream._kafka.group import Mark
+from ocp_stream._kafka.outbox import Outbox, Published
+from ocp_stream._kafka.publisher import Publisher
+from ocp_stream._kafka.sample import look_at
+from ocp_stream._kafka.takeover import Takeover
+from ocp_stream._reading.cluster_reader import (
+    CLUSTER_WAIT_SECONDS,
+    ClusterReader,
+    ColumnTurns,
+    routing_for,
+)
+from ocp_stream._reading.reader import Inputs, Reader, no_positions
 from ocp_stream._service.cluster import Cluster, Follower, Leader
 from ocp_stream._service.epochs import Epochs
 from ocp_stream._service.flow import Parts
@@ -19,26 +34,11 @@ from ocp_stream._service.storing import Store
 from ocp_stream._state import beginning
 from ocp_stream._state.files import Disk, StateFiles
 from ocp_stream._state.folder import StateFolder, Stored
-from ocp_stream.connectors._cluster_reader import (
-    CLUSTER_WAIT_SECONDS,
-    ClusterReader,
-    ColumnTurns,
-    routing_for,
-)
-from ocp_stream.connectors._columns.memory import COLUMNS, Memory
-from ocp_stream.connectors._input import Positions
-from ocp_stream.connectors._kafka.beginning import begin_topic
-from ocp_stream.connectors._kafka.claim import Claim
-from ocp_stream.connectors._kafka.group import Mark
-from ocp_stream.connectors._kafka.outbox import Outbox, Published
-from ocp_stream.connectors._kafka.publisher import Publisher
-from ocp_stream.connectors._kafka.sample import look_at
-from ocp_stream.connectors._kafka.takeover import Takeover
-from ocp_stream.connectors._reader import Inputs, Reader, no_positions
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Identity, Settings
 from ocp_stream.operators._placement import Placement
+from ocp_stream.records._input import Positions
 
 _log = logging.getLogger("ocp_stream")
 _TELLING_KEYS = 1000

@@ -7,13 +7,13 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream
 from bytewax.operators import StatefulBatchLogic
 
+from ocp_stream._kafka.client import Outgoing
+from ocp_stream._kafka.outbox import Outbox
+from ocp_stream._kafka.publisher import Publisher
 from ocp_stream._service.epochs import NewEpoch
 from ocp_stream._service.steps import Processes
 from ocp_stream._state.files import StateFiles
 from ocp_stream._state.steps import STORE_STEP
-from ocp_stream.connectors._kafka.client import Outgoing
-from ocp_stream.connectors._kafka.outbox import Outbox
-from ocp_stream.connectors._kafka.publisher import Publisher
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.engine._results import Result
 

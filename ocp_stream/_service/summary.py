@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ocp_stream._diagnosis.glimpse import Sight
+from ocp_stream._diagnosis.watch import Watch
 from ocp_stream.engine import _events
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._text import number, printable
 from ocp_stream.operators._fleet import FleetResult
-from ocp_stream.operators._progress.glimpse import Sight
-from ocp_stream.operators._progress.watch import Watch
 from ocp_stream.records._outputs import AlarmRecord
 
 _log = logging.getLogger("ocp_stream")

@@ -6,8 +6,8 @@ A crash before the first snapshot then neither moves that place, nor looks like 
 from ocp_stream._state import recovery_db
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.steps import BEGINNING_PLACE, POSITIONS_PLACE
-from ocp_stream.connectors._input import Positions
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
+from ocp_stream.records._input import Positions
 
 
 def load(folder: StateFolder) -> Positions | None:

@@ -11,16 +11,15 @@ from typing import Any, NamedTuple
 from bytewax.recovery import init_db_dir
 
 from ocp_stream._errors import StreamError
+from ocp_stream._files import sink
+from ocp_stream._kafka.outbox import Published
+from ocp_stream._reading.cluster_reader import gathered_positions
 from ocp_stream._state import access, recovery_db, steps
 from ocp_stream._state.files import Disk, StateFiles
 from ocp_stream._state.lock import LOCK_FILE, take_lock
 from ocp_stream._state.recovery_db import Recovery
 from ocp_stream._state.shards import StoredShards
 from ocp_stream._state.steps import step_id
-from ocp_stream.connectors._cluster_reader import gathered_positions
-from ocp_stream.connectors._files import sink
-from ocp_stream.connectors._input import Positions
-from ocp_stream.connectors._kafka.outbox import Published
 from ocp_stream.engine import _series
 from ocp_stream.engine._encoding import FORMAT, check_version, decode_snapshot, encode_snapshot
 from ocp_stream.engine._join import Join
@@ -28,6 +27,7 @@ from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Settings
 from ocp_stream.operators._fleet import FleetState
 from ocp_stream.operators._placement import Placement
+from ocp_stream.records._input import Positions
 
 MANIFEST = "ocp-stream.json"
 _SETUP = ".setup"

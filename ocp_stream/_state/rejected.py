@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._encode import chunks_of, json_lines
-from ocp_stream.connectors._files.sink import FileOutput, FileWriter
+from ocp_stream._files.sink import FileOutput, FileWriter
+from ocp_stream.records._encode import chunks_of, json_lines
 
 NEWEST, OLDER = "rejected.jsonl", "rejected-older.jsonl"
 FILE_BYTES = 16 * 2**20

@@ -1,7 +1,7 @@
 """Where in Bytewax's database each thing is. Renaming a step would silently drop its state."""
 
-from ocp_stream.connectors import _reader
-from ocp_stream.connectors._files import sink
+from ocp_stream._files import sink
+from ocp_stream._reading import reader as _reader
 from ocp_stream.operators._fleet import FLEET_KEY, FLEET_STEP
 from ocp_stream.operators._join import JOIN_KEY, JOIN_STEP
 

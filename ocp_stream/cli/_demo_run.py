@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from river import datasets, time_series
 from river.drift.datasets import BrentSpotPrice
 
+from ocp_stream._reading.reader import Inputs
 from ocp_stream._service.process import stopping_on_signals
 from ocp_stream._service.run import Run
-from ocp_stream.connectors._reader import Inputs
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation import _text
 from ocp_stream.evaluation._report import write_report

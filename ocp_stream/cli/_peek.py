@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from ocp_stream._peek import text
     from ocp_stream._peek.look import look_at
+    from ocp_stream._reading.reader import Inputs
     from ocp_stream.connectors import KafkaOptions
-    from ocp_stream.connectors._reader import Inputs
     from ocp_stream.records._fields import flag_of
 
     with _flags.checking_usage():

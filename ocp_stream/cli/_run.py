@@ -134,11 +134,11 @@ def _conclude(run: Any) -> None:
 
 
 def _run_from(args: argparse.Namespace, cluster: Cluster) -> Any:
+    from ocp_stream._reading.reader import Inputs
     from ocp_stream._service.outputs import STREAMS
     from ocp_stream._service.run import Run
     from ocp_stream._time import parse_duration
     from ocp_stream.connectors import KafkaOptions
-    from ocp_stream.connectors._reader import Inputs
 
     timeout = parse_duration(args.kafka_timeout, "--kafka-timeout")
     kafka = KafkaOptions(

@@ -12,8 +12,8 @@ _log = logging.getLogger("ocp_stream")
 
 
 def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) -> None:
-    from ocp_stream.connectors._encode import is_csv
-    from ocp_stream.connectors._kafka.options import SCHEME
+    from ocp_stream._kafka.options import SCHEME
+    from ocp_stream.records._encode import is_csv
 
     topics = [name for name in args.inputs if name.startswith(SCHEME)]
     files = [target for target in outputs.values() if not target.startswith(SCHEME)]

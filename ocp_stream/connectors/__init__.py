@@ -4,17 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ocp_stream._errors import StreamError
+from ocp_stream._kafka.options import KafkaOptions
 from ocp_stream._optional import require_bytewax
-from ocp_stream.connectors._kafka.options import KafkaOptions
 from ocp_stream.records._fields import Layout
 
 if TYPE_CHECKING:
-    from ocp_stream.connectors._files.sink import FileSink
-    from ocp_stream.connectors._kafka.sink import KafkaSink
+    from ocp_stream._files.sink import FileSink
+    from ocp_stream._kafka.sink import KafkaSink
     from ocp_stream.connectors._source import RecordSource
 
 __all__ = ["FileSink", "KafkaOptions", "KafkaSink", "Layout", "RecordSource", "StreamError"]
-_HOMES = {"FileSink": "_files.sink", "KafkaSink": "_kafka.sink", "RecordSource": "_source"}
+_HOMES = {
+    "FileSink": "_files.sink",
+    "KafkaSink": "_kafka.sink",
+    "RecordSource": "connectors._source",
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -22,7 +26,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_bytewax(name)
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"ocp_stream.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -5,8 +5,8 @@ from typing import Any
 
 from bytewax.inputs import FixedPartitionedSource
 
-from ocp_stream.connectors._kafka.options import KafkaOptions
-from ocp_stream.connectors._reader import PART, Inputs, Reader
+from ocp_stream._kafka.options import KafkaOptions
+from ocp_stream._reading.reader import PART, Inputs, Reader
 from ocp_stream.engine._encoding import decode_snapshot
 from ocp_stream.records._fields import Layout
 

@@ -13,7 +13,6 @@ from tqdm import tqdm
 from ocp_stream._checks import check_alpha, check_count, check_positive, check_quantiles
 from ocp_stream._jit import Floats
 from ocp_stream._names import METHOD_NAMES
-from ocp_stream.connectors._encode import csv_rows
 from ocp_stream.evaluation import _text
 from ocp_stream.evaluation._figures import SKIP, Scored, figures, geometric_mean, quantile_figures
 from ocp_stream.evaluation._makers import makers_of
@@ -22,6 +21,7 @@ from ocp_stream.evaluation._sources import from_arrays, from_frame
 from ocp_stream.methods import Method
 from ocp_stream.methods._spec import corrected_alpha
 from ocp_stream.records._batch import NO_HORIZON
+from ocp_stream.records._encode import csv_rows
 
 SWEEP_ALPHAS = np.linspace(0.05, 0.25, 50)
 PLOTS = ("rolling.png", "pareto.png", "calibration.png")

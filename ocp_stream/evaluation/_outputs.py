@@ -9,8 +9,8 @@ from typing import Any, Literal
 import msgspec
 
 from ocp_stream._errors import StreamError
-from ocp_stream.connectors._encode import unguarded
-from ocp_stream.connectors._files.lines import Lines, RawFile
+from ocp_stream._files.lines import Lines, RawFile
+from ocp_stream.records._encode import unguarded
 
 
 class Judged(msgspec.Struct, gc=False):

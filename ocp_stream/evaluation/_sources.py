@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._checks import is_missing_value
+from ocp_stream._columns.chooser import Chooser
 from ocp_stream._errors import StreamError
+from ocp_stream._files.input import Files
+from ocp_stream._files.sorter import Sorter
+from ocp_stream._files.table import Table
+from ocp_stream._files.typed_tables import FrameRows
 from ocp_stream._jit import Array, Floats
-from ocp_stream.connectors._columns.chooser import Chooser
-from ocp_stream.connectors._files.input import Files
-from ocp_stream.connectors._files.sorter import Sorter
-from ocp_stream.connectors._files.table import Table
-from ocp_stream.connectors._files.typed_tables import FrameRows
-from ocp_stream.connectors._order import needs_sorting
 from ocp_stream.engine._join import Join
 from ocp_stream.engine._markers import find_markers
 from ocp_stream.engine._settings import Settings
@@ -30,6 +29,7 @@ from ocp_stream.records._batch import (
     join_arrays,
 )
 from ocp_stream.records._fields import Layout
+from ocp_stream.records._order import needs_sorting
 
 _log = logging.getLogger("ocp_stream")
 _FRAME = "the frame"

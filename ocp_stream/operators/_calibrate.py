@@ -13,8 +13,8 @@ from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import OPTIONS, Settings
 from ocp_stream.methods import Bands, Method
 from ocp_stream.operators._fleet import FleetResult, watch_fleet
-from ocp_stream.operators._progress.step import watched
 from ocp_stream.operators._shards import run_shards
+from ocp_stream.operators._watch import watched
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout

@@ -1,0 +1,84 @@
+"""Whether an input's times, as they are read, fit the run's durations and its stored state."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ocp_stream._columns.choice import Choice
+from ocp_stream._files.spelling import find_date_order
+from ocp_stream._time import DATE, TimeFormat, parse_time
+from ocp_stream._time_forms import KIND
+from ocp_stream.records._batch import USABLE, Batch
+from ocp_stream.records._fields import brief
+
+#: For each --time-format that a state has had, or "" for none, some times and their seconds.
+Readings = dict[str, list[tuple[str, float]]]
+_FEWEST_SECONDS = 1e8  # Since 1970. A smaller number counts steps or days.
+_DATE_AND_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d(\d\d){0,2}")
+_TELLING_TIMES, _KEPT_TIMES = 200, 20
+
+
+def check_times(choice: Choice, batch: Batch, durations: Sequence[str], stored: Readings) -> bool:
+    """Refuse times that would be misread. False if the batch has none to judge by."""
+    usable = np.flatnonzero(batch.values["status"] == USABLE).tolist()
+    places = {batch.raw_ts[place]: place for place in usable if batch.raw_ts[place] is not None}
+    if not places:
+        return False
+    first = batch.take(np.array([*places.values()][:_TELLING_TIMES]))
+    if "horizon" in choice and choice["horizon"].holds_durations and "cutoff" not in choice:
+        durations = [*durations, f"the horizon in {choice['horizon']}"]
+    if durations:
+        _require_a_unit(choice, first, durations[0])
+    _require_the_same_reading(choice, first, stored)
+    return True
+
+
+def _require_a_unit(choice: Choice, first: Batch, duration: str) -> None:
+    times = zip(first.raw_ts, first.values["time"], first.values["form"] & KIND, strict=True)
+    plain = [
+        raw_ts
+        for raw_ts, seconds, kind in times
+        if kind != DATE
+        and (abs(seconds) < _FEWEST_SECONDS or _DATE_AND_HOUR.fullmatch(str(raw_ts)))
+    ]
+    if len(plain) > len(first) / 2:
+        raise choice.sample.error(
+            f"{duration} is a duration, but times such as {brief(plain[0])} are numbers with no "
+            "unit. Name it with --time-format: days (since 1970, as in Debezium), excel (a "
+            "spreadsheet's dates), s, ms, us, ns, or a pattern such as %Y%m%d. If they count "
+            "steps, give a plain number of steps in place of the duration"
+        )
+
+
+def _require_the_same_reading(choice: Choice, first: Batch, stored: Readings) -> None:
+    """Another format is fine for times that are spelled otherwise, or that it reads alike."""
+    given = choice.sample.layout.time_format or ""
+    now = list(zip(map(str, first.raw_ts), first.values["time"].tolist(), strict=True))
+    for before, examples in stored.items():
+        if before == given:
+            continue
+        moved = _read_otherwise(now, before)
+        if moved and (not given or not examples or _read_otherwise(examples, given)):
+            how = f"with --time-format {before!r}" if before else "without --time-format"
+            keep = "Pass that again" if before else "Leave it out, or for a plain number pass s"
+            raise choice.sample.error(
+                f"the stored state has read its times {how}, so {moved} would now be another "
+                f"time. {keep}; to change the reading, begin with new state"
+            )
+    if not stored.get(given):
+        stored[given] = now[:: math.ceil(len(now) / _KEPT_TIMES)]
+
+
+def _read_otherwise(times: Sequence[tuple[str, float]], time_format: str) -> str | None:
+    """One of these times that the format reads too, but as other seconds."""
+    for text, seconds in times:
+        spellings: list[Any] = [TimeFormat(time_format)] if time_format else [None]
+        if not time_format and text.isdecimal():
+            spellings.append(find_date_order("", [(0, text)]))
+        others = [parse_time(text, spelling)[0] for spelling in spellings]
+        if not math.isnan(others[0]) and not any(abs(own - seconds) < 1e-3 for own in others):
+            return brief(text)
+    return None

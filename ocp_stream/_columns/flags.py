@@ -1,0 +1,82 @@
+"""The columns that flags name. A flag is used, or the run says why it is not."""
+
+import itertools
+from collections.abc import Sequence
+
+from ocp_stream._columns import names
+from ocp_stream._columns.choice import Choice
+from ocp_stream._columns.names import Match
+from ocp_stream._columns.sample import Sample, listed
+from ocp_stream._errors import StreamError
+from ocp_stream.records._fields import NAMEABLE, NUMBERS, VALUE_FIELDS, Layout, flag_of
+
+_JOINED = ("key", "ts", "y_pred", "id")
+
+
+def take_flagged(choice: Choice, layout: Layout) -> set[tuple[str, str]]:
+    """Returns the fields and names that this input has columns for."""
+    sample, used = choice.sample, set()
+    for field in NAMEABLE:
+        if field in choice:
+            continue
+        columns = []
+        for given in layout.names(field):
+            if found := sample.given(given):
+                columns.append(sample.only(field, found))
+                used.add((field, given))
+                if not sample.named(given):
+                    choice.numbered[field] = columns[-1]
+        if len(columns := list(dict.fromkeys(columns))) > 1 and field not in _JOINED:
+            raise sample.undecided(field, columns, "the flag is given for each")
+        if columns:
+            choice.found[field] = columns
+            choice.flagged.add(field)
+    for one, other in itertools.combinations([f for f in NUMBERS if f in choice], 2):
+        # A forecast may well be one of its own bounds.
+        same = set(choice.found[one]) & set(choice.found[other])
+        if same and (one, other) not in (("y_pred", "lower"), ("y_pred", "upper")):
+            raise sample.error(
+                f"one column, {same.pop()}, cannot be both {one} and {other}; name a different "
+                f"one with {flag_of(one)} or {flag_of(other)}"
+            )
+    for field in ("key", *NUMBERS):
+        if same := set(choice.found.get(field, ())) & set(choice.found.get("id", ())):
+            raise sample.error(f"one column, {same.pop()}, cannot be both {field} and the id")
+    for field, column in choice.numbered.items():
+        if field in VALUE_FIELDS and (meant := _called(column.name, but=field)):
+            choice.warnings.append(
+                f"{flag_of(field)} {column.index + 1} is {column}, whose name means {meant}"
+            )
+    return used
+
+
+def no_such_column(field: str, given: str, samples: Sequence[Sample]) -> StreamError:
+    flag, (first, *others) = flag_of(field), samples
+    if others:
+        has = "; ".join(f"{sample.name} has {listed(sample.columns)}" for sample in samples[:3])
+        return StreamError(f"no input has a column {given!r} ({flag}): {has}")
+    kind = "field" if first.of_messages else "column"
+    return StreamError(
+        f"{first.name} has no {kind} {given!r} ({flag}); it has {listed(first.columns)}"
+    )
+
+
+def check_numbers_agree(choices: Sequence[Choice]) -> None:
+    """A column's number means the same only in files of the same kind."""
+    for one, other in itertools.permutations(choices, 2):
+        for field in set(one.numbered) & set(VALUE_FIELDS):
+            column, theirs = one.numbered[field], other.numbered.get(field)
+            if theirs is None or names.folded(theirs.name) == names.folded(column.name):
+                continue
+            if set(one.found) != set(other.found) or _called(column.name, but=field):
+                raise StreamError(
+                    f"{flag_of(field)} {column.index + 1} is {column} in {one.sample.name} "
+                    f"but {theirs} in {other.sample.name}; give the column's name, which applies "
+                    "only to the files that have it"
+                )
+
+
+def _called(name: str, but: str) -> str | None:
+    if names.match(but, name):
+        return None
+    return next((f for f in VALUE_FIELDS if names.match(f, name) >= Match.ALIAS), None)

@@ -1,0 +1,121 @@
+"""The forecasts of one row: of several models or horizons, each perhaps with its own bounds."""
+
+import re
+from collections.abc import Collection
+
+from ocp_stream._columns import names, quantiles
+from ocp_stream._columns.choice import Choice, Forecast
+from ocp_stream._columns.names import Match
+from ocp_stream._columns.sample import Column, counts_rows, far_apart, fits, listed
+from ocp_stream._columns.values import spare_numbers
+
+_HORIZON = re.compile(r"yhat(\d+)")
+_PERHAPS_HORIZON = re.compile(r"(?i)(.*[-_ .])?(h|t\+|step|horizon|lead|day|week)[-_ ]?\d+")
+
+
+def choose_horizons(choice: Choice) -> dict[Column, int]:
+    """NeuralProphet's `yhat1`, `yhat2` and so on, each for the time of its row."""
+    found = (
+        (column, _HORIZON.fullmatch(column.bare))
+        for column in choice.spare
+        if not quantiles.is_bound(column)
+    )
+    horizons = {column: int(match[1]) for column, match in found if match}
+    if len(horizons) < 2 or choice.named("y_pred", Match.OWN):
+        return {}
+    choice.found["y_pred"] = list(horizons)
+    return horizons
+
+
+def choose_models(choice: Choice, remembered: Collection[str]) -> None:
+    """Where no column is called a forecast, those that are named after their models."""
+    spare = [column for column in spare_numbers(choice) if _could_be_model(column, choice)]
+    medians = quantiles.medians(choice)
+    found = [column for column in spare if column.name in remembered]
+    if "ts" in choice and choice["ts"].bare == "ds":  # As Nixtla's libraries write it.
+        found += [column for column in spare if names.is_known_model(column.name)]
+    if (
+        "y" in choice
+        and "cutoff" in choice
+        and not any(c.bare in ("mean", "median") for c in spare if medians)
+    ):
+        # A backtest, in which the models' inputs may have been left.
+        near = [c for c in spare if names.is_known_model(c.name) or not far_apart(choice["y"], c)]
+        found += [column for column in near or spare if not choice["y"].equals(column)]
+    found = sorted({*found, *medians}, key=lambda column: column.index)
+    if sum(bool(_PERHAPS_HORIZON.fullmatch(column.name)) for column in found) > 1:
+        raise choice.sample.undecided("y_pred", found, "they may be horizons, and not models")
+    if found:
+        choice.found["y_pred"] = found
+        if left := [column for column in spare if column not in found]:
+            said = choice.warnings if "cutoff" in choice else choice.notes
+            said.append(f"not reading {listed(left)} as a model's forecast (--pred-col)")
+
+
+def check_bounds(choice: Choice) -> None:
+    """Bounds come in pairs, and belong to one forecast."""
+    sample, several = choice.sample, len(choice.found.get("y_pred", ())) > 1
+    if several or not {"lower", "upper"} <= set(choice.found):
+        choice.drop_guesses("lower", "upper")
+    for bound, other in (("lower", "upper"), ("upper", "lower")):
+        if bound in choice and several:
+            raise sample.error(f"--{bound}-col fits one model; pick that with --pred-col")
+        if bound in choice and other not in choice and sample.is_whole:
+            raise sample.error(sample.lacking(other, why=f"--{bound}-col needs both"))
+
+
+def list_forecasts(
+    choice: Choice,
+    horizons: dict[Column, int],
+    alpha: float,
+    bounded: Collection[str],
+    needs_bounds: bool,
+) -> None:
+    """A model's quantiles are its bounds if it is among the `bounded`, or if the run needs some."""
+    columns = choice.found.get("y_pred", [])
+    if horizons and "horizon" in choice:
+        raise choice.sample.undecided("y_pred", columns, f"{choice['horizon']} is the horizon")
+    if "lower" in choice and "upper" in choice:
+        choice.forecasts = [Forecast(next(iter(columns), None), choice["lower"], choice["upper"])]
+    elif columns:
+        choice.forecasts = [Forecast(column, horizon=horizons.get(column)) for column in columns]
+        if choice.is_our_output:
+            return
+        for column, forecast in zip(columns, choice.forecasts, strict=True):
+            offered = quantiles.bounds_of(column, choice, alpha, by_level=True)
+            if offered and (needs_bounds or column.name in bounded):
+                used = quantiles.bounds_of(column, choice, alpha, by_level=needs_bounds)
+                forecast.lower, forecast.upper = used or (None, None)
+            if forecast.lower:
+                choice.notes.append(f"{forecast.lower} and {forecast.upper} bound {column}")
+            elif offered and len(columns) == 1:
+                choice.notes.append(
+                    f"{offered[0]} and {offered[1]} are not used; --lower-col and --upper-col "
+                    "would have them corrected"
+                )
+
+
+def point_out_other_horizons(choice: Choice) -> None:
+    others = [c for c in spare_numbers(choice) if _PERHAPS_HORIZON.fullmatch(c.name)]
+    if others := [column for column in others if "y_pred" in choice and _is_like(column, choice)]:
+        choice.warnings.append(
+            f"not reading {listed(others)}; for further horizons, call the columns yhat1, yhat2 "
+            "and so on, or repeat --pred-col"
+        )
+
+
+def _is_like(column: Column, choice: Choice) -> bool:
+    return "y_pred" not in choice.flagged and column.bare.startswith(choice["y_pred"].bare)
+
+
+def _could_be_model(column: Column, choice: Choice) -> bool:
+    if names.is_known_model(column.name) and not names.is_about_values(column.name):
+        return True
+    if names.match("y", column.name) or names.match("ts", column.name) > Match.WORD:
+        return False
+    # `LGBM_diff` may be a model, and `LGBM_error` is none.
+    about = names.is_about_values(column.name)
+    plain = not about or (
+        "y" in choice and fits(choice["y"], column) and "error" not in column.bare
+    )
+    return plain and not counts_rows(column)

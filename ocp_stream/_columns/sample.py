@@ -1,0 +1,289 @@
+"""The first rows of an input, and what the values of each column show."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ocp_stream._columns import names
+from ocp_stream._errors import StreamError
+from ocp_stream._files import spelling
+from ocp_stream._jit import Array, Floats
+from ocp_stream._time import DATE, TimeFormat, parse_lead, parse_time, parse_times
+from ocp_stream.records._fields import Layout, brief, flag_of, is_our_output, time_spelling
+from ocp_stream.records._missing import Markers
+from ocp_stream.records._paths import parents_of
+
+_COMPARED_ROWS, _TELLING_CELLS, _TELLING_DATES = 2000, 200, 20
+_PLAIN_NUMBER = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
+_FEWEST_PAIRS, _FAR_APART = 2, 5.0
+
+
+@dataclasses.dataclass(eq=False)
+class Sample:
+    name: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    layout: Layout
+    of_messages: bool = False
+    #: Whether all the columns are known. Later messages may have fields that the first ones lack.
+    is_whole: bool = True
+    #: Whether it is a topic's, and may be as little as one message.
+    is_live: bool = False
+    message_keys: Sequence[str] = ()
+    #: The paths in the header that no flag names.
+    nested: frozenset[str] = frozenset()
+
+    def __post_init__(self) -> None:
+        self.columns = [Column(index, name.strip(), self) for index, name in enumerate(self.header)]
+        self.missing = Markers(self.layout.missing)
+
+    @property
+    def has_own_names(self) -> bool:
+        """Whether these are messages that were written for us, as the name of a value shows."""
+        ours = self.of_messages and not {"y", "y_pred", "residual"}.isdisjoint(self.header)
+        return ours and (self.is_live or {"ds", "yhat"}.isdisjoint(self.header))
+
+    def beside(self, column: "Column") -> dict[str, "Column"]:
+        """The columns in the same object as one, by their own names in lower case."""
+        parent = column.name.rpartition(".")[0] if self.of_messages else ""
+        prefix = f"{parent}." * bool(parent)
+        return {c.name[len(prefix) :].lower(): c for c in self.columns if c.name.startswith(prefix)}
+
+    def is_our_output(self, column: "Column") -> bool:
+        """Whether a column is one of our own interval records, in most of the rows that fill it."""
+        beside = self.beside(column)
+        if not (self.of_messages and is_our_output(beside)):
+            return is_our_output(beside)
+        rows = column.has_value
+        usual = {name for name, own in beside.items() if 2 * own.has_value[rows].sum() > rows.sum()}
+        return is_our_output(usual)
+
+    @functools.cached_property
+    def compared(self) -> Sequence[Sequence[Any]]:
+        """The rows to compare columns on. Both ends count, since forecasts may start late."""
+        half = _COMPARED_ROWS // 2
+        return self.rows if len(self.rows) <= 2 * half else [*self.rows[:half], *self.rows[-half:]]
+
+    @functools.cached_property
+    def holders(self) -> set[str]:
+        """The paths of the objects and lists that other columns are inside."""
+        heads = parents_of(self.header if self.of_messages else ())
+        own = (column for column in self.columns if column.name in heads)
+        return {c.name for c in own if all(str(cell)[0] in "{[" for cell in c.filled[:1])}
+
+    def add_column(self, name: str) -> "Column":
+        self.columns.append(Column(len(self.columns), name, self))
+        return self.columns[-1]
+
+    def named(self, given: str) -> list["Column"]:
+        """The columns of exactly this name, or else in any letter case."""
+        exact = [column for column in self.columns if column.name == given]
+        return exact or [c for c in self.columns if names.folded(c.name) == names.folded(given)]
+
+    def given(self, name_or_number: str) -> list["Column"]:
+        """The columns that a flag means. A table's can be given by number, from 1."""
+        found = self.named(name_or_number)
+        if not found and name_or_number.isdecimal() and not self.of_messages:
+            return self.columns[int(name_or_number) - 1 : int(name_or_number)]
+        return found
+
+    def only(self, field: str, columns: Sequence["Column"]) -> "Column":
+        """The one candidate for a field. Copies of it are no rivals."""
+        first, *others = columns
+        if not all(map(first.has_copy, others)):
+            raise self.undecided(field, columns)
+        return first
+
+    def undecided(self, field: str, columns: Sequence["Column"], why: str = "") -> StreamError:
+        numbers = ", ".join(str(column.index + 1) for column in columns)
+        where, how = (
+            ("", "") if self.of_messages else (f" (columns {numbers})", " by name or number")
+        )
+        return self.error(
+            f"{field} could be any of {listed(columns)}{where}{why and f', since {why}'}; "
+            f"pick one{how} with {flag_of(field)}"
+        )
+
+    def error(self, problem: str) -> StreamError:
+        return StreamError(f"{self.name}: {problem}")
+
+    def lacking(self, *fields: str, why: str = "") -> str:
+        flags = " and ".join(map(flag_of, fields))
+        return (
+            f"no column for {' or '.join(fields)} among {listed(self.columns)}"
+            f"{why and f', since {why}'}; name {'them' if fields[1:] else 'it'} with {flags}"
+        )
+
+
+@dataclasses.dataclass(eq=False)
+class Column:
+    index: int
+    name: str
+    sample: Sample = dataclasses.field(repr=False)
+
+    def __str__(self) -> str:
+        return brief(self.name)
+
+    @property
+    def is_nested(self) -> bool:
+        return self.name in self.sample.nested
+
+    @functools.cached_property
+    def bare(self) -> str:
+        return names.bare(self.name)
+
+    @functools.cached_property
+    def cells(self) -> list[Any]:
+        return list(self._cells_in(self.sample.compared))
+
+    @property
+    def has_value(self) -> Array:
+        """For each of its `cells`."""
+        return np.array(self.cells, object) != ""
+
+    @functools.cached_property
+    def filled(self) -> list[Any]:
+        cells = itertools.filterfalse(spelling.is_blank, self.all_cells())
+        return list(itertools.islice(cells, _TELLING_CELLS))
+
+    @functools.cached_property
+    def holds_numbers(self) -> bool:
+        return _most(map(spelling.looks_numeric, self.filled))
+
+    @property
+    def holds_text(self) -> bool:
+        """An empty column holds neither numbers nor text."""
+        return bool(self.filled) and not self.holds_numbers
+
+    @functools.cached_property
+    def holds_dates(self) -> bool:
+        cells, given = self.filled[:_TELLING_DATES], time_spelling(self.sample.layout)
+        is_pattern = isinstance(given, TimeFormat) and not given.is_unit
+        if is_pattern and _most(parse_time(cell, given)[1] == DATE for cell in cells):
+            return True
+        return _most(DATE in (parse_time(c, "dmy")[1], parse_time(c, "mdy")[1]) for c in cells)
+
+    @functools.cached_property
+    def holds_durations(self) -> bool:
+        return _most(not math.isnan(parse_lead(cell)) for cell in self.filled)
+
+    @property
+    def is_dressed(self) -> bool:
+        """Whether its numbers are text with more than digits, such as `$1,200` or `21 °C`."""
+        dressed = (isinstance(c, str) and not _PLAIN_NUMBER.fullmatch(c) for c in self.filled)
+        return self.holds_numbers and _most(dressed) and not self.sample.is_live
+
+    @property
+    def holds_whole_numbers(self) -> bool:
+        known = self.numbers[~np.isnan(self.numbers)]
+        return self.holds_numbers and bool((known == np.floor(known)).all())
+
+    @functools.cached_property
+    def numbers(self) -> Floats:
+        """NaN where a cell has none, and throughout if the decimal mark is in doubt."""
+        with contextlib.suppress(StreamError):
+            cells = [spelling.split_unit(cell)[0] for cell in self.cells]
+            given = self.sample.layout.decimal
+            decimal = given or spelling.find_decimal("", enumerate(cells), False)
+            numbers = self.sample.missing.masked(spelling.read_numbers("", cells, decimal, {}))
+            return np.where(np.abs(numbers) < 1e150, numbers, math.nan)
+        return np.full(len(self.cells), math.nan)
+
+    @functools.cached_property
+    def times(self) -> Floats:
+        cells = [cell if type(cell) in (str, int, float) else None for cell in self.cells]
+        order = time_spelling(self.sample.layout, alone=False)
+        with contextlib.suppress(StreamError):
+            order = order or spelling.find_date_order("", enumerate(cells))
+        return parse_times(cells, order)[0]
+
+    def all_cells(self) -> Any:
+        return self._cells_in(self.sample.rows)
+
+    def _cells_in(self, rows: Sequence[Sequence[Any]]) -> Iterator[Any]:
+        cells = (row[self.index] if len(row) > self.index else "" for row in rows)
+        missing = self.sample.missing
+        return ("" if cell in missing else cell for cell in cells) if missing else cells
+
+    def has_copy(self, other: "Column") -> bool:
+        if names.folded(other.name) == names.folded(self.name):
+            pairs = zip(self.all_cells(), other.all_cells(), strict=True)
+            return all(copy in (own, "") for own, copy in pairs)
+        return self.equals(other)
+
+    def equals(self, other: "Column") -> bool:
+        """Two constants may be equal by chance."""
+        return len(set(map(str, self.filled))) > 1 and self.cells == other.cells
+
+
+def listed(columns: Sequence[Column]) -> str:
+    more = f" and {len(columns) - 15} more" if columns[15:] else ""
+    return ", ".join(map(str, columns[:15])) + more
+
+
+def groups(*columns: Column) -> Array:
+    """A number for each row, the same where rows agree in all these columns."""
+    codes: dict[Any, int] = {}
+    rows = zip(*(map(str, column.cells) for column in columns), strict=True)
+    return np.array([codes.setdefault(row, len(codes)) for row in rows], int)
+
+
+def steps(values: Floats, series: Sequence[Column]) -> Floats:
+    """From each row to the next one of its series; NaN where either has no value."""
+    if not series:
+        return np.diff(values)
+    codes = groups(*series)
+    order = codes.argsort(kind="stable")
+    return np.diff(values[order])[np.diff(codes[order]) == 0]
+
+
+def is_constant(column: Column, series: Sequence[Column]) -> bool:
+    """Whether it stays the same within each series, as a coordinate or a budget does."""
+    moves = steps(column.numbers, series)
+    moves = moves[~np.isnan(moves)]
+    return len(moves) >= _FEWEST_PAIRS and not moves.any()
+
+
+def counts_rows(column: Column) -> bool:
+    moves = np.diff(column.numbers)
+    return len(moves) > _FEWEST_PAIRS and column.numbers[0] in (0, 1) and np.mean(moves == 1) > 0.9
+
+
+def typical_error(outcome: Column, forecast: Column) -> float:
+    """NaN if they share too few rows to tell."""
+    errors = np.abs(outcome.numbers - forecast.numbers)
+    errors = errors[~np.isnan(errors)]
+    return float(np.median(errors)) if len(errors) >= _FEWEST_PAIRS else math.nan
+
+
+def far_apart(outcome: Column, forecast: Column) -> bool:
+    """Whether the two are so unlike in size that one is hardly a forecast of the other."""
+    both = ~np.isnan(outcome.numbers + forecast.numbers)
+    y, y_pred = outcome.numbers[both], forecast.numbers[both]
+    if np.count_nonzero(y) < _FEWEST_PAIRS:
+        return False
+    with np.errstate(over="ignore"):
+        # Skewed values have their mean far from their median, and a forecast may aim at either.
+        ratios = np.median(np.abs(y_pred[y != 0] / y[y != 0])), abs(y_pred).sum() / abs(y).sum()
+    # Of outcomes that are often 0 or of either sign, a good forecast is small.
+    steady = max(np.mean(y > 0), np.mean(y < 0)) > 0.9 and (len(y) > 3 or np.ptp(y) < abs(y).min())
+    large = min(ratios) > _FAR_APART and np.mean(y != 0) > 0.5
+    return bool(large or (steady and max(ratios) < 1 / _FAR_APART))
+
+
+def fits(outcome: Column, forecast: Column) -> bool:
+    """Whether the values show that one could be a forecast of the other."""
+    known = not math.isnan(typical_error(outcome, forecast)) and np.nansum(abs(outcome.numbers)) > 0
+    return bool(known) and not far_apart(outcome, forecast) and not outcome.equals(forecast)
+
+
+def _most(marks: Any) -> bool:
+    marks = list(marks)
+    return sum(marks) > len(marks) / 2

@@ -1,0 +1,229 @@
+"""All the input files of a run, as one input that can be resumed."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Hashable, Iterator, Mapping, Sequence, Set
+from typing import Any
+
+import numpy as np
+
+from ocp_stream._columns.chooser import Chooser
+from ocp_stream._errors import StreamError
+from ocp_stream._files.backtest import Window
+from ocp_stream._files.lines import RawFile
+from ocp_stream._files.reader import FileReader, open_files
+from ocp_stream._files.sorter import Sorter, lacks_horizon
+from ocp_stream.records._batch import USABLE, Batch
+from ocp_stream.records._input import Positions
+from ocp_stream.records._order import needs_sorting
+
+_log = logging.getLogger("ocp_stream")
+_PARTITION = "files"
+_MOST_READINGS = np.iinfo(np.uint16).max
+
+
+class Files:
+    """One file is read as it stands, unless it needs sorting. Several are sorted together."""
+
+    def __init__(
+        self, paths: Sequence[str], chooser: Chooser, sort: str, stored: Positions, alone: bool
+    ) -> None:
+        self._readers = open_files(paths, chooser, last=alone)
+        self._moved: list[str] = []
+        self._unknown = False
+        # The engine skips what a reading repeats of earlier ones. A file that grew keeps its own.
+        self._last_reading = stored.get("reading", 0)
+        new_reading, self._readings = self._last_reading % _MOST_READINGS + 1, []
+        for reader in self._readers:
+            place = self._resumed_place(reader, stored["files"])
+            if place and _is_for_other_models(reader, place):
+                place, self._unknown = None, True
+            if place:
+                reader.line = _last_whole_line(reader.raw, place)
+            else:
+                self._last_reading = new_reading
+            self._readings.append(place.get("reading", 0) if place else new_reading)
+        self._first_lines = [reader.line for reader in self._readers]
+        # State from before windows were stored has numbered its rows by place, and goes on so.
+        window = stored.get("window", () if stored["files"] else None)
+        self._window = self._next_window = None if window is None else Window(*window)
+        self._held = self._sorted_ended = False
+        self._done = self._resumed_count(stored["sorting"])
+        self._sorted: Iterator[Batch | None] | None = None
+        if len(paths) > 1 or not alone or stored["sorting"] or self._wants_sorting(sort):
+            self._sorted = self._sort()
+
+    @property
+    def ended(self) -> bool:
+        return self._sorted_ended if self._sorted else self._readers[0].ended
+
+    @property
+    def listening(self) -> bool:
+        return self.ended or (self._sorted is None and self._readers[0].raw.size is None)
+
+    def progress(self) -> float | None:
+        if any(reader.raw.size is None for reader in self._readers):
+            return None
+        size = sum(reader.raw.size or 0 for reader in self._readers)
+        return sum(reader.raw.bytes_read for reader in self._readers) / size if size else 1.0
+
+    def poll(self, timeout: float) -> Batch | None:
+        if self._held or self.ended:
+            return None
+        return next(self._sorted, None) if self._sorted else self._read(0, timeout)
+
+    def by_partition(self, batch: Batch) -> Mapping[Hashable, Batch]:
+        return {_PARTITION: batch}
+
+    def behind(self) -> Set[Hashable]:
+        return set() if self.ended else {_PARTITION}
+
+    def hold(self, partitions: Set[Hashable]) -> None:
+        self._held = _PARTITION in partitions
+
+    def snapshot(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
+        done = self._done - len(unread.get(_PARTITION, ()))
+        midway = self._sorted is not None and (not self._sorted_ended or done < self._done)
+        if midway and not all(reader.ended for reader in self._readers):
+            return  # Still reading, before the first sorted record: the stored position stands.
+        for path in self._moved:
+            positions["files"].pop(path, None)
+        positions["reading"] = self._last_reading
+        window = self._window if midway else self._next_window
+        positions["window"] = window and list(window)
+        for index, (reader, first_line) in enumerate(
+            zip(self._readers, self._first_lines, strict=True)
+        ):
+            raw = reader.raw
+            if raw.size is not None:
+                line = first_line if midway else reader.line
+                place: dict[str, Any] = {
+                    "line": line,
+                    "bytes": raw.bytes_read,
+                    "crc32c": raw.checksum,
+                    "reading": self._readings[index],
+                    "models": _models(reader),
+                }
+                if not midway and reader.open_line:
+                    place["open_line"] = reader.open_line
+                positions["files"][os.path.normpath(raw.path)] = place
+        resumable = midway and done and None not in self._sizes()
+        positions["sorting"] = {"sizes": self._sizes(), "done": done} if resumable else None
+
+    def commit(self, positions: Positions) -> None:
+        """Nobody else keeps a file's position."""
+
+    def close(self) -> None:
+        for reader in self._readers:
+            reader.raw.close()
+
+    def _read(self, index: int, timeout: float) -> Batch:
+        batch = self._readers[index].read(timeout)
+        batch.values["reading"] = self._readings[index]
+        return batch
+
+    def _sizes(self) -> list[int | None]:
+        return [reader.raw.size for reader in self._readers]
+
+    def _wants_sorting(self, sort: str) -> bool:
+        reader = self._readers[0]
+        if sort != "auto":
+            return sort == "always"
+        # A pipe that has not ended yet may never end.
+        if (reader.raw.size is None and not reader.is_all_sample) or not (
+            reader.is_long or needs_sorting(reader.sample)
+        ):
+            return False
+        _log.info("%s: sorting by time (--sort never keeps the file's order)", reader.raw.name)
+        return True
+
+    def _sort(self) -> Iterator[Batch | None]:
+        """Yields None while it reads, so that the dataflow stays responsive."""
+        sorter = Sorter(self._window)
+        for index, reader in enumerate(self._readers):
+            done = self._first_lines[index]
+            if lacks_horizon(reader.sample.values).any():
+                reader.line = 0  # The horizons of appended rows depend on those before them too.
+            while not reader.ended:
+                batch = self._read(index, 0.1)
+                if old := int(np.count_nonzero(batch.values["number"] <= done)):
+                    sorter.add_context(batch[:old])
+                sorter.add(batch[old:] if old else batch)
+                yield None
+        for batch in sorter.batches(skip=self._done):
+            self._done += len(batch)
+            yield batch
+        self._sorted_ended, self._next_window = True, sorter.window
+
+    def _resumed_count(self, sorting: dict[str, Any] | None) -> int:
+        if sorting and (sorting["sizes"] != self._sizes() or self._unknown):
+            raise StreamError(
+                "the stored state is partway through sorting other input files, or these before "
+                "they grew; finish that run first, with the same files in the same order"
+            )
+        return sorting["done"] if sorting else 0
+
+    def _resumed_place(self, reader: FileReader, stored: dict[str, Any]) -> dict[str, Any] | None:
+        """Where an earlier run left this file, if it has only grown since."""
+        raw = reader.raw
+        if raw.size is None:
+            return None
+        path = os.path.normpath(raw.path)
+        if path in stored and _begins_with(path, stored[path]):
+            _log.info("%s was read up to line %d by an earlier run", path, stored[path]["line"])
+            return stored[path]
+        if path in stored and not _has_times(reader.sample):
+            raise StreamError(
+                f"{raw.name} was changed or replaced since the stored state read it up to line "
+                f"{stored[path]['line']}, and it has rows without a time to tell new from old by. "
+                "Name its time with --time-col, only append, or give new data a new file name"
+            )
+        others = {os.path.normpath(reader.raw.path) for reader in self._readers}
+        for old, place in reversed(stored.items()):
+            if old not in others and 0 < place["bytes"] <= raw.size and _begins_with(path, place):
+                _log.info("%s continues %s, which was read up to line %d", path, old, place["line"])
+                self._moved.append(old)
+                return place
+        self._unknown = True
+        return None
+
+
+def _models(reader: FileReader) -> list[str]:
+    """The suffixes of the keys that its rows go to."""
+    return sorted({forecast.suffix or "" for forecast in reader.choice.forecasts})
+
+
+def _is_for_other_models(reader: FileReader, place: dict[str, Any]) -> bool:
+    """Whether the lines that were read have more to give, as with another --pred-col."""
+    if set(_models(reader)) <= set(place.get("models", _models(reader))):
+        return False
+    if not _has_times(reader.sample):
+        raise StreamError(
+            f"{reader.raw.name} was read for another --pred-col, and it has rows without a time "
+            "to tell new from old by. Name its time with --time-col, or use other state"
+        )
+    _log.info("%s is read again from its start, for another model", reader.raw.name)
+    return True
+
+
+def _has_times(sample: Batch) -> bool:
+    return not np.isnan(sample.values["time"][sample.values["status"] == USABLE]).any()
+
+
+def _last_whole_line(raw: RawFile, place: dict[str, Any]) -> int:
+    # The zero is the first half of a line ending in big-endian UTF-16.
+    if "open_line" not in place or raw.peek(1, place["bytes"]) in b"\r\n\0":
+        return place["line"]
+    _log.warning(
+        "%s: line %d was half written when it was read, so it is read again",
+        raw.name,
+        place["open_line"],
+    )
+    return place["open_line"] - 1
+
+
+def _begins_with(path: str, place: dict[str, Any]) -> bool:
+    with contextlib.closing(RawFile(path)) as raw:
+        raw.skip_to(place["bytes"])
+        return (raw.bytes_read, raw.checksum) == (place["bytes"], place["crc32c"])

@@ -1,0 +1,89 @@
+"""A table: its first rows decide how all of it is read."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.sample import Sample
+from ocp_stream._files import doubts
+from ocp_stream._files.conversion import Conversion
+from ocp_stream._files.long_forms import choose_in_any_form
+from ocp_stream._files.rows import Row, Rows, RowSource
+from ocp_stream.records._batch import Batch, Origin
+
+_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "average", "mean"}
+
+
+class Table:
+    """Making one chooses its columns. It can `begin` once those of all inputs are reconciled."""
+
+    def __init__(self, source: RowSource, origin: Origin, chooser: Chooser) -> None:
+        self._source, self._origin, self._chooser = source, origin, chooser
+        first = source.read(None)
+        sample = Sample(origin.place["file"], source.header, first.cells, chooser.layout)
+        self.choice, self.long_form, first = choose_in_any_form(
+            sample, first, source.ended, chooser
+        )
+        self._header = self.choice.sample.header
+        self._last_used = self.choice.used[-1].index
+        self._values = [
+            c.index
+            for f in ("y", "y_pred", "residual", "lower")
+            for c in self.choice.found.get(f, ())
+        ]
+        self._first = self._tidied(first)
+        self._conversion = Conversion(
+            self.choice, self._first, source.continental, chooser.memory.tidy_keys
+        )
+
+    def begin(self) -> Batch:
+        """The first records."""
+        batch = self._batch(self._first)
+        doubts.check_first_records(self.choice, self._first.numbers, self._first.cells, batch)
+        return batch
+
+    def read(self, timeout: float | None, after: int) -> Batch:
+        """The next records, but for those up to a line that was read before."""
+        rows = self._source.read(timeout)
+        rows = self.long_form(rows, self._source.ended) if self.long_form else rows
+        return self._batch(self._tidied(rows.after(after)))
+
+    def _batch(self, rows: Rows) -> Batch:
+        batch = self._conversion.batch(rows, [self._origin] * len(rows.cells))
+        untimed = np.isnan(batch.values["time"]) & ("ts" in self.choice)
+        cells = dict(zip(rows.numbers, rows.cells, strict=True)) if untimed.any() else {}
+        for index in np.flatnonzero(untimed).tolist():
+            if _plain(cells[batch.values["number"][index]][0]).rstrip(":") in _TOTALS:
+                batch.reject(index, "the row has no time, and looks like a total")
+        return batch
+
+    def _tidied(self, rows: Rows) -> Rows:
+        """Without blank rows and repeated headers, and with every row as wide as the header."""
+        if set(map(len, rows.cells)) == {len(self._header)}:
+            firsts = set(map(operator.itemgetter(self._values[0]), rows.cells))
+            if not any(isinstance(c, str) and self._may_be_filler(c) for c in firsts):
+                return rows
+        return Rows.of(filter(None, map(self._tidied_row, *rows)))
+
+    def _may_be_filler(self, cell: str) -> bool:
+        return not cell or not cell[-1].isdigit() or cell == self._header[self._values[0]]
+
+    def _tidied_row(self, number: int, cells: Any, payload: Any, fault: str | None) -> Row | None:
+        width, header = len(self._header), self._header
+        if fault is None:
+            if not any(str(cell).strip() for cell in cells):
+                return None
+            if len(cells) <= self._last_used or any(str(cell).strip() for cell in cells[width:]):
+                if str(cells[0]).startswith("#"):
+                    return None
+                fault = f"the row has {len(cells)} cells, but the header has {width}"
+            elif all(_plain(cells[i]) == _plain(header[i]) for i in self._values):
+                return None
+        cells = [] if fault else cells[:width]
+        return Row(number, [*cells, *[""] * (width - len(cells))], payload, fault)
+
+
+def _plain(cell: Any) -> str:
+    return str(cell).strip().lstrip("\ufeff").strip('"').casefold()

@@ -1,0 +1,227 @@
+"""The fields of a topic's messages, which are chosen as they first appear."""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ocp_stream._columns.choice import Choice
+from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.first_messages import MOST_FIELDS, FirstMessages, Values
+from ocp_stream._columns.plain_zeros import PlainZeros
+from ocp_stream._columns.renames import renames
+from ocp_stream._columns.sample import Column, Sample
+from ocp_stream._errors import StreamError
+from ocp_stream._files import doubts
+from ocp_stream._files.messages import MessageReader
+from ocp_stream.records._batch import REJECTED, Batch, Origin
+from ocp_stream.records._fields import FIELDS, NAMEABLE, VALUE_FIELDS, brief
+from ocp_stream.records._message_keys import KeyNames, MessageKey
+from ocp_stream.records._unpack import Parser
+
+FIRST_MESSAGES = 200
+_FIRST_BYTES, _REJECTIONS_SEEN, _MOST_LOOKS = 1 << 20, 3, 20
+
+
+class TopicFields:
+    """A `Decoder` that looks at the first messages, and later at those with new fields.
+
+    What it guesses is stored, so that a restart reads the topic alike whatever it sees first.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        topic: str,
+        chooser: Chooser,
+        others: list["TopicFields"],
+        framed: Any = None,
+    ) -> None:
+        """`framed` has the schemas of the run's registry, if there is one."""
+        self._name, self._topic, self._chooser, self._others = name, topic, chooser, others
+        self._framed: Any
+        framed_keys, self._framed = framed.of_topic(topic) if framed else (None, None)
+        self._parse = Parser(self._framed)
+        self._name_keys = KeyNames(framed_keys, chooser.memory.names_keys_by_bytes(topic))
+        self.zeros = PlainZeros(self._framed and self._framed.cannot_be_absent)
+        self.zeros.has_pairs = topic in chooser.memory.paired_topics
+        self._has_times = False
+        self._seen: list[bytes | None] = []
+        self._seen_keys: list[str] = []
+        self._room = _FIRST_BYTES
+        self._fields: set[str] = set()
+        self._reader: MessageReader | None = None
+        self._renamed: dict[str, str] = {}
+        #: How many messages had been kept when the fields were chosen, and when they were doubted.
+        self._sampled = self._doubted_at = 0
+        self._told: set[str] = set()
+        self._choice: Choice | None = None
+        self.looks = 0
+
+    def from_messages(
+        self,
+        values: Values,
+        origins: list[Origin],
+        numbers: Any,
+        keys: Values,
+        of_new_schemas: Sequence[int] = (),
+    ) -> Batch:
+        """`of_new_schemas` are the places of some messages whose like has not come before."""
+        names = self._name_keys(keys)
+        if first := self._first_of(values):
+            self._look(values[:first], names[:first], keep=True)
+        for place in of_new_schemas or self._last_if_new(values):
+            self._look([values[place]], [names[place]])
+        assert self._reader
+        batch = self._reader.batch(values, origins, numbers, names)
+        if batch.values["status"].any() and self.looks < _MOST_LOOKS:
+            bad = np.flatnonzero(batch.values["status"] == REJECTED)[:_REJECTIONS_SEEN].tolist()
+            if self._look([batch.payloads[i].payload for i in bad], [batch.keys[i] for i in bad]):
+                batch = self._reader.batch(values, origins, numbers, names)
+        self._check(batch)
+        if first and len(self._seen) >= min(1.1 * self._doubted_at, FIRST_MESSAGES):
+            self._point_out_doubts()
+        self._point_out_odd_key(batch.keys[0])
+        return batch
+
+    def _check(self, batch: Batch) -> None:
+        """Refuse times and zeros that would be misread, before they are passed on."""
+        assert self._choice
+        chooser, memory = self._chooser, self._chooser.memory
+        if not self._has_times and batch.raw_ts.count(None) < len(batch):
+            with memory.choosing():
+                self._has_times = chooser.check_times(self._choice, batch)
+        if self._framed and self._framed.has_protobuf:
+            self.zeros.see(self._choice, batch)
+            if self.zeros.has_pairs and self._topic not in memory.paired_topics:
+                with memory.choosing():
+                    memory.paired_topics.append(self._topic)
+        for topic in self._others if self._framed else ():
+            topic.zeros.check_for_only_zeros(chooser.has_outcomes_apart and not chooser.alone)
+
+    def _first_of(self, values: Values) -> int:
+        """How many of these are among the topic's first."""
+        count = 0
+        while count < min(len(values), FIRST_MESSAGES - len(self._seen)) and self._room > 0:
+            self._room -= len(values[count] or b"")
+            count += 1
+        return count
+
+    def _last_if_new(self, values: Values) -> list[int]:
+        """A producer that changes its fields shows in the newest message."""
+        if self.looks >= _MOST_LOOKS // 2:
+            return []
+        last = self._parse(values[-1:]).values[-1]
+        return [-1] if type(last) is dict and not self._fields.issuperset(last) else []
+
+    def _look(self, values: Values, names: list[str], keep: bool = False) -> bool:
+        """Choose again, if these messages have a field that is new."""
+        layout = self._chooser.layout
+        new = set(FirstMessages(values, range(len(values)), layout, self._parse).header)
+        new -= self._fields
+        is_news = not self._reader or (bool(new) and len(self._fields) <= 2 * MOST_FIELDS)
+        if keep or is_news:
+            self._seen += values
+            self._seen_keys += names
+        if not is_news:
+            return False
+        self._fields |= new
+        self.looks += bool(self._fields)
+        try:
+            with self._chooser.memory.choosing():
+                self._choice, self._reader = self._chosen(new)
+        except StreamError as error:
+            if self.looks <= 1:
+                raise
+            self._chooser.say(logging.WARNING, str(error))  # One odd message must not stop a run.
+            return False
+        return True
+
+    def _chosen(self, new: set[str]) -> tuple[Choice, MessageReader]:
+        guessed = self._chooser.memory.topics.setdefault(self._topic, {})
+        renamed = new - {"key"}  # A field's own name takes over from a guess.
+        remembered = [n for f, names in (guessed or {}).items() if f not in renamed for n in names]
+        layout, numbers = self._chooser.layout, range(len(self._seen))
+        first = FirstMessages(self._seen, numbers, layout, self._parse, remembered)
+        self._fields.update(first.header)
+        sample = Sample(
+            *(self._name, first.header, first.rows.cells, layout),
+            of_messages=True,
+            is_whole=False,
+            is_live=True,
+            message_keys=[*filter(None, self._seen_keys)],
+            nested=first.nested,
+        )
+        choice = self._choose(sample, guessed)
+        self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
+        if guessed is not None and set(VALUE_FIELDS) & set(choice.found):
+            _remember(choice, guessed)
+        self._sampled, self._renamed = len(self._seen), renames(choice, guessed is not None)
+        for other, chosen in self._renamed.items():
+            line = f"{self._name}: reading {brief(other)} in messages that lack {brief(chosen)}"
+            self._chooser.say(logging.WARNING, line)
+        return choice, MessageReader(choice, first, first.rows, renamed=self._renamed)
+
+    def _choose(self, sample: Sample, guessed: dict[str, list[str]] | None) -> Choice:
+        try:
+            return self._chooser.choose(sample, _settled(sample, guessed))
+        except StreamError as error:
+            if guessed == {} and not sample.has_own_names:
+                raise
+            self._chooser.say(logging.WARNING, str(error))
+        # The topic has been read before, or can be read by our own names: so guess nothing new.
+        return self._chooser.choose(sample, _settled(sample, None) | _settled(sample, guessed))
+
+    def _point_out_doubts(self) -> None:
+        """Again as the first messages grow in number, since they may come one at a time."""
+        assert self._choice and self._reader
+        self._doubted_at, choice, reader = len(self._seen), self._choice, self._reader
+        if self._sampled < len(self._seen):
+            choice, reader = self._resampled(choice)
+        for cause, line in doubts.of_messages(choice, reader.first_records(self._seen_keys)):
+            self._tell(cause, line)
+
+    def _resampled(self, before: Choice) -> tuple[Choice, MessageReader]:
+        """The same choice, over all the messages that have been kept."""
+        old = before.sample
+        known = [column.name for column in before.used]
+        first = FirstMessages(self._seen, range(len(self._seen)), old.layout, self._parse, known)
+        choice = before.applied_to(
+            dataclasses.replace(
+                old, header=first.header, rows=first.rows.cells, nested=first.nested
+            )
+        )
+        return choice, MessageReader(choice, first, first.rows, renamed=self._renamed)
+
+    def _point_out_odd_key(self, key: str) -> None:
+        if isinstance(key, MessageKey) and key.remark:
+            line = f"{self._name}: the key of the series {brief(key)} {key.remark}"
+            self._tell(key.remark, f"{line}; --key-col names the series by a field instead")
+
+    def _tell(self, cause: str, line: str) -> None:
+        if cause not in self._told:
+            self._told.add(cause)
+            self._chooser.say(logging.WARNING, line)
+
+
+def _settled(sample: Sample, guessed: dict[str, list[str]] | None) -> dict[str, list[Column]]:
+    own = {field: [c for c in sample.columns if c.name == field] for field in FIELDS}
+    settled = own if guessed is None else {"key": own["key"]} if sample.message_keys else {}
+    for field, columns in (guessed or {}).items():
+        settled[field] = own[field] or [sample.named(name)[0] for name in columns]
+    flagged = {given for field in NAMEABLE for given in sample.layout.names(field)}
+    return {
+        field: [column for column in columns if column.name not in flagged]
+        for field, columns in settled.items()
+        if not sample.layout.names(field)
+    }
+
+
+def _remember(choice: Choice, guessed: dict[str, list[str]]) -> None:
+    # The key is settled at once, even as none: series must not change their names midway.
+    guessed.setdefault("key", [c.name for c in choice.series] if "key" in choice.guessed else [])
+    for field in choice.guessed:
+        if field != "y_pred" or (len(choice.forecasts) == 1 and not choice.forecasts[0].lower):
+            guessed[field] = [column.name for column in choice.found[field]]

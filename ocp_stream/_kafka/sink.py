@@ -1,0 +1,122 @@
+"""Kafka output in which a failed delivery stops the dataflow."""
+
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+from bytewax.outputs import StatelessSinkPartition
+
+from ocp_stream._kafka.client import ClientError, Outgoing, Producer
+from ocp_stream._kafka.options import Address, KafkaOptions
+from ocp_stream.connectors._frontier import AwaitedSink
+from ocp_stream.records._encode import chunks_of, json_messages
+from ocp_stream.records._fields import Layout, time_spelling
+from ocp_stream.records._message_keys import MessageKey, has_message_keys
+
+
+class KafkaSink(AwaitedSink):
+    """Writes an output stream of `calibrate` or `calibrate_batches` to a topic, keyed by series.
+
+    Each batch is acknowledged before the dataflow goes on. A slow broker thus holds the source
+    back, and no snapshot can pass a record that is unwritten. After a crash, records can repeat;
+    docs/guarantees.md says why only the command can write exactly once.
+
+    Parameters
+    ----------
+    url
+        `kafka://host:port/topic`.
+    kafka
+        How to talk to Kafka.
+    format
+        `"json"`, or `"avro"`, which registers its schema with the `schema_registry` of `kafka`.
+    layout
+        That of the source, whose `time_format` or `date_order` is needed for Avro's `time`.
+
+    Examples
+    --------
+    >>> sink = KafkaSink("kafka://localhost:9092/intervals", KafkaOptions(timeout=30))
+    """
+
+    def __init__(
+        self,
+        url: str,
+        kafka: KafkaOptions | None = None,
+        format: str = "json",
+        layout: Layout | None = None,
+    ) -> None:
+        self._layout = layout
+        self._address, self._options = Address.parse(url), kafka or KafkaOptions()
+        if format not in ("json", "avro"):
+            raise ValueError(f"format must be json or avro, not {format!r}")
+        self._avro = format == "avro"
+        if self._avro and not self._options.schema_registry:
+            raise ValueError("Avro needs KafkaOptions(schema_registry=URL)")
+
+    def build(self, step_id: str, worker_index: int, worker_count: int) -> "KafkaWriter":
+        return KafkaWriter(self._address, self._options, self._avro, layout=self._layout)
+
+
+class MessageEncoder:
+    """If the `kind` of its records is given, their Avro schema is registered at once."""
+
+    def __init__(
+        self, topic: str, options: KafkaOptions, avro: bool, kind: type | None, layout: Layout
+    ) -> None:
+        self._topic = topic
+        self._encode: Any = json_messages
+        self._bytes_of: Any = operator.attrgetter("raw")
+        if avro:
+            framed = options._framed  # This says so if the extra is missing.
+            from ocp_stream._kafka.registry.outputs import AvroEncoder
+
+            spelling = time_spelling(layout, alone=False)
+            self._encode = AvroEncoder(framed, topic, options.timeout, spelling)
+            self._bytes_of = self._encode.key
+            if kind:
+                self._encode.register(kind, False)  # Quantiles come as a later version of it.
+
+    def __call__(self, key: str, value: Any) -> Iterator[Outgoing]:
+        """The messages for one item of a stream."""
+        for records in chunks_of(value):
+            keys = [key] if records[0] is value else [record.key for record in records]
+            if has_message_keys(keys):
+                keys = [self._bytes_of(own) if type(own) is MessageKey else own for own in keys]
+            yield Outgoing(self._topic, keys, self._encode(records))
+
+
+class KafkaWriter(StatelessSinkPartition[Any]):
+    def __init__(
+        self,
+        address: Address,
+        options: KafkaOptions,
+        avro: bool = False,
+        kind: type | None = None,
+        layout: Layout | None = None,
+    ) -> None:
+        self._what, self._options = f"cannot write {address}", options
+        client = options._module
+        try:
+            if {"transactional.id", "transactional_id"} & set(options._properties):
+                raise ClientError("drop transactional.id; --exactly-once names its own")
+            self._producer: Producer = client.Producer(address, options, None)
+            # Batches are sized on connecting, but only connecting makes a topic on demand.
+            limit = client.topic_setting(address, options, "max.message.bytes")
+            self.limit = int(limit) if limit else None
+            if self.limit:
+                self._producer.close()
+                self._producer = client.Producer(address, options, self.limit)
+        except ClientError as error:
+            raise options._failure(self._what, error) from None
+        self.encode = MessageEncoder(address.topic, options, avro, kind, layout or Layout())
+
+    def write_batch(self, items: list[tuple[str, Any]]) -> None:
+        try:
+            for item in items:
+                for messages in self.encode(*item):
+                    self._producer.send(messages)
+            self._producer.flush()
+        except ClientError as error:
+            raise self._options._failure(self._what, error) from None
+
+    def close(self) -> None:
+        self._producer.close()
