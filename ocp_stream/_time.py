@@ -14,7 +14,7 @@ import numpy as np
 
 # The kinds of timestamp.
 NUMBER, MILLISECONDS, MICROSECONDS, NANOSECONDS, DATE = range(5)
-_YEAR_2001 = 1e9  # A plain number above this is a time in seconds.
+_FEWEST_SECONDS = 1e8  # Since 1970, so in 1973. A smaller number counts steps or days.
 UNKNOWN = (math.nan, NUMBER)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -154,8 +154,11 @@ def parse_duration(duration: str | float | timedelta, name: str) -> float:
 
 
 def is_moment(seconds: float, kind: int) -> bool:
-    """Whether a time is one of the calendar, and not a count of steps."""
-    return seconds > _YEAR_2001 or (kind != NUMBER and not math.isnan(seconds))
+    """Whether a time from `parse_time` is a date, and not a count of steps.
+
+    This is the only such test, and kernels compile it too.
+    """
+    return abs(seconds) >= _FEWEST_SECONDS or (kind != NUMBER and not math.isnan(seconds))
 
 
 def parse_lead(lead: Any) -> float:
