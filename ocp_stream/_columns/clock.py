@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._columns.choice import Choice
-from ocp_stream._files.spelling import find_date_order
 from ocp_stream._time import DATE, TimeFormat, parse_time
 from ocp_stream._time_forms import KIND
 from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._fields import brief
+from ocp_stream.records._spelling import find_date_order
 
 #: For each --time-format that a state has had, or "" for none, some times and their seconds.
 Readings = dict[str, list[tuple[str, float]]]

@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from ocp_stream._columns import names
-from ocp_stream._files.rows import Rows
 from ocp_stream.records._fields import FIELDS, NAMEABLE, Layout
 from ocp_stream.records._paths import leaves, spelling
+from ocp_stream.records._rows import Rows
 from ocp_stream.records._unpack import Names, Parser, Unpacked, split_lists
 from ocp_stream.records.formats._interface import Unreadable
 

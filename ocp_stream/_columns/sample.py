@@ -13,9 +13,9 @@ import numpy as np
 
 from ocp_stream._columns import names
 from ocp_stream._errors import StreamError
-from ocp_stream._files import spelling
 from ocp_stream._jit import Array, Floats
 from ocp_stream._time import DATE, TimeFormat, parse_lead, parse_time, parse_times
+from ocp_stream.records import _spelling as spelling
 from ocp_stream.records._fields import Layout, brief, flag_of, is_our_output, time_spelling
 from ocp_stream.records._missing import Markers
 from ocp_stream.records._paths import parents_of

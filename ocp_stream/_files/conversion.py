@@ -12,16 +12,17 @@ import numpy as np
 from ocp_stream._columns.choice import Choice, Forecast
 from ocp_stream._columns.names import MOST_COLUMNS
 from ocp_stream._columns.sample import Column
-from ocp_stream._files import keys, spelling
+from ocp_stream._files import keys
 from ocp_stream._files.levels import FurtherLevels
-from ocp_stream._files.rows import Rows
 from ocp_stream._jit import Floats
 from ocp_stream._time import parse_lead
+from ocp_stream.records import _spelling as spelling
 from ocp_stream.records._assemble import assemble
 from ocp_stream.records._batch import EMPTY, REJECTED, Batch, Origin
 from ocp_stream.records._decode import series_keys
 from ocp_stream.records._fields import brief, is_missing, read_id, time_spelling
 from ocp_stream.records._paths import first_present
+from ocp_stream.records._rows import Rows
 
 # What stands between a year and a further column of the time, if a space would read as a month.
 _PERIOD_SIGNS = {"week": " W", "isoweek": " W", "quarter": " Q"}

@@ -7,10 +7,11 @@ import itertools
 import logging
 import re
 
+from ocp_stream._files.header import HEADER_SEARCH_ROWS, header_score
 from ocp_stream._files.lines import Chunk, Lines
-from ocp_stream._files.rows import HEADER_SEARCH_ROWS, Row, Rows, header_score
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._limits import MAX_RECORD_BYTES
+from ocp_stream.records._rows import Row, Rows
 
 _log = logging.getLogger("ocp_stream")
 _SEPARATORS = ",;\t|"

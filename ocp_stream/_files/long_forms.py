@@ -14,9 +14,9 @@ from ocp_stream._columns.chooser import Chooser
 from ocp_stream._columns.names import Match
 from ocp_stream._columns.quantiles import nearest_pair
 from ocp_stream._columns.sample import Column, Sample, groups
-from ocp_stream._files.rows import Row, Rows
-from ocp_stream._files.spelling import read_numbers
 from ocp_stream.records._fields import brief
+from ocp_stream.records._rows import Row, Rows
+from ocp_stream.records._spelling import read_numbers
 
 _LABELS = {
     **dict.fromkeys(("history", "historical", "real", "measured"), "y"),

@@ -9,12 +9,12 @@ from ocp_stream._columns.choice import Choice
 from ocp_stream._columns.first_messages import FirstMessages, Values, rows_of
 from ocp_stream._files import keys
 from ocp_stream._files.conversion import Conversion
-from ocp_stream._files.rows import Rows
-from ocp_stream._files.spelling import find_date_order
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import VALUE_FIELDS, Layout
 from ocp_stream.records._paths import value_at
+from ocp_stream.records._rows import Rows
+from ocp_stream.records._spelling import find_date_order
 from ocp_stream.records._unpack import Names, Unpacked, split_lists
 
 

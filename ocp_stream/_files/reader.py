@@ -12,11 +12,11 @@ from ocp_stream._errors import StreamError
 from ocp_stream._files.delimited import Delimited
 from ocp_stream._files.lines import CHUNK_BYTES, Chunk, Lines, RawFile
 from ocp_stream._files.message_lines import MessageLines, has_message_lines
-from ocp_stream._files.rows import RowSource
 from ocp_stream._files.table import Table
 from ocp_stream._files.typed_tables import TypedTable
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._fields import Layout
+from ocp_stream.records._rows import RowSource
 from ocp_stream.records._unpack import Parser
 
 _UNSUPPORTED = {

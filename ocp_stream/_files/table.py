@@ -10,8 +10,8 @@ from ocp_stream._columns.sample import Sample
 from ocp_stream._files import doubts
 from ocp_stream._files.conversion import Conversion
 from ocp_stream._files.long_forms import choose_in_any_form
-from ocp_stream._files.rows import Row, Rows, RowSource
 from ocp_stream.records._batch import Batch, Origin
+from ocp_stream.records._rows import Row, Rows, RowSource
 
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "average", "mean"}
 

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 from ocp_stream._columns.names import flagged, named_values
 from ocp_stream._errors import StreamError
+from ocp_stream._files.header import HEADER_SEARCH_ROWS, header_score
 from ocp_stream._files.lines import BOMB_BYTES, BOMB_RATIO
-from ocp_stream._files.rows import HEADER_SEARCH_ROWS, Row, Rows, header_score
-from ocp_stream._files.spelling import looks_numeric
 from ocp_stream.records._fields import Layout
+from ocp_stream.records._rows import Row, Rows
+from ocp_stream.records._spelling import looks_numeric
 
 _BATCH_ROWS, _EXAMPLE_ROWS = 10_000, 10
 

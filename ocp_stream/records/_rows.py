@@ -1,15 +1,8 @@
 """Rows of cells: what delimited text, workbooks and Parquet files have in common."""
 
 import bisect
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
-
-from ocp_stream._columns.names import recognised
-from ocp_stream.records._fields import Layout
-
-HEADER_SEARCH_ROWS = 60
-_VALUE = re.compile(r"(?!0\.\d{1,3}$)-?\d[-\d.,:/ TZ+]*")
 
 
 class Row(NamedTuple):
@@ -43,11 +36,3 @@ class RowSource(Protocol):
     def ended(self) -> bool: ...
 
     def read(self, timeout: float | None) -> Rows: ...
-
-
-def header_score(cells: Sequence[Any], layout: Layout) -> tuple[int, int]:
-    """How much a row looks like the header, rather than a title above it."""
-    names = [cell for cell in cells if isinstance(cell, str) and cell.strip()]
-    # A row of data may have a label such as "forecast". A name may be a quantile, such as 0.1.
-    values = sum(bool(_VALUE.fullmatch(str(cell).strip())) for cell in cells)
-    return max(recognised(names, layout) - 3 * values, 0), len(names)

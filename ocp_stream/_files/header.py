@@ -1,0 +1,19 @@
+"""Which of a table's first rows is its header."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from ocp_stream._columns.names import recognised
+from ocp_stream.records._fields import Layout
+
+HEADER_SEARCH_ROWS = 60
+_VALUE = re.compile(r"(?!0\.\d{1,3}$)-?\d[-\d.,:/ TZ+]*")
+
+
+def header_score(cells: Sequence[Any], layout: Layout) -> tuple[int, int]:
+    """How much a row looks like the header, rather than a title above it."""
+    names = [cell for cell in cells if isinstance(cell, str) and cell.strip()]
+    # A row of data may have a label such as "forecast". A name may be a quantile, such as 0.1.
+    values = sum(bool(_VALUE.fullmatch(str(cell).strip())) for cell in cells)
+    return max(recognised(names, layout) - 3 * values, 0), len(names)
