@@ -3,10 +3,6 @@
 import numpy as np
 import pytest
 
-from ocp_stream._columns.chooser import Chooser
-from ocp_stream._columns.memory import Memory
-from ocp_stream._files.input import Files
-from ocp_stream.records._fields import Layout
 from tests.helpers import Fleet, jsonl
 from tests.test_backtest_horizons import assert_read_rightly
 from tests.test_forecast_files import (
@@ -103,27 +99,3 @@ def test_state_from_an_earlier_release_comes_to_know_row_numbers():
     positions = {"files": {}, "sorting": None}
     assert read(engine, positions, jsonl("monday", numbered_rows(ERRORS[:10]))) == [9]
     assert read(engine, positions, jsonl("tuesday", numbered_rows(ERRORS[10:13]))) == [0, 1, 2]
-
-
-def test_state_that_does_not_know_its_model_says_so_once(caplog):
-    rows = [
-        {**row, "Theta": ERRORS[i + 50], "Drift": ERRORS[i + 99]}
-        for i, row in enumerate(outcomes(DAYS, 0, 30))
-    ]
-    positions = {"files": {}, "sorting": None}
-    for _ in range(2):
-        chooser = Chooser(Layout({"y_pred": ["Drift"]}), memory=Memory(positions, ["s"]))
-        Files([table("two.csv", rows)], chooser, "auto", positions, alone=True).close()
-    assert caplog.text.count("does not say which forecasts") == 1
-
-
-def test_series_in_state_from_an_earlier_release_keep_their_keys():
-    rows = [
-        {**row, "key": "mill\u00a02", "cutoff": DAYS[i], "Theta": 0.1, "Drift": 0.3}
-        for i, row in enumerate(outcomes(DAYS, 1, 30))
-    ]
-    stored, positions = ["mill\u00a02/Drift", "mill\u00a02/Theta"], {"files": {}, "sorting": None}
-    chooser = Chooser(Layout({"y_pred": ["Theta"]}), memory=Memory(positions, stored))
-    files = Files([table("two.csv", rows)], chooser, "never", positions, alone=True)
-    assert set(files.poll(0).keys) == {"mill\u00a02/Theta"}
-    files.close()

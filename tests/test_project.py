@@ -19,6 +19,7 @@ LAYERS = [
     "evaluation",
     "connectors",
     "operators",
+    "_migrations",
     "_reading",
     "_kafka",
     "_files",

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ocp_stream._columns.memory import COLUMNS, Memory
 from ocp_stream._files.reader import open_file
 from ocp_stream.connectors import Layout
 from tests.helpers import jsonl, read_jsonl
@@ -197,10 +196,3 @@ def test_stored_state_refuses_another_reading_of_its_times(cli, runs):
 )
 def test_stored_state_goes_on_with_a_format_that_moves_no_time(cli, runs):
     assert len(later_runs(cli, *runs).records) == 5
-
-
-def test_state_from_before_there_were_formats_has_had_none():
-    positions = {"files": {"in": {}}}
-    Memory(positions, ())
-    del positions[COLUMNS]["time_readings"]
-    assert list(Memory(positions, ()).time_readings) == [""]

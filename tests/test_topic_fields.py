@@ -15,7 +15,7 @@ from ocp_stream.records._batch import EMPTY, REJECTED, USABLE, Origin
 class Topic:
     def __init__(self, positions=None, **columns):
         self.positions = {} if positions is None else positions
-        chooser = Chooser(Layout(columns), True, Memory(self.positions, ()))
+        chooser = Chooser(Layout(columns), True, Memory(self.positions))
         self._fields = TopicFields("the topic", "topic", chooser, [])
 
     def batch(self, *messages, key=None):
@@ -70,13 +70,6 @@ def test_a_doubt_beside_our_own_names_is_a_warning(caplog):
 
 def test_a_message_key_is_not_overruled_by_a_guess():
     assert Topic().read(FORECAST, key=b"oven")[0][0] == "oven"
-
-
-def test_state_from_before_fields_were_guessed_keeps_its_keys():
-    topic = Topic({"files": {}, "topics": {"topic": {0: 9}}})
-    paired = {"unique_id": "kiln", "y": 2.0, "y_pred": 3.0, "residual": -1.0}
-    outcome = {"ts": 1, "y": 2.0, "residual": -1.0}
-    assert topic.read(paired, outcome) == [("", None, 2, 3), ("", 1, -1, 0)]
 
 
 def test_other_fields_beside_our_own_names_are_not_guessed(caplog):

@@ -1,7 +1,7 @@
 """What stored state remembers of the columns that it was fed, and the keys that follow from it."""
 
 import contextlib
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from ocp_stream._columns import names
@@ -9,38 +9,27 @@ from ocp_stream._columns.choice import Choice, Forecast
 from ocp_stream._columns.names import Match
 
 COLUMNS = "columns"
-_MOST_SUFFIXES = 100
 
 
 class Memory:
     """A view of the `columns` entry of the stored positions, which it keeps up to date."""
 
-    def __init__(
-        self, positions: dict[str, Any] | None = None, keys: Collection[str] | None = None
-    ) -> None:
-        """`keys` are some of the stored series, for state from before there was such an entry.
-
-        They are None for a run that stores nothing.
-        """
-        positions, self.is_kept = {} if positions is None else positions, keys is not None
-        resumed = bool(keys or positions.get("files") or positions.get("topics"))
-        self._stored: dict[str, Any] = positions.setdefault(
+    def __init__(self, positions: dict[str, Any] | None = None, is_kept: bool = True) -> None:
+        """`is_kept` is false for a run that stores nothing, as is one without positions."""
+        self.is_kept = is_kept and positions is not None
+        self._stored: dict[str, Any] = ({} if positions is None else positions).setdefault(
             COLUMNS,
             {
-                "tidy_keys": not resumed,
-                "key": None,  # A key column that is guessed only in some kinds of file.
+                "key": None,  # A key column that is read only in some kinds of file.
                 "model": None,  # The forecast column of the series whose keys have no suffix.
                 "suffixes": [],  # The forecast columns whose series are called KEY/COLUMN.
                 "awaiting": [],  # Those of them that have had forecasts without outcomes.
                 "bounded": [],  # The models whose quantiles, if they have any, are their bounds.
-                "likely_suffixes": _suffixes_of(keys or ()),
-                # For each topic, the fields that were guessed; None if none may be.
-                "topics": dict.fromkeys(positions.get("topics", ())),
+                "topics": {},  # For each topic, the fields that were found by a usual name.
+                "time_readings": {},
+                "paired_topics": [],
             },
         )
-        # State from before there was a --time-format has read its times without one.
-        self._stored.setdefault("time_readings", {"": []} if resumed else {})
-        self._stored.setdefault("paired_topics", [])
 
     @contextlib.contextmanager
     def choosing(self) -> Iterator[None]:
@@ -48,20 +37,16 @@ class Memory:
         yield
 
     @property
-    def tidy_keys(self) -> bool:
-        return self._stored["tidy_keys"]
-
-    @property
     def models(self) -> list[str]:
         stored = self._stored
-        return [*filter(None, [stored["model"]]), *stored["suffixes"], *stored["likely_suffixes"]]
+        return [*filter(None, [stored["model"]]), *stored["suffixes"]]
 
     @property
     def bounded(self) -> list[str]:
         return self._stored["bounded"]
 
     @property
-    def topics(self) -> dict[str, dict[str, list[str]] | None]:
+    def topics(self) -> dict[str, dict[str, list[str]]]:
         return self._stored["topics"]
 
     @property
@@ -72,10 +57,6 @@ class Memory:
     def paired_topics(self) -> list[str]:
         """Those in Protobuf that have had an outcome other than 0 beside its forecast."""
         return self._stored["paired_topics"]
-
-    def names_keys_by_bytes(self, topic: str) -> bool:
-        """As format 1 did, whose series must keep their names."""
-        return self.topics.get(topic, {}) is None
 
     def share_key(self, name: str) -> None:
         self._stored["key"] = name
@@ -90,10 +71,10 @@ class Memory:
         for forecast in choice.forecasts:
             assert forecast.column
             name = forecast.column.name if forecast.horizon is None else "yhat"
-            known = name in (*stored["suffixes"], *stored["likely_suffixes"])
+            known = name in stored["suffixes"]
             new = stored["suffixes"] and not names.match("y_pred", name)
             if (known or (name != stored["model"] and (several or new))) and not (
-                _keys_end_in(choice, [name])
+                _keys_end_in(choice, [name, *stored["suffixes"]])
             ):
                 forecast.suffix = name
                 _add(stored["suffixes"], name)
@@ -122,8 +103,6 @@ class Memory:
                 f"the series so far are called KEY/MODEL, for {', '.join(stored['suffixes'][:9])}; "
                 f"{name!r} starts new ones, unless it is renamed after its model"
             )
-        elif not (before or self.tidy_keys or sample.is_live):
-            _point_out_unknown_model(choice, name)
         old, new = (names.match("y_pred", each or "") for each in (before, name))
         if before and names.folded(before) != names.folded(name):
             change = f"the series have learned from the forecasts in {before!r}, not {name!r}"
@@ -144,16 +123,6 @@ class Memory:
             stored["model"] = name
 
 
-def _point_out_unknown_model(choice: Choice, name: str) -> None:
-    rivals = [column for column in choice.spare if column.holds_numbers]
-    if rivals and "y_pred" in choice.flagged:
-        choice.warnings.append(
-            f"the state does not say which forecasts it has learned from, so {name!r} goes on "
-            f"from them. If they were others, such as {rivals[0]}, pass that as --pred-col with "
-            "--accept-model-change"
-        )
-
-
 def _add(known: list[str], name: str) -> None:
     if name not in known:
         known.append(name)
@@ -161,11 +130,4 @@ def _add(known: list[str], name: str) -> None:
 
 def _keys_end_in(choice: Choice, suffixes: list[str]) -> bool:
     keys = choice.series[-1].filled if choice.series else choice.sample.message_keys
-    return bool(keys) and all(str(key).rpartition("/")[2] in suffixes for key in keys)
-
-
-def _suffixes_of(keys: Collection[str]) -> list[str]:
-    """The endings that could be models: those of series that all have one, and are not alone."""
-    stems, endings = ({key.rpartition("/")[part] for key in keys} for part in (0, 2))
-    plain = "" in stems and len(stems) > 1
-    return sorted(endings) if 1 < len(endings) <= _MOST_SUFFIXES and not plain else []
+    return any(str(key).rpartition("/")[2] in suffixes for key in keys)

@@ -32,8 +32,8 @@ _WHOLE = re.compile(r"^(\d+)\.0$")
 class Conversion:
     """Settles from the first rows how values are spelled, and then reads all rows that way."""
 
-    def __init__(self, choice: Choice, first: Rows, continental: bool, tidy_keys: bool) -> None:
-        self._choice, self._first, self._tidy_keys = choice, first, tidy_keys
+    def __init__(self, choice: Choice, first: Rows, continental: bool) -> None:
+        self._choice, self._first = choice, first
         self._missing, self._further_levels = choice.sample.missing, FurtherLevels()
         name, layout, found = choice.sample.name, choice.sample.layout, choice.found
         self.values = list(
@@ -161,7 +161,7 @@ class Conversion:
             ]
         else:
             texts = list(map(str.strip, texts))
-        return keys.tidied(texts) if self._tidy_keys else texts
+        return texts if self._choice.sample.is_live else keys.tidied(texts)
 
     def _sampled(self, columns: Sequence[Column]) -> Iterable[tuple[int, Any]]:
         rows = zip(self._first.numbers, self._first.cells, strict=True)

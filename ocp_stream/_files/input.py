@@ -43,10 +43,9 @@ class Files:
                 reader.line = _last_whole_line(reader.raw, place)
             else:
                 self._last_reading = new_reading
-            self._readings.append(place.get("reading", 0) if place else new_reading)
+            self._readings.append(place["reading"] if place else new_reading)
         self._first_lines = [reader.line for reader in self._readers]
-        # State from before windows were stored has numbered its rows by place, and goes on so.
-        window = stored.get("window", () if stored["files"] else None)
+        window = stored.get("window")
         self._window = self._next_window = None if window is None else Window(*window)
         self._held = self._sorted_ended = False
         self._done = self._resumed_count(stored["sorting"])
@@ -196,7 +195,7 @@ def _models(reader: FileReader) -> list[str]:
 
 def _is_for_other_models(reader: FileReader, place: dict[str, Any]) -> bool:
     """Whether the lines that were read have more to give, as with another --pred-col."""
-    if set(_models(reader)) <= set(place.get("models", _models(reader))):
+    if set(_models(reader)) <= set(place["models"]):
         return False
     if not _has_times(reader.sample):
         raise StreamError(

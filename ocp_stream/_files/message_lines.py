@@ -43,7 +43,7 @@ class MessageLines:
     """Making one chooses its fields. It can `begin` once those of all inputs are reconciled."""
 
     def __init__(self, lines: Lines, first: Chunk, origin: Origin, chooser: Chooser) -> None:
-        self._lines, self._origin, self._chooser = lines, origin, chooser
+        self._lines, self._origin = lines, origin
         self._first = values, numbers = _filled(first)
         self._sampled = own = FirstMessages(values, numbers.tolist(), chooser.layout, Parser())
         name, whole, rows = origin.place["file"], lines.ended and bool(own.header), own.rows
@@ -56,12 +56,11 @@ class MessageLines:
 
     def begin(self) -> Batch:
         """The first records."""
-        rows, tidy_keys = self._rows, self._chooser.memory.tidy_keys
+        rows = self._rows
         self._reader = reader = MessageReader(
             self.choice,
             self._sampled,
             rows,
-            tidy_keys,
             bool(self.long_form),
             renames(self.choice, False),
         )

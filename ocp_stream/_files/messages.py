@@ -26,7 +26,6 @@ class MessageReader:
         choice: Choice,
         first: FirstMessages,
         rows: Rows,
-        tidy_keys: bool = False,
         long_form: bool = False,
         renamed: Mapping[str, str] = {},
     ) -> None:
@@ -37,7 +36,7 @@ class MessageReader:
         self._first, self._decoder, self._renamed = first, None, renamed
         if not long_form and _only_renames(choice):
             layout = _renaming(choice, rows, first.flagged)
-            tidy = keys.tidied if tidy_keys else None
+            tidy = None if choice.sample.is_live else keys.tidied
             self._decoder = Decoder(layout, first.parse, tidy, choice.alone)
             self._names = self._decoder.names
             return
@@ -52,7 +51,7 @@ class MessageReader:
                 f: [self._header[c.index] for c in own] for f, own in choice.found.items()
             }
         self._width = len(sample.columns)
-        self._conversion = Conversion(choice, self._padded(rows), False, tidy_keys)
+        self._conversion = Conversion(choice, self._padded(rows), False)
 
     def batch(
         self, values: Values, origins: list[Origin], numbers: Any, message_keys: Sequence[str] = ()

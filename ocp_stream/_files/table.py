@@ -34,9 +34,7 @@ class Table:
             for c in self.choice.found.get(f, ())
         ]
         self._first = self._tidied(first)
-        self._conversion = Conversion(
-            self.choice, self._first, source.continental, chooser.memory.tidy_keys
-        )
+        self._conversion = Conversion(self.choice, self._first, source.continental)
 
     def begin(self) -> Batch:
         """The first records."""

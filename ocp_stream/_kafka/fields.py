@@ -44,7 +44,7 @@ class TopicFields:
         self._framed: Any
         framed_keys, self._framed = framed.of_topic(topic) if framed else (None, None)
         self._parse = Parser(self._framed)
-        self._name_keys = KeyNames(framed_keys, chooser.memory.names_keys_by_bytes(topic))
+        self._name_keys = KeyNames(framed_keys)
         self.zeros = PlainZeros(self._framed and self._framed.cannot_be_absent)
         self.zeros.has_pairs = topic in chooser.memory.paired_topics
         self._has_times = False
@@ -142,7 +142,7 @@ class TopicFields:
     def _chosen(self, new: set[str]) -> tuple[Choice, MessageReader]:
         guessed = self._chooser.memory.topics.setdefault(self._topic, {})
         renamed = new - {"key"}  # A field's own name takes over from a guess.
-        remembered = [n for f, names in (guessed or {}).items() if f not in renamed for n in names]
+        remembered = [n for f, names in guessed.items() if f not in renamed for n in names]
         layout, numbers = self._chooser.layout, range(len(self._seen))
         first = FirstMessages(self._seen, numbers, layout, self._parse, remembered)
         self._fields.update(first.header)
@@ -156,15 +156,15 @@ class TopicFields:
         )
         choice = self._choose(sample, guessed)
         self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
-        if guessed is not None and set(VALUE_FIELDS) & set(choice.found):
+        if set(VALUE_FIELDS) & set(choice.found):
             _remember(choice, guessed)
-        self._sampled, self._renamed = len(self._seen), renames(choice, guessed is not None)
+        self._sampled, self._renamed = len(self._seen), renames(choice, True)
         for other, chosen in self._renamed.items():
             line = f"{self._name}: reading {brief(other)} in messages that lack {brief(chosen)}"
             self._chooser.say(logging.WARNING, line)
         return choice, MessageReader(choice, first, first.rows, renamed=self._renamed)
 
-    def _choose(self, sample: Sample, guessed: dict[str, list[str]] | None) -> Choice:
+    def _choose(self, sample: Sample, guessed: dict[str, list[str]]) -> Choice:
         try:
             return self._chooser.choose(sample, _settled(sample, guessed))
         except StreamError as error:
@@ -172,7 +172,7 @@ class TopicFields:
                 raise
             self._chooser.say(logging.WARNING, str(error))
         # The topic has been read before, or can be read by our own names: so guess nothing new.
-        return self._chooser.choose(sample, _settled(sample, None) | _settled(sample, guessed))
+        return self._chooser.choose(sample, _settled(sample, {f: [] for f in FIELDS} | guessed))
 
     def _point_out_doubts(self) -> None:
         """Again as the first messages grow in number, since they may come one at a time."""
@@ -206,10 +206,10 @@ class TopicFields:
             self._chooser.say(logging.WARNING, line)
 
 
-def _settled(sample: Sample, guessed: dict[str, list[str]] | None) -> dict[str, list[Column]]:
+def _settled(sample: Sample, guessed: dict[str, list[str]]) -> dict[str, list[Column]]:
     own = {field: [c for c in sample.columns if c.name == field] for field in FIELDS}
-    settled = own if guessed is None else {"key": own["key"]} if sample.message_keys else {}
-    for field, columns in (guessed or {}).items():
+    settled = {"key": own["key"]} if sample.message_keys else {}
+    for field, columns in guessed.items():
         settled[field] = own[field] or [sample.named(name)[0] for name in columns]
     flagged = {given for field in NAMEABLE for given in sample.layout.names(field)}
     return {

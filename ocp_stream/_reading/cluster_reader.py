@@ -56,7 +56,7 @@ class _SharedMemory(Memory):
     def __init__(
         self, positions: Positions, keys: Collection[str] | None, turns: ColumnTurns
     ) -> None:
-        super().__init__(positions, keys)
+        super().__init__(positions, is_kept=keys is not None)
         self._turns = turns
 
     @contextlib.contextmanager

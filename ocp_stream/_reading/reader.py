@@ -89,7 +89,7 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         wait_seconds: float = 0.1,
         outlives_dataflow: bool = False,
         spec: IntervalSpec | None = None,
-        memory: Callable[[Positions], Memory] = lambda positions: Memory(positions, ()),
+        memory: Callable[[Positions], Memory] = Memory,
         process: int = 0,
         processes: int = 1,
     ) -> None:

@@ -17,6 +17,7 @@ from ocp_stream._kafka.outbox import Outbox, Published
 from ocp_stream._kafka.publisher import Publisher
 from ocp_stream._kafka.sample import look_at
 from ocp_stream._kafka.takeover import Takeover
+from ocp_stream._migrations.columns import migrated_positions
 from ocp_stream._reading.cluster_reader import (
     CLUSTER_WAIT_SECONDS,
     ClusterReader,
@@ -84,6 +85,8 @@ class Start:
         before = stored.routing or Routing(self.settings.shards)
         routing = routing_for(self.inputs, cluster.size, before, self.settings.shards)
         keys = self._stored_keys()
+        if self.stored.positions:
+            self.stored.positions.update(migrated_positions(self.stored.positions, keys or ()))
         self._positions = self._first_positions(keys)
         reading = routing or before, bool(routing), copy.deepcopy(self._positions), keys
         self._plan = plan = Plan(self._flags(bool(routing)), self.settings.identity, *reading)
@@ -147,7 +150,7 @@ class Start:
         positions = copy.deepcopy(stored) or no_positions()
         if inputs.kafka.start and all(a.topic in positions["topics"] for a in inputs.addresses):
             _log.info("the state has offsets, which come before --start")
-        Memory(positions, keys)  # Later, it would take the offsets for those of an old release.
+        Memory(positions)  # Later, it would take the offsets for those of an old release.
         if outputs:
             path = folder.path if folder else None
             self._claim = Claim(inputs.addresses, outputs, inputs.kafka, path)
@@ -253,7 +256,7 @@ class Start:
             wait_seconds=CLUSTER_WAIT_SECONDS if self.cluster.size > 1 else 0.25,
             outlives_dataflow=True,
             spec=self.settings.given,
-            memory=lambda positions: Memory(positions, plan.stored_keys),
+            memory=lambda positions: Memory(positions, is_kept=plan.stored_keys is not None),
         )
         self.stack.callback(reader.finish)
         return reader

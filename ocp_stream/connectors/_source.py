@@ -6,6 +6,7 @@ from typing import Any
 from bytewax.inputs import FixedPartitionedSource
 
 from ocp_stream._kafka.options import KafkaOptions
+from ocp_stream._migrations.columns import migrated_positions
 from ocp_stream._reading.reader import PART, Inputs, Reader
 from ocp_stream.engine._encoding import decode_snapshot
 from ocp_stream.records._fields import Layout
@@ -49,4 +50,5 @@ class RecordSource(FixedPartitionedSource[Any, Any]):
         return [PART]
 
     def build_part(self, step_id: str, for_part: str, resume_state: Any) -> Reader:
-        return Reader(self._inputs, decode_snapshot(resume_state) if resume_state else None)
+        stored = migrated_positions(decode_snapshot(resume_state), ()) if resume_state else None
+        return Reader(self._inputs, stored)

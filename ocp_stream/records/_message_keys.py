@@ -54,10 +54,10 @@ def without_id(key: str, name: str) -> str | None:
 
 
 class KeyNames:
-    """`as_bytes` keeps the names that state from format 1 has for keys that are not plain text."""
+    """Names the series of message keys. `framed` decodes those that begin with a schema's id."""
 
-    def __init__(self, framed: Format | None = None, as_bytes: bool = False) -> None:
-        self._framed, self._as_bytes, self._json = framed, as_bytes, Json()
+    def __init__(self, framed: Format | None = None) -> None:
+        self._framed, self._json = framed, Json()
         self._subject = getattr(framed, "subject", "")
         self._remembered = functools.lru_cache(_REMEMBERED)(self._name)
 
@@ -87,8 +87,6 @@ class KeyNames:
                 if len(raw) not in _NUMBER_BYTES and not _without_window(raw):
                     raise
         text = raw.decode(errors="backslashreplace")
-        if self._as_bytes:
-            return text if text.encode() == raw else message_key(text, raw)
         if _is_text(raw):
             name = self._unwrapped(raw) if text[0] in '"{' else None
             return text if name is None else message_key(name, raw)

@@ -1,0 +1,1 @@
+"""What earlier releases stored, brought to the shape that this one reads."""

@@ -1,0 +1,71 @@
+"""Positions and series' names from earlier formats go on as they did."""
+
+import pytest
+
+from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.memory import COLUMNS, Memory
+from ocp_stream._files.input import Files
+from ocp_stream._migrations.columns import migrated_positions, renamer
+from ocp_stream.records._fields import Layout
+from tests.helpers import jsonl
+from tests.test_topic_fields import Topic
+
+OF_FILES = {"files": {"old.csv": {"line": 9, "bytes": 10**9, "crc32c": 0}}, "sorting": None}
+OF_A_TOPIC = {"files": {}, "sorting": None, "topics": {"topic": {0: 9}}}
+
+
+def keys_read(positions, row, **columns):
+    chooser = Chooser(Layout(columns), memory=Memory(positions))
+    files = Files([jsonl("in", [row])], chooser, "never", positions, alone=True)
+    batch = files.poll(0)
+    files.snapshot(positions, {})
+    files.close()
+    return batch.keys
+
+
+def test_todays_positions_stay_as_they_are():
+    positions = {"files": {}, "sorting": None}
+    keys_read(positions, {"key": "a", "ts": 1, "A": 1, "B": 2}, y_pred=["A", "B"])
+    assert migrated_positions(positions, ["a/A", "a/B"]) == positions and not renamer(positions)
+
+
+@pytest.mark.parametrize("old", [OF_FILES, OF_A_TOPIC])
+def test_a_second_migration_changes_nothing(old):
+    once = migrated_positions(old, ["a/A", "a/B"])
+    assert COLUMNS not in old and migrated_positions(once, []) == once and not renamer(once)
+
+
+def test_old_state_has_read_its_times_without_a_format():
+    assert list(Memory(migrated_positions(OF_FILES, [])).time_readings) == [""]
+
+
+def test_one_of_several_models_keeps_its_series():
+    positions = migrated_positions(OF_FILES, ["mill/Drift", "mill/Theta"])
+    row = {"key": "mill", "ts": 1, "Theta": 0.1, "Drift": 0.3}
+    assert keys_read(positions, row, y_pred="Theta") == ["mill/Theta"]
+
+
+@pytest.mark.parametrize(("name", "columns"), [("y", {}), ("Mine", {"y_pred": "Mine"})])
+def test_keys_of_two_parts_gain_no_third(name, columns):
+    positions = migrated_positions(OF_FILES, ["mill/rye", "mill/oats"])
+    assert keys_read(positions, {"key": "mill/rye", "ts": 1, name: 2}, **columns) == ["mill/rye"]
+
+
+def test_an_old_topic_goes_on_with_our_own_names_alone():
+    topic = Topic(migrated_positions(OF_A_TOPIC, []))
+    paired = {"unique_id": "kiln", "y": 2.0, "y_pred": 3.0, "residual": -1.0}
+    outcome = {"ts": 1, "y": 2.0, "residual": -1.0}
+    assert topic.read(paired, outcome) == [("", None, 2, 3), ("", 1, -1, 0)]
+
+
+def test_a_files_series_gets_the_name_that_its_rows_have_today():
+    row = {"key": "mill\u00a0 2", "ts": 1, "y": 2}
+    assert [renamer(OF_FILES)(row["key"])] == keys_read(migrated_positions(OF_FILES, []), row)
+
+
+@pytest.mark.parametrize(
+    "raw", [b"a  b", b'"oven"', (200).to_bytes(8), b"\xff\xfe", b"caf\xc3\xa9"]
+)
+def test_a_topics_series_gets_the_name_that_its_messages_have_today(raw):
+    ((today, *_),) = Topic().read({"y": 2.0, "y_pred": 3.0}, key=raw)
+    assert renamer(OF_A_TOPIC)(raw.decode(errors="backslashreplace")) == today
