@@ -30,6 +30,7 @@ def records():
         (f"run in.jsonl --format csv --intervals {TOPIC}", "--format has no effect"),
         ("run in.jsonl --season 7 --param season=24", "both '24' and '7'"),
         ("run in.jsonl --method pi --param k-i=1 --param k_i=2", "both '1' and '2'"),
+        (f"run {TOPIC} --kafka-client confluent-kafka", "kafka-python or confluent"),
         ("run in.jsonl --state -", "takes a path"),
         ("run in.jsonl --addresses 127.0.0.1:1,127.0.0.1:1 --process-id 0", "a different"),
         ("evaluate in.jsonl --method p:lr=1,lr=2", "both '1' and '2'"),
@@ -45,8 +46,8 @@ def test_a_flag_that_would_be_ignored_is_refused(cli, arguments, cause):
 
 def test_no_flag_takes_an_empty_value_for_none(cli):
     for name, command in build_parser()[1].items():
-        inputs = ["in.jsonl"] * any(not action.option_strings for action in command._actions)
-        for action in command._actions:
+        inputs = ["in.jsonl"] * any(not action.option_strings for action in command.arguments)
+        for action in command.arguments:
             names_data = action.dest.endswith(("key", "forget", "_col"))
             if action.option_strings and action.nargs != 0 and not names_data:
                 flag = action.option_strings[-1]
@@ -88,13 +89,25 @@ def test_a_harmless_flag_gets_a_warning(cli, flags, warning):
     assert len(outcome.records) == 5 and warning in outcome.err
 
 
-def test_state_made_with_idle_correction_steps_still_resumes(cli, monkeypatch):
+def test_state_made_with_idle_correction_steps_resumes_without_them(cli, monkeypatch):
     monkeypatch.setenv("OCP_STREAM_CORRECTION_STEPS", "900")
     assert "STEPS has no effect" in cli("run", "in.jsonl", "--state", "state").err
     monkeypatch.delenv("OCP_STREAM_CORRECTION_STEPS")
     jsonl("in.jsonl", noisy(203))
-    outcome = cli("run", "in.jsonl", "--state", "state", "--correction-steps", 900)
-    assert len(outcome.records) == 3 and "has no effect" in outcome.err
+    arguments = ["run", "in.jsonl", "--state", "state"]
+    assert "has no effect" in cli(*arguments, "--correction-steps", 900).refusal(2)
+    assert len(cli(*arguments).records) == 3
+
+
+@pytest.mark.parametrize("number", ["-1e30", "-.5", "-7"])
+def test_a_negative_number_is_a_value_and_no_flag(cli, number):
+    jsonl("in.jsonl", [{"y": -1e-9, "y_pred": 0}])
+    (record,) = cli("run", "in.jsonl", "--floor", number, "--missing", "-inf").records
+    assert record["lower"] >= float(number)
+
+
+def test_a_flag_whose_value_was_left_out_does_not_take_the_next_flag(cli):
+    assert "--state" in cli("run", "in.jsonl", "--state", "--overwrite").refusal(2)
 
 
 @pytest.mark.parametrize(

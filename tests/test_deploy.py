@@ -18,7 +18,6 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from deploy.local_kafka import free_port
 from ocp_stream.cli import _run
-from ocp_stream.cli._environment import apply_environment, variable_of
 from ocp_stream.cli._main import build_parser
 from tests.helpers import ROOT, eventually, finished, started, unavailable
 from tests.test_pages import spiky
@@ -186,11 +185,11 @@ def variables_of(stateful_set):
 )
 def test_every_variable_is_a_flag_and_together_they_make_a_run(variables, processes, monkeypatch):
     parser, commands = build_parser()
-    assert set(variables) <= set(map(variable_of, commands["run"]._actions))
+    assert set(variables) <= {argument.variable for argument in commands["run"].arguments}
     for name, value in variables.items():
         monkeypatch.setenv(name, str(value))
     args = parser.parse_args(["run"])
-    apply_environment(commands["run"], args, ["run"])
+    assert not commands["run"].settle(args)
     run = _run._run_from(args, _run._cluster_from(args))
     assert run.cluster.size == processes
     assert run.state and run.metrics == ("0.0.0.0", 9464)

@@ -15,7 +15,7 @@ from ocp_stream._kafka.registry import settings as registry
 from ocp_stream._time import is_moment, parse_time
 
 SCHEME = "kafka://"
-CLIENTS = {"kafka-python": "kafka_python", "confluent": "confluent", "confluent-kafka": "confluent"}
+CLIENTS = {"kafka-python": "kafka_python", "confluent": "confluent"}
 CONNECT_SECONDS = 8.0
 _PLACES = ("earliest", "latest", "committed")
 _ADDRESS = re.compile(

@@ -51,8 +51,6 @@ def add_layout_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--time-format", metavar="F", help=_TIME_FORMAT)
     group.add_argument("--missing", action="append", metavar="VALUE", help=_MISSING)
-    # Before Python 3.14, argparse takes -1e30 for a flag.
-    vars(parser)["_negative_number_matcher"] = re.compile(r"-([.,]?\d|inf|nan)", re.IGNORECASE)
     group.add_argument("--decimal", choices=[".", ","], metavar=". | ,", help="for 1,234")
     group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1251")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")

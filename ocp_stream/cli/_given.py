@@ -1,58 +1,52 @@
-"""Which flags were given, and the checks of their values that every command shares."""
+"""Flags and variables that were given in vain, or that contradict each other."""
 
 import argparse
+import difflib
+import functools
 import logging
-from typing import Any
+import os
+import re
+from collections.abc import Iterable
 
 from ocp_stream.cli._flags import UsageError
+from ocp_stream.cli._parser import PREFIX, Parser
 
 _log = logging.getLogger("ocp_stream")
-# These name a series, and the unnamed one is "". So can a column be.
-_MAY_BE_EMPTY = ("key", "forget", "_col")
+_SIMILAR, _MISSPELT = 0.6, 0.8
+# What every pod gets for a Service whose name begins with ocp-stream.
+_OF_KUBERNETES = re.compile(r"_SERVICE_(HOST|PORT)|_PORT(=[a-z]+://|_\d+_)")
 
 
-class Store(argparse.Action):
-    """As argparse's own action, but it remembers the values that a later one replaces."""
-
-    def __call__(
-        self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None
-    ) -> None:
-        vars(namespace).setdefault("all_values", {}).setdefault(self.dest, []).append(values)
-        setattr(namespace, self.dest, values)
-
-
-def typed_flags(
-    parser: argparse.ArgumentParser, args: argparse.Namespace, argv: list[str]
-) -> dict[str, str]:
-    """The name of each argument on the command line, by its `dest`."""
-    words = argv[: argv.index("--")] if "--" in argv else argv
-    flags = {word.partition("=")[0] for word in words}
-    return {
-        action.dest: action.option_strings[-1] if action.option_strings else str(action.metavar)
-        for action in parser._actions
-        if flags & set(action.option_strings)
-        or (not action.option_strings and getattr(args, action.dest) != [])
-    }
+def question_variables(
+    command: Parser, args: argparse.Namespace, commands: Iterable[Parser]
+) -> None:
+    """Refuse a misspelt variable, and warn of the others that no command reads."""
+    known = {argument.variable for each in commands for argument in each.arguments}
+    dests = {each.variable: each.dest for each in command.arguments if each.variable}
+    for variable, text in sorted(os.environ.items()):
+        is_ours = variable.upper().startswith(PREFIX)
+        if not is_ours or variable in known or _OF_KUBERNETES.search(f"{variable}={text}"):
+            continue
+        meant = max(dests, key=functools.partial(_likeness, variable))
+        likeness = _likeness(variable, meant)
+        if likeness > _MISSPELT and dests[meant] not in args.given:
+            raise UsageError(f"there is no variable {variable}; did you mean {meant}?")
+        hint = f"; did you mean {meant}?" if likeness > _SIMILAR else ""
+        _log.warning("the variable %s is not read%s", variable, hint)
 
 
-def check_values(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
-    for action in parser._actions:
-        if name := args.given.get(action.dest):
-            value = getattr(args, action.dest)
-            values = value if isinstance(value, list) else [value]
-            # An unset shell variable leaves this, and it would pass for no flag at all.
-            if "" in values and not action.dest.endswith(_MAY_BE_EMPTY):
-                raise UsageError(f"{name} cannot be empty")
-            if value == "-" and action.option_strings and action.metavar in ("DIR", "FILE"):
-                raise UsageError(f"{name} takes a path, not -")
-            # Scripts override their defaults in this way, so it is no error.
-            earlier = vars(args).get("all_values", {}).get(action.dest, [])[:-1]
-            for other in (other for other in earlier if other != value):
-                _log.warning("%s takes one value, so %r replaces %r", name, value, other)
-    for group in parser._mutually_exclusive_groups:
-        names = [args.given[a.dest] for a in group._group_actions if a.dest in args.given]
-        if len(names) > 1:
-            raise UsageError(f"{' and '.join(names)} cannot be combined")
+def _likeness(variable: str, other: str) -> float:
+    one, other = variable[len(PREFIX) :].upper(), other[len(PREFIX) :]
+    return 1 if sorted(one) == sorted(other) else difflib.SequenceMatcher(None, one, other).ratio()
+
+
+def one_of(args: argparse.Namespace, *dests: str) -> str | None:
+    """The one that was given, of flags that exclude each other. A typed one outranks a variable."""
+    given = [dest for dest in dests if dest in args.given]
+    given = [dest for dest in given if is_typed(args, dest)] or given
+    if len(given) > 1:
+        raise UsageError(f"{' and '.join(args.given[dest] for dest in given)} cannot be combined")
+    return given[0] if given else None
 
 
 def is_typed(args: argparse.Namespace, dest: str) -> bool:

@@ -1,21 +1,20 @@
 """Parsing, logging and exit statuses."""
 
-import argparse
 import io
 import logging
 import os
 import sys
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 from ocp_stream import __version__
 from ocp_stream._errors import StreamError
 from ocp_stream._optional import FOR_THE_COMMAND, require_bytewax
 from ocp_stream.cli import _demo, _evaluate, _paper, _peek, _report, _run, _state
-from ocp_stream.cli._environment import apply_environment, question_variables
 from ocp_stream.cli._flags import UsageError
-from ocp_stream.cli._given import Store, check_values
+from ocp_stream.cli._given import question_variables
 from ocp_stream.cli._logging import set_up_logging
+from ocp_stream.cli._parser import Parser, with_negative_values_attached
 
 _log = logging.getLogger("ocp_stream")
 _COMMANDS: dict[str, Any] = {
@@ -30,28 +29,18 @@ _COMMANDS: dict[str, Any] = {
 _NEED_BYTEWAX = ("run", "peek", "demo", "state")
 
 
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.register("action", None, Store)
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
-
-
-def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
-    parser = _Parser(
+def build_parser() -> tuple[Parser, dict[str, Parser]]:
+    parser = Parser(
         prog="ocp-stream",
         description="Error bars for any stream of forecasts, and alarms when a series goes wrong.",
-        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"ocp-stream {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    commands: dict[str, argparse.ArgumentParser] = {}
+    commands: dict[str, Parser] = {}
     for name, module in _COMMANDS.items():
         summary = module.__doc__.splitlines()[0]
         commands[name] = command = subparsers.add_parser(
-            name, help=summary, description=module.__doc__, allow_abbrev=False
+            name, help=summary, description=module.__doc__
         )
         module.add_arguments(command)
         command.add_argument(
@@ -68,15 +57,16 @@ def run_command(argv: Sequence[str] | None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For a terminal that has only ASCII.
-    argv = list(sys.argv[1:] if argv is None else argv)
+    words = list(sys.argv[1:] if argv is None else argv)
     parser, commands = build_parser()
-    args = parser.parse_args(argv)
+    args = parser.parse_args(with_negative_values_attached(words))
     command = commands[args.command]
     try:
-        apply_environment(command, args, argv)
+        warnings = command.settle(args)
         set_up_logging(args.log_level)
+        for warning in warnings:
+            _log.warning(warning)
         question_variables(command, args, commands.values())
-        check_values(command, args)
         if args.command in _NEED_BYTEWAX:
             require_bytewax(command.prog, FOR_THE_COMMAND)
         return _COMMANDS[args.command].execute(args)

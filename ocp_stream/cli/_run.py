@@ -21,6 +21,7 @@ from ocp_stream.cli import _flags, _given, _unused
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s INPUT ... [FLAG ...]"
     parser.add_argument("inputs", nargs="*", metavar="INPUT", help="forecasts, outcomes, or both")
     add = parser.add_argument_group("outputs").add_argument
     add("--intervals", default="-", metavar="OUT", help="default: standard output")
@@ -191,11 +192,10 @@ def _settings_from(args: argparse.Namespace) -> Any:
     options["processes"] = args.processes or 1
     settings = Settings.of(bands, method_params={} if args.method else params, **options)
     _flags.question_alphas(settings.alphas)
-    has_state = args.state and not args.process_id
-    stored = StateFolder(args.state).stored_identity() if has_state else None
-    _unused.check_shape(args, settings.alphas, stored)
+    _unused.check_shape(args, settings.alphas)
     if args.method or args.process_id:
         return settings  # Process 0, which has the state, tells the others of its method.
+    stored = StateFolder(args.state).stored_identity() if args.state else None
     return settings.continuing(stored or settings.identity)
 
 

@@ -3,28 +3,29 @@
 import argparse
 import json
 
-from ocp_stream.cli import _flags
+from ocp_stream.cli import _flags, _given
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR")
-    add = parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument_group("one of").add_argument
     add("--key", help="show this series' radius, coverage and open alarms")
     add("--forget", metavar="KEY", help="start this series afresh; stop the service first")
     add("--list", type=int, default=20, metavar="N", help="how many keys to show (default: 20)")
 
 
 def execute(args: argparse.Namespace) -> int:
+    asked = _given.one_of(args, "key", "forget", "list")
     if args.list < 0:
         raise _flags.UsageError("--list must be 0 or more")
     _flags.announce_compiling()
     from ocp_stream._state.inspection import Inspection
 
     state = Inspection(args.folder)
-    if args.forget is not None:
+    if asked == "forget":
         state.forget(args.forget)
         print(f"Forgot {args.forget!r}. It starts afresh with its next record.")
     else:
-        shown = state.overview(args.list) if args.key is None else state.series(args.key)
+        shown = state.series(args.key) if asked == "key" else state.overview(args.list)
         print(json.dumps(shown, indent=2))
     return 0

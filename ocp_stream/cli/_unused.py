@@ -51,15 +51,11 @@ def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) 
             warn_of_unused(args, dest, "without a kafka:// input")
 
 
-def check_shape(args: argparse.Namespace, alphas: Any, stored: dict[str, Any] | None) -> None:
+def check_shape(args: argparse.Namespace, alphas: Any) -> None:
     from ocp_stream.methods._spec import corrected_alpha
 
     if not args.correction:
-        # State that was made with it cannot be resumed without it, and only process 0 can tell.
-        is_needed = args.process_id or (stored or {}).get("correction_steps") is not None
-        (warn_of_unused if is_needed else refuse_unused)(
-            args, "correction_steps", "without --correction"
-        )
+        refuse_unused(args, "correction_steps", "without --correction")
     else:
         alpha = min(alphas)
         used = corrected_alpha(alpha, args.correction, args.correction_steps)

@@ -201,6 +201,8 @@ class Settings:
         was, now = (
             {"quantiles": None, **made.get("params", {}), **made} for made in (other, self.identity)
         )
+        if not was.get("correction"):
+            was.pop("correction_steps", None)  # Alone, it shapes nothing.
         if "sides" in was:
             was["sides"] = self.spec.resolve_sides(was["sides"])
         return [
