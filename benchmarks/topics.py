@@ -13,6 +13,25 @@ from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
 from benchmarks.common import Context
 from deploy.local_kafka import Broker
 
+_PASSING = (
+    ck.KafkaError._DESTROY_BROKER,
+    ck.KafkaError._TRANSPORT,
+    ck.KafkaError._TIMED_OUT,
+    ck.KafkaError.REQUEST_TIMED_OUT,
+    ck.KafkaError.NOT_CONTROLLER,
+    ck.KafkaError.NOT_COORDINATOR,
+    ck.KafkaError.COORDINATOR_NOT_AVAILABLE,
+    ck.KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+    ck.KafkaError.NOT_LEADER_FOR_PARTITION,
+    ck.KafkaError.INVALID_REPLICATION_FACTOR,  # A broker that has just joined is still fenced.
+)
+# What a request is told if it took effect the first time, and only the answer was lost.
+_ALREADY_DONE = {
+    "create_topics": ck.KafkaError.TOPIC_ALREADY_EXISTS,
+    "create_partitions": ck.KafkaError.INVALID_PARTITIONS,
+    "delete_topics": ck.KafkaError.UNKNOWN_TOPIC_OR_PART,
+}
+
 
 @contextlib.contextmanager
 def broker_for(context: Context) -> Iterator[Broker]:
@@ -20,9 +39,31 @@ def broker_for(context: Context) -> Iterator[Broker]:
         yield broker
 
 
+def ask(request: Callable[..., Any], *arguments: Any) -> Any:
+    """Make an admin client's request about one thing, and return the answer.
+
+    It is sent again while it fails in passing: librdkafka drops its connections to the brokers
+    that it has just found or lost, and a broker hears of a new topic or leader a moment late.
+    """
+    deadline, was_sent = time.monotonic() + 120, False
+    while True:
+        answer = request(*arguments)
+        (future,) = answer.values() if isinstance(answer, dict) else [answer]
+        try:
+            return future.result(120)
+        except ck.KafkaException as error:
+            code = error.args[0].code()
+            if was_sent and code == _ALREADY_DONE.get(request.__name__):
+                return None
+            if code not in _PASSING or time.monotonic() > deadline:
+                raise
+        was_sent = True
+        time.sleep(0.05)
+
+
 def new_topic(broker: Broker, partitions: int = 3) -> str:
     name, admin = uuid.uuid4().hex, _admin_of(broker)
-    admin.create_topics([NewTopic(name, partitions)])[name].result(30)
+    ask(admin.create_topics, [NewTopic(name, partitions)])
     wait_for_leaders(broker, name, partitions)
     return name
 

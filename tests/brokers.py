@@ -12,7 +12,7 @@ import confluent_kafka as ck
 import pytest
 from confluent_kafka import admin
 
-from benchmarks.topics import wait_for_leaders
+from benchmarks.topics import ask, wait_for_leaders
 from deploy.local_kafka import Broker, free_port, missing_tools
 from tests.helpers import eventually
 
@@ -36,14 +36,14 @@ class Kafka:
         if self.broker:
             config = {key.replace("_", "."): str(value) for key, value in config.items()}
             wanted = admin.NewTopic(name, partitions, replicas, config=config)
-            self.admin.create_topics([wanted])[name].result(30)
+            ask(self.admin.create_topics, [wanted])
             wait_for_leaders(self.broker, name, partitions)
         else:
             ck.Producer(self.config).list_topics(name, 10)
         return name
 
     def delete(self, topic):
-        self.admin.delete_topics([topic])[topic].result(30)
+        ask(self.admin.delete_topics, [topic])
         eventually(lambda: topic not in self.admin.list_topics(timeout=10).topics)
 
     def recreate(self, topic, partitions=1):
@@ -51,17 +51,24 @@ class Kafka:
         return self.topic(partitions, topic)
 
     def grow(self, topic, partitions):
-        self.admin.create_partitions([admin.NewPartitions(topic, partitions)])[topic].result(30)
+        ask(self.admin.create_partitions, [admin.NewPartitions(topic, partitions)])
         eventually(
             lambda: len(self.admin.list_topics(topic, 10).topics[topic].partitions) == partitions
         )
+
+    def expire(self, topic, offset):
+        """Delete what partition 0 has before this offset."""
+        ask(self.admin.delete_records, [ck.TopicPartition(topic, 0, offset)])
 
     def allow_only(self, kind, name, operation):
         """Once a resource has a rule, whatever no rule allows is denied."""
         resource = admin.ResourceType[kind], name, admin.ResourcePatternType.LITERAL
         allowed = admin.AclOperation[operation], admin.AclPermissionType.ALLOW
         rule = admin.AclBinding(*resource, "User:*", "*", *allowed)
-        self.admin.create_acls([rule])[rule].result(30)
+        ask(self.admin.create_acls, [rule])
+        # The controller has it by now, but the broker may not.
+        same = admin.AclBindingFilter(*resource, "User:*", "*", *allowed)
+        eventually(lambda: ask(self.admin.describe_acls, same))
         return name
 
     def produce(self, topic, records, partition=-1, **config):
@@ -98,7 +105,7 @@ class Kafka:
 
     def committed(self, topic, group):
         request = ck.ConsumerGroupTopicPartitions(group)
-        found = self.admin.list_consumer_group_offsets([request])[group].result(30)
+        found = ask(self.admin.list_consumer_group_offsets, [request])
         return sum(p.offset for p in found.topic_partitions if p.topic == topic)
 
 

@@ -10,6 +10,7 @@ import pytest
 from confluent_kafka import admin
 
 from benchmarks.soak import faults_of, soak
+from benchmarks.topics import ask
 from ocp_stream._kafka import markers, outbox
 from ocp_stream._kafka.client import ClientError, Refused, UnknownTopic
 from ocp_stream._kafka.markers import markers_address
@@ -144,7 +145,7 @@ def test_a_folder_that_is_older_than_the_marker_is_refused(service):
     assert fingerprint("old") == before and not os.path.exists("new")
     assert service.run(300).status == 0 and service.has_published(300)
     settings = admin.ConfigResource("topic", service.markers)
-    found = service.kafka.admin.describe_configs([settings])[settings].result(30)
+    found = ask(service.kafka.admin.describe_configs, [settings])
     assert found["cleanup.policy"].value == "compact"
 
 
@@ -168,7 +169,7 @@ def test_a_record_that_is_too_large_is_named_and_waits(real_kafka, cli, client):
         "max.message.bytes", "9000", incremental_operation=admin.AlterConfigOpType.SET
     )
     settings = admin.ConfigResource("topic", target, incremental_configs=[larger])
-    kafka.admin.incremental_alter_configs([settings])[settings].result(30)
+    ask(kafka.admin.incremental_alter_configs, [settings])
     eventually(lambda: cli(*arguments).status == 0)
     assert len(kafka.records(target)) == 1
 

@@ -7,13 +7,17 @@ import select
 import signal
 import subprocess
 import time
+from concurrent.futures import Future
 from pathlib import Path
 
 import confluent_kafka as ck
 import pytest
+from confluent_kafka.admin import AdminClient
 from kafka.partitioner import murmur2
 
 from deploy.local_kafka import free_port
+from ocp_stream._kafka.confluent import topic_setting
+from ocp_stream._kafka.options import Address, KafkaOptions
 from tests.brokers import PASSWORD
 from tests.helpers import (
     Fleet,
@@ -86,6 +90,18 @@ def test_an_unknown_topic_is_one_line(cli, real_kafka, client):
         "no such topic"
         in cli("run", jsonl("in.jsonl", RECORDS), "--intervals", url, *client).refusal()
     )
+
+
+def test_a_question_whose_connection_the_client_drops_is_asked_again(real_kafka, monkeypatch):
+    dropped = Future()
+    dropped.set_exception(ck.KafkaException(ck.KafkaError(ck.KafkaError._DESTROY_BROKER)))
+    address, answers = Address(real_kafka.address, real_kafka.topic(1)), [dropped]
+
+    def describe(*arguments, original=AdminClient.describe_configs, **options):
+        return answers.pop() if answers else original(*arguments, **options)
+
+    monkeypatch.setattr(AdminClient, "describe_configs", describe)
+    assert topic_setting(address, KafkaOptions(), "cleanup.policy") == "delete" and not answers
 
 
 def test_codecs_and_transactions(cli, real_kafka, client):
@@ -216,8 +232,7 @@ def test_an_expired_offset_needs_a_flag(cli, real_kafka, client):
     arguments = ["run", kafka.url(source), "--state", "state", "--until-end", *client]
     assert len(cli(*arguments).records) == 100
     kafka.produce(source, RECORDS[100:])
-    for future in kafka.admin.delete_records([ck.TopicPartition(source, 0, 250)]).values():
-        future.result(30)
+    kafka.expire(source, 250)
     line = cli(*arguments).refusal()
     assert "partition 0: offsets 100 to 249 (150 records)" in line and "--accept-gaps" in line
     assert len(cli(*arguments, "--accept-gaps").records) == 650

@@ -59,7 +59,6 @@ def test_too_few_brokers_for_transactions_are_named(first, cli, name, monkeypatc
 def test_the_death_of_a_leader_loses_and_repeats_nothing(first, others, cli):
     """A service with each client is running then, and a third starts just after it."""
     kafka = Kafka(",".join(broker.address for broker in (*others, first)), first)
-    kafka.admin.list_topics(timeout=30)  # A request fails if it is sent while brokers are found.
     source, *targets = (kafka.topic(replicas=3, min_insync_replicas=2) for _ in range(4))
 
     def service(target, client):

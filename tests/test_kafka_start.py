@@ -147,9 +147,7 @@ def test_a_source_replays_from_a_time(real_kafka, client):
 
 def test_a_time_that_a_topic_no_longer_reaches_needs_a_flag(real_kafka, cli):
     url = timed(real_kafka)
-    place = ck.TopicPartition(Address.parse(url).topic, 0, 40)
-    (deleted,) = real_kafka.admin.delete_records([place]).values()
-    deleted.result(30)
+    real_kafka.expire(Address.parse(url).topic, 40)
     arguments = ["run", url, "--until-end", "--start", NOON]
     assert "partition 0, no longer reaches back" in cli(*arguments).refusal()
     assert len(cli(*arguments, "--accept-gaps").records) == 35
@@ -175,8 +173,7 @@ def test_committed_offsets_that_are_missing_or_expired_need_a_flag(service, cli,
     assert "partition 1: group ocp-stream has no offset" in line and "--accept-gaps" in line
     assert outcomes(cli("run", url, *flags, "--accept-gaps").records) == outcomes(RECORDS[20:40])
     service.feed(40, 60)
-    for future in kafka.admin.delete_records([ck.TopicPartition(service.source, 0, 30)]).values():
-        future.result(30)
+    kafka.expire(service.source, 30)
     assert "offsets 20 to 29" in cli("run", url, *flags).refusal()
 
 

@@ -22,6 +22,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ocp_stream.operators as ocp
+from benchmarks.topics import ask
 from deploy.local_kafka import free_port
 from ocp_stream._kafka.registry import outputs
 from ocp_stream.connectors import KafkaOptions, KafkaSink, Layout, RecordSource
@@ -603,7 +604,7 @@ def test_peek_at_a_topic(cli, real_kafka, registry, client):
         r"y_pred +numbers", looked.out
     )
     assert set(Path().iterdir()) == before
-    if "ocp-stream" in [group.group_id for group in groups().result(30).valid]:
+    if "ocp-stream" in [group.group_id for group in ask(groups).valid]:
         assert kafka.committed(topic, "ocp-stream") == 0
     _, *words = shlex.split(looked.out.splitlines()[-1])
     assert len(cli(*words, "--until-end").records) == 800

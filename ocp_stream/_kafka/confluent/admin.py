@@ -2,6 +2,7 @@
 
 import contextlib
 import struct
+import time
 from typing import Any
 
 import confluent_kafka as ck
@@ -22,11 +23,18 @@ class Admin(Connection):
         super().__init__(address, options, admin.AdminClient, allow_auto_create_topics=False)
 
     def ask(self, question: str, *arguments: Any) -> Any:
+        """Send a request, and again if the client itself has dropped the connection meanwhile.
+
+        librdkafka does that to each broker that the newest metadata does not list.
+        """
+        send, deadline = getattr(self._client, question), time.monotonic() + CONNECT_SECONDS
         with self._reporting():
             self._client.poll(0)  # Or its log would pile up.
-            answer = getattr(self._client, question)(*arguments, request_timeout=CONNECT_SECONDS)
-            (future,) = answer.values() if isinstance(answer, dict) else [answer]
-            return future.result()
+            while True:
+                answer = send(*arguments, request_timeout=CONNECT_SECONDS)
+                (future,) = answer.values() if isinstance(answer, dict) else [answer]
+                if not _was_dropped(future.exception()) or time.monotonic() > deadline:
+                    return future.result()
 
     def identity(self) -> Identity:
         cluster = self.metadata()
@@ -59,6 +67,12 @@ class Admin(Connection):
     def close(self) -> None:
         """It can only be dropped."""
         self._client = None
+
+
+def _was_dropped(error: BaseException | None) -> bool:
+    """Whether a request failed only because librdkafka gave up the connection that it was on."""
+    dropped = ck.KafkaError._DESTROY_BROKER
+    return isinstance(error, ck.KafkaException) and error.args[0].code() == dropped
 
 
 def topic_setting(address: Address, options: KafkaOptions, name: str) -> str | None:
