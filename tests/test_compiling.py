@@ -1,6 +1,5 @@
 """A run compiles only what it uses, once, and never runs stale machine code."""
 
-import ast
 import os
 import shutil
 import subprocess
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from ocp_stream import _jit
+from ocp_stream._jit.fingerprint import UnknownSource, fingerprint
 from tests.helpers import ROOT, jsonl, noisy
 
 PROBE = """
@@ -24,7 +23,6 @@ print(*{passed.data["module"] for _, passed in recorder.buffer})
 
 
 def modules_compiled(*arguments):
-    """By a run of the copy of the package that is in this folder."""
     environment = os.environ | {"NUMBA_CACHE_DIR": "cache"}
     command = [sys.executable, "-c", PROBE, *arguments]
     done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
@@ -32,44 +30,41 @@ def modules_compiled(*arguments):
 
 
 def test_a_run_compiles_only_what_it_uses_and_only_once():
-    shutil.copytree(ROOT / "ocp_stream", "ocp_stream")
     first = modules_compiled(jsonl("in.jsonl", noisy(30)))
     assert {"engine._process", "methods._pretrained.rule", "alarms._incident"} <= first
     assert not first & {"engine._late", "engine._pending", "methods._score_rule", "methods._aci"}
     assert not modules_compiled("in.jsonl")
     assert "engine._process" not in modules_compiled("in.jsonl", "--method", "kt")
     assert modules_compiled("in.jsonl", "--method", "osd") == {"methods._osd"}
-    with open("ocp_stream/records/_batch.py", "a") as source:
-        source.write("# Kernels read the constants of this file.\n")
-    again = modules_compiled("in.jsonl")
-    assert "engine._process" in again and "methods._pretrained.rule" not in again
 
 
-@pytest.mark.parametrize("changed", ["records/_batch.py", "_time.py"])
-def test_a_changed_file_moves_the_engines_cache(changed, monkeypatch):
+FINGERPRINTS = """
+from ocp_stream._jit.fingerprint import fingerprint
+from ocp_stream.engine._process import process
+from ocp_stream.methods._pretrained.vectors import log2
+
+print(fingerprint(process), fingerprint(log2))
+"""
+
+
+def test_only_a_change_that_a_kernel_reads_compiles_it_again():
     package = Path(shutil.copytree(ROOT / "ocp_stream", "ocp_stream"))
-    monkeypatch.setattr(_jit, "_PACKAGE", package)
-    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
-    folder_of = _jit._cache_folder.__wrapped__
-    before = folder_of("engine")
-    assert folder_of("engine") == before
-    with open(package / changed, "a") as source:
-        source.write("# Changed.\n")
-    assert folder_of("engine") not in (before, None)
+
+    def fingerprints_after(*edits):
+        for name, added in edits:
+            with open(package / name, "a") as source:
+                source.write(f"\n{added}\n")
+        return subprocess.check_output([sys.executable, "-c", FINGERPRINTS], text=True).split()
+
+    engine, logarithm = fingerprints_after()
+    unread = [(name, "UNREAD = 1") for name in ("_time.py", "records/_batch.py", "engine/_late.py")]
+    assert fingerprints_after(*unread) == [engine, logarithm]
+    # One is imported by name, and the other is reached through its module.
+    for edit in ("records/_batch.py", "EMPTY = 99"), ("engine/_events.py", "FAR_AHEAD = 99"):
+        before, (engine, unchanged) = engine, fingerprints_after(edit)
+        assert engine != before and unchanged == logarithm
 
 
-def imported_by(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("ocp_stream"):
-            module = ROOT.joinpath(*node.module.split("."))
-            for place in (module, *(module / alias.name for alias in node.names)):
-                yield from filter(Path.is_file, (place.with_suffix(".py"), place / "__init__.py"))
-
-
-@pytest.mark.parametrize("layer", _jit._LAYERS)
-def test_the_cache_key_covers_all_that_a_layer_imports(layer):
-    hashed = set(_jit.sources_read_by(layer))
-    assert set((ROOT / "ocp_stream" / layer).rglob("*.py")) <= hashed
-    # The package's own __init__ and __main__ lead to the layers above, and no kernel is in them.
-    for path in hashed - set((ROOT / "ocp_stream").glob("__*.py")):
-        assert set(imported_by(path)) <= hashed, path
+def test_a_kernel_from_another_package_is_not_cached():
+    with pytest.raises(UnknownSource):
+        fingerprint(modules_compiled)

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 from deploy.local_kafka import free_port
-from ocp_stream import _jit
+from ocp_stream._jit import cache
 from ocp_stream._service.secret import read_secret
 from tests.helpers import Outcome, eventually, fingerprint, finished, jsonl, noisy, started
 from tests.test_cluster import children_of
@@ -240,8 +240,8 @@ def cache_folder(monkeypatch):
     os.mkdir("home", 0o755)
     os.mkdir("temporary", 0o1777)
     monkeypatch.setenv("NUMBA_CACHE_DIR", "home")
-    monkeypatch.setattr(_jit.tempfile, "gettempdir", lambda: "temporary")
-    return lambda: _jit._cache_folder.__wrapped__("methods")
+    monkeypatch.setattr(cache.tempfile, "gettempdir", lambda: "temporary")
+    return cache.folder.__wrapped__
 
 
 def test_a_cache_that_was_opened_to_its_group_is_closed_and_used(cache_folder):
@@ -254,7 +254,6 @@ def given_away(path):
 
 
 def plant_a_file(folder):
-    folder.mkdir()
     (folder / "kernel.nbi").touch()
     given_away(folder / "kernel.nbi")
 

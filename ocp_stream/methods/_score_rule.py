@@ -16,7 +16,7 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-from ocp_stream import _intrinsics
+from ocp_stream._intrinsics import array_at, struct_at
 from ocp_stream._jit import F, Floats, Struct, address_of, compiled, inlined
 from ocp_stream._structs import extended, float_count, float_struct
 
@@ -64,16 +64,14 @@ class ScoreRule:
             [float_count(dtype) for dtype in (params, issued, state)]
         ).tolist()
 
-        # Numba's cache key is a pickle of these closures. An intrinsic pickles differently in each
-        # process, so they reach theirs through the module, which pickles as its name.
         @inlined
         def issue(floats: Floats, step: float) -> float:
-            upcoming = _intrinsics.struct_at(floats, issued_at, issued)
-            memory = _intrinsics.array_at(floats, memory_at, len(floats) - memory_at, np.float64)
+            upcoming = struct_at(floats, issued_at, issued)
+            memory = array_at(floats, memory_at, len(floats) - memory_at, np.float64)
             upcoming.step = step
             upcoming.radius = radius(
-                _intrinsics.struct_at(floats, 0, params),
-                _intrinsics.struct_at(floats, state_at, state),
+                struct_at(floats, 0, params),
+                struct_at(floats, state_at, state),
                 memory,
                 upcoming,
             )
@@ -81,14 +79,14 @@ class ScoreRule:
 
         @inlined
         def learn(floats: Floats, judged: Struct, score: float, lag: float) -> None:
-            own = _intrinsics.struct_at(floats, state_at, state)
-            memory = _intrinsics.array_at(floats, memory_at, len(floats) - memory_at, np.float64)
+            own = struct_at(floats, state_at, state)
+            memory = array_at(floats, memory_at, len(floats) - memory_at, np.float64)
             own.learned += 1
-            update(_intrinsics.struct_at(floats, 0, params), own, memory, judged, score, lag)
+            update(struct_at(floats, 0, params), own, memory, judged, score, lag)
 
         @inlined
         def advance(floats: Floats, score: float) -> float:
-            upcoming = _intrinsics.struct_at(floats, issued_at, issued)
+            upcoming = struct_at(floats, issued_at, issued)
             learn(floats, upcoming, score, 0.0)
             return issue(floats, upcoming.step + 1)
 
@@ -96,13 +94,13 @@ class ScoreRule:
             return issue(floats, step)
 
         def learn_late(floats: Floats, pending: Floats, score: float, lag: float) -> None:
-            learn(floats, _intrinsics.struct_at(pending, 0, issued), score, lag)
+            learn(floats, struct_at(pending, 0, issued), score, lag)
 
         def update_one(floats: Floats, score: float) -> float:
             return advance(floats, score)
 
         def update_many(floats: Floats, scores: Floats, radii: Floats) -> float:
-            current = _intrinsics.struct_at(floats, issued_at, issued).radius
+            current = struct_at(floats, issued_at, issued).radius
             for i in range(len(scores)):
                 radii[i] = current
                 current = advance(floats, scores[i])
@@ -127,7 +125,7 @@ class ScoreRule:
         )
 
     def _compiled(self, function: F) -> F:
-        # Numba names cache files and symbols after the function; methods must not share them.
+        # Numba names symbols after the function; methods must not share them.
         module = self._radius.__module__
         function.__qualname__ = f"{module.rpartition('.')[2]}_{function.__name__}"
-        return compiled(function, made_for=module)
+        return compiled(function)
