@@ -53,5 +53,5 @@ nav:
   - Guides: [A day-ahead forecaster: day-ahead.md, quantiles.md, hierarchies.md]
   - Python: [library.md, prediction-sets.md, api.md]
   - Running a service: [operating.md, alarms.md, runbook.md, guarantees.md, performance.md]
-  - Methods: [methods.md, pretrained-up.md, adaptive-up.md, paper.md]
+  - Methods: [methods.md, proofs.md]
   - Contributing: [architecture.md, development.md]

@@ -215,7 +215,7 @@ def trivial(scores, alpha):
 
 
 def adaptive_up(scores, alpha):
-    """From docs/adaptive-up.md, for positive scores in which no season is found."""
+    """From docs/proofs.md, for positive scores in which no season is found."""
     rates, scales, shares = [1, 1 / 4, 1 / 32, 1 / 512], [0.0] * 4, [0.25] * 4
     level, typical, top = NormalDist().inv_cdf(1 - alpha / 2) * math.sqrt(math.pi / 2), 0.0, 0.0
     wealth, steps, misses = 1e-6, 0, 0

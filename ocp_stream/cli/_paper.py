@@ -8,7 +8,7 @@ from ocp_stream.cli import _flags
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--data", metavar="DIR", help="CSV files of the real series; see docs/paper.md")
+    add("--data", metavar="DIR", help="CSV files of the real series; see docs/methods.md")
     add("--seeds", type=int, default=10, metavar="N", help="for synthetic series (default: 10)")
     add("--plots", metavar="DIR", help="save each experiment's plots in a folder under this")
     add("--overwrite", action="store_true", help="replace plots that exist")

@@ -1,6 +1,6 @@
 """AdaptiveUP: a forecast of the score's quantile, with UP-OCP betting on top of it.
 
-docs/adaptive-up.md describes the rule and proves its guarantee.
+docs/proofs.md describes the rule and proves its guarantee.
 """
 
 import math

@@ -1,6 +1,6 @@
 """UP-OCP as a safeguard: it bets only while another rule's intervals miss too often.
 
-Its state is any struct with the fields of `BETTOR`. docs/adaptive-up.md proves what it guarantees.
+Its state is any struct with the fields of `BETTOR`. docs/proofs.md proves what it guarantees.
 """
 
 import numpy as np

@@ -74,6 +74,7 @@ class MVP(ScoreMethod, name="mvp", rule=_RULE):
     is the `1 - alpha` quantile of the window. The search starts at the threshold 1/2, which is
     that quantile, and the radius stays below `buckets` units. The choice between two neighbouring
     buckets is drawn from a hash of the forecast's number, so a stream always gets the same radii.
+    A threshold on an edge belongs to the lower bucket, so both choices cover a score of one unit.
 
     There is one group. The counts are not divided by how often a bucket was used: two of the
     authors' four notebooks with one group divide them, and two do not. Their learning rate is taken

@@ -135,7 +135,7 @@ class SAOCP(ScoreMethod, name="saocp", rule=_RULE):
         The share of outcomes that may be missed.
     max_scale
         A fixed bound on the scores. With it and `lifetime=8`, the radii are those that the
-        `online_conformal` package gives for that bound.
+        `online_conformal` package gives for that bound, for the first 40,000 scores.
     lifetime
         A copy lives for this many scores, times the largest power of two that divides its number.
         Shorter lives take less time and state, but cover too little, above all on a single side.

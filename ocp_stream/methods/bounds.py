@@ -85,7 +85,7 @@ def up_regret(steps: int, alpha: float, radius: float) -> float:
 def adaptive_up_undercoverage(
     steps: int, alpha: float, score_ratio: float, delay: int = 0
 ) -> float:
-    """How far above alpha the miss rate of `AdaptiveUP` can be; see docs/adaptive-up.md.
+    """How far above alpha the miss rate of `AdaptiveUP` can be; see docs/proofs.md.
 
     `score_ratio` is the largest score over the smallest one that is not 0. `delay` is the most
     outcomes that are learned between a forecast and its own outcome. Nothing bounds the other
@@ -104,7 +104,7 @@ def adaptive_up_undercoverage(
 def pretrained_up_undercoverage(
     steps: int, alpha: float, score_ratio: float, delay: int = 0
 ) -> float:
-    """The same for `PretrainedUP`, whatever its weights are; see docs/pretrained-up.md.
+    """The same for `PretrainedUP`, whatever its weights are; see docs/proofs.md.
 
     With asymmetric sides, it is twice the bound at half of alpha.
 

@@ -1,1 +1,1 @@
-"""PretrainedUP, in parts. docs/pretrained-up.md describes the rule and proves its guarantee."""
+"""PretrainedUP, in parts. docs/proofs.md describes the rule and proves its guarantee."""
