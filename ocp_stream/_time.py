@@ -24,11 +24,13 @@ _LONGEST_TS = 80
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _DURATION = re.compile(r"(\d+(?:\.\d+)?(?:e\d+)?)\s*(s|m|min|h|d|w|[SHDW]|)")  # M could be months.
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
-_HAS_YEAR = re.compile(r"\d{4}|^\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2}\b|^[A-Za-z]{3}-\d{2}$")
+_HAS_YEAR = re.compile(r"\d{4}|^\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2}\b")
+_MONTH_AND_YEAR = re.compile(r"[A-Za-z]{3}-\d\d")
 _RANGE = re.compile(r"(.{8,}?) - \d.{7,}")
 _COMPACT = re.compile(r"((?:19|20)\d{6})(\d{4}|\d{6})?(?:\.0)?")
 _YEAR_FIRST = re.compile(
-    r"(\d{4})(?: |[年년] ?)(\d{1,2})(?:[月월]|(?:[月월] ?| )(\d{1,2})[日일]?( ?\d+:.*)?)?"
+    r"(\d{4})[-/. 年년] ?(\d\d?)(?:[月월]|[-/. 月월] ?(\d\d?)[日일]?)?"
+    r"(?=$|[ T]\d+:|(?<=[日일])\d+:)"
 )
 _PERIODS = [
     re.compile(pattern.format(r"(?P<unit>q|m|w|wk|week|kw|cw)[ .]?(?P<count>\d\d?)"), re.IGNORECASE)
@@ -220,55 +222,58 @@ def compact_date(raw_ts: Any) -> datetime | None:
 
 
 def _parse_text(text: str, date_order: str | None) -> tuple[float, int]:
+    """A number, or ISO 8601, or else what dateutil makes of it. A range is its start."""
     if len(text) > _LONGEST_TS:
         return UNKNOWN
     with contextlib.suppress(ValueError):
         return parse_time(datetime.fromisoformat(text) if text[4:5] == "-" else float(text))
-    if span := _RANGE.fullmatch(text):
-        return _parse_text(span[1], date_order)
-    if period := _PERIODS[0].fullmatch(text) or _PERIODS[1].fullmatch(text):
-        return _start_of(int(period["year"]), period["unit"].lower(), int(period["count"]))
-    if parts := _YEAR_FIRST.fullmatch(text):
-        if int(parts[2]) > 12:
-            return UNKNOWN
-        text = f"{parts[1]}-{parts[2]:0>2}-{parts[3] or '1':0>2} {parts[4] or ''}".strip()
-    elif written := _DAY_AND_MONTH.match(text):
-        orders = {date_order} if date_order in ("dmy", "mdy") else date_orders(text) or {"dmy"}
-        if len(orders) > 1:
-            return UNKNOWN
-        day, month = (written[1], written[3]) if orders == {"dmy"} else (written[3], written[1])
-        year = int(written[4])
-        if len(written[4]) == 2:
-            year += 1900 if year >= 69 else 2000
-        text = f"{year:04}-{int(month):02}-{int(day):02}{text[written.end() :]}"
-        if int(month) > 12:
-            return UNKNOWN
-    elif not _HAS_YEAR.search(text):
-        return UNKNOWN
-    return _parse_loosely(text)
-
-
-def _start_of(year: int, unit: str, count: int) -> tuple[float, int]:
-    """The first day of a quarter, a month or an ISO week."""
-    with contextlib.suppress(ValueError):
-        if unit in ("q", "m"):
-            return parse_time(date(year, count if unit == "m" else 3 * count - 2, 1))
-        return parse_time(date.fromisocalendar(year, count, 1))
+    with contextlib.suppress(ValueError, ArithmeticError, Warning):
+        text = _with_iso_date(span[1] if (span := _RANGE.fullmatch(text)) else text, date_order)
+        with contextlib.suppress(ValueError):
+            return parse_time(datetime.fromisoformat(text))
+        return parse_time(_by_dateutil(text))
     return UNKNOWN
 
 
-def _parse_loosely(text: str) -> tuple[float, int]:
-    with contextlib.suppress(ValueError):
-        return parse_time(datetime.fromisoformat(text))
-    with contextlib.suppress(ValueError):
-        return parse_time(datetime.strptime(text, "%b-%y"))
+def _with_iso_date(text: str, date_order: str | None) -> str:
+    """Rewrite the dates that dateutil would refuse, or read by a guess at what each number is.
+
+    Raises ValueError for one that does not exist, or whose day and month could be swapped.
+    """
+    if match := _PERIODS[0].fullmatch(text) or _PERIODS[1].fullmatch(text):
+        day = _start_of(int(match["year"]), match["unit"].lower(), int(match["count"]))
+    elif match := _MONTH_AND_YEAR.fullmatch(text):
+        day = datetime.strptime(text, "%b-%y").date()
+    elif match := _YEAR_FIRST.match(text):
+        day = date(*map(int, match.groups("1")))
+    elif match := _DAY_AND_MONTH.match(text):
+        (order,) = {date_order} if date_order in ("dmy", "mdy") else date_orders(text) or {"dmy"}
+        first, second, year = map(int, match.group(1, 3, 4))
+        if len(match[4]) == 2:
+            year += 1900 if year >= 69 else 2000
+        day = date(year, second, first) if order == "dmy" else date(year, first, second)
+    else:
+        return text
+    rest = text[match.end() :]
+    return f"{day}{' ' * rest[:1].isdigit()}{rest}"
+
+
+def _start_of(year: int, unit: str, count: int) -> date:
+    """The first day of a quarter, a month or an ISO week."""
+    if unit in ("q", "m"):
+        return date(year, count if unit == "m" else 3 * count - 2, 1)
+    return date.fromisocalendar(year, count, 1)
+
+
+def _by_dateutil(text: str) -> datetime:
+    """Raises ValueError for a time without a year, and a Warning for a zone that is not known."""
     from dateutil import parser
 
+    if not _HAS_YEAR.search(text):
+        raise ValueError("the year is missing")
     text = re.sub(r"(?i)\b([ap])\.m\.", r"\1m", text)
-    with contextlib.suppress(ValueError, ArithmeticError, Warning), warnings.catch_warnings():
-        warnings.simplefilter("error")  # An unknown zone is only a warning to dateutil.
-        return parse_time(parser.parse(text, default=datetime(2000, 1, 1), tzinfos=_ZONES))
-    return UNKNOWN
+    with warnings.catch_warnings(action="error"):
+        return parser.parse(text, default=datetime(2000, 1, 1), tzinfos=_ZONES)
 
 
 def parse_times(

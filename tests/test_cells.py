@@ -99,15 +99,30 @@ def test_one_unit_throughout_is_dropped(cli, unit):
 
 
 @pytest.mark.parametrize(
-    "rows", ["900 MB,1.1 GB\n", "900 W,950 W\n1.1 kW,990 W\n", "1.2k,1150\n", "$5,$4\n€5,€4\n"]
+    "rows",
+    [
+        "900 MB,1.1 GB\n",
+        "900 W,950 W\n1.1 kW,990 W\n",
+        "1.2k,1150\n",
+        "$5,$4\n€5,€4\n",
+        "12%,11\n14,13\n15,14\n",
+    ],
 )
 def test_mixed_units_are_refused(cli, rows):
     assert "different units" in run(cli, f"actual,forecast\n{rows}").refusal()
 
 
-def test_another_unit_further_on_is_rejected(cli):
-    outcome = run(cli, "actual,forecast\n" + "900 W,950 W\n" * 2500 + "1.1 kW,990 W\n")
-    assert "the other values are in W" in outcome.err and len(outcome.records) == 2500
+@pytest.mark.parametrize(
+    ("usual", "other", "unit"), [("900 W,950 W", "1.1 kW,990 W", "W"), ("$9,8", "€9,8", "$")]
+)
+def test_another_unit_further_on_is_rejected(cli, usual, other, unit):
+    outcome = run(cli, "actual,forecast\n" + f"{usual}\n" * 2500 + f"{other}\n")
+    assert f"the other values are in {unit}" in outcome.err and len(outcome.records) == 2500
+
+
+@pytest.mark.parametrize("spelled", ["2024-13-01", "2024/13/01", "2024 13", "01/02/2024", "5 May"])
+def test_a_date_that_would_need_a_guess_is_not_read(spelled):
+    assert math.isnan(parse_time(spelled)[0])
 
 
 def test_an_apostrophe_before_a_number(cli):

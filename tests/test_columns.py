@@ -3,7 +3,6 @@
 import json
 import random
 from datetime import date, timedelta
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -405,12 +404,3 @@ def test_keys_that_look_alike_are_one_series(cli, kind):
 def test_keys_that_differ_in_case_or_punctuation_stay_apart(cli, keys, warns):
     outcome = cli("run", table({"key": keys * 20, "y": OUTCOMES, "y_pred": FORECASTS}))
     assert outcome.summary("series") == "2" and ("differ only in case" in outcome.err) == warns
-
-
-def test_a_json_array_is_read_in_pieces(cli, monkeypatch):
-    records = [{"key": "Zürich ]", "y": y, "y_pred": y_pred} for y, y_pred in PAIRS]
-    Path("in.json").write_text(json.dumps([*records, 77], indent=1, ensure_ascii=False))
-    monkeypatch.setattr("ocp_stream._files.lines.RawFile.read.__defaults__", (23,))
-    outcome = cli("run", "in.json")
-    assert judged(outcome) == PAIRS and outcome.records[0]["key"] == "Zürich ]"
-    assert "record 41: a record must be an object" in outcome.err

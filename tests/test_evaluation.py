@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 from ocp_stream import KT, UPOCP, PControl
@@ -42,7 +43,7 @@ def test_arrays_frames_and_files_agree(cli):
     assert json.loads(Path("out.json").read_text())[2:] == result.series_rows
 
 
-@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.Table.from_pylist])
 def test_a_frame_is_read_like_a_file(frame):
     expected = evaluate(frame(RECORDS), methods=["up"]).series_rows
     names = {"key": "unique_id", "ts": "ds", "y": "y", "y_pred": "yhat"}

@@ -3,8 +3,12 @@
 import contextlib
 import gzip
 import io
+import itertools
+import json
+import os
 import resource
 import zipfile
+import zlib
 from datetime import datetime
 from pathlib import Path
 
@@ -14,7 +18,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ocp_stream._errors import StreamError
-from ocp_stream._files import lines as lines_module
+from ocp_stream._files.lines import Lines
+from ocp_stream._files.raw import RawFile
 from ocp_stream._files.reader import open_file
 from ocp_stream._time import parse_time
 from ocp_stream.connectors import Layout
@@ -62,7 +67,12 @@ SAVED = {
     "full-width digits": text(
         number=lambda value: "".join(chr(ord(c) + 0xFEE0) for c in str(value))
     ),
-    "one stray byte": CLEAN.encode().replace(b"\n", b",caf\xe9\n"),
+    "UTF-32": CLEAN.encode("utf-32"),
+    "gzip in several parts": b"".join(map(gzip.compress, CLEAN.encode().splitlines(True))),
+    "UTF-16 in gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "a stray byte in an unused column": CLEAN.replace("\n", ",\n").encode()[:-1] + b"caf\xe9",
+    "a JSON array": json.dumps(RECORDS, indent=1, ensure_ascii=False),
+    "JSON arrays in a row": f"{json.dumps(RECORDS[:7])}\n{json.dumps(RECORDS[7:])}",
     "sep= line": "sep=;\n" + text(sep=";"),
     "titles": 'Forecast, March\n"Exported on 1.2.2024",,,\n\n' + CLEAN,
     "blank and repeated headers": CLEAN.replace(
@@ -233,6 +243,77 @@ def test_another_code_page_is_pointed_out(cli):
     assert cli("run", "in.csv", "--encoding", "cp1251").records[0]["key"] == "Львів"
 
 
+ACCENTED = ["€uro", "Ñ", "ÅÄÖ", "café", "Köln\u2013Süd", "°C", "m³", "“x”", "Straße", "ÉÉÉÉ"]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_a_key_is_the_same_however_little_of_the_file_shows_its_encoding(encoding):
+    for key, plain, accented in itertools.product(ACCENTED, (0, 1, 300), (1, 2, 10)):
+        content = "sku;resid\r\n" + "north;1\r\n" * plain + f"{key};1\r\n" * accented
+        with contextlib.closing(
+            (reader := open_file(save(content.encode(encoding)), Layout())).raw
+        ):
+            assert reader.sample.keys == ["north"] * plain + [key] * accented
+
+
+def test_windows_1252_may_first_show_after_the_first_megabyte():
+    content = "key,residual,note\n" + f"north,1,{'x' * 1000}\n" * 1500 + "Zürich,1,\n"
+    first, *_, last = open_file(save(content.encode("cp1252")), Layout())
+    assert set(first.keys) == {"north"} and last.keys[-1] == "Zürich"
+
+
+def test_utf_8_after_other_bytes_is_refused(cli):
+    path = save(CLEAN.encode().replace(b"\n", b",caf\xe9\n"))
+    assert "line 2: this looks like UTF-8" in cli("run", path).refusal()
+    assert meaning(cli("run", path, "--encoding", "utf-8").records) == EXPECTED
+
+
+@pytest.mark.parametrize("row", [b"Z\xfcrich,2,1", b"a,M\xe4rz,1"], ids=["key", "time"])
+def test_other_bytes_after_utf_8_cost_their_row(cli, row):
+    path = save("key,ts,residual\nZürich,1,1\n".encode() + row)
+    assert len(cli("run", path, "--errors", "errors.jsonl").records) == 1
+    (error,) = read_jsonl("errors.jsonl")
+    assert "--encoding" in error["reason"] and error["position"]["line"] == 3
+
+
+def test_an_encoding_that_does_not_fit_is_refused(cli):
+    assert "is not in utf-16" in cli("run", save(CLEAN), "--encoding", "utf-16").refusal()
+
+
+def test_a_bad_element_of_a_json_array_costs_only_itself(cli):
+    elements = [{"key": "Zürich ]", "residual": 1}, {"residual": float("nan")}, 77]
+    outcome = cli("run", save(json.dumps(elements)), "--errors", "errors.jsonl")
+    assert [record["key"] for record in outcome.records] == ["Zürich ]"]
+    assert [error["position"]["record"] for error in read_jsonl("errors.jsonl")] == [2, 3]
+
+
+def test_a_json_array_beyond_the_limit_names_json_lines(cli, monkeypatch):
+    monkeypatch.setattr("ocp_stream._files.lines._LARGEST_ARRAY_BYTES", 1000)
+    assert "one object a line" in cli("run", save(SAVED["a JSON array"])).refusal()
+
+
+@pytest.mark.parametrize("kind", ["plain", "utf-16", "gzip", "arrays"])
+def test_a_pipe_gives_each_line_as_it_comes(kind):
+    packer, (out, into) = zlib.compressobj(wbits=31), os.pipe()
+    send = {
+        "plain": lambda line: f"{line}\n".encode(),
+        "utf-16": lambda line: f"{line}\n".encode("utf-16-le"),
+        "gzip": lambda line: (
+            packer.compress(f"{line}\n".encode()) + packer.flush(zlib.Z_SYNC_FLUSH)
+        ),
+        "arrays": lambda line: f"[{line}]\n".encode(),
+    }[kind]
+    with contextlib.closing(RawFile(f"/dev/fd/{out}")) as raw, open(into, "wb", 0) as pipe:
+        os.close(out)
+        lines = Lines(raw, None)
+        for number in (1, 2, 3):
+            assert not lines.read(0).lines
+            pipe.write(send(line := json.dumps({"residual": number})))
+            assert lines.read(60) == (number, [line.encode()])
+
+
 def test_a_file_out_of_time_order_is_sorted_or_reported(cli):
     outcome = cli("run", save(text(records=RECORDS[::-1])))
     assert meaning(outcome.records) == EXPECTED and "sorting by time" in outcome.err
@@ -272,13 +353,14 @@ def zipped(content):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (gzip.compress(CLEAN.encode())[:-30], "cut off"),
+        (gzip.compress(CLEAN.encode())[:-30], "cut off after line 8"),
+        (gzip.compress(CLEAN.encode()) + b"more", "damaged after line 91"),
         (b'{\n  "y": [1],\n  "y_pred": [2]\n}', "one JSON document"),
-        (b'[{"y": 1, "y_pred": 2}, {"y": 1', "cut off or damaged after record 1"),
+        (b'[{"y": 1, "y_pred": 2}, {"y": 1', "damaged: Expecting ',' delimiter: line 1 column 32"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "save it as xlsx or CSV"),
         (zipped(CLEAN), "zip archive"),
     ],
-    ids=["gzip", "json", "json array", "xls", "zip"],
+    ids=["gzip", "more than gzip", "json", "json array", "xls", "zip"],
 )
 def test_a_file_that_cannot_be_read_says_why(cli, content, cause):
     assert cause in cli("run", save(content)).refusal()
@@ -337,9 +419,9 @@ starts = st.sampled_from(
 )
 
 
-def read_all(content):
+def read_all(content, encoding=None):
     results, engine = [], Engine(Settings.of())
-    for batch in open_file(save(content), Layout({}, "dmy", ".")):
+    for batch in open_file(save(content), Layout({}, "dmy", ".", encoding)):
         results.append(engine.process(Part(batch)))
         results[-1].error_records()
     return [number for result in results for number in result.batch.values["number"].tolist()]
@@ -357,8 +439,8 @@ def test_arbitrary_bytes_never_give_a_traceback(start, content):
 )
 def test_every_row_comes_out_as_a_record_or_an_error(start, rows):
     rows = [b"x" + b" ".join(row.replace(b'"', b"'").splitlines()) for row in rows]
-    first = start.count(b"\n") + 1
-    assert read_all(b"\n".join([start, *rows])) == list(range(first, first + len(rows) + 1))
+    first, content = start.count(b"\n") + 1, b"\n".join([start, *rows])
+    assert read_all(content, "utf-8") == list(range(first, first + len(rows) + 1))
 
 
 @pytest.mark.parametrize(
@@ -366,7 +448,8 @@ def test_every_row_comes_out_as_a_record_or_an_error(start, rows):
 )
 def test_chunks_may_end_anywhere(name, monkeypatch):
     expected = read_all(SAVED[name])
-    read = lines_module.RawFile.read
-    monkeypatch.setattr(lines_module.RawFile, "read", lambda self, timeout: read(self, timeout, 37))
+    read = RawFile.read
+    monkeypatch.setattr(RawFile, "read", lambda self, most=38: read(self, min(most, 38)))
+    monkeypatch.setattr("ocp_stream._files.lines.CHUNK_BYTES", 38)
     monkeypatch.setattr("ocp_stream._files.reader.CHUNK_BYTES", 400)
     assert read_all(SAVED[name]) == expected and len(expected) == len(RECORDS)

@@ -1,13 +1,15 @@
 """Delimited text: find the separator and the header, then cut lines into cells."""
 
-import codecs
 import collections
 import csv
 import itertools
 import logging
 import re
+from typing import NamedTuple
 
-from ocp_stream._files.header import HEADER_SEARCH_ROWS, header_score
+from ocp_stream._errors import StreamError
+from ocp_stream._files.encodings import is_windows_1252
+from ocp_stream._files.header import HEADER_SEARCH_ROWS, header_rank
 from ocp_stream._files.lines import Chunk, Lines
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._limits import MAX_RECORD_BYTES
@@ -21,39 +23,23 @@ _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\d+[-/.]\d+[-/.]\d+ \d\d?:\d
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _LONGEST_CELL_LINES, _LONGEST_HEADER = 50, 100_000
 _TOO_LONG = f"the row is longer than {MAX_RECORD_BYTES:,} bytes"
-_AS_WINDOWS_1252 = "ocp_stream.cp1252"
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
-
-
-codecs.register_error(_AS_WINDOWS_1252, _as_windows_1252)
+class _Header(NamedTuple):
+    cells: list[str]
+    separator: str
+    end: int  # The number of lines before the first row of data.
 
 
 class Delimited:
+    """The rows of a table in text. `sample` has the lines that were read to tell its format."""
+
     def __init__(self, lines: Lines, sample: Chunk, layout: Layout) -> None:
-        self._lines, self._layout, self._warned = lines, layout, False
-        top = self._decoded(sample.lines[:HEADER_SEARCH_ROWS])
-        declared = _DECLARED.fullmatch(top[0]) if top else None
-        self._separator, self.header, start, best = ",", [], 0, (-1, -1)
-        for number in range(bool(declared), len(top)):
-            for separator in declared[1] if declared else _SEPARATORS:
-                cells, used = _one_row(top[number:], separator)
-                if cells and len(top[number]) < _LONGEST_HEADER:
-                    score = header_score(cells, layout)
-                    if score[0] > best[0] or (
-                        score > best and (number + used == start or not best[0])
-                    ):
-                        self._separator, self.header, start = separator, cells, number + used
-                        best = score
-        # Names and titles have spaces too, so spaces separate only where nothing else does.
-        below = [text for text in top[start:] if text.strip()]
-        cut = len(self.header) > 1 and any(self._separator in text for text in below)
-        spaced = None if declared or cut else _spaced_header(top, layout)
-        if spaced and header_score(spaced[0], layout) > best:
-            self._separator, (self.header, start) = _SPACES, spaced
+        self._lines = lines
+        # Unknown while all is ASCII. `Lines` has undone an encoding that was given.
+        self._encoding = "utf_8" if layout.encoding else None
+        top = self._decoded(Chunk(sample.first, sample.lines[:HEADER_SEARCH_ROWS]))
+        self.header, self._separator, start = _find_header(top, layout)
         self.continental = self._separator == ";"
         # Lines that are read but not cut yet: the sample, or a row whose quote is still open.
         self._held = Chunk(sample.first + start, sample.lines[start:])
@@ -70,7 +56,7 @@ class Delimited:
         self._sampling, self._held = False, Chunk(first + len(raw), [])
         if not any(raw):
             return Rows.of([])
-        texts = self._decoded(raw)
+        texts = self._decoded(Chunk(first, raw))
         if self._separator == _SPACES:
             return Rows.of(map(self._spaced_row, itertools.count(first), texts))
         if max(map(len, raw), default=0) <= MAX_RECORD_BYTES:
@@ -118,45 +104,65 @@ class Delimited:
             at += used
         return Rows.of(rows)
 
-    def _decoded(self, lines: list[bytes]) -> list[str]:
-        try:
-            return list(map(bytes.decode, lines))
-        except UnicodeDecodeError:
-            return list(map(self._decoded_line, lines))
+    def _decoded(self, chunk: Chunk) -> list[str]:
+        """Bytes that the encoding lacks become surrogates, which no field accepts."""
+        data, name = b"\n".join(chunk.lines), self._lines.raw.name
+        if self._encoding is None and not data.isascii():
+            telling = next(itertools.filterfalse(bytes.isascii, chunk.lines))
+            self._encoding = "cp1252" if is_windows_1252(telling) else "utf_8"
+            if self._encoding == "cp1252":
+                _log.warning("%s is read as Windows-1252; --encoding names another code page", name)
+        if self._encoding == "cp1252" and _has_utf_8(data):
+            number = chunk.first + [*map(_has_utf_8, chunk.lines)].index(True)
+            raise StreamError(
+                f"{name}, line {number}: this looks like UTF-8, but other text in the file is not; "
+                "pass --encoding, such as utf-8 or cp1252, or save the file in one encoding"
+            )
+        return data.decode(self._encoding or "ascii", "surrogateescape").split("\n")
 
-    def _decoded_line(self, line: bytes) -> str:
-        try:
-            return line.decode()
-        except UnicodeDecodeError:
-            if self._layout.encoding:
-                return line.decode(errors="replace")
-            if not self._warned:
-                self._warned = True
-                _log.warning(
-                    "%s is not all UTF-8, and is read as Windows-1252 where it is not; "
-                    "for another code page pass --encoding",
-                    self._lines.raw.name,
-                )
-            return line.decode(errors=_AS_WINDOWS_1252)
+
+def _has_utf_8(data: bytes) -> bool:
+    """Whether some bytes beyond ASCII form a character of UTF-8, as is rare by chance."""
+    return not data.decode(errors="ignore").isascii()
+
+
+def _find_header(top: list[str], layout: Layout) -> _Header:
+    """The first lines' likeliest header, under any separator."""
+    declared = _DECLARED.fullmatch(top[0])
+    ranked = []
+    for place in range(bool(declared), len(top)):
+        for separator in declared[1] if declared else _SEPARATORS:
+            cells, used = _one_row(top[place:], separator)
+            if cells and len(top[place]) < _LONGEST_HEADER:
+                header = _Header(cells, separator, place + used)
+                ranked.append((header_rank(cells, place, layout), header))
+    rank, best = max(ranked, key=lambda pair: pair[0], default=(None, _Header([], ",", 0)))
+    # Names and titles have spaces too, so spaces separate only where nothing else does.
+    if declared or (best.cells[1:] and any(best.separator in text for text in top[best.end :])):
+        return best
+    spaced = _spaced_header(top, layout)
+    if spaced and (not rank or header_rank(spaced.cells, 0, layout) > rank._replace(earliness=0)):
+        return spaced
+    return best
 
 
 def _spaced_cells(text: str) -> list[str]:
     return [bare or quoted.replace('""', '"') for quoted, bare in _SPACED_CELL.findall(text)]
 
 
-def _spaced_header(top: list[str], layout: Layout) -> tuple[list[str], int] | None:
+def _spaced_header(top: list[str], layout: Layout) -> _Header | None:
     """The header of a table that is cut by spaces, and where its rows start."""
     rows = [_spaced_cells(text[:_LONGEST_HEADER].lstrip("# ")) for text in top]
     usual = collections.Counter(len(row) for row in rows[1:] if row).most_common(1)
     count = usual[0][0] if usual else 0
     fitting = [i for i, row in enumerate(rows[:-1]) if len(row) > 1 and count - len(row) in (0, 1)]
-    at = max(fitting, key=lambda i: header_score(rows[i], layout)[0], default=None)
+    at = max(fitting, key=lambda i: header_rank(rows[i], i, layout).fields, default=None)
     if at is None or not any(re.search(r"[^\W\d]", cell) for cell in rows[at]):
         return None
     if len(rows[at]) < count:  # R and pandas write no name above their row numbers.
         numbered = all(row[0].isdecimal() for row in rows[at + 1 :] if len(row) == count)
-        return (["", *rows[at]], at + 1) if numbered else None
-    return rows[at], at + 1
+        return _Header(["", *rows[at]], _SPACES, at + 1) if numbered else None
+    return _Header(rows[at], _SPACES, at + 1)
 
 
 def _reader(texts: list[str], separator: str) -> "csv.Reader":  # type: ignore[name-defined]

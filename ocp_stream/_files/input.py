@@ -11,9 +11,10 @@ import numpy as np
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._errors import StreamError
 from ocp_stream._files.backtest import Window
-from ocp_stream._files.lines import RawFile
+from ocp_stream._files.raw import RawFile
 from ocp_stream._files.reader import FileReader, open_files
 from ocp_stream._files.sorter import Sorter, lacks_horizon
+from ocp_stream._files.typed_tables import Frame
 from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._input import Positions
 from ocp_stream.records._order import needs_sorting
@@ -27,7 +28,12 @@ class Files:
     """One file is read as it stands, unless it needs sorting. Several are sorted together."""
 
     def __init__(
-        self, paths: Sequence[str], chooser: Chooser, sort: str, stored: Positions, alone: bool
+        self,
+        paths: Sequence[str | Frame],
+        chooser: Chooser,
+        sort: str,
+        stored: Positions,
+        alone: bool,
     ) -> None:
         self._readers = open_files(paths, chooser, last=alone)
         self._moved: list[str] = []

@@ -1,74 +1,33 @@
-"""From a file or a pipe to lines of UTF-8, in bounded memory."""
+"""From a file or a pipe to lines of UTF-8."""
 
 import codecs
-import os
-import select
-import stat
+import contextlib
+import gzip
+import itertools
+import json
+import queue
+import re
+import threading
 import zlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import crc32c
-
 from ocp_stream._errors import StreamError
-from ocp_stream._files.json_array import JsonArray, begins_array
+from ocp_stream._files.encodings import MARKED, wide_encoding
+from ocp_stream._files.raw import CHUNK_BYTES, RawFile, refuse_bomb
 from ocp_stream.records._limits import MAX_RECORD_BYTES
 
-CHUNK_BYTES = 1 << 20
-HOPELESS_LINE_BYTES = 64 << 20
-# Real tables shrink about tenfold in gzip, and a run of one byte a thousandfold.
-BOMB_BYTES, BOMB_RATIO = 16 << 20, 400
-_GZIP = b"\x1f\x8b"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_HOPELESS_LINE_BYTES, _LARGEST_ARRAY_BYTES = 64 << 20, 256 << 20
+_CHUNK_ELEMENTS = 10_000
+_ARRAY_START = re.compile(rb"\s*\[\s*(\{|\Z|\]\s*\Z)")
+_SPACE = re.compile(r"\s*")
+#: Some lines, and whether they are the last.
+_Piece = tuple[list[bytes], bool]
 
 
 class Chunk(NamedTuple):
     first: int  # The number of its first line, counted from 1.
     lines: list[bytes]
-
-
-class RawFile:
-    """The bytes of a path or of standard input, with a checksum of all that has been read."""
-
-    def __init__(self, path: str) -> None:
-        self.path, self.name = path, "standard input" if path == "-" else path
-        if "://" in path and not os.path.exists(path):
-            raise StreamError(f"cannot read {path}: that is a URL, and only a file will do here")
-        try:
-            self._file = open(0 if path == "-" else path, "rb", 0, closefd=path != "-")  # noqa: SIM115
-        except OSError as error:
-            raise StreamError(f"cannot read {self.name}: {error.strerror}") from None
-        status = os.fstat(self._file.fileno())
-        #: None for a pipe, which has no known end and cannot be read again.
-        self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
-        self.bytes_read = self.checksum = 0
-
-    def read(self, timeout: float | None, most: int = CHUNK_BYTES) -> bytes | None:
-        """Some bytes, none at the end, or None if there were none within the timeout."""
-        if self.size is None and not select.select([self._file], [], [], timeout)[0]:
-            return None
-        try:
-            data = self._file.read(most)
-        except OSError as error:
-            raise StreamError(f"cannot read {self.name}: {error.strerror}") from None
-        if data:
-            self.bytes_read += len(data)
-            self.checksum = crc32c.crc32c(data, self.checksum)
-        return data
-
-    def peek(self, size: int, at: int = 0) -> bytes:
-        return b"" if self.size is None else os.pread(self._file.fileno(), size, at)
-
-    def skip_to(self, end: int) -> None:
-        while self.bytes_read < end and self.read(None, min(CHUNK_BYTES, end - self.bytes_read)):
-            pass
-
-    def close(self) -> None:
-        self._file.close()
 
 
 class Lines:
@@ -78,101 +37,139 @@ class Lines:
         self.raw, self.ended = raw, False
         #: The number of the last line, if a plain file ended without a line ending.
         self.open_line: int | None = None
-        #: Set if the file is a JSON array, whose elements then stand in for lines.
-        self.array: JsonArray | None = None
-        self._encoding = encoding
-        self._packed: bytes | None = None  # Unread gzip data; None for a plain file.
-        self._unzip: Any = None
-        self._unzipped = 0
-        self._decoder: codecs.IncrementalDecoder | None = None
-        self._started = False
-        self._rest, self._dropped, self._next = b"", 0, 1
+        #: Whether the file is a JSON array, whose elements then stand in for lines.
+        self.is_array = False
+        self._encoding, self._is_packed = encoding, False
+        self._lines_cut = self._lines_given = 0
+        self._pieces = self._read_pieces()
+        self._arrivals = _Arrivals(self._pieces) if raw.size is None else None
 
     def read(self, timeout: float | None) -> Chunk:
         """The whole lines that came within the timeout. An overlong line is cut, but stays so."""
-        data = self._read_unzipped(timeout)
-        if data is None:
-            return Chunk(self._next, [])
-        self.ended = not data
-        starts = not self._started
-        data = self._rest + self._transcoded(data)
-        if starts and begins_array(data):
-            self.array = JsonArray(self.raw.name)
-        if self.array:
-            chunk = Chunk(self._next, self.array.elements(data, self.ended))
-            self._next += len(chunk.lines)
-            return chunk
-        # A carriage return at the very end may be half of a line ending.
-        cut = len(data) if self.ended else (data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1)
-        lines, self._rest = data[:cut].splitlines(), data[cut:]
-        chunk = Chunk(self._next, lines)
-        self._next += len(lines)
-        if self.ended and self._packed is None and data[-1:] not in b"\r\n":
-            self.open_line = self._next - 1
-        self._dropped = 0 if lines else self._dropped
-        if len(self._rest) > MAX_RECORD_BYTES + 2:
-            self._dropped += len(self._rest) - MAX_RECORD_BYTES - 2
-            self._rest = self._rest[: MAX_RECORD_BYTES + 1] + self._rest[-1:]
-            if self._dropped > HOPELESS_LINE_BYTES:
-                raise StreamError(
-                    f"{self.raw.name}, line {self._next}: no line end in "
-                    f"{HOPELESS_LINE_BYTES >> 20} MB; the limit is {MAX_RECORD_BYTES:,} bytes"
-                )
-        return chunk
+        lines: list[bytes] = []
+        if not self.ended:
+            with contextlib.suppress(queue.Empty):
+                arrivals = self._arrivals
+                lines, self.ended = arrivals.next(timeout) if arrivals else next(self._pieces)
+        self._lines_given += len(lines)
+        return Chunk(self._lines_given - len(lines) + 1, lines)
 
-    def _read_unzipped(self, timeout: float | None) -> bytes | None:
-        if not self._packed:
-            data = self.raw.read(timeout)
-            if data and self.raw.bytes_read == len(data) and data.startswith(_GZIP):
-                self._packed = b""
-            if self._packed is None or data is None:
-                return data
-            if not data:
-                if self._unzip is not None:
-                    raise StreamError(f"{self.raw.name} is cut off after line {self._next - 1}")
-                return data
-            self._packed = data
-        return self._unzip_more(self._packed) or None
+    def _read_pieces(self) -> Iterator[_Piece]:
+        self._is_packed = self.raw.starts_with(b"\x1f\x8b")
+        blocks = self._unpacked() if self._is_packed else iter(self.raw.read, b"")
+        blocks = self._as_utf_8(blocks)
+        first = next(blocks, b"").removeprefix(codecs.BOM_UTF8)
+        self.is_array = bool(_ARRAY_START.match(first))
+        cut = self._elements if self.is_array else self._lines
+        yield from cut(itertools.chain([first], blocks))
 
-    def _unzip_more(self, packed: bytes) -> bytes:
-        self._unzip = self._unzip or zlib.decompressobj(wbits=31)
+    def _unpacked(self) -> Iterator[bytes]:
+        file, name, size = gzip.GzipFile(fileobj=self.raw, mode="rb"), self.raw.name, 0  # type: ignore[call-overload]
         try:
-            data = self._unzip.decompress(packed, CHUNK_BYTES)
-        except zlib.error as error:
+            while block := file.read1(CHUNK_BYTES):
+                size += len(block)
+                refuse_bomb(name, self.raw.bytes_read, size)
+                yield block
+        except EOFError:
+            raise StreamError(f"{name} is cut off after line {self._lines_cut}") from None
+        except (gzip.BadGzipFile, zlib.error) as error:
+            raise StreamError(f"{name} is damaged after line {self._lines_cut}: {error}") from None
+
+    def _as_utf_8(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
+        """Transcode UTF-16, UTF-32 or the given encoding. A file's own mark overrules the flag."""
+        first = next(blocks, b"")
+        blocks, found = itertools.chain([first], blocks), wide_encoding(first)
+        encoding = (found if found in MARKED else self._encoding or found) or "utf-8"
+        if codecs.lookup(encoding).name == "utf-8" or first.startswith(codecs.BOM_UTF8):
+            yield from blocks
+            return
+        try:
+            for text in codecs.iterdecode(blocks, encoding, "replace"):
+                yield text.encode(errors="replace")
+        except UnicodeError as error:
             raise StreamError(
-                f"{self.raw.name} is damaged after line {self._next - 1}: {error}"
+                f"{self.raw.name} is not in {encoding} (--encoding): {error}"
             ) from None
-        self._packed = self._unzip.unconsumed_tail
-        if self._unzip.eof:
-            self._packed, self._unzip = self._unzip.unused_data.lstrip(b"\0"), None
-        self._unzipped += len(data)
-        used = self.raw.bytes_read - len(self._packed)
-        if self._unzipped > max(BOMB_BYTES, BOMB_RATIO * used):
-            raise StreamError(
-                f"{self.raw.name} unpacks to more than {BOMB_RATIO} times its size, which is the "
-                "limit; if it is genuine, unpack it first"
-            )
-        return data
 
-    def _transcoded(self, data: bytes) -> bytes:
-        if not self._started:
-            self._started = True
-            if data.startswith(codecs.BOM_UTF8):
-                return data.removeprefix(codecs.BOM_UTF8)
-            encoding = _marked_encoding(data) or self._encoding
-            if encoding and codecs.lookup(encoding).name != "utf-8":
-                self._decoder = codecs.getincrementaldecoder(encoding)("replace")
-        if self._decoder is None:
-            return data
-        return self._decoder.decode(data, self.ended).encode(errors="replace")
+    def _lines(self, blocks: Iterator[bytes]) -> Iterator[_Piece]:
+        lines: list[bytes] = []
+        rest, size, unended = b"", 0, 0
+        for block in blocks:
+            data = rest + block
+            # A carriage return at the very end may be half of a line ending.
+            end = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1
+            whole, rest = data[:end].splitlines(), data[end:]
+            lines += whole
+            self._lines_cut += len(whole)
+            size, unended = size + len(block), len(rest) if whole else unended + len(block)
+            if unended > _HOPELESS_LINE_BYTES:
+                raise StreamError(
+                    f"{self.raw.name}, line {self._lines_cut + 1}: no line end in "
+                    f"{_HOPELESS_LINE_BYTES >> 20} MB; the limit is {MAX_RECORD_BYTES:,} bytes"
+                )
+            if len(rest) > MAX_RECORD_BYTES + 2:
+                rest = rest[: MAX_RECORD_BYTES + 1] + rest[-1:]
+            if size >= CHUNK_BYTES or self.raw.size is None:
+                yield lines, False
+                lines, size = [], 0
+        last = rest.splitlines()
+        if last and not self._is_packed and not rest.endswith(b"\r"):
+            self.open_line = self._lines_cut + len(last)
+        yield lines + last, True
+
+    def _elements(self, blocks: Iterator[bytes]) -> Iterator[_Piece]:
+        """An array is decoded whole. Several in a row are read as one, and a pipe's as they end."""
+        held = bytearray()
+        for block in blocks:
+            held += block
+            if len(held) > _LARGEST_ARRAY_BYTES:
+                raise StreamError(
+                    f"{self.raw.name} is a JSON array of more than {_LARGEST_ARRAY_BYTES >> 20} "
+                    "MB; write one object a line, as jq -c '.[]' does"
+                )
+            if self.raw.size is None and block.rstrip().endswith(b"]"):
+                with contextlib.suppress(StreamError):  # That bracket may close an inner list.
+                    yield _encoded(self._decoded(held)), False
+                    held.clear()
+        elements = self._decoded(held)
+        for start in range(0, len(elements) or 1, _CHUNK_ELEMENTS):
+            end = start + _CHUNK_ELEMENTS
+            yield _encoded(elements[start:end]), end >= len(elements)
+
+    def _decoded(self, arrays: bytearray) -> list[Any]:
+        text, elements, end = arrays.decode(errors="surrogateescape"), [], 0
+        try:
+            while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+                array, end = json.JSONDecoder(strict=False).raw_decode(text, start)
+                elements += array if type(array) is list else [array]
+        except (ValueError, RecursionError) as error:
+            problem = f"is a JSON array that is cut off or damaged: {error}"
+            raise StreamError(f"{self.raw.name} {problem}") from None
+        return elements
 
 
-def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    pairs = min(len(start), 200) // 2
-    even, odd = start[0 : 2 * pairs : 2].count(0), start[1 : 2 * pairs : 2].count(0)
-    if pairs > 2 and max(even, odd) > pairs / 2 and min(even, odd) < pairs / 10:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def _encoded(elements: list[Any]) -> list[bytes]:
+    encode = json.JSONEncoder(ensure_ascii=False).encode
+    return [encode(element).encode(errors="surrogatepass") for element in elements]
+
+
+class _Arrivals:
+    """Reads a pipe in a thread, since gzip and the codecs cannot wait with a timeout."""
+
+    def __init__(self, pieces: Iterator[_Piece]) -> None:
+        self._queue: queue.Queue[_Piece | Exception] = queue.Queue(1)
+        threading.Thread(target=self._fill, args=[pieces], daemon=True).start()
+
+    def next(self, timeout: float | None) -> _Piece:
+        """Raises `queue.Empty` if nothing came in time."""
+        piece = self._queue.get(timeout=timeout)
+        if isinstance(piece, Exception):
+            raise piece
+        return piece
+
+    def _fill(self, pieces: Iterator[_Piece]) -> None:
+        try:
+            for piece in pieces:
+                self._queue.put(piece)
+        except Exception as error:
+            self._queue.put(error)

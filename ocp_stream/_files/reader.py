@@ -4,19 +4,20 @@ import codecs
 import contextlib
 import time
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._errors import StreamError
 from ocp_stream._files.delimited import Delimited
-from ocp_stream._files.lines import CHUNK_BYTES, Chunk, Lines, RawFile
+from ocp_stream._files.lines import Chunk, Lines
 from ocp_stream._files.message_lines import MessageLines, has_message_lines
+from ocp_stream._files.raw import CHUNK_BYTES, RawFile
 from ocp_stream._files.table import Table
-from ocp_stream._files.typed_tables import TypedTable
+from ocp_stream._files.typed_tables import Frame, TypedTable
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._fields import Layout
-from ocp_stream.records._rows import RowSource
 from ocp_stream.records._unpack import Parser
 
 _UNSUPPORTED = {
@@ -28,9 +29,13 @@ _UNSUPPORTED = {
     b"PAR1": "a Parquet file, which cannot be read from a pipe or from inside gzip",
 }
 _PIPE_SAMPLE_SECONDS, _DESCRIBED_LINES = 0.2, 20
+_WORKBOOK, _PARQUET = "a workbook", "Parquet"
+_TYPED = {b"PK\x03\x04": _WORKBOOK, b"PAR1": _PARQUET}
 
 
-def open_files(paths: Sequence[str], chooser: Chooser, last: bool = True) -> list["FileReader"]:
+def open_files(
+    paths: Sequence[str | Frame], chooser: Chooser, last: bool = True
+) -> list["FileReader"]:
     """The files of one run. Unless they are its `last` inputs, a flag may be meant for a topic."""
     readers = [FileReader(path, chooser) for path in paths]
     refuse_unused_file_flags(chooser.layout, readers)
@@ -41,7 +46,7 @@ def open_files(paths: Sequence[str], chooser: Chooser, last: bool = True) -> lis
 
 
 def refuse_unused_file_flags(layout: Layout, readers: Sequence["FileReader"]) -> None:
-    if layout.sheet and not any(reader.is_workbook for reader in readers):
+    if layout.sheet and not any(reader.format == _WORKBOOK for reader in readers):
         raise StreamError("--sheet would have no effect, since no input is a workbook")
     transcodes = codecs.lookup(layout.encoding or "utf-8").name != "utf-8"
     if transcodes and not any(reader.is_text for reader in readers):
@@ -55,57 +60,52 @@ def open_file(path: str, layout: Layout) -> "FileReader":
 class FileReader:
     """Reads batches. `sample` is the first one, from which the file's conventions were judged."""
 
-    def __init__(self, path: str, chooser: Chooser) -> None:
-        self.raw, layout, self._chooser = RawFile(path), chooser.layout, chooser
+    def __init__(self, path: str | Frame, chooser: Chooser) -> None:
+        raw: Any = path if isinstance(path, Frame) else RawFile(path)
+        self.raw: RawFile = raw
         #: The last line that was handed out. Setting it skips what a former run has read.
         self.line = 0
-        origin = Origin({"file": self.raw.name}, "line")
+        self._chooser, self._origin = chooser, Origin({"file": self.raw.name}, "line")
         self._lines: Lines | None = None
-        self._source: Lines | RowSource
-        magic = self.raw.peek(4) if path != "-" else b""
-        self.is_workbook = magic == b"PK\x03\x04"
-        self.is_text = not self.is_workbook and magic != b"PAR1"
-        if self.is_text:
-            self._source = self._lines = Lines(self.raw, layout.encoding)
-            chunk = _sample_of(self._lines)
-            _refuse_other_formats(self.raw.name, chunk.lines)
-            if self._lines.array:
-                origin = origin._replace(counted_in="record")
-            elif not has_message_lines(self.raw.name, chunk.lines, piped=path == "-"):
-                self._source = Delimited(self._lines, chunk, layout)
-        else:
-            self._source = TypedTable(path, layout, is_parquet=not self.is_workbook)
-            self.raw.skip_to(self.raw.size or 0)
+        self._source: Lines | Delimited | TypedTable | Frame
         self._records: MessageLines | Table
-        if isinstance(self._source, Lines):
-            self._records = MessageLines(self._source, chunk, origin, chooser)
-        elif any(self._source.header):
-            self._records = Table(self._source, origin, chooser)
+        if isinstance(path, Frame):
+            self._open_table(path, "a frame")
+        elif path != "-" and (kind := _TYPED.get(self.raw.peek(4))):
+            self.raw.skip_to(self.raw.size or 0)
+            self._open_table(TypedTable(path, chooser.layout, kind == _PARQUET), kind)
         else:
-            raise StreamError(f"{self.raw.name} has no header that can be read")
-        self.choice = self._records.choice
-        self._first_lines = chunk.lines[:_DESCRIBED_LINES] if self.is_text else []
+            self._open_text()
+        self.is_text, self.choice = self._lines is not None, self._records.choice
         #: Its rows then come kind by kind more often than in the order of their arrival.
         self.is_long = self._records.long_form is not None
+
+    def _open_text(self) -> None:
+        name, layout = self.raw.name, self._chooser.layout
+        self._source = self._lines = lines = Lines(self.raw, layout.encoding)
+        sample = _sample_of(lines)
+        _refuse_other_formats(name, sample.lines)
+        if not lines.is_array and not has_message_lines(name, sample.lines, self.raw.path == "-"):
+            self._open_table(Delimited(lines, sample, layout), "delimited text")
+            return
+        origin = self._origin._replace(counted_in="record" if lines.is_array else "line")
+        self._records = MessageLines(lines, sample, origin, self._chooser)
+        described = Parser().describe(sample.lines[:_DESCRIBED_LINES])
+        self.format = (
+            f"{described}, {'in an array' if lines.is_array else 'a message on each line'}"
+        )
+
+    def _open_table(self, source: Delimited | TypedTable | Frame, kind: str) -> None:
+        if not any(source.header):
+            raise StreamError(f"{self.raw.name} has no header that can be read")
+        self._source, self.format = source, kind
+        self._records = Table(source, self._origin, self._chooser)
 
     def begin(self) -> None:
         self.sample = self._records.begin()
         self._has_times = self._chooser.check_times(self.choice, self.sample)
         self._unread: Batch | None = self.sample
         self.is_all_sample = self._source.ended
-
-    @property
-    def format(self) -> str:
-        if not isinstance(self._source, Lines):
-            return (
-                "delimited text"
-                if self.is_text
-                else "a workbook"
-                if self.is_workbook
-                else "Parquet"
-            )
-        described = Parser().describe(self._first_lines)
-        return f"{described}, {'in an array' if self._source.array else 'a message on each line'}"
 
     @property
     def ended(self) -> bool:

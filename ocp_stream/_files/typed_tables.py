@@ -10,18 +10,21 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ocp_stream._columns.names import flagged, named_values
+from ocp_stream._checks import is_missing_value
+from ocp_stream._columns.names import named_values
 from ocp_stream._errors import StreamError
-from ocp_stream._files.header import HEADER_SEARCH_ROWS, header_score
-from ocp_stream._files.lines import BOMB_BYTES, BOMB_RATIO
+from ocp_stream._files.header import HEADER_SEARCH_ROWS, header_rank
+from ocp_stream._files.raw import refuse_bomb
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._rows import Row, Rows
 from ocp_stream.records._spelling import looks_numeric
 
-_BATCH_ROWS, _EXAMPLE_ROWS = 10_000, 10
+_BATCH_ROWS = 10_000
 
 
 class TypedTable:
+    """The rows of a Parquet file, or of the sheet of a workbook that holds the data."""
+
     continental = False
 
     def __init__(self, path: str, layout: Layout, is_parquet: bool) -> None:
@@ -48,25 +51,35 @@ class TypedTable:
             raise StreamError(f"cannot read {self._path} as {self._kind}: {cause}") from None
 
 
-class FrameRows:
-    """A pandas or Polars frame, all in one read. There, NaN means that a value is missing."""
+class Frame:
+    """The rows of a data frame, all in one read. There, NaN means that a value is missing.
 
-    continental, ended = False, True
+    It stands in for its file too, as one that cannot be read again.
+    """
+
+    name = path = "the frame"
+    continental, ended, size = False, True, None
 
     def __init__(self, frame: Any) -> None:
-        if any(getattr(getattr(frame, "index", None), "names", ())):
-            frame = frame.reset_index(drop=bool(set(frame.index.names) & set(frame.columns)))
-        self._frame, self.header = frame, list(map(str, frame.columns))
+        import narwhals.stable.v2 as nw
+
+        index = nw.maybe_get_index(nw.from_native(frame, eager_only=True))
+        if index is not None and any(index.names):
+            frame = frame.reset_index(drop=bool(set(index.names) & set(frame.columns)))
+        self._frame = nw.from_native(frame, eager_only=True)
+        self.header = list(map(str, self._frame.columns))
 
     def read(self, timeout: float | None) -> Rows:
-        columns = [self._cells(self._frame[name]) for name in self._frame.columns]
-        return Rows.of(_numbered(zip(*columns, strict=True)))
+        return Rows.of(_numbered(zip(*map(_values, self._frame.iter_columns()), strict=True)))
 
-    @staticmethod
-    def _cells(column: Any) -> list[Any]:
-        if hasattr(column, "isna"):
-            return column.astype(object).mask(column.isna(), "").to_list()
-        return (column.fill_nan(None) if column.dtype.is_float() else column).to_list()
+    def close(self) -> None:
+        """Nothing is open."""
+
+
+def _values(column: Any) -> list[Any]:
+    """Those of a column of narwhals, with None for each kind of missing value."""
+    pairs = zip(column.to_list(), column.is_null().to_list(), strict=True)
+    return [None if is_null or is_missing_value(value) else value for value, is_null in pairs]
 
 
 def _library(name: str, path: str) -> Any:
@@ -95,32 +108,20 @@ def _parquet(path: str) -> tuple[list[str], Iterator[Row]]:
 
 
 class _Sheet(NamedTuple):
-    score: int
-    header: Row
+    fields: int  # How many its header names.
+    header: list[str]
     top: list[Row]
     rest: Iterator[Row]
-
-    @property
-    def names(self) -> list[str]:
-        return [str(cell) for cell in self.header.cells]
 
     @property
     def rows_of_numbers(self) -> int:
         return sum(any(map(looks_numeric, row.cells)) for row in self.top)
 
     def rivals(self, best: "_Sheet", layout: Layout) -> bool:
-        """Whether this could be the data too, although the other sheet has better names."""
-        if self.score == best.score:
-            return True
-        if not self.rows_of_numbers or flagged(self.names, layout) < flagged(best.names, layout):
-            return False
-        values = named_values(self.names, layout)
-        wide = any(sum(map(looks_numeric, row.cells)) > 1 for row in self.top)
-        # Beside a template or an example of a few rows, the data's columns may have any names.
-        longer = self.rows_of_numbers > best.rows_of_numbers
-        return values >= named_values(best.names, layout) or (
-            longer and (values > 0 or (wide and best.rows_of_numbers <= _EXAMPLE_ROWS))
-        )
+        """Whether this could be the data too: its values are named as well, or it is longer."""
+        is_named = named_values(self.header, layout) >= named_values(best.header, layout)
+        is_longer = self.rows_of_numbers > best.rows_of_numbers
+        return self.fields == best.fields or is_longer or (is_named and self.rows_of_numbers > 0)
 
 
 def _workbook(path: str, layout: Layout) -> tuple[list[str], Iterator[Row]]:
@@ -128,8 +129,7 @@ def _workbook(path: str, layout: Layout) -> tuple[list[str], Iterator[Row]]:
         if "[Content_Types].xml" not in archive.namelist():
             raise StreamError(f"{path} is a zip archive, not a workbook: unpack it, or use gzip")
         for part in archive.infolist():
-            if part.file_size > max(BOMB_BYTES, BOMB_RATIO * part.compress_size):
-                raise StreamError(f"{path} unpacks to more than {BOMB_RATIO} times its size")
+            refuse_bomb(path, part.compress_size, part.file_size)
     # Given a path, openpyxl would go by its extension.
     file = open(path, "rb")  # noqa: SIM115
     book = _library("openpyxl", path).load_workbook(file, read_only=True, data_only=True)
@@ -139,17 +139,17 @@ def _workbook(path: str, layout: Layout) -> tuple[list[str], Iterator[Row]]:
             sheet.reset_dimensions()
             rows = _numbered(sheet.iter_rows(values_only=True))
             if top := list(itertools.islice(rows, HEADER_SEARCH_ROWS)):
-                scores = [header_score(row.cells, layout) for row in top]
-                known = [score[0] for score in scores]
-                at = known.index(max(known)) if max(known) else scores.index(max(scores))
-                found.append(_Sheet(known[at], top[at], top[at + 1 :], rows))
-    best = max(found, key=lambda sheet: sheet.score, default=None)
+                ranks = [header_rank(row.cells, row.number, layout) for row in top]
+                at = ranks.index(max(ranks))
+                header = list(map(str, top[at].cells))
+                found.append(_Sheet(ranks[at].fields, header, top[at + 1 :], rows))
+    best = max(found, key=lambda sheet: sheet.fields, default=None)
     rivals = [sheet for sheet in found if best and sheet is not best and sheet.rivals(best, layout)]
     if rivals or (layout.sheet and layout.sheet not in book.sheetnames):
         raise StreamError(f"{path} has the sheets {book.sheetnames}: pick one with --sheet")
     if not best:
         return [], iter([])
-    names, rest = best.names, itertools.chain(best.top, best.rest)
+    names, rest = best.header, itertools.chain(best.top, best.rest)
     # A workbook leaves out the empty cells at the end of a row.
     return names, (
         row._replace(cells=[*row.cells, *[""] * (len(names) - len(row.cells))]) for row in rest

@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from ocp_stream._files.lines import CHUNK_BYTES, RawFile
+from ocp_stream._files.raw import CHUNK_BYTES, RawFile
 from ocp_stream._peek.guess import GUESSES, Flags
 from ocp_stream._peek.topics import start_of
 from ocp_stream._peek.trial import Trial
@@ -46,8 +46,9 @@ def _readable_again(path: str, copy: Path) -> tuple[str, str]:
             return raw.name, path
         data, is_whole = b"", False
         while len(data) < CHUNK_BYTES and not is_whole:
-            if (more := raw.read(_PIPE_SECONDS if data else None)) is None:
+            if not raw.has_more_within(_PIPE_SECONDS if data else None):
                 break
+            more = raw.read()
             data, is_whole = data + more, not more
         copy.write_bytes(data if is_whole else data[: data.rfind(b"\n") + 1] or data)
         return raw.name, str(copy)

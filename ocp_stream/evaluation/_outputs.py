@@ -9,7 +9,8 @@ from typing import Any, Literal
 import msgspec
 
 from ocp_stream._errors import StreamError
-from ocp_stream._files.lines import Lines, RawFile
+from ocp_stream._files.lines import Lines
+from ocp_stream._files.raw import RawFile
 from ocp_stream.records._encode import unguarded
 
 

@@ -11,28 +11,16 @@ from ocp_stream._checks import is_missing_value
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._errors import StreamError
 from ocp_stream._files.input import Files
-from ocp_stream._files.sorter import Sorter
-from ocp_stream._files.table import Table
-from ocp_stream._files.typed_tables import FrameRows
+from ocp_stream._files.typed_tables import Frame
 from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._join import Join
 from ocp_stream.engine._markers import find_markers
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._series import Late, Prompt, Series
-from ocp_stream.records._batch import (
-    NO_HORIZON,
-    REJECTED,
-    USABLE,
-    VALUES,
-    Batch,
-    Origin,
-    join_arrays,
-)
+from ocp_stream.records._batch import NO_HORIZON, REJECTED, USABLE, VALUES, Batch, join_arrays
 from ocp_stream.records._fields import Layout
-from ocp_stream.records._order import needs_sorting
 
 _log = logging.getLogger("ocp_stream")
-_FRAME = "the frame"
 
 
 def from_arrays(y: Any, y_pred: Any, key: Any) -> dict[str, Series]:
@@ -68,7 +56,7 @@ def from_frame(frame: Any, y_pred: Any, key: Any) -> dict[str, Series]:
     given = {"y_pred": y_pred, "key": key}
     layout = Layout({n: _column_names(n, own) for n, own in given.items() if own is not None})
     try:
-        return _from_batches(_FRAME, _frame_batches(frame, layout))
+        return from_file(Frame(frame), layout)
     except StreamError as error:
         raise ValueError(
             f"{error}. In place of a flag, pass y_pred= or key=, or rename the frame's columns to "
@@ -87,10 +75,11 @@ def _column_names(argument: str, given: Any) -> list[str]:
 
 
 def from_file(
-    path: str, layout: Layout, sort: str = "auto", only: list[str] | None = None
+    path: str | Frame, layout: Layout, sort: str = "auto", only: list[str] | None = None
 ) -> dict[str, Series]:
-    """The series of a file, perhaps `only` some of them."""
-    return _from_batches(path, _file_batches(path, layout, sort), only)
+    """The series of a file or a frame, read as `run` reads it; perhaps `only` some of them."""
+    name = path.name if isinstance(path, Frame) else path
+    return _from_batches(name, _file_batches(path, layout, sort), only)
 
 
 def prompt_scores(path: str) -> dict[str, Floats]:
@@ -99,25 +88,12 @@ def prompt_scores(path: str) -> dict[str, Floats]:
     return {key: one.scores[NO_HORIZON] for key, one in found.items() if isinstance(one, Prompt)}
 
 
-def _file_batches(path: str, layout: Layout, sort: str) -> Iterator[Batch]:
+def _file_batches(path: str | Frame, layout: Layout, sort: str) -> Iterator[Batch]:
     files = Files([path], Chooser(layout), sort, {"files": {}, "sorting": None}, alone=True)
     with contextlib.closing(files):
         while not files.ended:
             if batch := files.poll(0.1):
                 yield batch
-
-
-def _frame_batches(frame: Any, layout: Layout) -> Iterator[Batch]:
-    chooser = Chooser(layout)
-    table = Table(FrameRows(frame), Origin({"file": _FRAME}, "line"), chooser)
-    chooser.reconcile([table.choice])
-    records = table.begin()
-    if table.long_form or needs_sorting(records):
-        sorter = Sorter()
-        sorter.add(records)
-        yield from sorter.batches(skip=0)
-    else:
-        yield records
 
 
 def _from_batches(

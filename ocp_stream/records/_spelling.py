@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,48 +19,57 @@ from ocp_stream._time import compact_date, date_orders
 from ocp_stream.records._fields import brief, is_missing, read_number
 
 _log = logging.getLogger("ocp_stream")
-_DRESSING = re.compile(r"^[$€£¥]\s*|(?<=^-)[$€£¥]|\s*[$€£¥]$")
-_SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
-_DIGITS = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
+_CURRENCIES = set("$€£¥")
+_SPACED = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+_NUMBER = re.compile(
+    r"(?P<sign>[-+]?)(?:(?P<before>[$€£¥])\s*(?P<inner_sign>[-+]?))?"
+    r"(?P<digits>[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?)"
+    r"\s*(?P<after>[%$€£¥]|(?:[^\W\d_]|°)[^\s.,:;+-]{0,11})?"
+)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}(e-2)?")
 _WELL_GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?(e-2)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?(e-2)?"),
 }
 _OTHER = {".": ",", ",": "."}
-_WITH_UNIT = re.compile(r"(.{0,40}?\d)\s*((?:[^\W\d_]|°)[^\s.,:;+-]{0,11})")
-_CURRENCY = re.compile(r"[$€£¥]")
-_TWO_OR_MORE = re.compile(r"\s*-?([2-9]|[1-9]\d+)([.,]\d*)?\s*")
+_TWO_OR_MORE = re.compile(r"-?([2-9]|[1-9]\d+)([.,]\d*)?")
 _MULTIPLES = {"k", "K", "m", "M", "mn", "Mio", "B", "bn"}
 _UNIT_ROWS = 2000
 _NAN = ("nan", "-nan")
 
 
-def _undressed(cell: str) -> str:
+class _Number(NamedTuple):
+    """A cell that holds a number, taken apart."""
+
+    digits: str  # With their sign and marks. A percentage ends in e-2.
+    unit: str  # A currency sign, a word, both or neither.
+
+
+def _number_in(cell: Any) -> _Number | None:
+    """The one grammar of numbers in text: `-1,234.5`, `(12)`, `$5`, `12.5%`, `21.5 °C`."""
+    if not isinstance(cell, str):
+        return None
     text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip()
     # A spreadsheet is kept from reading -4 as a formula by an apostrophe in front.
     text = text.replace("\u2212", "-").removeprefix("'")
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
-    if text.endswith("%"):
-        text = f"{text[:-1].rstrip()}e-2"
-    return _SPACED.sub("", _DRESSING.sub("", text))
+    if not (match := _NUMBER.fullmatch(text) or _NUMBER.fullmatch(_SPACED.sub("", text))):
+        return None
+    sign, before, inner_sign, digits, after = match.groups("")
+    if after == "%":
+        digits, after = f"{digits}e-2", ""
+    return _Number(sign + inner_sign + digits, before + after)
 
 
 def split_unit(cell: Any) -> tuple[Any, str]:
-    """`21.5 °C` as `21.5` and `°C`. Anything else stays as it is, with no unit."""
-    if isinstance(cell, str) and not _DIGITS.fullmatch(_undressed(cell)):
-        match = _WITH_UNIT.fullmatch(cell.strip())
-        if match and _DIGITS.fullmatch(_undressed(match[1])):
-            return match[1], match[2]
-    return cell, ""
+    """`21.5 °C` as `21.5` and `°C`. What is no number stays as it is, with no unit."""
+    return _number_in(cell) or (cell, "")
 
 
 def looks_numeric(cell: Any) -> bool:
-    if isinstance(cell, str):
-        text = _undressed(split_unit(cell)[0])
-        return bool(_DIGITS.fullmatch(text) and text.strip("+-.,"))
-    return isinstance(cell, int | float) and not isinstance(cell, bool)
+    is_typed = isinstance(cell, int | float) and not isinstance(cell, bool)
+    return is_typed or _number_in(cell) is not None
 
 
 def is_blank(cell: Any) -> bool:
@@ -71,40 +80,38 @@ def is_blank(cell: Any) -> bool:
 
 
 def find_units(name: str, columns: Iterable[Iterable[tuple[int, Any]]]) -> list[str]:
-    """For each column of numbered cells, the unit that most have, or none. All must agree."""
-    each = []
-    units: dict[str, tuple[int, Any]] = {}
-    currencies: dict[str, tuple[int, Any]] = {}
+    """For each column of numbered cells, the unit that most have, or else the file's currency.
+
+    It stops unless all agree. A stray word after a number is not a unit, and only costs its row.
+    """
+    usual: list[str] = []
+    examples: dict[str, tuple[int, Any]] = {}
     bare = None
     for column in columns:
         cells = [(n, c) for n, c in itertools.islice(column, _UNIT_ROWS) if not is_blank(c)]
-        texts = [(n, c) for n, c in cells if isinstance(c, str) and not _DIGITS.fullmatch(c)]
-        own = [(unit, (n, c)) for n, c in texts if (unit := split_unit(c)[1])]
-        each.append(own[0][0] if len(own) > len(cells) / 2 else "")
         _refuse_half_percentages(name, cells)
-        if each[-1]:
-            units = dict(reversed(own)) | units
-        elif cells:
+        units = [split_unit(cell)[1] for _, cell in cells]
+        has_units = units.count("") < len(units) / 2
+        usual.append(next(filter(None, units)) if has_units else "")
+        for unit, example in zip(units, cells, strict=True):
+            if unit in _CURRENCIES or (unit and has_units):
+                examples.setdefault(unit, example)
+        if cells and not has_units:
             bare = cells[0]
-        for number, cell in texts:
-            if sign := looks_numeric(cell) and _CURRENCY.search(cell):
-                currencies.setdefault(sign[0], (number, cell))
-    if bare and set(units) & _MULTIPLES:
-        units[""] = bare
-    for found in (units, currencies):
-        if len(found) > 1:
-            raise _different_units(name, found.values())
-    return each
+    if bare and {unit.lstrip("$€£¥") for unit in examples} & _MULTIPLES:
+        examples[""] = bare
+    if len(examples) > 1:
+        raise _different_units(name, examples.values())
+    currency = "".join(_CURRENCIES.intersection(examples))
+    return [unit or currency for unit in usual]
 
 
 def _refuse_half_percentages(name: str, cells: list[tuple[int, Any]]) -> None:
-    """Beside 12%, a 0.14 is a share, but a 14 has lost its sign."""
-    signed = [(number, cell) for number, cell in cells if str(cell).rstrip().endswith("%")]
-    if len(signed) <= len(cells) / 2:
-        return
+    """Beside 12%, a 0.14 is a share, but a 14 may have lost its sign."""
+    signed = next((pair for pair in cells if "%" in str(pair[1]) and looks_numeric(pair[1])), None)
     for number, cell in cells:
-        if _TWO_OR_MORE.fullmatch(str(cell)):
-            raise _different_units(name, [signed[0], (number, cell)])
+        if signed and _TWO_OR_MORE.fullmatch(str(cell).strip()):
+            raise _different_units(name, [signed, (number, cell)])
 
 
 def _different_units(name: str, examples: Iterable[tuple[int, Any]]) -> StreamError:
@@ -120,13 +127,11 @@ def find_decimal(name: str, cells: Iterable[tuple[int, Any]], continental: bool)
     votes: collections.Counter[str] = collections.Counter()
     unclear = None
     for number, cell in cells:
-        if not isinstance(cell, str) or not ("." in cell or "," in cell):
+        parts = _number_in(cell) if isinstance(cell, str) and ("." in cell or "," in cell) else None
+        if not parts:
             continue
-        text = _undressed(split_unit(cell)[0])
-        marks = re.findall(r"[.,]", text)
-        if not marks or not _DIGITS.fullmatch(text) or not text.strip(".,"):
-            continue
-        if _EITHER.fullmatch(text) and not _SPACED.search(cell) and (continental or marks == [","]):
+        marks = re.findall(r"[.,]", parts.digits)
+        if _EITHER.fullmatch(parts.digits) and (continental or marks == [","]):
             unclear = unclear or (number, cell)
         else:
             votes[_OTHER[marks[-1]] if marks.count(marks[-1]) > 1 else marks[-1]] += 1
@@ -175,42 +180,44 @@ def read_numbers(
     nan_is_missing: bool = False,
 ) -> Floats:
     """A column as floats, NaN where a value is missing. Bad cells are added to `faults`."""
-    if unit:
-        cells = [_without(unit, name, *numbered, faults) for numbered in enumerate(cells)]
-    if decimal != ",":
+    if decimal != "," and not unit:
         with contextlib.suppress(ValueError, TypeError, OverflowError):
-            column = np.fromiter(map(float, cells), np.float64, len(cells))
-            text = "".join(map(str, cells))  # Python reads 1_0, True and False as numbers too.
-            plain = not any(sign in text for sign in ("_", "True", "False"))
-            if plain and (nan_is_missing or not np.isnan(column).any()):
-                return column
+            return _read_plain(cells, nan_is_missing)
     column = np.full(len(cells), math.nan)
     for index, cell in enumerate(cells):
         try:
             if not (nan_is_missing and is_blank(cell)):
-                column[index] = _read_cell(name, cell, decimal)
+                column[index] = _read_cell(name, cell, decimal, unit)
         except ValueError as error:
             faults.setdefault(index, str(error))
     return column
 
 
-def _without(unit: str, name: str, index: int, cell: Any, faults: dict[int, str]) -> Any:
-    number, own = split_unit(cell)
-    if own != unit and looks_numeric(cell) and number != "0":
-        faults.setdefault(index, f"{name} is {brief(cell)}, but the other values are in {unit}")
-    return number
+def _read_plain(cells: Sequence[Any], nan_is_missing: bool) -> Floats:
+    """The quick way, which raises unless each cell is empty or a number as Python writes it."""
+    empty = cells.count("")
+    filled = [math.nan if cell == "" else cell for cell in cells] if empty else cells
+    column = np.fromiter(map(float, filled), np.float64, len(cells))
+    text = "".join(map(str, cells))  # Python reads 1_0, True and False as numbers too.
+    has_nan = np.count_nonzero(np.isnan(column)) > empty
+    if any(sign in text for sign in ("_", "True", "False")) or (has_nan and not nan_is_missing):
+        raise ValueError
+    return column
 
 
-def _read_cell(name: str, cell: Any, decimal: str | None) -> float | None:
-    if not isinstance(cell, str) or is_missing(cell):
+def _read_cell(name: str, cell: Any, decimal: str | None, unit: str) -> float | None:
+    parts, mark = _number_in(cell), decimal or "."
+    digits, shown = parts or (cell, "")
+    # A currency sign may be left out, as accountants do, and a zero has any unit.
+    may_be_bare = unit in _CURRENCIES or digits in ("0", 0)
+    if unit and shown != unit and looks_numeric(cell) and (shown or not may_be_bare):
+        raise ValueError(f"{name} is {brief(cell)}, but the other values are in {unit}")
+    if not parts or (not unit and shown and shown not in _CURRENCIES):
         return read_number(name, cell)
-    text, mark = _undressed(cell), decimal or "."
-    if not _DIGITS.fullmatch(text):
-        return read_number(name, cell)
-    if _OTHER[mark] in text:
-        if decimal is None or not _WELL_GROUPED[mark].fullmatch(text):
+    if _OTHER[mark] in digits:
+        if decimal is None or not _WELL_GROUPED[mark].fullmatch(digits):
             raise ValueError(
                 f"{name} is {brief(cell)}, but the decimal mark is taken to be {mark!r} (--decimal)"
             )
-        text = text.replace(_OTHER[mark], "")
-    return read_number(name, text.replace(",", "."))
+        digits = digits.replace(_OTHER[mark], "")
+    return read_number(name, digits.replace(",", "."))
