@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from ocp_stream.cli import main
+from tests import helpers
 from tests.brokers import client, kafka, real_kafka  # noqa: F401
 from tests.helpers import ROOT, Outcome, unavailable
 from tests.registries import registry  # noqa: F401
@@ -33,6 +34,21 @@ def reference():
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def through_bytewax(monkeypatch):
+    """Has a dataflow drive every run, in this process and in those that it starts."""
+    monkeypatch.setattr("ocp_stream._service.run.Run.needs_dataflow", True)
+    monkeypatch.setattr(helpers, "COMMAND", helpers.THROUGH_BYTEWAX)
+
+
+@pytest.fixture(params=["loop", "dataflow"])
+def driver(request):
+    """Runs a test with each of the two that can drive a run of files."""
+    if request.param == "dataflow":
+        request.getfixturevalue("through_bytewax")
+    return request.param
 
 
 @pytest.fixture

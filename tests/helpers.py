@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -14,21 +15,25 @@ import numpy as np
 import pytest
 
 from deploy.local_kafka import free_port
-from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
-from ocp_stream.engine._engine import Engine
-from ocp_stream.engine._join import Join
-from ocp_stream.engine._results import merge
-from ocp_stream.engine._room import Room
-from ocp_stream.engine._routing import Routing, split
+from ocp_stream._state.folder import StateFolder
+from ocp_stream.engine._pipeline import STREAMS_OF, Pipeline, Snapshot, records_in
+from ocp_stream.engine._results import Result
+from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._snapshots import Snapshots
 from ocp_stream.records._batch import Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
-from ocp_stream.records._outputs import Records
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "ocp_stream"]
+#: The command, with a dataflow even where it would take the plain loop.
+THROUGH_BYTEWAX = [
+    sys.executable,
+    "-c",
+    "import sys; from ocp_stream._service.run import Run; from ocp_stream.cli import main\n"
+    "Run.needs_dataflow = True; sys.exit(main())",
+]
 
 
 def unavailable(reason):
@@ -137,71 +142,101 @@ def line_count(path):
     return Path(path).read_bytes().count(b"\n") if Path(path).exists() else 0
 
 
+def about(records):
+    return [
+        {name: pytest.approx(v, rel=1e-13) if type(v) is float else v for name, v in record.items()}
+        for record in records
+    ]
+
+
 def by_key(records):
     return sorted(records, key=lambda record: (record["key"], record["seq"]))
 
 
 def fingerprint(folder):
-    return {path: hashlib.sha256(path.read_bytes()).digest() for path in Path(folder).iterdir()}
+    paths = Path(folder).rglob("*")
+    return {path: path.is_dir() or hashlib.sha256(path.read_bytes()).digest() for path in paths}
+
+
+def edit_checkpoint(change, path="state"):
+    """Replace a state folder's checkpoint with what a function makes of it and of the folder."""
+    folder = StateFolder(path)
+    checkpoint = folder.load(Settings.from_identity(folder.stored_identity()))
+    folder.store(change(checkpoint, folder))
+
+
+class InMemory:
+    """Keeps the header and the segments of a shard in a list, as the operators' steps would."""
+
+    def __init__(self, stored, engine):
+        self._stored, self._snapshots = stored[engine.index], Snapshots(engine)
+
+    def take(self):
+        index = self._snapshots.next_index()
+        self._stored[0], segment = self._snapshots.take(index)
+        if segment:
+            self._stored[1][index] = segment
+        return self._stored[0]
+
+    def restore(self, header):
+        self._snapshots.restore(header, self._stored[1])
 
 
 class Fleet:
-    """The engine as the operator drives it, without Bytewax."""
+    """A pipeline that is fed dicts, and keeps the records of its series."""
 
     def __init__(self, method=None, shards=1, id_col=None, **options):
         self.settings = Settings.of(method, shards=shards, **options)
-        self._layout, self.join = Layout({"id": id_col} if id_col else {}), Join(self.settings)
-        self.engines = [Engine(self.settings, shard) for shard in range(shards)]
-        self._snapshots = [Snapshots(engine) for engine in self.engines]
-        self._room = Room(self.settings)
-        self.stored = [[None, {}] for _ in self.engines]
+        self._layout = Layout({"id": id_col} if id_col else {})
         self.intervals, self.alarms, self.errors, self.expired = [], [], [], []
         self.counts = np.zeros(6, int)
+        self.restore([(None, {})] * shards)
 
     def feed(self, records):
         items = [(record.get("key", ""), record) for record in records]
         return self.take(Decoder(self._layout).from_items(items, Origin({})))
 
     def take(self, batch):
-        parts = split(self.join(batch), Routing(len(self.engines)))
-        results = [one for i, part in parts for one in self._room.process(self.engines[i], part)]
-        return self._collect(merge(results))
+        return self._collect(self.pipeline.process(batch))
 
     def wait(self, seconds):
         for engine in self.engines:
             engine.clock += seconds
-        return self._collect([engine.sweep() for engine in self.engines])
+        return self._collect(self.pipeline.sweep())
 
     def snapshot(self):
-        """Returns the bytes written."""
-        written = 0
-        for snapshots, stored in zip(self._snapshots, self.stored, strict=True):
-            index = snapshots.next_index()
-            stored[0], segment = snapshots.take(index)
-            if segment:
-                stored[1][index] = segment
-                written += len(segment["msgpack"])
-        return written
+        """Returns the bytes of the segments that it wrote."""
+        before = [segment for _, segments in self.stored for segment in segments.values()]
+        self.last_snapshot = self.pipeline.snapshot()
+        after = (segment for _, segments in self.stored for segment in segments.values())
+        return sum(len(new["msgpack"]) for new in after if not any(new is old for old in before))
 
     def restart(self):
         self.snapshot()
-        self.join = Join(self.settings, decode_snapshot(encode_snapshot(self.join.stored())))
-        self.engines = [Engine(self.settings, engine.index) for engine in self.engines]
-        self._snapshots = [Snapshots(engine) for engine in self.engines]
-        for snapshots, stored in zip(self._snapshots, self.stored, strict=True):
-            snapshots.restore(*stored)
+        return self.restore(self.stored, self.last_snapshot)
+
+    def restore(self, stored, snapshot=None):
+        """Go on from a header and its segments for each shard."""
+        self.stored = [[header, dict(segments)] for header, segments in stored]
+        headers = {index: header for index, (header, _) in enumerate(stored) if header}
+        snapshot = (snapshot or Snapshot(Routing(len(stored))))._replace(shards=headers)
+        store_for = functools.partial(InMemory, self.stored)
+        self.pipeline = Pipeline(self.settings, bool(self._layout.names("id")), snapshot, store_for)
+        self.engines = self.pipeline.engines
         return self
+
+    @property
+    def join(self):
+        return self.pipeline._join._join
 
     @property
     def settled(self):
         return [record for record in self.intervals if record["y"] is not None]
 
     def _collect(self, results):
-        for result in results:
-            self.intervals += Records(result.interval_records())
-            self.alarms += Records(result.alarm_records())
-            self.errors += Records(result.error_records())
-            self.expired += Records(result.expired_records())
+        for result in (result for result in results if isinstance(result, Result)):
+            for stream in STREAMS_OF[Result]:
+                getattr(self, stream).extend(records_in(result, stream) or ())
             self.counts += result.counts
         return self
 

@@ -225,7 +225,7 @@ def test_a_backlog_that_was_held_back_goes_on_in_small_batches(real_kafka):
     kafka, records = real_kafka, noisy(80_000, keys=800)
     inputs = Inputs([kafka.url(kafka.produce(kafka.topic(8), records, **AS_JAVA))])
     own = [record for record in records if murmur2(record["key"].encode()) % 2 == 0]
-    stored, routing = (None, Settings.of().given, []), Routing.following("murmur2", 8, 2, 2)
+    stored, routing = (None, Settings.of().given, True), Routing.following("murmur2", 8, 2, 2)
     reader = ClusterReader(inputs, *stored, ColumnTurns(), routing, 0)
     assert eventually(lambda: reader.deliveries() or reader.merger.taken_in == len(own)) is True
     reader.merger.take_part(Round(1, math.inf, merges_all=False))
@@ -252,7 +252,7 @@ def test_processes_read_a_topic_by_the_same_fields(real_kafka):
     inputs, routing = Inputs([kafka.url(source)], sort="never"), Routing.following("crc32", 2, 2, 2)
     keys, parts = [], []
     for process in range(2):
-        reader = ClusterReader(inputs, None, Settings.of().given, [], turns, routing, process)
+        reader = ClusterReader(inputs, None, Settings.of().given, True, turns, routing, process)
         keys += [key for _, own in eventually(reader.deliveries) for key in own.content.keys]
         parts.append(decode_snapshot(reader.snapshot()))
         reader.close()

@@ -94,9 +94,8 @@ def test_a_snapshot_costs_what_changed():
     assert 1 < len(fleet.stored[0][1]) <= MOST_SEGMENTS
     probe = noisy(20_000, keys=20_000, seed=1)
     stored = [[header, dict(segments)] for header, segments in fleet.stored]
-    expected, twin = fleet.feed(probe).intervals[-20_000:], Fleet()
-    twin._snapshots[0].restore(*stored[0])
-    assert twin.feed(probe).intervals == expected
+    expected = fleet.feed(probe).intervals[-20_000:]
+    assert Fleet().restore(stored).feed(probe).intervals == expected
 
 
 def test_a_snapshot_holds_only_plain_values_and_shows_damage():
@@ -106,9 +105,9 @@ def test_a_snapshot_holds_only_plain_values_and_shows_damage():
     assert {type(value) for value in (*header.values(), *segments[0].values())} == {int, bytes}
     for given_segments, cause in (({}, "missing"), ({0: {**segments[0], "crc32c": 1}}, "checksum")):
         with pytest.raises(StreamError, match=cause):
-            Fleet()._snapshots[0].restore(header, given_segments)
+            Fleet().restore([(header, given_segments)])
     with pytest.raises(StreamError, match=r"alphas was \[0.05\] and is now \[0.1\]"):
-        Fleet(AdaptiveUP(0.1))._snapshots[0].restore(header, segments)
+        Fleet(AdaptiveUP(0.1)).restore(fleet.stored)
 
 
 def test_idle_series_expire_and_stay_gone():

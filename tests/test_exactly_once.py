@@ -1,5 +1,6 @@
 """`--exactly-once`, against Apache Kafka. Every check reads as a `read_committed` consumer."""
 
+import json
 import os
 import shutil
 import signal
@@ -15,12 +16,21 @@ from ocp_stream._kafka import markers, outbox
 from ocp_stream._kafka.client import ClientError, Refused, UnknownTopic
 from ocp_stream._kafka.markers import markers_address
 from ocp_stream._kafka.options import Address
-from ocp_stream._state import recovery_db
 from ocp_stream._state.folder import StateFolder
-from ocp_stream._state.steps import STORE_STEP, step_id
 from ocp_stream.connectors import KafkaOptions
-from ocp_stream.engine._encoding import encode_snapshot
-from tests.helpers import Fleet, by_key, eventually, fingerprint, finished, jsonl, noisy, started
+from tests.helpers import (
+    ROOT,
+    Fleet,
+    about,
+    by_key,
+    eventually,
+    fingerprint,
+    finished,
+    jsonl,
+    noisy,
+    started,
+)
+from tests.stored import crashes
 
 pytestmark = pytest.mark.xdist_group("transactions")
 RECORDS = noisy(6000, keys=20)
@@ -149,13 +159,31 @@ def test_a_folder_that_is_older_than_the_marker_is_refused(service):
     assert found["cleanup.policy"].value == "compact"
 
 
+def test_output_that_format_2_left_unpublished_is_published_once(real_kafka, cli):
+    stored = ROOT / "tests/stored/format-2-unpublished"
+    shutil.copytree(stored / "state", "state")
+    arguments = ["run", jsonl("in.jsonl", crashes.records(0, crashes.END)), "--sort", "never"]
+    arguments += ["--intervals", real_kafka.url(real_kafka.topic(1, crashes.TOPIC))]
+    before = fingerprint("state")
+    assert "may not have been published" in cli(*arguments, "--state", "state").refusal()
+    assert fingerprint("state") == before
+    assert cli("state", "state", "--forget", "late").status == 0  # This migrates it.
+    shutil.copytree(stored / "state", "unmigrated")
+    assert any(Path("state").glob("output-*"))
+    for _ in range(2):
+        assert cli(*arguments, "--state", "unmigrated", "--exactly-once").status == 0
+    expected = json.loads((stored / "expected.json").read_text())["intervals"]
+    assert real_kafka.records(crashes.TOPIC) == about(expected)
+
+
 def test_the_flag_can_be_left_out_for_a_while_after_a_crash(service, monkeypatch):
+    def seal_as_published(self, seal=outbox.Outbox.seal):
+        return outbox.History(seal(self).markers[-1])
+
     with monkeypatch.context() as crashing:  # Just after a snapshot that has nothing pending.
         crashing.setattr(StateFolder, "end", lambda *_: None)
+        crashing.setattr(outbox.Outbox, "seal", seal_as_published)
         assert service.run(100).status == 0
-    with recovery_db.opened(Path("state"), write=True) as recovery:
-        (history,) = StateFolder("state").published(recovery).completed().histories.values()
-        recovery.replace({(step_id(STORE_STEP), "0"): encode_snapshot(history.stored(0))})
     assert service.run(200, once=()).status == service.run(300).status == 0
     assert service.has_published(300)
 

@@ -13,8 +13,8 @@ from ocp_stream import AdaptiveUP, Bands, _names
 from ocp_stream._errors import StreamError
 from ocp_stream._reading.merge import Merger
 from ocp_stream._reading.reader import Condition
-from ocp_stream._service.epochs import Epochs
 from ocp_stream._service.metrics import Service
+from ocp_stream._service.parts import Pulse
 from ocp_stream._service.summary import Summary, count
 from ocp_stream._structs import float_struct, new_struct
 from ocp_stream.alarms import _registry
@@ -128,7 +128,7 @@ def test_a_method_that_gains_a_field_loads_what_was_stored_before(toy_method, mo
 
     monkeypatch.setattr(Proportional, "_interval_rule", with_another_field)
     upgraded, loaded = Fleet(Proportional()), pickle.loads(pickled)
-    upgraded._snapshots[0].restore(*fleet.stored[0])
+    upgraded.restore(fleet.stored)
     assert upgraded.feed(records[100:]).intervals == fleet.feed(records[100:]).intervals[100:]
     assert upgraded.engines[0].table.states[0, -1] == loaded._state["rule"]["added"] == 7
     assert loaded.predict_one(5.0) == method.predict_one(5.0)
@@ -139,7 +139,7 @@ def test_a_method_that_gains_a_field_loads_what_was_stored_before(toy_method, mo
     with pytest.raises(ValueError, match=r"rule\.added is from a newer ocp-stream"):
         pickle.loads(pickled)
     with pytest.raises(StreamError, match=r"rule\.added is from a newer ocp-stream"):
-        Fleet(Proportional())._snapshots[0].restore(*upgraded.stored[0])
+        Fleet(Proportional()).restore(upgraded.stored)
 
 
 def test_an_alarm_joins_state_that_was_made_without_it(cli, monkeypatch):
@@ -184,10 +184,10 @@ def test_an_alarm_has_its_metrics(monkeypatch):
     items = [("a", record) for record in residuals([3.0] * 9)]
     result = engine.process(Part(Decoder(Layout()).from_items(items, Origin({}))))
     summary.write_batch([count(result, set()), count(engine.sweep(), set())])
-    epochs = Epochs(SimpleNamespace(condition=Condition))
+    pulse = Pulse(SimpleNamespace(condition=Condition))
     found = {
         sample.name: sample.value
-        for family in Service(summary, epochs, stored=False).collect()
+        for family in Service(summary, pulse, stored=False).collect()
         for sample in family.samples
         if sample.labels.get("kind") == "repeating"
     }

@@ -12,13 +12,10 @@ from ocp_stream._kafka.continuity import Continuity
 from ocp_stream._kafka.group import Mark
 from ocp_stream._kafka.options import Address, KafkaOptions
 from ocp_stream._reading.reader import Inputs, Reader
-from ocp_stream._state import recovery_db
-from ocp_stream._state.folder import StateFolder
-from ocp_stream._state.steps import POSITIONS_PLACE
-from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
+from ocp_stream.engine._encoding import decode_snapshot
 from ocp_stream.records._batch import Batch
 from tests.brokers import mock_cluster
-from tests.helpers import eventually, finished, line_count, noisy, started
+from tests.helpers import edit_checkpoint, eventually, finished, line_count, noisy, started
 
 pytestmark = pytest.mark.xdist_group("kafka")
 RECORDS = noisy(200, keys=5)
@@ -30,12 +27,15 @@ def outcomes(records):
 
 
 def edit_positions(change):
-    folder = StateFolder("state")
-    with recovery_db.opened(folder.path, write=True) as recovery:
-        positions = folder.positions(recovery)
-        change(positions)
-        recovery.replace({POSITIONS_PLACE: encode_snapshot(positions)})
-    return positions
+    found = []
+
+    def edit(checkpoint, _):
+        change(checkpoint.positions)
+        found.append(checkpoint.positions)
+        return checkpoint
+
+    edit_checkpoint(edit)
+    return found[0]
 
 
 @pytest.fixture

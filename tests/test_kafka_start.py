@@ -12,7 +12,6 @@ import pytest
 from ocp_stream._kafka import claim
 from ocp_stream._kafka.options import Address
 from ocp_stream._reading.reader import no_positions
-from ocp_stream._service import run
 from ocp_stream.connectors import KafkaOptions, RecordSource, StreamError
 from tests.helpers import eventually, fingerprint, finished, noisy, started
 from tests.test_kafka_continuity import outcomes, read
@@ -117,7 +116,7 @@ def test_latest_is_settled_before_the_first_snapshot(service, monkeypatch):
     flags = ["--state", "state", "--start", "latest"]
     service.feed(0, 20)
     with monkeypatch.context() as crashing:
-        crashing.setattr(run, "build_flow", crash)
+        crashing.setattr("ocp_stream._service.dataflow.run.build_flow", crash)
         assert "as in a crash" in service.run(*flags).refusal()
     service.feed(20, 40, 1)
     service.kafka.grow(service.source, 3)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import shutil
 import socket
 import sqlite3
 import stat
@@ -17,7 +18,7 @@ import pytest
 from deploy.local_kafka import free_port
 from ocp_stream._jit import cache
 from ocp_stream._service.secret import read_secret
-from tests.helpers import Outcome, eventually, fingerprint, finished, jsonl, noisy, started
+from tests.helpers import ROOT, Outcome, eventually, fingerprint, finished, jsonl, noisy, started
 from tests.test_cluster import children_of
 
 NOBODY = 65_534
@@ -68,7 +69,7 @@ def test_processes_that_are_starting_have_no_port_open():
 # Process 1 is sent to another port than that of process 0, whose address it leaves in a file.
 DETOUR = """
 import pathlib, sys
-from ocp_stream._service import run
+from ocp_stream._service.dataflow import run
 from ocp_stream.cli import main
 
 def cli_main(flow, addresses, original=run.cli_main, **options):
@@ -174,13 +175,14 @@ def test_the_default_secret_is_made_once_for_its_user_alone(monkeypatch, tmp_pat
     assert read_secret(None) == read_secret(None) and not open_to_others(".config/ocp-stream")
 
 
-def test_a_state_folder_is_private_while_it_is_in_use_and_outputs_follow_the_umask():
+def test_a_state_folder_is_private_while_it_is_in_use_and_outputs_follow_the_umask(driver):
     arguments = ["run", "-", "--state", "state", "--intervals", "out.jsonl"]
     with started(*arguments, "--snapshot-every", "0.05s", stdin=subprocess.PIPE) as process:
         print(Path("in.jsonl").read_text(), file=process.stdin, flush=True)
         eventually(lambda: any(Path().glob("state/series-*")))
         eventually(lambda: os.path.exists("state/rejected.jsonl"))
-    assert {"part-0.sqlite3-wal", "ocp-stream.lock"} < set(os.listdir("state"))
+    names = {path.name for path in Path("state").rglob("*")}
+    assert "ocp-stream.lock" in names and ("part-0.sqlite3-wal" in names) == (driver == "dataflow")
     assert not open_to_others("state") and mode("out.jsonl") == 0o666
 
 
@@ -224,9 +226,9 @@ def test_what_root_changes_in_a_services_folder_stays_the_services(cli):
 
 
 def test_a_snapshot_that_holds_code_is_refused(cli):
-    assert cli("run", "in.jsonl", "--state", "state").records
+    shutil.copytree(ROOT / "tests/stored/format-2-killed/state", "state")
     with contextlib.closing(sqlite3.connect("state/part-0.sqlite3")) as database, database:
-        row = "ocp_stream.tally", "tally", 1, pickle.dumps(Canary())
+        row = "ocp_stream.shards", "99", 0, pickle.dumps(Canary())
         columns = "step_id, state_key, snap_epoch, ser_change"
         database.execute(f"REPLACE INTO snaps ({columns}) VALUES (?,?,?,?)", row)
     before = fingerprint("state")

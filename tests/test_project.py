@@ -25,6 +25,7 @@ LAYERS = [
     "_files",
     "_columns",
     "_diagnosis",
+    "_bytewax",
     "engine",
     "records",
 ]

@@ -6,15 +6,14 @@ import numpy as np
 import pytest
 
 from ocp_stream._state.files import Disk, StateFiles
-from ocp_stream._state.folder import StateFolder
+from ocp_stream._state.shards import StoredShards
 from ocp_stream.engine import _series
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._segment_files import SegmentFiles
 from ocp_stream.engine._settings import Settings
-from ocp_stream.operators._placement import Placement
-from tests.helpers import Fleet, by_key, jsonl, noisy
+from tests.helpers import Fleet, by_key, edit_checkpoint, jsonl, noisy
 
 SERIES = 10_000
 TRAFFIC = {
@@ -57,7 +56,7 @@ def test_series_keep_their_silence_and_their_pending_ids_in_other_shards(cli):
     outcomes = [{"id": record["id"], "y": record["y"]} for record in records]
     arguments = ["run", "in.jsonl", "--state", "state", "--id-col", "id"]
     jsonl("in.jsonl", forecasts)
-    found, folder, settings = cli(*arguments).records, StateFolder("state"), Settings.of()
+    found, settings = cli(*arguments).records, Settings.of()
 
     def silences(shards):
         engines = list(map(shards.restored, shards))
@@ -69,13 +68,18 @@ def test_series_keep_their_silence_and_their_pending_ids_in_other_shards(cli):
             )
         }
 
-    with folder.editing(settings) as (_, shards):
-        for shard, encoded in shards._headers.items():
-            header = decode_snapshot(encoded) | {"clock": 100.0 * shard}
-            shards._headers[shard] = encode_snapshot(header)
-        before = silences(shards)
-        shards.place(Placement.of(Routing.following("murmur2", 8, 3, 16), 3))
-        assert silences(shards) == before and len(set(before.values())) > 5
+    def deal(checkpoint, folder):
+        headers = {
+            shard: encode_snapshot(decode_snapshot(encoded) | {"clock": 100.0 * shard})
+            for shard, encoded in checkpoint.snapshot.shards.items()
+        }
+        shards = StoredShards(checkpoint.snapshot._replace(shards=headers), folder.files, settings)
+        dealt, before = shards.dealt(Routing.following("murmur2", 8, 3, 16)), silences(shards)
+        assert silences(StoredShards(dealt, folder.files, settings)) == before
+        assert len(set(before.values())) > 5
+        return checkpoint._replace(snapshot=dealt)
+
+    edit_checkpoint(deal)
     assert json.loads(cli("state", "state", "--key", "k7").out)["pending_forecasts"] == 10
     jsonl("in.jsonl", forecasts + outcomes)
     found += cli(*arguments).records

@@ -13,7 +13,7 @@ from bytewax.testing import TestingSource as Source
 from bytewax.testing import cluster_main, run_main
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service.steps import SinkStepOfEachProcess
+from ocp_stream._service.dataflow.steps import SinkStepOfEachProcess
 from ocp_stream.connectors import FileSink, KafkaOptions, KafkaSink
 from tests.helpers import jsonl, noisy, read_jsonl
 

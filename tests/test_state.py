@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import gzip
+import itertools
 import json
 import os
 import random
@@ -19,6 +20,8 @@ import pytest
 
 from deploy.local_kafka import free_port
 from tests.helpers import (
+    COMMAND,
+    THROUGH_BYTEWAX,
     Fleet,
     by_key,
     cluster,
@@ -62,14 +65,19 @@ def contents(folder):
     }
 
 
-@pytest.mark.parametrize("sort", ["never", "always"])
-def test_outputs_survive_kill_9_exactly(cli, sort):
+@pytest.mark.parametrize(
+    ("sort", "drivers"),
+    [("always", [COMMAND]), ("never", [THROUGH_BYTEWAX, THROUGH_BYTEWAX, COMMAND])],
+    ids=["the loop", "both in turn"],
+)
+def test_outputs_survive_kill_9_exactly(cli, sort, drivers, monkeypatch):
     records = [{**r, "key": f"{r['key']}{i % 7}"} for i, r in enumerate(mixed_stream(1, 150_000))]
     arguments = ["run", jsonl("in.jsonl", records), "--max-pending", 9, "--sort", sort]
     assert cli(*arguments, *outputs_in("unbroken")).status == 0
     arguments += [*outputs_in("broken"), "--state", "state", "--snapshot-every", "0.05s"]
     chance, whole = random.Random(0), size("unbroken/i.csv.gz")
-    for share in (0, 0.1, 0.3, 0.5, 0.7):
+    for share, words in zip((0, 0.1, 0.3, 0.5, 0.7), itertools.cycle(drivers)):
+        monkeypatch.setattr("tests.helpers.COMMAND", words)
         with started(*arguments) as process:
             if share:
                 eventually(lambda share=share: size("broken/i.csv.gz") > share * whole)
@@ -82,15 +90,25 @@ def test_outputs_survive_kill_9_exactly(cli, sort):
     assert contents("broken") == contents("unbroken")
 
 
+def the(pattern):
+    return min(Path().glob(pattern))
+
+
+@pytest.fixture
+def unfinished(through_bytewax, monkeypatch):
+    """A run leaves Bytewax's database in its folder, as if it had died after its last snapshot."""
+    monkeypatch.setattr("ocp_stream._state.folder.StateFolder.end", lambda *_: None)
+
+
 @pytest.mark.parametrize("length", [0, 16, 32, 33, 56, 1000])
-def test_a_kill_during_the_first_write_to_the_databases_log_loses_nothing(cli, length):
+def test_a_kill_during_the_first_write_to_the_databases_log_loses_nothing(cli, length, unfinished):
     records = noisy(60)
     before = cli("run", jsonl("in.jsonl", records[:30]), "--state", "live").records
-    with contextlib.closing(sqlite3.connect("live/part-0.sqlite3")) as database:
+    with contextlib.closing(sqlite3.connect(the("live/*/part-0.sqlite3"))) as database:
         with database:
             database.execute("DELETE FROM snaps")
         shutil.copytree("live", "state")
-    os.truncate("state/part-0.sqlite3-wal", length)
+    os.truncate(the("state/*/part-0.sqlite3-wal"), length)
     assert json.loads(cli("state", "state").out)["series"] == 3
     after = cli("run", jsonl("in.jsonl", records), "--state", "state").records
     assert before + after == cli("run", "in.jsonl").records
@@ -104,7 +122,7 @@ def test_an_output_with_no_record_so_far_is_known_by_any_spelling_of_its_path(cl
     assert len(cli(*later, "--alarms", Path(name).resolve()).records) == 30
 
 
-def test_sigterm_stops_a_file_run_without_repeats():
+def test_sigterm_stops_a_file_run_without_repeats(driver):
     records = noisy(200_000, keys=500)
     arguments = ["run", jsonl("in.jsonl", records), "--state", "state"]
     with open("first", "w") as out, started(*arguments, stdout=out) as process:
@@ -133,31 +151,34 @@ def edit(path, old, new):
     Path(path).write_bytes(data.replace(old, new))
 
 
-def a_segment():
-    return min(Path("state").glob("series-*"))
-
-
-DATABASE, MANIFEST = "state/part-0.sqlite3", "state/ocp-stream.json"
+MANIFEST, CHECKPOINT, SEGMENT = "state/ocp-stream.json", "state/checkpoint-*", "state/series-*"
+DATABASE = "state/*/part-0.sqlite3"
+HARMS_AFTER_A_CRASH = {
+    "part-0.sqlite3 is missing": lambda: os.remove(the(DATABASE)),
+    "is damaged: no such table": lambda: os.truncate(the(DATABASE), 0),
+    "is damaged": lambda: os.truncate(the(DATABASE), 9000),
+    "checksum": lambda: edit(the(DATABASE), b"sorting", b"sortinG"),
+}
 HARMS = {
     "alphas was [0.05] and is now [0.1]": lambda: ["--alpha", 0.1],
     "season was None and is now 24": lambda: ["--season", 24],
-    "from a newer ocp-stream": lambda: edit(MANIFEST, b'"format": 2', b'"format": 3'),
+    "from a newer ocp-stream": lambda: edit(MANIFEST, b'"format": 3', b'"format": 4'),
     "ocp-stream.json cannot be read": lambda: os.truncate(MANIFEST, 30),
     "no ocp-stream.json": lambda: os.remove(MANIFEST),
-    "is missing": lambda: os.remove(DATABASE),
-    "is damaged: no such table": lambda: os.truncate(DATABASE, 0),
-    "is damaged": lambda: os.truncate(DATABASE, 9000),
-    "checksum": lambda: edit(DATABASE, b"likely_suffixes", b"likely_suffiXes"),
-    "does not match its checksum": lambda: edit(a_segment(), b"receipts", b"receipTs"),
-    "is damaged: series-": lambda: os.remove(a_segment()),
-    " cannot be read": lambda: os.truncate(a_segment(), 5),
+    "is damaged: checkpoint-": lambda: os.remove(the(CHECKPOINT)),
+    "a snapshot does not match": lambda: edit(the(CHECKPOINT), b"sorting", b"sortinG"),
+    "does not match its checksum": lambda: edit(the(SEGMENT), b"receipts", b"receipTs"),
+    "is damaged: series-": lambda: os.remove(the(SEGMENT)),
+    " cannot be read": lambda: os.truncate(the(SEGMENT), 5),
     "in.jsonl was changed or replaced": lambda: jsonl("in.jsonl", [{"residual": 1}]) and [],
     "out.jsonl was changed": lambda: edit("out.jsonl", b"k1", b"k9"),
 }
 
 
-@pytest.mark.parametrize("cause", HARMS)
-def test_a_refusal_leaves_the_folder_untouched(cli, cause):
+@pytest.mark.parametrize("cause", HARMS | HARMS_AFTER_A_CRASH)
+def test_a_refusal_leaves_the_folder_untouched(cli, cause, request):
+    if cause in HARMS_AFTER_A_CRASH:
+        request.getfixturevalue("unfinished")
     arguments = [
         "run",
         jsonl("in.jsonl", noisy(50)),
@@ -167,13 +188,13 @@ def test_a_refusal_leaves_the_folder_untouched(cli, cause):
         "out.jsonl",
     ]
     assert cli(*arguments).status == 0
-    flags = HARMS[cause]() or []
+    flags = (HARMS | HARMS_AFTER_A_CRASH)[cause]() or []
     before = fingerprint("state"), Path("out.jsonl").read_bytes()
     assert cause in cli(*arguments, *flags).refusal()
     assert (fingerprint("state"), Path("out.jsonl").read_bytes()) == before
 
 
-def test_a_folder_in_use_can_be_shown_but_not_shared_and_does_not_grow(cli):
+def test_a_folder_in_use_can_be_shown_but_not_shared_and_does_not_grow(cli, driver):
     arguments, sizes = ["run", "-", "--state", "state", "--intervals", "out.jsonl"], []
     with started(*arguments, "--snapshot-every", "0.01s", stdin=subprocess.PIPE) as process:
         for turn in range(1, 61):
@@ -181,7 +202,7 @@ def test_a_folder_in_use_can_be_shown_but_not_shared_and_does_not_grow(cli):
                 *map(json.dumps, noisy(1000, keys=1000)), sep="\n", file=process.stdin, flush=True
             )
             eventually(lambda turn=turn: line_count("out.jsonl") == 1000 * turn)
-            sizes.append(sum(size(path) for path in Path("state").iterdir()))
+            sizes.append(sum(size(path) for path in Path("state").rglob("*")))
         assert "in use" in cli(*arguments).refusal()
         assert "in use" in cli("state", "state", "--forget", "k1").refusal()
         assert json.loads(cli("state", "state").out)["series"] == 1000
@@ -227,7 +248,7 @@ def test_a_restart_stores_only_what_changes(cli):
     assert resumed.records == Fleet().feed(records).intervals[1002:]
 
 
-def test_a_state_folder_that_cannot_be_written_is_one_line(cli):
+def test_a_state_folder_that_cannot_be_written_is_one_line(cli, driver):
     def small_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
 
@@ -317,7 +338,7 @@ def test_a_process_that_waits_for_its_cluster_can_be_stopped():
         assert "waiting for the other processes" in finished(process).refusal()
 
 
-def test_a_run_that_used_nothing_can_be_tried_again(cli):
+def test_a_run_that_used_nothing_can_be_tried_again(cli, driver):
     arguments = ["run", jsonl("in.jsonl", [{"load": 1, "fc": 2}]), "--state", "state"]
     assert "no record was usable" in cli(*arguments, "--errors", "e.jsonl").refusal()
     arguments += ["--y-col", "load", "--pred-col", "fc", "--errors", "e.jsonl"]

@@ -1,10 +1,14 @@
 """What a release stored keeps opening, and goes on with the method that it began with."""
 
+import contextlib
 import copy
 import errno
+import itertools
 import json
+import os
 import pickle
 import shutil
+import sqlite3
 from pathlib import Path
 
 import numpy as np
@@ -13,33 +17,39 @@ import pytest
 from bytewax.recovery import init_db_dir
 
 from ocp_stream import KT, AdaptiveUP, Bands, PControl, PretrainedUP, _names
-from ocp_stream._state import recovery_db
-from ocp_stream._state.shards import SEGMENT_STEPS
+from ocp_stream._bytewax import database
+from ocp_stream._migrations.series_names import Renaming
+from ocp_stream._state.checkpoint import Checkpoint
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name, new_struct
 from ocp_stream.alarms import _incident
 from ocp_stream.connectors import FileSink
 from ocp_stream.engine._encoding import FORMAT, decode_snapshot, encode_snapshot
+from ocp_stream.engine._pipeline import Snapshot
 from ocp_stream.engine._routing import encode_keys, shards_of
 from ocp_stream.records._batch import VALUES, Batch
 from tests.helpers import (
     ROOT,
     Fleet,
+    about,
     by_key,
     cluster,
+    edit_checkpoint,
     fingerprint,
     finished,
     jsonl,
     noisy,
     read_jsonl,
+    residuals,
 )
-from tests.stored import FLAGS, defaults, drive, extras, ids, records
+from tests.stored import FLAGS, crashes, defaults, drive, extras, ids, records
 
 STORED = ROOT / "tests/stored"
 FORMAT_1_ALARM = (
     *("key", "ts", "seq", "kind", "state", "alpha", "horizon", "since", "events"),
     *("observed", "expected", "message"),
 )
-every_format = pytest.mark.parametrize("name", [f"format-{n}" for n in range(1, FORMAT + 1)])
+RELEASED = 1, 2
+every_format = pytest.mark.parametrize("name", [f"format-{n}" for n in RELEASED])
 
 
 @pytest.fixture
@@ -50,13 +60,6 @@ def another_default(monkeypatch):
 
 def expected(folder, part):
     return json.loads((STORED / folder / "expected.json").read_text())[part]
-
-
-def about(records):
-    return [
-        {name: pytest.approx(v, rel=1e-13) if type(v) is float else v for name, v in record.items()}
-        for record in records
-    ]
 
 
 def comparable(alarms):
@@ -74,14 +77,14 @@ def test_a_state_folder_resumes(cli, name):
     assert resumed == about(expected(name, "intervals"))
 
 
-@pytest.mark.parametrize("name", [f"format-{n}-ids" for n in range(2, FORMAT + 1)])
+@pytest.mark.parametrize("name", [f"format-{n}-ids" for n in RELEASED[1:]])
 def test_pending_ids_are_settled(cli, name):
     shutil.copytree(STORED / name / "state", "state")
     resumed = cli("run", jsonl("in.jsonl", ids.BEFORE + ids.AFTER), *ids.FLAGS).records
     assert resumed == about(expected(name, "intervals"))
 
 
-@pytest.mark.parametrize("name", [f"format-{n}-extras" for n in range(2, FORMAT + 1)])
+@pytest.mark.parametrize("name", [f"format-{n}-extras" for n in RELEASED[1:]])
 def test_quantiles_and_prediction_sets_go_on(cli, name, another_default):
     shutil.copytree(STORED / name / "state", "state")
     resumed = cli("run", jsonl("in.jsonl", records(0, extras.END)), *extras.FLAGS).records
@@ -142,7 +145,7 @@ def test_pickled_objects_keep_their_method(name, again, another_default):
 
 
 @pytest.mark.parametrize("name", ["alarms.csv", "alarms.csv.gz"])
-def test_a_table_of_alarms_from_format_1_keeps_its_columns(name, caplog):
+def test_a_table_of_alarms_from_format_1_keeps_its_columns(name):
     (old, *_), snapshot = expected("format-1-defaults", "state")["alarms"], None
     old["message"] = 'One, "two"\nand three.'
     for alarm in (old, old | {"scope": "series", "severity": 3.0}):
@@ -152,7 +155,6 @@ def test_a_table_of_alarms_from_format_1_keeps_its_columns(name, caplog):
         writer.close()
     table = pd.read_csv(name)
     assert tuple(table) == FORMAT_1_ALARM and table["message"].tolist() == [old["message"]] * 2
-    assert "has no columns for scope and severity" in caplog.text
 
 
 def test_a_pickle_of_todays_default_still_names_no_method():
@@ -187,8 +189,8 @@ def test_every_shard_of_a_flow_stores_the_default_that_it_began_with():
     Path("recovery").mkdir()
     init_db_dir(Path("recovery"), 1)
     defaults.run_flow("recovery")
-    with recovery_db.opened(Path("recovery")) as recovery:
-        headers = [recovery.get("stored.ocp.shards", str(shard))[1] for shard in range(16)]
+    with database.opened(Path("recovery"), "it", flow="stored") as recovery:
+        headers = [recovery.get("ocp.shards", str(shard))[1] for shard in range(16)]
     assert {decode_snapshot(h)["settings"]["method"] for h in headers} == {_names.DEFAULT_METHOD}
 
 
@@ -231,8 +233,7 @@ def test_a_cluster_that_names_no_method_takes_its_states(cli, snapshots):
     jsonl("in.jsonl", given[:2])
     assert cli(*arguments, "--method", "p", "--param", "lr=0.5").status == 0
     if not snapshots:  # As after a crash at the very start, when only process 0 can know.
-        with recovery_db.opened(Path("state"), write=True) as recovery:
-            recovery._database.execute("DELETE FROM snaps")
+        edit_checkpoint(lambda old, _: Checkpoint(Snapshot(old.snapshot.routing)))
     jsonl("in.jsonl", given)
     with cluster(*arguments) as (first, second):
         assert finished(first).status == finished(second).status == 0
@@ -244,11 +245,14 @@ def test_a_segment_that_cannot_be_migrated_leaves_the_folder_untouched(cli, arra
     shutil.copytree(STORED / "format-1-defaults/state", "state")
     shard, undamaged = shards_of(encode_keys(["bounded", "grows"]), 16).tolist()
     assert shard != undamaged
-    place = SEGMENT_STEPS[0], str(shard)
-    with recovery_db.opened(Path("state"), write=True) as recovery:
-        segment = decode_snapshot(recovery.get(*place)[1])
-        shortened = encode_snapshot(segment | {array: segment[array][:-8]}) | {"format": 1}
-        recovery.replace({place: (shard, shortened)})
+    with database.opened(Path("state"), "it") as old:
+        segment = decode_snapshot(old.get("slot_0", str(shard))[1])
+    shortened = encode_snapshot(segment | {array: segment[array][:-8]}) | {"format": 1}
+    with contextlib.closing(sqlite3.connect("state/part-0.sqlite3")) as connection, connection:
+        connection.execute(
+            "UPDATE snaps SET ser_change = ? WHERE step_id = 'ocp_stream.slot_0' AND state_key = ?",
+            (pickle.dumps((shard, shortened)), str(shard)),
+        )
     before = fingerprint("state")
     for command in (
         ["run", defaults.write_input(defaults.END), *defaults.FLAGS],
@@ -260,15 +264,62 @@ def test_a_segment_that_cannot_be_migrated_leaves_the_folder_untouched(cli, arra
         assert fingerprint("state") == before
 
 
-def test_a_full_disk_during_migration_leaves_the_folder_untouched(cli, monkeypatch):
-    def full(_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    shutil.copytree(STORED / "format-1-defaults/state", "state")
+@every_format
+def test_a_folder_that_was_killed_goes_on_from_its_last_snapshot(cli, name, driver):
+    shutil.copytree(STORED / f"{name}-killed", ".", dirs_exist_ok=True)
     before = fingerprint("state")
-    monkeypatch.setattr("os.fsync", full)
-    assert "No space left" in cli("run", defaults.write_input(310), *defaults.FLAGS).refusal()
-    assert fingerprint("state") == before
+    assert json.loads(cli("state", "state").out)["series"] == 2 and fingerprint("state") == before
+    rest = jsonl("in.jsonl", crashes.records(crashes.STORED_AT, crashes.END))
+    assert cli("run", rest, "--sort", "never", *crashes.FLAGS).status == 0
+    assert read_jsonl("intervals.jsonl") == about(expected(f"{name}-killed", "intervals"))
+    assert not any(Path("state").rglob("*sqlite*"))
+
+
+@every_format
+def test_a_migration_that_fails_at_any_write_leaves_the_folder_untouched(cli, name, monkeypatch):
+    def fsync(handle, original=os.fsync):
+        if next(calls) == failing:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        original(handle)
+
+    shutil.copytree(STORED / f"{name}-killed", ".", dirs_exist_ok=True)
+    rest = jsonl("in.jsonl", crashes.records(crashes.STORED_AT, crashes.END))
+    before, arguments = fingerprint("state"), ["run", rest, "--sort", "never", *crashes.FLAGS]
+    monkeypatch.setattr(os, "fsync", fsync)
+    for failing in itertools.count():  # noqa: B007
+        calls = itertools.count()
+        assert "No space left" in cli(*arguments).refusal()
+        if json.loads(Path("state/ocp-stream.json").read_text())["format"] == FORMAT:
+            break  # Only the last step, which makes the rename itself last, comes after it.
+        assert fingerprint("state") == before
+    assert failing >= 3 and cli(*arguments).status == 0
+    assert read_jsonl("intervals.jsonl") == about(expected(f"{name}-killed", "intervals"))
+
+
+def test_series_of_format_1_get_the_names_that_their_records_now_have(cli):
+    def outcomes(key):
+        return json.loads(cli("state", "state", "--key", key).out)["horizons"][0]["outcomes"]
+
+    shutil.copytree(STORED / "format-1-untidy/state", "state")
+    keys = "a  1", "a 1", "b 1", "b  1"
+    assert [*map(outcomes, keys)] == [40, 20, 40, 20]
+    Path("later.csv").write_text("key,ts,residual\na  1,40,1\nb  1,40,1\nc  1,40,1\n")
+    outcome = cli("run", "later.csv", "--state", "state")
+    assert [(r["key"], r["seq"]) for r in outcome.records] == [(f"{c} 1", 40) for c in "abc"]
+    assert [*map(outcomes, keys)] == [20, 41, 41, 20]
+    assert "'a  1' and 'a 1' are now one series" in outcome.err and "kept as 'b  1'" in outcome.err
+
+
+def test_waiting_ids_and_open_pages_follow_a_series_to_its_new_name():
+    errors = [1.0, -2.0, 0.5] * 100 + [900.0] * 10
+    given = [{**record, "id": record["ts"]} for record in residuals(errors, key=" a")]
+    fleet = Fleet(id_col="id").feed([*given, {"key": " a", "id": "open", "y_pred": 0}])
+    assert fleet.pipeline.finish()[-1].pages
+    renaming = Renaming([" a"], str.strip, lambda _: {})
+    renamed = renaming.of_join_and_pages(fleet.pipeline.snapshot())
+    join, pager = decode_snapshot(renamed.join), decode_snapshot(renamed.fleet)["pager"]
+    assert {join["forecasts"][0][0], *(key for (key, _), _ in join["settled"])} == {"a"}
+    assert {page["key"] for page in json.loads(pager)["open"]} == {"a"}
 
 
 def test_forgetting_a_series_migrates_the_folder_and_keeps_the_others(cli):

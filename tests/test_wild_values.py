@@ -246,7 +246,7 @@ def test_a_pickle_that_was_stored_poisoned_recovers(kind, name):
 @pytest.mark.parametrize("name", poisoned.CASES)
 def test_a_snapshot_that_was_stored_poisoned_recovers_and_sees_the_next_fault(name):
     fleet, later = Fleet(), poisoned.columns(name)[1]
-    fleet._snapshots[0].restore(*poisoned.load()["snapshot"][0])
+    fleet.restore(poisoned.load()["snapshot"])
     later["y"][-50:] += 20
     healthy = fleet.feed(poisoned.records(name, later)).intervals[60:-50]
     assert 7 < mean_width(healthy) < 9.5 and coverage(healthy) > 0.92

@@ -1,8 +1,10 @@
 """What Python 3.13 and later get. `.ci/run` tries the wheel on a real one."""
 
+import shutil
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
@@ -23,22 +25,28 @@ def test_only_the_pythons_that_it_is_built_for_ask_for_it():
     assert wanted == [True, True, False, False] and "<" not in project["requires-python"]
 
 
-def test_all_but_the_dataflows_works(cli):
+def test_all_but_topics_and_clusters_works(cli, through_bytewax):
     path = jsonl("in.jsonl", noisy(300))
     assert cli("run", path, "--intervals", "out.jsonl").status == 0
+    shutil.copytree(ROOT / "tests/stored/format-2-killed/state", "state")
     done = python(
         "from ocp_stream import *\n"
         "import ocp_stream.alarms, ocp_stream.learners.metrics, ocp_stream.methods.bounds\n"
         "from ocp_stream.cli import main\n"
-        "assert main(['evaluate', 'in.jsonl', '--quantiles', '.9']) == 0\n"
-        "assert main(['report', 'out.jsonl']) == 0"
+        "for words in ('run in.jsonl --state state --intervals loop.jsonl', 'state state',\n"
+        "    'state state --forget k1', 'peek in.jsonl', 'evaluate in.jsonl --method up',\n"
+        "    'report loop.jsonl', 'demo'):\n"
+        "    assert main(words.split()) == 0, words\n"
+        "assert not {'kafka', 'confluent_kafka'} & set(sys.modules)"
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout == cli("evaluate", path, "--quantiles", ".9").out + "report.html\n"
+    assert Path("loop.jsonl").read_bytes() == Path("out.jsonl").read_bytes()
 
 
-@pytest.mark.parametrize("words", ["run - --processes 2", "peek in.csv", "demo", "state state"])
-def test_a_command_that_needs_it_says_in_one_line_how_to_get_it(cli, monkeypatch, words):
+@pytest.mark.parametrize(
+    "words", ["run kafka://127.0.0.1:1/t", "run - --intervals kafka://127.0.0.1:1/t"]
+)
+def test_a_run_that_needs_it_says_in_one_line_how_to_get_it(cli, monkeypatch, words):
     monkeypatch.setitem(sys.modules, "bytewax", None)
     outcome = cli(*words.split())
     assert outcome.refusal().endswith("uv tool install --python 3.12 .")

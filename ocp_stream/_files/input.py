@@ -15,9 +15,9 @@ from ocp_stream._files.raw import RawFile
 from ocp_stream._files.reader import FileReader, open_files
 from ocp_stream._files.sorter import Sorter, lacks_horizon
 from ocp_stream._files.typed_tables import Frame
+from ocp_stream.engine._order import needs_sorting
 from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._input import Positions
-from ocp_stream.records._order import needs_sorting
 
 _log = logging.getLogger("ocp_stream")
 _PARTITION = "files"

@@ -10,49 +10,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import crc32c
-from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from ocp_stream._errors import StreamError
-from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
+from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.records._encode import chunks_of, csv_rows, first_columns, is_csv, json_lines
-from ocp_stream.records._outputs import AlarmRecord, IntervalRecord, columns_of
+from ocp_stream.records._outputs import IntervalRecord, columns_of
 
 _log = logging.getLogger("ocp_stream")
 _TAIL_BYTES = 4096
-PART = "file"
-
-
-class FileSink(FixedPartitionedSink[Any, Any]):
-    """Writes an output stream of `calibrate` or `calibrate_batches` to one file.
-
-    The file is opened with its first record. On resuming, it is cut back to its length at the last
-    snapshot.
-
-    Parameters
-    ----------
-    path
-        `-` for standard output. A name that ends in `.csv` gets CSV and any other JSON Lines;
-        either may be followed by `.gz`.
-    overwrite
-        Whether to replace a file that this dataflow did not write.
-
-    Examples
-    --------
-    >>> sink = FileSink("intervals.csv.gz")
-    """
-
-    def __init__(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        self._output = FileOutput(os.fspath(path), overwrite)
-
-    def list_parts(self) -> list[str]:
-        return [PART]
-
-    def part_fn(self, item_key: str) -> int:
-        return 0
-
-    def build_part(self, step_id: str, for_part: str, resume_state: Any) -> "FileWriter":
-        stored = decode_snapshot(resume_state) if resume_state else None
-        return FileWriter(self._output, self._output.length_to_keep(stored))
 
 
 class FileOutput:
@@ -111,10 +76,7 @@ class FileOutput:
             return None
         with self._opened() as file:
             names = tuple(file.readline(_TAIL_BYTES).decode(errors="replace").strip().split(","))
-        alarm = AlarmRecord.__struct_fields__
-        fields = alarm if names == alarm[: alarm.index("scope")] else tuple(self._fields or names)
-        if self._fields is None and fields != alarm:
-            self._fields = names
+        self._fields = fields = self._fields or names
         if lacking := fields[len(names) :]:
             _log.warning(
                 "%s has no column%s for %s; move it away to get %s",
@@ -135,7 +97,7 @@ class FileOutput:
         return csv_rows(records, self._fields)
 
 
-class FileWriter(StatefulSinkPartition[Any, Any]):
+class FileWriter:
     def __init__(self, output: FileOutput, length: int) -> None:
         self._output, self.length = output, length
         with self._reporting():

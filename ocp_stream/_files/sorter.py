@@ -13,8 +13,8 @@ import numpy as np
 from ocp_stream._errors import StreamError
 from ocp_stream._files.backtest import Targets, Window, horizons_at_holes, window_of
 from ocp_stream._jit import Array
+from ocp_stream.engine._order import Pace, due_times, leads
 from ocp_stream.records._batch import NO_HORIZON, USABLE, VALUES, Batch, Origin
-from ocp_stream.records._order import Pace, due_times, leads
 
 _BATCH_RECORDS = 10_000
 _TABLES = """

@@ -41,12 +41,16 @@ class Published(NamedTuple):
     histories: Mapping[int, History]
 
     @classmethod
-    def load(cls, stored: dict[str, Any], newer: Iterable[dict[str, Any]]) -> "Published":
-        histories = {
+    def load(cls, stored: dict[str, Any]) -> "Published":
+        return cls(stored["topic"], {}).with_newer(stored["histories"])
+
+    def with_newer(self, histories: Iterable[dict[str, Any]]) -> "Published":
+        """This, with the stored histories of some processes in place of their earlier ones."""
+        newer = {
             own["process"]: History(Marker(own["number"], own["chunk"]), tuple(own["pending"]))
-            for own in (*stored["histories"], *newer)
+            for own in histories
         }
-        return cls(stored["topic"], histories)
+        return Published(self.topic, {**self.histories, **newer})
 
     @property
     def pending(self) -> list[str]:

@@ -18,11 +18,11 @@ from ocp_stream._jit import Floats
 from ocp_stream._kafka.topic import Topic
 from ocp_stream._reading.backlog import first_due, read_until
 from ocp_stream._reading.merge import BATCH_RECORDS, Merger, Timed, in_time_order, limit_of
+from ocp_stream.engine._order import InputEnd
 from ocp_stream.engine._partitioners import partition_hashes
 from ocp_stream.engine._routing import Routing, joined_keys, places_by
 from ocp_stream.records._batch import USABLE, Batch, Status
 from ocp_stream.records._input import Input
-from ocp_stream.records._order import InputEnd
 
 
 class Round(NamedTuple):

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import logging
 import threading
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,10 +53,8 @@ class ColumnTurns:
 
 
 class _SharedMemory(Memory):
-    def __init__(
-        self, positions: Positions, keys: Collection[str] | None, turns: ColumnTurns
-    ) -> None:
-        super().__init__(positions, is_kept=keys is not None)
+    def __init__(self, positions: Positions, is_kept: bool, turns: ColumnTurns) -> None:
+        super().__init__(positions, is_kept)
         self._turns = turns
 
     @contextlib.contextmanager
@@ -75,13 +73,13 @@ class ClusterReader(Reader):
         inputs: Inputs,
         stored: Positions | None,
         spec: IntervalSpec,
-        stored_keys: Sequence[str] | None,
+        is_kept: bool,
         turns: ColumnTurns,
         routing: Routing,
         process: int,
     ) -> None:
         def memory(positions: Positions) -> Memory:
-            return _SharedMemory(positions, stored_keys, turns)
+            return _SharedMemory(positions, is_kept, turns)
 
         stored, self.process = copy.deepcopy(stored), process
         super().__init__(

@@ -14,9 +14,9 @@ from ocp_stream._reading.backlog import (
     keeping_each_series_in_order,
     read_until,
 )
+from ocp_stream.engine._order import Pace, due_times, leads
 from ocp_stream.records._batch import NO_HORIZON, Batch
 from ocp_stream.records._input import Input
-from ocp_stream.records._order import Pace, due_times, leads
 
 _HOLD_ABOVE, _RESUME_BELOW = 30_000, 10_000
 #: Larger batches fall out of the processor's cache between one step and the next.

@@ -4,12 +4,9 @@ import copy
 import functools
 import math
 import os
-import time
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
-
-from bytewax.inputs import StatefulSourcePartition
 
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._columns.memory import Memory
@@ -20,14 +17,14 @@ from ocp_stream._kafka.fields import TopicFields
 from ocp_stream._kafka.options import SCHEME, Address, KafkaOptions
 from ocp_stream._kafka.topic import Topic
 from ocp_stream._reading.merge import Merger
+from ocp_stream._reading.status import StatusTimer
 from ocp_stream.engine._encoding import encode_snapshot
+from ocp_stream.engine._order import InputEnd
 from ocp_stream.methods._spec import IntervalSpec
-from ocp_stream.records._batch import REPEAT_STATUS_SECONDS, Batch, Status
+from ocp_stream.records._batch import Batch, Status
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._input import Input, Positions
-from ocp_stream.records._order import InputEnd
 
-PART = "inputs"
 SORTS = ("auto", "always", "never")
 # Waiting inside the source costs less than being woken, but stalls the steps after it. So it
 # waits only after a few empty polls, by when those have finished.
@@ -76,8 +73,8 @@ def no_positions() -> Positions:
     return {"files": {}, "sorting": None, "topics": {}}
 
 
-class Reader(StatefulSourcePartition[Batch | Status, Any]):
-    """`wait_seconds` is how long an idle poll may stall the worker.
+class Reader:
+    """Reads all inputs in batches. `wait_seconds` is how long an idle poll may stall its caller.
 
     One that `outlives_dataflow` can commit the very last snapshot too; its owner calls `finish`.
     """
@@ -122,8 +119,7 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
         self._merger = Merger(self._inputs) if merges else None
         self._wait_seconds, self._has_ids = wait_seconds, bool(inputs.layout.names("id"))
         self._empty_polls = 0
-        self._told: tuple[bool, bool] | None = None
-        self._told_at, self._end = -math.inf, InputEnd()
+        self._status_timer, self._end = StatusTimer(), InputEnd()
         self._status = functools.partial(Status, has_ids=self._has_ids, is_resumed=bool(stored))
         self._uncommitted: Positions | None = None
         self.stopping = False
@@ -142,10 +138,8 @@ class Reader(StatefulSourcePartition[Batch | Status, Any]):
             return [self._status(False, self._end.time if self._end.time > -math.inf else math.nan)]
         listening = all(source.listening for source in self._inputs)
         in_files = self.files is not None and not self.files.listening
-        is_due = listening and time.monotonic() > self._told_at + REPEAT_STATUS_SECONDS
-        if is_due or (listening, in_files) != self._told:
-            self._told, self._told_at = (listening, in_files), time.monotonic()
-            return [self._status(listening, in_files=in_files)]
+        if self._status_timer.is_due(status := self._status(listening, in_files=in_files)):
+            return [status]
         batch = (self._merger or self._inputs[0]).poll(self._timeout)
         if not batch:
             self._empty_polls += 1

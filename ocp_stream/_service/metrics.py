@@ -13,7 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from ocp_stream._diagnosis.causes import CAUSES
 from ocp_stream._errors import StreamError
-from ocp_stream._service.epochs import Epochs
+from ocp_stream._service.parts import Pulse
 from ocp_stream._service.summary import SCOPES, Summary
 
 _STALLED_SECONDS = 60
@@ -35,7 +35,7 @@ _BY_ALPHA = {
 
 
 class Service:
-    """What one process can say about a run. Only process 0 gets the epochs, and so the figures.
+    """What one process can say about a run. Only process 0 gets the pulse, and so the figures.
 
     `preparing` says what the process is doing until it is ready for records.
     """
@@ -43,16 +43,16 @@ class Service:
     def __init__(
         self,
         summary: Summary,
-        epochs: Epochs | None,
+        pulse: Pulse | None,
         stored: bool,
         preparing: Callable[[], str | None] = lambda: None,
     ) -> None:
-        self._summary, self.epochs, self._stored = summary, epochs, stored
+        self._summary, self.pulse, self._stored = summary, pulse, stored
         self._preparing = preparing
 
     def stall(self) -> str | None:
         """The one trouble that a restart may end."""
-        polled_at = self.epochs and self.epochs.polled_at
+        polled_at = self.pulse and self.pulse.polled_at
         if polled_at and time.monotonic() - polled_at > _STALLED_SECONDS:
             return f"the dataflow has not moved for {_STALLED_SECONDS} s"
         return None
@@ -60,12 +60,12 @@ class Service:
     def trouble(self) -> str | None:
         if trouble := self._preparing() or self.stall():
             return trouble
-        return self.epochs.source.condition().trouble if self.epochs else None
+        return self.pulse.source.condition().trouble if self.pulse else None
 
     def collect(self) -> Iterator[Any]:
-        summary, epochs, text = self._summary, self.epochs, "1 if the health check passes."
+        summary, pulse, text = self._summary, self.pulse, "1 if the health check passes."
         yield GaugeMetricFamily("ocp_stream_healthy", text, int(self.trouble() is None))
-        if epochs is None:
+        if pulse is None:
             return
         totals, alphas = summary.totals, summary.alphas
         values: list[tuple[float, float]]
@@ -90,7 +90,7 @@ class Service:
         yield _labelled(GaugeMetricFamily, "open_alarms", "Alarms not cleared.", "kind", still_open)
         paged = [(scope, totals["pages", scope]) for scope in SCOPES]
         yield _labelled(CounterMetricFamily, "pages_raised", "Pages raised.", "scope", paged)
-        lags = epochs.source.condition().lags.items()
+        lags = pulse.source.condition().lags.items()
         yield _labelled(GaugeMetricFamily, "consumer_lag", "Records not read yet.", "topic", lags)
         stuck = [(cause, int(cause == summary.watch.cause)) for cause in CAUSES]
         text = "1 while the records get nowhere."
@@ -102,7 +102,7 @@ class Service:
             "open_pages": ("Pages not cleared.", summary.gauge("open_pages")),
         }
         if self._stored:
-            age: Any = time.monotonic() - epochs.stored_at
+            age: Any = time.monotonic() - pulse.stored_at
             gauges["snapshot_age_seconds"] = "Time since the last snapshot was stored.", age
         for name, (text, value) in gauges.items():
             yield GaugeMetricFamily(f"ocp_stream_{name}", text, value)

@@ -35,6 +35,8 @@ class Outputs:
     ) -> None:
         self.targets, self._inputs, self._avro = targets, inputs, format == "avro"
         self.has_ids = bool(inputs.layout.names("id"))
+        #: The streams that go to the log, for want of an output.
+        self.logged = {"errors", "alarms", "pages"} - set(targets)
         self.topics: dict[str, Address] = {}
         self.files: dict[str, FileOutput] = {}
         for name, target in targets.items():

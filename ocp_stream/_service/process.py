@@ -1,9 +1,8 @@
-"""Run a dataflow so that a signal stops it cleanly and a failure is one line."""
+"""Run so that a signal stops it cleanly and a failure is one line."""
 
 import contextlib
 import gc
 import os
-import re
 import signal
 import sys
 import tempfile
@@ -12,7 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import IO
 
 from ocp_stream._errors import StreamError
-from ocp_stream._service.link import LOST, STRANGER
 
 _consoles: list[IO[str]] = []
 
@@ -77,10 +75,10 @@ def console() -> IO[str]:
 
 
 @contextlib.contextmanager
-def quiet_runtime(failed: Callable[[], StreamError | None]) -> Iterator[None]:
+def quiet_runtime(cause_of: Callable[[BaseException, str], StreamError | None]) -> Iterator[None]:
     """Keep Bytewax's chatter and panics off our outputs, unless a failure has no other cause.
 
-    `failed` gives the error that left one of our own steps, if any did.
+    `cause_of` is given the failure and the chatter.
     """
     sys.stdout.flush()
     sys.stderr.flush()
@@ -98,7 +96,7 @@ def quiet_runtime(failed: Callable[[], StreamError | None]) -> Iterator[None]:
             sys.stderr.flush()
             chatter.seek(0)
             text = chatter.read().decode(errors="replace")
-            if failure := failed() or _explained(error, text):
+            if failure := cause_of(error, text):
                 raise failure from None
             real_stderr.write(text)
             raise
@@ -114,16 +112,3 @@ def _scratch_file() -> IO[bytes]:
     if hasattr(os, "memfd_create"):
         return open(os.memfd_create("bytewax"), "w+b")
     return tempfile.TemporaryFile()
-
-
-def _explained(error: BaseException, chatter: str) -> StreamError | None:
-    """What a panic of the runtime means."""
-    text = f"{error} {error.__cause__} {chatter}"
-    if stored := re.search(r'SqliteFailure\(.*?Some\("(.*?)"', text):
-        return StreamError(f"cannot write to the state folder: {stored[1]}")
-    if re.search(r"timely communication error|(Send|Recv) thread panic|MergeQueue", text):
-        return StreamError(LOST)
-    if network := re.search(r"failed to initialize networking: (.*)", str(error)):
-        is_stranger = re.search("incorrect timely handshake|fill whole buffer", network[1])
-        return StreamError(STRANGER if is_stranger else f"cannot join the cluster: {network[1]}")
-    return None

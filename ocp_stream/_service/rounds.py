@@ -9,10 +9,9 @@ from typing import Any
 from ocp_stream._reading.cluster_merge import Outlook, Round
 from ocp_stream._reading.cluster_reader import ClusterReader, Report
 from ocp_stream._reading.reader import Condition
-from ocp_stream.engine._encoding import encode_snapshot
-from ocp_stream.operators._fleet import ReadUntil
-from ocp_stream.records._batch import REPEAT_STATUS_SECONDS, Status
-from ocp_stream.records._input import Positions
+from ocp_stream._reading.status import StatusTimer
+from ocp_stream.engine._fleet_stage import ReadUntil
+from ocp_stream.records._batch import Status
 
 _log = logging.getLogger("ocp_stream")
 _CALM_SECONDS = 60  # Without a stray, before new records stop waiting for rounds.
@@ -22,16 +21,14 @@ _NOTICED_AT = 10_000
 class Rounds:
     """The source of what all readers are told, and the sink of their reports."""
 
-    def __init__(self, own: ClusterReader, processes: int, positions: Positions | None) -> None:
+    def __init__(self, own: ClusterReader, processes: int) -> None:
         self._own, self._processes = own, processes
-        self._stored = positions and encode_snapshot(positions)
         self._reports: dict[int, Report] = {}
         self._limits: dict[int, float] = {}  # The last that each process has known.
         self._round = Round(0, None, merges_all=True)
         self._is_new_epoch = True
         self._stray_at = -math.inf
-        self._listening: bool | None = None
-        self._told_at = -math.inf
+        self._status_timer = StatusTimer()
         self.stopping = self.ended = self._has_noticed = False
 
     @property
@@ -80,21 +77,16 @@ class Rounds:
             self.stopping = self.ended = True
             newest = max(ends) if max(ends) > -math.inf else math.nan
             return [Status(False, newest), ReadUntil(-math.inf, has_ended=True)]
-        listening, now = all(report.listening for report in reports), time.monotonic()
-        if listening != self._listening or (
-            listening and now > self._told_at + REPEAT_STATUS_SECONDS
-        ):
-            self._listening, self._told_at = listening, now
-            items.append(Status(listening))
+        if self._status_timer.is_due(status := Status(all(own.listening for own in reports))):
+            items.append(status)
         return items + self._next_round([report.outlook for report in reports])
 
     def next_awake(self) -> None:
         """Bytewax then asks again after a moment."""
 
-    def snapshot(self) -> Any:
-        """Each reader stores what it has added to these."""
+    def snapshot(self) -> None:
+        """Note that an epoch has ended. Each reader stores its own positions."""
         self._is_new_epoch = True
-        return self._stored
 
     def close(self) -> None:
         """The readers are closed by their processes."""

@@ -1,4 +1,4 @@
-"""One run of the main dataflow, from checking its inputs to its closing summary."""
+"""One run of the command, from checking its inputs to its closing summary."""
 
 import contextlib
 import dataclasses
@@ -6,26 +6,21 @@ import functools
 import logging
 import os
 from collections.abc import Iterator
-from datetime import timedelta
-from pathlib import Path
 from typing import Any
 
-from bytewax.dataflow import Dataflow
-from bytewax.recovery import RecoveryConfig
-from bytewax.run import cli_main
-
 from ocp_stream._errors import StreamError
+from ocp_stream._optional import FOR_THE_COMMAND, require_bytewax
 from ocp_stream._reading.reader import Inputs
 from ocp_stream._service.cluster import Cluster
-from ocp_stream._service.epochs import Epochs
-from ocp_stream._service.flow import Parts, build_flow
+from ocp_stream._service.loop import Loop
 from ocp_stream._service.outputs import Outputs
-from ocp_stream._service.process import console, is_open_ended, is_pipe, quiet_runtime
+from ocp_stream._service.parts import Parts, Pulse
+from ocp_stream._service.process import is_open_ended, is_pipe
 from ocp_stream._service.rounds import Rounds
 from ocp_stream._service.start import Start
-from ocp_stream._service.steps import Processes
 from ocp_stream._service.summary import Summary
 from ocp_stream._service.warm_up import warm_up
+from ocp_stream._state.checkpoint import REJECTED
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.rejected import RejectedRecords
 from ocp_stream.engine._settings import Settings
@@ -53,7 +48,7 @@ class Run:
         self.leads = self.cluster.process == 0
         self.resumed = False
         self.summary = Summary(self.settings, logs_pages=bool(self.metrics))
-        self._epochs: Epochs | None = None
+        self._pulse: Pulse | None = None
         self._service: Any = None
         self._outputs = Outputs(
             self.outputs, self.inputs, self.overwrite, self.format, self.settings.quantiles
@@ -66,23 +61,23 @@ class Run:
     def stopped(self) -> bool:
         return self.cluster.is_stopping
 
+    @property
+    def needs_dataflow(self) -> bool:
+        """Whether Bytewax drives this run. Otherwise a plain loop does."""
+        return bool(self.inputs.addresses or self._outputs.topics or self.cluster.size > 1)
+
     def execute(self) -> None:
-        # Any value of this, even "false", makes Bytewax open a port to the world.
-        os.environ.pop("BYTEWAX_DATAFLOW_API_ENABLED", None)
         cluster, folder = self.cluster, StateFolder(self.state) if self.state else None
+        kind_of_driver = self._kind_of_driver()
         with contextlib.ExitStack() as stack:
             self._serve_metrics(stack)
             what = self.inputs, self._outputs, self.settings, folder, self.exactly_once
-            start = Start(*what, cluster, Processes(cluster), stack)
+            start = Start(*what, cluster, stack)
             parts = self._lead(start) if self.leads else self._follow(start)
-            flow = build_flow(parts)
-            with cluster.running():
-                self._run_flow(flow, parts)
-                # All snapshots are stored, the last one too.
-                if parts.store:
-                    parts.store.stored()
-                if parts.reader:
-                    parts.reader.commit()
+            driver = kind_of_driver(parts, cluster, folder)
+            with cluster.running(), self._progress_bar():
+                # A job that ends by itself has no one waiting on it, so it can snapshot less often.
+                driver.run(self.snapshot_seconds or (1 if self._is_open_ended else 5))
                 if not self.leads:
                     stack.close()  # Process 0 may end this one as soon as it has finished.
             if folder and self.leads:
@@ -94,7 +89,7 @@ class Run:
         """Fail a run that did all it could, but whose output is of no use."""
         if problem := self._why_nothing_was_usable():
             raise StreamError(f"no record was usable: {problem}")
-        if self._epochs and not self._epochs.source.ended and not self._is_open_ended:
+        if self._pulse and not self._pulse.source.ended and not self._is_open_ended:
             if not self.state:
                 raise StreamError("stopped before the end of the input; the output is incomplete")
             _log.warning("stopped before the end of the input; the same command goes on from here")
@@ -123,15 +118,23 @@ class Run:
             return "all were rejected or empty" if totals["rejected"] or not self.resumed else None
         return None if self.state else "there are outcomes, but no forecast (--pred-col)"
 
+    def _kind_of_driver(self) -> Any:
+        if not self.needs_dataflow:
+            return Loop
+        require_bytewax("a run on topics or in several processes", FOR_THE_COMMAND)
+        from ocp_stream._service.dataflow.run import DataflowRun
+
+        return DataflowRun
+
     def _lead(self, start: Start) -> Parts:
         cluster, is_piped = self.cluster, any(map(is_pipe, self.inputs.paths))
         if is_piped:  # What is taken from a pipe cannot be read again, so none is before this.
             self._compile(self.settings)
         cluster.preparing = "opening the inputs and outputs"
         parts = start.open()
-        assert parts.epochs
-        self._epochs, self.resumed = parts.epochs, start.stored.positions is not None
-        parts.summary, source = self.summary, parts.epochs.source
+        assert parts.pulse
+        self._pulse, self.resumed = parts.pulse, start.stored.positions is not None
+        parts.summary, source = self.summary, parts.pulse.source
         cluster.stop = lambda: setattr(source, "stopping", True)
         if isinstance(source, Rounds):
             self.summary.count_forwarded = lambda: source.forwarded
@@ -139,12 +142,12 @@ class Run:
             cluster.stop_cleanly_from_now_on()
         else:
             self._compile(self.settings)
-        start.lead(parts)
+        start.lead(parts, self.needs_dataflow)
         if start.folder and "errors" not in self.outputs:
-            parts.rejected = RejectedRecords(start.folder.path, start.stored.rejected)
+            parts.rejected = RejectedRecords(start.folder.path, start.stored.written.get(REJECTED))
             self.summary.find_rejected = parts.rejected.whereabouts
         if self._service:
-            self._service.epochs = parts.epochs
+            self._service.pulse = parts.pulse
         if self._compiles_ahead and cluster.size == 1:
             cluster.stop_cleanly_from_now_on()
         return parts
@@ -168,39 +171,23 @@ class Run:
             self._service = Service(self.summary, None, bool(self.state), preparing)
             stack.enter_context(serving(self._service, *self.metrics))
 
-    def _run_flow(self, flow: Dataflow, parts: Parts) -> None:
-        cluster, epochs = self.cluster, self._epochs
-        with contextlib.ExitStack() as stack:
-            on_screen = "-" in self.outputs.values() and os.isatty(1)
-            stack.enter_context(quiet_runtime(lambda: parts.processes.failure))
-            # Records that scroll past on the terminal would tear the bar apart.
-            if epochs and console().isatty() and not on_screen:
-                stack.enter_context(self._progress(epochs))
-            # A job that ends by itself has no one waiting on it, so it can snapshot less often.
-            seconds = self.snapshot_seconds or (1 if self._is_open_ended else 5)
-            cli_main(
-                flow,
-                process_id=cluster.process if cluster.addresses else None,
-                addresses=cluster.addresses,
-                epoch_interval=timedelta(seconds=seconds),
-                recovery_config=self._recovery(),
-            )
-
-    def _recovery(self) -> Any:
-        if not self.state:
-            return None
-        # A process that finds no database sends its snapshots, which are small, to process 0.
-        folder = Path(self.state) if self.leads else Path(__file__).parent
-        return RecoveryConfig(folder, timedelta(0))
-
     @contextlib.contextmanager
-    def _progress(self, epochs: Epochs) -> Iterator[None]:
+    def _progress_bar(self) -> Iterator[None]:
+        # Records that scroll past on the terminal would tear the bar apart.
+        on_screen = "-" in self.outputs.values() and os.isatty(1)
+        if not (pulse := self._pulse) or on_screen or not os.isatty(2):
+            yield
+            return
         from tqdm import tqdm
 
-        with tqdm(unit=" records", unit_scale=True, leave=False, file=console()) as bar:
+        # A stream of its own, since a dataflow diverts standard error.
+        with (
+            open(os.dup(2), "w", errors="backslashreplace") as terminal,
+            tqdm(unit=" records", unit_scale=True, leave=False, file=terminal) as bar,
+        ):
 
             def update() -> None:
-                records, share = self.summary.totals["records"], epochs.source.condition().progress
+                records, share = self.summary.totals["records"], pulse.source.condition().progress
                 bar.total = max(records, round(records / share)) if share else None
                 bar.update(records - bar.n)
 

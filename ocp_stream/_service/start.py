@@ -8,16 +8,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ocp_stream._columns.memory import COLUMNS, Memory
+from ocp_stream._columns.memory import Memory
 from ocp_stream._errors import StreamError
 from ocp_stream._kafka.beginning import begin_topic
 from ocp_stream._kafka.claim import Claim
 from ocp_stream._kafka.group import Mark
-from ocp_stream._kafka.outbox import Outbox, Published
+from ocp_stream._kafka.outbox import Outbox
 from ocp_stream._kafka.publisher import Publisher
 from ocp_stream._kafka.sample import look_at
 from ocp_stream._kafka.takeover import Takeover
-from ocp_stream._migrations.columns import migrated_positions
 from ocp_stream._reading.cluster_reader import (
     CLUSTER_WAIT_SECONDS,
     ClusterReader,
@@ -26,37 +25,31 @@ from ocp_stream._reading.cluster_reader import (
 )
 from ocp_stream._reading.reader import Inputs, Reader, no_positions
 from ocp_stream._service.cluster import Cluster, Follower, Leader
-from ocp_stream._service.epochs import Epochs
-from ocp_stream._service.flow import Parts
 from ocp_stream._service.outputs import Outputs
+from ocp_stream._service.parts import Parts, Pulse, Store
 from ocp_stream._service.rounds import Rounds
-from ocp_stream._service.steps import Processes
-from ocp_stream._service.storing import Store
-from ocp_stream._state import beginning
+from ocp_stream._state.checkpoint import Checkpoint
 from ocp_stream._state.files import Disk, StateFiles
-from ocp_stream._state.folder import StateFolder, Stored
+from ocp_stream._state.folder import StateFolder
 from ocp_stream.engine._encoding import encode_snapshot
+from ocp_stream.engine._pipeline import Snapshot
 from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Identity, Settings
-from ocp_stream.operators._placement import Placement
 from ocp_stream.records._input import Positions
 
 _log = logging.getLogger("ocp_stream")
-_TELLING_KEYS = 1000
 
 
 class Plan(NamedTuple):
     #: What has to be the same in every process, by the name that an error gives it.
     flags: dict[str, Any]
     identity: Identity
-    routing: Routing
     each_reads: bool
-    positions: Positions | None
-    stored_keys: list[str] | None
+    checkpoint: Checkpoint
     #: A file that a process can see only if it has the state folder of process 0.
     witness: str | None = None
-    published: Published | None = None
-    run: int = 0
+    #: The number of this run, if it publishes exactly once.
+    run: int | None = None
     #: What its commits carry, if it reads topics and writes topics.
     mark: Mark | None = None
 
@@ -69,7 +62,6 @@ class Start:
     folder: StateFolder | None
     exactly_once: bool
     cluster: Cluster
-    processes: Processes
     stack: contextlib.ExitStack
 
     def open(self) -> Parts:
@@ -82,39 +74,43 @@ class Start:
             )
             for name, output in self.outputs.files.items()
         }
-        before = stored.routing or Routing(self.settings.shards)
+        before = stored.snapshot.routing
         routing = routing_for(self.inputs, cluster.size, before, self.settings.shards)
-        keys = self._stored_keys()
-        if self.stored.positions:
-            self.stored.positions.update(migrated_positions(self.stored.positions, keys or ()))
-        self._positions = self._first_positions(keys)
-        reading = routing or before, bool(routing), copy.deepcopy(self._positions), keys
-        self._plan = plan = Plan(self._flags(bool(routing)), self.settings.identity, *reading)
+        self._routing, each_reads = routing or before, bool(routing)
+        checkpoint = stored._replace(positions=self._first_positions())
+        self._plan = plan = Plan(
+            self._flags(each_reads), self.settings.identity, each_reads, checkpoint
+        )
         turns = ColumnTurns()
         if isinstance(cluster, Leader):
             cluster.offer = lambda: {"turns": turns, "disk": folder and Disk(folder.path)}
         source: Reader | Rounds
-        if plan.each_reads:
-            reader: Reader = (own := self._own_reader(plan, turns))
-            source = Rounds(own, cluster.size, self._positions)
+        if each_reads:
+            reader: Reader = (own := self._own_reader(plan, turns, self._routing))
+            source = Rounds(own, cluster.size)
         else:
             source = reader = self._whole_reader(plan)
         self.outputs.open_topics()
         store = Store(folder.files) if folder else None
-        return self._parts(plan, reader, store, epochs=Epochs(source))
+        return Parts(self.settings, checkpoint, self.outputs, reader, store, Pulse(source))
 
-    def lead(self, parts: Parts) -> None:
+    def lead(self, parts: Parts, for_dataflow: bool) -> None:
         """In process 0: take up the state and the files, and bring in the other processes."""
         plan, folder, claim = self._plan, self.folder, self._claim
         if claim:
             claim.take()
         if folder:
-            plan = self._take_up(folder, parts)
+            plan = self._take_up(folder, parts, for_dataflow)
+        else:
+            plan = plan._replace(
+                checkpoint=plan.checkpoint._replace(snapshot=Snapshot(self._routing))
+            )
         if claim:
             plan = plan._replace(mark=claim.hand_over())
+        parts.checkpoint = plan.checkpoint
         self._announce(parts.reader, plan)
         self.outputs.open_files(self._lengths)
-        self.cluster.share(plan)
+        self.cluster.share(plan._replace(checkpoint=plan.checkpoint._replace(dataflow=None)))
         self.cluster.meet()
         if folder and plan.witness:
             folder.files.discard(plan.witness)
@@ -125,7 +121,9 @@ class Start:
         assert isinstance(cluster, Follower)
         plan: Plan = cluster.share()
         self._require_agreement(plan)
-        reader = self._own_reader(plan, cluster.remote("turns")) if plan.each_reads else None
+        reader, routing = None, plan.checkpoint.snapshot.routing
+        if plan.each_reads:
+            reader = self._own_reader(plan, cluster.remote("turns"), routing)
         self._announce(reader, plan)
         self.outputs.open_topics()
         store = None
@@ -133,24 +131,22 @@ class Start:
             store = Store(
                 StateFiles(self._disk(self.folder.path, plan.witness), self.folder.holder)
             )
-        if store and plan.published:
+        if store and plan.run is not None:
             publisher = Publisher(self.outputs.transaction_target(), cluster.process, plan.run)
-            self._publish_through(publisher, plan, store)
+            self._publish_through(publisher, plan.checkpoint, store)
             publisher.connect()
         cluster.meet()
-        return self._parts(plan, reader, store)
+        return Parts(self.settings, plan.checkpoint, self.outputs, reader, store)
 
-    def _first_positions(self, keys: list[str] | None) -> Positions | None:
+    def _first_positions(self) -> Positions | None:
         """The stored ones, and where each topic begins that they lack."""
         inputs, folder, outputs = self.inputs, self.folder, list(self.outputs.topics.values())
         self._claim: Claim | None = None
         if not (inputs.addresses and (folder or outputs)):
             return self.stored.positions
-        stored = self.stored.positions or (folder and beginning.load(folder))
-        positions = copy.deepcopy(stored) or no_positions()
+        positions = copy.deepcopy(self.stored.positions) or no_positions()
         if inputs.kafka.start and all(a.topic in positions["topics"] for a in inputs.addresses):
             _log.info("the state has offsets, which come before --start")
-        Memory(positions)  # Later, it would take the offsets for those of an old release.
         if outputs:
             path = folder.path if folder else None
             self._claim = Claim(inputs.addresses, outputs, inputs.kafka, path)
@@ -161,25 +157,27 @@ class Start:
                 begin_topic(positions, address, inputs.kafka, look_at(address, inputs.kafka))
         return positions
 
-    def _take_up(self, folder: StateFolder, parts: Parts) -> Plan:
-        plan, stored = self._plan, self.stored
+    def _take_up(self, folder: StateFolder, parts: Parts, for_dataflow: bool) -> Plan:
+        """Publish what earlier runs have left, and store the checkpoint that this one begins with.
+
+        That has where each topic begins, so a crash before the first snapshot neither moves that
+        place nor looks like a loss of the state.
+        """
+        plan, checkpoint = self._plan, self._plan.checkpoint
         if self.exactly_once:
             assert parts.store
             topics = self.outputs.transaction_target(), list(self.outputs.topics.values())
             starts_anew = bool(self._claim and self._claim.starts_anew)
-            takeover = Takeover(*topics, stored.published, folder.files, starts_anew)
+            takeover = Takeover(*topics, checkpoint.published, folder.files, starts_anew)
             publisher, published = takeover(self.cluster.size)
-            plan = plan._replace(published=published, run=publisher.run)
-            self._publish_through(publisher, plan, parts.store)
+            plan = plan._replace(run=publisher.run)
+            checkpoint = checkpoint._replace(published=published)
+            self._publish_through(publisher, checkpoint, parts.store)
         paths = {name: self.outputs.targets[name] for name in self.outputs.files}
-        folder.begin(self.settings, paths, parts.placement, plan.published)
-        if self._positions and self.inputs.addresses:
-            if self._positions != stored.positions:
-                beginning.store(folder, self._positions)
-            self._after_clean_stop(lambda: beginning.drop(folder))
+        checkpoint = folder.begin(self.settings, paths, checkpoint, self._routing, for_dataflow)
         if self.cluster.size > 1:
             plan = plan._replace(witness=folder.files.put("witness", encode_snapshot(None)))
-        return plan
+        return plan._replace(checkpoint=checkpoint)
 
     def _announce(self, reader: Reader | None, plan: Plan) -> None:
         if not (reader and plan.mark):
@@ -191,17 +189,17 @@ class Start:
     def _after_clean_stop(self, action: Callable[[], None]) -> None:
         self.stack.push(lambda failure, *_: None if failure else action())
 
-    def _verified(self) -> Stored:
+    def _verified(self) -> Checkpoint:
         if not (folder := self.folder):
-            return Stored()
+            return Checkpoint(Snapshot(Routing(self.settings.shards)))
         self.stack.callback(folder.unlock)
         folder.require_lock()
-        folder.read_manifest()
-        stored = folder.verify(self.settings, list(self.outputs.files))
-        if stored.ids_waiting and not self.outputs.has_ids:
+        stored = folder.verify(self.settings)
+        join = folder.join(stored, self.settings)
+        if (waiting := len(join.forecasts) + len(join.outcomes)) and not self.outputs.has_ids:
             raise StreamError(
-                f"{folder.holder} has {stored.ids_waiting:,} records that wait to be joined by "
-                "their id; pass --id-col as before"
+                f"{folder.holder} has {waiting:,} records that wait to be joined by their id; "
+                "pass --id-col as before"
             )
         if stored.published and stored.published.pending and not self.exactly_once:
             raise StreamError(
@@ -209,13 +207,6 @@ class Start:
                 "as before, until a run has stopped cleanly"
             )
         return stored
-
-    def _stored_keys(self) -> list[str] | None:
-        """State that does not say which columns it was fed still shows its models in its keys."""
-        folder, positions = self.folder, self.stored.positions
-        if folder and positions and COLUMNS not in positions:
-            return folder.some_keys(self.settings, _TELLING_KEYS)
-        return [] if folder else None
 
     def _flags(self, each_reads: bool) -> dict[str, Any]:
         inputs, topics = self.inputs, self.outputs.topics
@@ -252,18 +243,18 @@ class Start:
         # Alone, the worker has nothing to do but wait; in a cluster it has the others' results.
         reader = Reader(
             self.inputs,
-            plan.positions,
+            copy.deepcopy(plan.checkpoint.positions),
             wait_seconds=CLUSTER_WAIT_SECONDS if self.cluster.size > 1 else 0.25,
             outlives_dataflow=True,
             spec=self.settings.given,
-            memory=lambda positions: Memory(positions, is_kept=plan.stored_keys is not None),
+            memory=lambda positions: Memory(positions, is_kept=bool(self.folder)),
         )
         self.stack.callback(reader.finish)
         return reader
 
-    def _own_reader(self, plan: Plan, turns: ColumnTurns) -> ClusterReader:
-        stored = plan.positions, self.settings.given, plan.stored_keys
-        reader = ClusterReader(self.inputs, *stored, turns, plan.routing, self.cluster.process)
+    def _own_reader(self, plan: Plan, turns: ColumnTurns, routing: Routing) -> ClusterReader:
+        stored = plan.checkpoint.positions, self.settings.given, bool(self.folder)
+        reader = ClusterReader(self.inputs, *stored, turns, routing, self.cluster.process)
         self.stack.callback(reader.finish)
         self.stack.callback(reader.close)
         return reader
@@ -276,13 +267,8 @@ class Start:
         _log.info("process %d does not share the state folder, so process 0 stores for it", process)
         return self.cluster.remote("disk")
 
-    def _publish_through(self, publisher: Publisher, plan: Plan, store: Store) -> None:
-        assert plan.published
+    def _publish_through(self, publisher: Publisher, checkpoint: Checkpoint, store: Store) -> None:
+        assert checkpoint.published
         self.stack.callback(publisher.close)
         store.publisher = publisher
-        store.outbox = Outbox(store.files, plan.published.histories[self.cluster.process])
-
-    def _parts(self, plan: Plan, reader: Reader | None, store: Store | None, **more: Any) -> Parts:
-        reading = self.cluster.process if plan.each_reads else None
-        placement = Placement.of(plan.routing, self.cluster.size, reading)
-        return Parts(self.settings, placement, self.processes, self.outputs, reader, store, **more)
+        store.outbox = Outbox(store.files, checkpoint.published.histories[self.cluster.process])

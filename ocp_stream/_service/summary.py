@@ -12,10 +12,10 @@ import numpy as np
 from ocp_stream._diagnosis.glimpse import Sight
 from ocp_stream._diagnosis.watch import Watch
 from ocp_stream.engine import _events
-from ocp_stream.engine._results import Result
+from ocp_stream.engine._fleet_stage import FleetResult
+from ocp_stream.engine._pipeline import AnyResult
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._text import number, printable
-from ocp_stream.operators._fleet import FleetResult
 from ocp_stream.records._outputs import AlarmRecord
 
 _log = logging.getLogger("ocp_stream")
@@ -43,7 +43,10 @@ class Counts:
     sight: Sight | None = None
 
 
-def count(result: Result, logged: set[str]) -> Counts:
+def count(result: AnyResult, logged: set[str]) -> Counts:
+    """What a result adds to the summary. `logged` are the streams that have no output."""
+    if isinstance(result, FleetResult):
+        return _count_fleet(result, logged)
     counts: dict[Any, Any] = dict(zip(_events.COUNTED, result.counts, strict=True))
     intervals, lines = result.intervals, {}
     if len(intervals):
@@ -79,7 +82,7 @@ def count(result: Result, logged: set[str]) -> Counts:
     return Counts(counts, result.gauges, lines, Sight(result))
 
 
-def count_fleet(result: FleetResult, logged: set[str]) -> Counts:
+def _count_fleet(result: FleetResult, logged: set[str]) -> Counts:
     raised = [("alarms", alarm.kind) for alarm in result.alarms if alarm.state == "raised"]
     raised += [("pages", page.scope) for page in result.pages if page.state == "raised"]
     # Under a name of their own, so that the series' alarms cannot crowd them out of the log.
@@ -114,9 +117,6 @@ class Summary:
         self._gauges: dict[int, dict[str, int]] = {}
         self._logged: collections.Counter[str] = collections.Counter()
         self._minute = time.monotonic()
-
-    def snapshot(self) -> None:
-        """Each run counts from 0."""
 
     def close(self) -> None:
         """The counts are read afterwards."""

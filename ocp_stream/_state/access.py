@@ -40,9 +40,8 @@ def refuse_planted(folder: Path) -> None:
             )
 
 
-def give_files_to_owner_of(original: Path) -> None:
-    """Root's new files beside this one would otherwise be closed to the service."""
-    status = original.stat()
-    for path in original.parent.iterdir():
-        if os.geteuid() == 0 and (own := path.lstat()).st_uid == 0 and own.st_nlink == 1:
-            os.chown(path, status.st_uid, status.st_gid, follow_symlinks=False)
+def give_files_to(owner: os.stat_result, folder: Path) -> None:
+    """Give root's new files in a folder to another file's owner, or the service could not go on."""
+    for path in folder.iterdir():
+        if os.geteuid() == 0 and (status := path.lstat()).st_uid == 0 and status.st_nlink == 1:
+            os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)

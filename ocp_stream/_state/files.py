@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import re
+import shutil
 import struct
 import uuid
 from collections.abc import Collection, Iterable, Iterator
@@ -16,10 +17,6 @@ from ocp_stream.engine._encoding import Encoded
 _NAME = re.compile(r"[a-z]+-[0-9a-f]{12}-\d+")
 _START = struct.Struct("<4sII")  # A signature, the format and the checksum.
 _SIGNATURE = b"ocps"
-
-
-class MissingFile(StreamError):
-    pass
 
 
 class Disk:
@@ -46,17 +43,20 @@ class Disk:
                 with open(self._path / name, "rb", buffering=0) as file:
                     start, body = file.read(_START.size), file.readall()
             except FileNotFoundError:
-                raise MissingFile(f"{damaged} is missing") from None
+                raise StreamError(f"{damaged} is missing") from None
         if len(start) < _START.size or not start.startswith(_SIGNATURE):
             raise StreamError(f"{damaged} cannot be read")
         _, version, checksum = _START.unpack(start)
         return {"format": version, "crc32c": checksum, "msgpack": body}
 
-    def sync(self) -> None:
-        """Return once all that was written would outlast a loss of power."""
+    def sync(self, folder_too: bool = False) -> None:
+        """Return once all that was written would outlast a loss of power.
+
+        `folder_too` is for a change to the folder that was made in another way.
+        """
         names, self._unsynced = self._unsynced, []
         with self._reporting("write to"):
-            for name in [*names, "."] if names else ():
+            for name in [*names, "."] if names or folder_too else ():
                 handle = os.open(self._path / name, os.O_RDONLY)
                 try:
                     os.fsync(handle)
@@ -65,8 +65,11 @@ class Disk:
 
     def delete(self, names: Iterable[str]) -> None:
         with self._reporting("write to"):
-            for name in names:
-                (self._path / name).unlink(missing_ok=True)
+            for path in map(self._path.joinpath, names):
+                if path.is_dir():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink(missing_ok=True)
 
     def names(self) -> set[str]:
         with self._reporting("read"):
@@ -94,8 +97,11 @@ class StateFiles:
         self._discarded: list[str] = []
         self._doomed: list[str] = []
 
+    def new_name(self, kind: str) -> str:
+        return f"{kind}-{self._owner}-{next(self._serials)}"
+
     def put(self, kind: str, encoded: Encoded) -> str:
-        name = f"{kind}-{self._owner}-{next(self._serials)}"
+        name = self.new_name(kind)
         self.disk.write(name, encoded)
         return name
 

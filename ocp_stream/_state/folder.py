@@ -1,49 +1,34 @@
-"""A state folder: a manifest of ours, Bytewax's recovery database, and the files that it names."""
+"""A state folder: a manifest, which names a checkpoint, which names every other file in use.
+
+Files are written once. Every change takes effect when the manifest is replaced by a rename, and so
+happens whole or not at all. Whatever is then no longer named is deleted.
+"""
 
 import contextlib
 import json
 import os
-import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from bytewax.recovery import init_db_dir
-
+from ocp_stream._bytewax import database
 from ocp_stream._errors import StreamError
-from ocp_stream._files import sink
-from ocp_stream._kafka.outbox import Published
-from ocp_stream._reading.cluster_reader import gathered_positions
-from ocp_stream._state import access, recovery_db, steps
+from ocp_stream._state import access
+from ocp_stream._state.checkpoint import REJECTED, Checkpoint
 from ocp_stream._state.files import Disk, StateFiles
 from ocp_stream._state.lock import LOCK_FILE, take_lock
-from ocp_stream._state.recovery_db import Recovery
+from ocp_stream._state.migration import Migration
 from ocp_stream._state.shards import StoredShards
-from ocp_stream._state.steps import step_id
-from ocp_stream.engine import _series
-from ocp_stream.engine._encoding import FORMAT, check_version, decode_snapshot, encode_snapshot
+from ocp_stream.engine._encoding import FORMAT, check_version, decode_snapshot
+from ocp_stream.engine._fleet_stage import FleetStage
 from ocp_stream.engine._join import Join
+from ocp_stream.engine._pipeline import Snapshot
 from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Settings
-from ocp_stream.operators._fleet import FleetState
-from ocp_stream.operators._placement import Placement
-from ocp_stream.records._input import Positions
 
 MANIFEST = "ocp-stream.json"
-_SETUP = ".setup"
-
-
-class Stored(NamedTuple):
-    """What a run needs to know of its state before it begins."""
-
-    positions: Positions | None = None
-    #: The position of each file output, by its stream.
-    written: Mapping[str, Any] = {}
-    routing: Routing | None = None
-    published: Published | None = None
-    ids_waiting: int = 0
-    #: The position of the file of rejected records.
-    rejected: Any = None
+_NEXT_MANIFEST = f"{MANIFEST}.new"
+_FIRST_FORMAT_WITH_CHECKPOINTS = 3
 
 
 class StateFolder:
@@ -53,8 +38,10 @@ class StateFolder:
         self.path = Path(path)
         self.holder = f"the state folder {self.path}"
         self.manifest: dict[str, Any] | None = None
-        self._lock: contextlib.ExitStack | None = None
         self.files = StateFiles(Disk(self.path), self.holder)
+        self._lock: contextlib.ExitStack | None = None
+        self._migration: Migration | None = None
+        self._has_dataflow = False
 
     def require_lock(self) -> None:
         """Keep other processes out until `unlock`, or until this one ends."""
@@ -75,9 +62,8 @@ class StateFolder:
     def read_manifest(self) -> None:
         with self._reporting():
             names = set(os.listdir(self.path)) if self.path.exists() else set()
-            names -= {"lost+found", LOCK_FILE}
             if MANIFEST not in names:
-                if names and _SETUP not in names:
+                if names - {"lost+found", LOCK_FILE, _NEXT_MANIFEST}:
                     raise StreamError(
                         f"{self.holder} is damaged, or is not one: it has files but no {MANIFEST}"
                     )
@@ -87,7 +73,10 @@ class StateFolder:
             manifest = json.loads(text)
             check_version(manifest["format"], self.holder)
             Settings.from_identity(manifest["settings"])
-            self.manifest = {**manifest, "outputs": dict(manifest["outputs"])}
+            is_old = manifest["format"] < _FIRST_FORMAT_WITH_CHECKPOINTS
+            checkpoint = None if is_old else manifest["checkpoint"]
+            outputs = dict(manifest["outputs"])
+            self.manifest = manifest | {"outputs": outputs, "checkpoint": checkpoint}
         except (ValueError, KeyError, TypeError):
             raise StreamError(f"{self.holder} is damaged: {MANIFEST} cannot be read") from None
 
@@ -95,150 +84,139 @@ class StateFolder:
         self.read_manifest()
         return self.manifest and self.manifest["settings"]
 
-    def verify(self, settings: Settings, outputs: list[str]) -> Stored:
-        """Check all that is stored."""
-        if self.manifest is None:
-            return Stored()
-        settings.require(self.manifest["settings"], self.holder)
-        with recovery_db.opened(self.path) as recovery:
-            recovery.check()
-            shards, join = self.shards(recovery, settings), self.join(recovery, settings)
-            shards.check()
-            self.fleet(recovery, settings)
-            return Stored(
-                self.positions(recovery),
-                {
-                    name: self._decoded(
-                        recovery, step_id(steps.OUTPUT_STEP.format(name)), sink.PART
-                    )
-                    for name in outputs
-                },
-                shards.placement.routing,
-                self.published(recovery),
-                len(join.forecasts) + len(join.outcomes),
-                self._decoded(recovery, *steps.REJECTED_PLACE),
-            )
-
-    def some_keys(self, settings: Settings, most: int) -> list[str]:
-        keys: list[str] = []
-        with recovery_db.opened(self.path) as recovery:
-            for shard in (shards := self.shards(recovery, settings)):
-                if len(keys) < most:
-                    keys += _series.keys(shards.restored(shard))
-        return keys[:most]
-
-    def shards(self, recovery: Recovery, settings: Settings) -> StoredShards:
-        return StoredShards(recovery, self.files, settings)
-
-    def fleet(self, recovery: Recovery, settings: Settings) -> FleetState:
-        return FleetState(settings, self._decoded(recovery, *steps.FLEET_PLACE), self.holder)
-
-    def join(self, recovery: Recovery, settings: Settings) -> Join:
-        return Join(settings, self._decoded(recovery, *steps.JOIN_PLACE))
-
-    def positions(self, recovery: Recovery) -> Positions | None:
-        before = self._decoded(recovery, *steps.POSITIONS_PLACE)
-        return gathered_positions(before, self._of_each_process(recovery, steps.READ_STEP))
-
-    def published(self, recovery: Recovery) -> Published | None:
-        before = self._decoded(recovery, *steps.PUBLISHED_PLACE)
-        return before and Published.load(before, self._of_each_process(recovery, steps.STORE_STEP))
-
     def claims(self, stream: str, path: str) -> bool:
         """Whether a run began this output, and may have died before its first snapshot."""
         return (self.manifest or {"outputs": {}})["outputs"].get(stream) == os.path.normpath(path)
 
+    def load(self, settings: Settings, running: bool = False) -> Checkpoint:
+        """The newest that is stored, in whatever format. A dataflow may be `running` on it."""
+        self.read_manifest()
+        self._migration = None
+        if self.manifest and self.manifest["format"] < _FIRST_FORMAT_WITH_CHECKPOINTS:
+            self._migration = Migration(self.path, self.files, settings)
+            return self._migration.load(running)
+        if not (self.manifest and self.manifest["checkpoint"]):
+            return Checkpoint(Snapshot(Routing(settings.shards)))
+        checkpoint = Checkpoint.decode(self.files.get(self.manifest["checkpoint"]), self.holder)
+        if not checkpoint.dataflow:
+            return checkpoint
+        with database.opened(self.path / checkpoint.dataflow, self.holder, running) as newer:
+            newer.check()
+            return checkpoint.with_newer(newer, self.holder)
+
+    def verify(self, settings: Settings) -> Checkpoint:
+        """Check all that is stored, and return it as a run is to go on from it."""
+        if identity := self.stored_identity():
+            settings.require(identity, self.holder)
+        checkpoint = self.load(settings)
+        self.shards(checkpoint, settings).check()
+        self.fleet(checkpoint, settings)
+        return self._migration.prepare(checkpoint) if self._migration else checkpoint
+
+    def shards(self, checkpoint: Checkpoint, settings: Settings) -> StoredShards:
+        files = self._migration.files if self._migration else self.files
+        return StoredShards(checkpoint.snapshot, files, settings)
+
+    def fleet(self, checkpoint: Checkpoint, settings: Settings) -> FleetStage:
+        return FleetStage(settings, checkpoint.snapshot.fleet, self.holder)
+
+    def join(self, checkpoint: Checkpoint, settings: Settings) -> Join:
+        encoded = checkpoint.snapshot.join
+        return Join(settings, encoded and decode_snapshot(encoded, self.holder))
+
     def begin(
         self,
         settings: Settings,
-        outputs: dict[str, str],
-        placement: Placement,
-        published: Published | None,
-    ) -> None:
-        """Lay the state out for a run. `published` must have nothing pending."""
+        outputs: Mapping[str, str],
+        checkpoint: Checkpoint,
+        routing: Routing,
+        for_dataflow: bool = False,
+    ) -> Checkpoint:
+        """Store a verified checkpoint in today's format, with its series dealt by this routing."""
         with self._reporting():
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             self.require_lock()
             if self.manifest is None and (self.path / MANIFEST).exists():
                 raise StreamError(f"{self.holder} was just set up by another process")
             access.make_private(self.path)
-        if self.manifest is None:
-            self.write_manifest(settings, outputs)
-        with self.editing(settings) as (recovery, shards):
-            shards.place(placement)
-            self._gather(recovery, published)
-            self.write_manifest(settings, outputs)
+        paths = {stream: os.path.normpath(path) for stream, path in outputs.items()}
+        manifest = {"format": FORMAT, "settings": settings.identity, "outputs": paths}
+        if self.manifest is None:  # It comes first, so that other files are never without it.
+            self._replace_manifest(manifest | {"checkpoint": None})
+        with self._undone_on_failure():
+            snapshot, migration = checkpoint.snapshot, self._migration
+            if migration:
+                snapshot = migration.rewritten(snapshot)
+            if routing != snapshot.routing:
+                snapshot = StoredShards(snapshot, self.files, settings).dealt(routing)
+            dataflow = self._new_database() if for_dataflow else None
+            checkpoint = checkpoint._replace(snapshot=snapshot, dataflow=dataflow)
+            self._commit(checkpoint, manifest)
+        if migration:
+            migration.log()
+        return checkpoint
+
+    def store(self, checkpoint: Checkpoint) -> None:
+        """Replace the checkpoint, after `begin`."""
+        assert self.manifest
+        self._commit(checkpoint, self.manifest)
 
     def end(self, settings: Settings, rewind: bool) -> None:
         """After a clean stop, with all published. `rewind` has the next run read from the start."""
-        with self.editing(settings) as (recovery, _):
-            published = self.published(recovery)
-            self._gather(recovery, published and published.completed())
-            if rewind:
-                recovery.delete(*steps.POSITIONS_PLACE)
-                recovery.delete(*steps.REJECTED_PLACE)  # Its records stay until that run.
+        if not (rewind or self._has_dataflow):
+            return
+        checkpoint = self.load(settings)
+        if rewind:  # The rejected records stay until that run.
+            written = {**checkpoint.written, REJECTED: None}
+            checkpoint = checkpoint._replace(positions=None, written=written)
+        published = checkpoint.published and checkpoint.published.completed()
+        self.store(checkpoint._replace(published=published))
 
-    @contextlib.contextmanager
-    def editing(self, settings: Settings) -> Iterator[tuple[Recovery, StoredShards]]:
-        """One change that takes place whole or not at all. Files that nothing names then go."""
-        disk, needed = self.files.disk, self.files.disk.names()
-        try:
-            with recovery_db.opened(self.path, write=True) as recovery:
-                recovery.drop_unfinished()
-                shards = self.shards(recovery, settings)
-                was_large = shards.in_database
-                yield recovery, shards
-                published = self.published(recovery)
-                named = shards.file_names().union(published.pending if published else ())
-                needed |= named
-                if was_large:
-                    recovery.shrink()
-            needed = named
-        finally:
-            disk.keep_only(needed)
+    def name_after_migration(self, key: str) -> str:
+        """What a series of the verified checkpoint is called from `begin` on."""
+        return self._migration.name_of(key) if self._migration else key
 
-    def write_manifest(self, settings: Settings, outputs: dict[str, str]) -> None:
-        """Once it names today's format, releases that could not read what follows stay out."""
-        manifest = {
-            "format": FORMAT,
-            "settings": settings.identity,
-            "outputs": {stream: os.path.normpath(path) for stream, path in outputs.items()},
-        }
-        setup = self.path / _SETUP
+    def _commit(self, checkpoint: Checkpoint, manifest: dict[str, Any]) -> None:
+        files = self.files
+        name = files.put("checkpoint", checkpoint.encode())
+        files.seal()
+        self._replace_manifest(manifest | {"checkpoint": name})
+        self._migration, self._has_dataflow = None, bool(checkpoint.dataflow)
+        files.tidy()
+        files.disk.keep_only({name, *checkpoint.file_names(self.holder)})
+        files.disk.delete(Migration.LEFT_OVER)
+
+    def _replace_manifest(self, manifest: dict[str, Any]) -> None:
+        new = self.path / _NEXT_MANIFEST
         with self._reporting():
-            shutil.rmtree(setup, ignore_errors=True)
-            setup.mkdir(mode=0o700)
             try:
-                # The manifest comes last and by renaming, so a folder that has one is complete.
-                with open(setup / MANIFEST, "w", opener=access.open_private) as file:
+                new.unlink(missing_ok=True)
+                with open(new, "x", opener=access.open_private) as file:
                     print(json.dumps(manifest, indent=2), file=file, flush=True)
                     os.fsync(file.fileno())
-                if self.manifest is None:
-                    init_db_dir(setup, 1)
-                    access.make_private(setup)  # SQLite gives its other files the same mode.
-                    os.replace(setup / recovery_db.FILE, self.path / recovery_db.FILE)
-                os.replace(setup / MANIFEST, self.path / MANIFEST)
-                self.manifest = manifest
+                new.replace(self.path / MANIFEST)
             finally:
-                # In a folder with no manifest, it tells the next run that a set-up was cut short.
-                if (self.path / MANIFEST).exists():
-                    shutil.rmtree(setup)
+                new.unlink(missing_ok=True)
+        self.manifest = manifest
+        self.files.disk.sync(folder_too=True)
 
-    def _gather(self, recovery: Recovery, published: Published | None) -> None:
-        """Store as one what each process stored, since the next run may have other processes."""
-        if positions := self.positions(recovery):
-            recovery.replace({steps.POSITIONS_PLACE: encode_snapshot(positions)})
-        if published := published or self.published(recovery):
-            recovery.replace({steps.PUBLISHED_PLACE: encode_snapshot(published.stored())})
-        for step in (steps.READ_STEP, steps.STORE_STEP):
-            recovery.delete_step(step_id(step))
+    def _new_database(self) -> str:
+        name = self.files.new_name("dataflow")
+        with self._reporting():
+            (self.path / name).mkdir(mode=0o700)
+            database.create(self.path / name)
+            access.make_private(self.path / name)  # SQLite gives its other files the same mode.
+        return name
 
-    def _of_each_process(self, recovery: Recovery, step: str) -> list[Any]:
-        return [decode_snapshot(own, self.holder) for own in recovery.of_step(step_id(step))]
-
-    def _decoded(self, recovery: Recovery, step: str, key: str) -> Any:
-        encoded = recovery.get(step, key)
-        return encoded and decode_snapshot(encoded, self.holder)
+    @contextlib.contextmanager
+    def _undone_on_failure(self) -> Iterator[None]:
+        manifest, names = self.manifest, self.files.disk.names()
+        try:
+            yield
+        except BaseException:
+            if self.manifest is manifest:
+                self.files.disk.keep_only(names)
+            raise
 
     @contextlib.contextmanager
     def _reporting(self) -> Iterator[None]:

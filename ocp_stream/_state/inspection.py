@@ -2,21 +2,22 @@
 
 import collections
 import contextlib
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from ocp_stream._errors import StreamError
-from ocp_stream._state import recovery_db
-from ocp_stream._state.access import give_files_to_owner_of
-from ocp_stream._state.files import MissingFile
-from ocp_stream._state.folder import StateFolder
+from ocp_stream._state.access import give_files_to
+from ocp_stream._state.checkpoint import Checkpoint
+from ocp_stream._state.folder import MANIFEST, StateFolder
 from ocp_stream._state.lock import is_locked
-from ocp_stream._state.steps import JOIN_PLACE
 from ocp_stream.engine import _series
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._settings import Settings
 
 _ATTEMPTS = 50
+T = TypeVar("T")
 
 
 class Inspection:
@@ -30,14 +31,13 @@ class Inspection:
         self._running = is_locked(folder.path)
 
     def overview(self, listed: int) -> dict[str, Any]:
-        totals: collections.Counter[str] = collections.Counter()
+        folder, checkpoint = self._folder, self._from_newest(lambda newest: newest)
+        positions = checkpoint.positions or {"files": {}, "topics": {}}
+        totals = collections.Counter(folder.fleet(checkpoint, self._settings).gauges)
+        totals["waiting"] += len(folder.join(checkpoint, self._settings).outcomes)
         keys: list[str] = []
-        with recovery_db.opened(self._folder.path, running=self._running) as recovery:
-            positions = self._folder.positions(recovery) or {"files": {}, "topics": {}}
-            shards = list(self._folder.shards(recovery, self._settings))
-            totals.update(self._folder.fleet(recovery, self._settings).gauges)
-            totals["waiting"] += len(self._folder.join(recovery, self._settings).outcomes)
-        for engine in map(self._restored, shards):
+        for shard in checkpoint.snapshot.shards:
+            engine = self._from_newest(functools.partial(self._restored, shard))
             totals.update(engine.gauges())
             keys = sorted(keys + _series.keys(engine))[:listed]
         return {
@@ -62,32 +62,36 @@ class Inspection:
         folder.require_lock()
         with contextlib.ExitStack() as stack:
             stack.callback(folder.unlock)
+            self._running = False
             self._find(key)
-            folder.verify(settings, [])
-            stack.callback(give_files_to_owner_of, folder.path / recovery_db.FILE)
-            recovery, shards = stack.enter_context(folder.editing(settings))
-            shards.place(shards.placement)  # This migrates it.
-            shards.reset(key)
-            if recovery.get(*JOIN_PLACE):
-                join = folder.join(recovery, settings)
+            checkpoint = folder.verify(settings)
+            key, routing = folder.name_after_migration(key), checkpoint.snapshot.routing
+            stack.callback(give_files_to, (folder.path / MANIFEST).stat(), folder.path)
+            checkpoint = folder.begin(settings, self._manifest["outputs"], checkpoint, routing)
+            snapshot = folder.shards(checkpoint, settings).reset(key)
+            if snapshot.join:
+                join = folder.join(checkpoint, settings)
                 join.forget(key)
-                recovery.replace({JOIN_PLACE: encode_snapshot(join.stored())})
-            folder.write_manifest(settings, self._manifest["outputs"])
+                snapshot = snapshot._replace(join=encode_snapshot(join.stored()))
+            folder.store(checkpoint._replace(snapshot=snapshot))
 
     def _find(self, key: str) -> tuple[Engine, int]:
-        with recovery_db.opened(self._folder.path, running=self._running) as recovery:
-            shard = self._folder.shards(recovery, self._settings).shard_of(key)
-        engine = self._restored(shard)
+        def engine_of_key(checkpoint: Checkpoint) -> Engine:
+            shards = self._folder.shards(checkpoint, self._settings)
+            return shards.restored(shards.shard_of(key))
+
+        engine = self._from_newest(engine_of_key)
         row = _series.row_of(engine, key)
         if row is None:
             raise StreamError(f"{self._folder.holder} has no series {key!r}")
         return engine, row
 
-    def _restored(self, shard: int, attempts: int = _ATTEMPTS) -> Engine:
-        try:
-            with recovery_db.opened(self._folder.path, running=self._running) as recovery:
-                return self._folder.shards(recovery, self._settings).restored(shard)
-        except MissingFile:
-            if not (self._running and attempts):
-                raise
-        return self._restored(shard, attempts - 1)  # The service has stored a newer snapshot.
+    def _restored(self, shard: int, checkpoint: Checkpoint) -> Engine:
+        return self._folder.shards(checkpoint, self._settings).restored(shard)
+
+    def _from_newest(self, read: Callable[[Checkpoint], T]) -> T:
+        """Read something of the newest checkpoint, whose files a service may delete meanwhile."""
+        for _ in range(_ATTEMPTS if self._running else 0):
+            with contextlib.suppress(StreamError):
+                return read(self._folder.load(self._settings, running=True))
+        return read(self._folder.load(self._settings, self._running))

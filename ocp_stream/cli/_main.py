@@ -9,7 +9,6 @@ from typing import Any
 
 from ocp_stream import __version__
 from ocp_stream._errors import StreamError
-from ocp_stream._optional import FOR_THE_COMMAND, require_bytewax
 from ocp_stream.cli import _demo, _evaluate, _paper, _peek, _report, _run, _state
 from ocp_stream.cli._flags import UsageError
 from ocp_stream.cli._given import question_variables
@@ -26,7 +25,6 @@ _COMMANDS: dict[str, Any] = {
     "state": _state,
     "paper": _paper,
 }
-_NEED_BYTEWAX = ("run", "peek", "demo", "state")
 
 
 def build_parser() -> tuple[Parser, dict[str, Parser]]:
@@ -67,8 +65,6 @@ def run_command(argv: Sequence[str] | None) -> int:
         for warning in warnings:
             _log.warning(warning)
         question_variables(command, args, commands.values())
-        if args.command in _NEED_BYTEWAX:
-            require_bytewax(command.prog, FOR_THE_COMMAND)
         return _COMMANDS[args.command].execute(args)
     except UsageError as error:
         command.error(str(error))

@@ -3,13 +3,16 @@
 import os
 from typing import Any
 
-from bytewax.inputs import FixedPartitionedSource
+from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
+from ocp_stream._bytewax.steps import SOURCE_PART
 from ocp_stream._kafka.options import KafkaOptions
 from ocp_stream._migrations.columns import migrated_positions
-from ocp_stream._reading.reader import PART, Inputs, Reader
+from ocp_stream._reading.reader import Inputs, Reader
 from ocp_stream.engine._encoding import decode_snapshot
 from ocp_stream.records._fields import Layout
+
+StatefulSourcePartition.register(Reader)
 
 
 class RecordSource(FixedPartitionedSource[Any, Any]):
@@ -47,8 +50,8 @@ class RecordSource(FixedPartitionedSource[Any, Any]):
         self._inputs = Inputs(inputs, layout, until_end, sort, kafka)
 
     def list_parts(self) -> list[str]:
-        return [PART]
+        return [SOURCE_PART]
 
-    def build_part(self, step_id: str, for_part: str, resume_state: Any) -> Reader:
+    def build_part(self, step_id: str, for_part: str, resume_state: Any) -> Any:
         stored = migrated_positions(decode_snapshot(resume_state), ()) if resume_state else None
         return Reader(self._inputs, stored)

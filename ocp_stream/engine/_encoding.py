@@ -7,7 +7,7 @@ import msgspec
 
 from ocp_stream._errors import StreamError
 
-FORMAT = 2
+FORMAT = 3
 STORED_STATE = "the stored state"
 Encoded = dict[str, Any]
 

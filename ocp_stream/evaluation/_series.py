@@ -1,14 +1,13 @@
 """One series, as something that a method can be run over."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
-from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._pipeline import Pipeline
 from ocp_stream.engine._results import Result
-from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._figures import Scored
 from ocp_stream.methods import UPOCP, Bands, Method
@@ -50,7 +49,7 @@ class Prompt:
 
 
 class Late:
-    """Outcomes come late, so the engine replays the records as `run` would."""
+    """Outcomes come late, so the pipeline replays the records as `run` would."""
 
     def __init__(self, values: Array) -> None:
         self._values = values
@@ -81,9 +80,13 @@ def _replayed(values: Array, method: Method, quantiles: Sequence[float] | None =
     bands = Bands(method, model_bounds="ignore", quantiles=quantiles)
     # Paired records were checked as they were read, and must all be scored.
     is_paired = not np.isnan(values["y"] + values["y_pred"]).any()
-    engine = Engine(Settings.of(bands, accept_extremes=is_paired))
-    batch = Batch([""] * len(values), [], [], [], values, [] if values["role"].any() else None)
-    return engine.process(Part(batch))
+    pipeline = Pipeline(Settings.of(bands, shards=1, accept_extremes=is_paired))
+    ids: list[Any] | None = [] if values["role"].any() else None  # They are joined already.
+    result, *_ = pipeline.process(
+        Batch([""] * len(values), [None] * len(values), [], [], values, ids)
+    )
+    assert isinstance(result, Result)
+    return result
 
 
 def _settled(result: Result) -> Array:

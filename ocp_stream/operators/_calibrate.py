@@ -2,23 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
-from operator import attrgetter
+from collections.abc import Iterable
 from typing import Any
 
 import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 
+from ocp_stream.engine._fleet_stage import FleetResult
+from ocp_stream.engine._pipeline import STREAMS_OF, AnyResult, records_in
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import OPTIONS, Settings
 from ocp_stream.methods import Bands, Method
-from ocp_stream.operators._fleet import FleetResult, watch_fleet
+from ocp_stream.operators._fleet import watch_fleet
 from ocp_stream.operators._shards import run_shards
 from ocp_stream.operators._watch import watched
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
-from ocp_stream.records._outputs import Records, Sliceable
 
 _ADVICE_FOR_ITEMS = {
     "key": "the series is the key of each (key, mapping) item",
@@ -53,7 +53,7 @@ class CalibrateOut:
     alarms: Stream[tuple[str, Any]]
     errors: Stream[tuple[str, Any]]
     expired: Stream[tuple[str, Any]]
-    pages: Stream[tuple[str, Any]] = None  # type: ignore[assignment]
+    pages: Stream[tuple[str, Any]]
 
 
 def calibrate(
@@ -149,33 +149,20 @@ def _decode(decoder: Decoder, origin: Origin, items: list[Any]) -> list[Batch]:
     return [decoder.from_items(items, origin)] if items else []
 
 
-_Read = Callable[[Any], Sliceable]
-_OF_SERIES: dict[str, _Read] = {
-    "intervals": Result.interval_records,
-    "alarms": Result.alarm_records,
-    "errors": Result.error_records,
-    "expired": Result.expired_records,
-}
-_OF_FLEET: dict[str, _Read] = {name: attrgetter(name) for name in ("alarms", "pages")}
-
-
 def records_of(
     results: Stream[Result], fleet: Stream[FleetResult], name: str, single: bool = False
 ) -> Stream[tuple[str, Any]]:
     """Add the steps that make one stream of output records."""
 
-    def items(read: _Read, batch: list[Any]) -> Iterable[tuple[str, Any]]:
+    def items(batch: list[AnyResult]) -> Iterable[tuple[str, Any]]:
         for result in batch:
-            if structs := read(result):
-                if single:
-                    yield from [(record["key"], record) for record in Records(structs)]
-                else:
-                    yield name, Records(structs)
+            if records := records_in(result, name):
+                yield from [(own["key"], own) for own in records] if single else [(name, records)]
 
-    sources: Any = {name: (results, _OF_SERIES), f"fleet_{name}": (fleet, _OF_FLEET)}
+    sources: Any = {name: (results, Result), f"fleet_{name}": (fleet, FleetResult)}
     streams = [
-        op.flat_map_batch(step, up, functools.partial(items, readers[name]))
-        for step, (up, readers) in sources.items()
-        if name in readers
+        op.flat_map_batch(step, up, items)
+        for step, (up, kind) in sources.items()
+        if name in STREAMS_OF[kind]
     ]
     return op.merge(f"all_{name}", *streams) if streams[1:] else streams[0]

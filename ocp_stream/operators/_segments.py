@@ -2,7 +2,7 @@
 
 Bytewax stores a key's whole state each time. To store only what changed, a shard's segments live in
 steps of their own, under the shard's key. Bytewax sends one key to the same worker in every step,
-so those steps can hand segments to each other in memory. Step names are part of the stored format.
+so those steps can hand segments to each other in memory.
 """
 
 import functools
@@ -12,11 +12,10 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream
 from bytewax.operators import StatefulBatchLogic
 
+from ocp_stream._bytewax.steps import SEGMENT_STEP
 from ocp_stream.engine._encoding import Encoded
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._snapshots import MOST_SEGMENTS, Snapshots
-
-SEGMENT_STEP = "slot_{}"
 
 
 class Wake(NamedTuple):

@@ -33,6 +33,15 @@ def json_lines(records: Sequence[Any]) -> bytes:
     return _json.encode_lines(records)
 
 
+def as_written(values: Any) -> bytes:
+    """Values with records among them, for storage. Any ts is kept as the outputs would write it."""
+    return _json.encode(values)
+
+
+def from_written(stored: bytes) -> Any:
+    return msgspec.json.decode(stored)
+
+
 def json_messages(records: Sequence[Any]) -> list[bytes]:
     # Quicker than encoding one by one, and than bytes.split.
     return list(map(bytes.rstrip, io.BytesIO(json_lines(records))))

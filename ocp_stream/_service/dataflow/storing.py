@@ -1,35 +1,18 @@
 """The step that completes each process's snapshot, and acts once that has been stored."""
 
-import dataclasses
 from typing import Any
 
 import bytewax.operators as op
 from bytewax.dataflow import Stream
 from bytewax.operators import StatefulBatchLogic
 
+from ocp_stream._bytewax.polling import NewEpoch
+from ocp_stream._bytewax.steps import STORE_STEP
 from ocp_stream._kafka.client import Outgoing
-from ocp_stream._kafka.outbox import Outbox
-from ocp_stream._kafka.publisher import Publisher
-from ocp_stream._service.epochs import NewEpoch
-from ocp_stream._service.steps import Processes
-from ocp_stream._state.files import StateFiles
-from ocp_stream._state.steps import STORE_STEP
+from ocp_stream._service.dataflow.steps import Processes
+from ocp_stream._service.parts import Store
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.engine._results import Result
-
-
-@dataclasses.dataclass
-class Store:
-    files: StateFiles
-    #: These two are there if outputs are published exactly once.
-    outbox: Outbox | None = None
-    publisher: Publisher | None = None
-
-    def stored(self) -> None:
-        self.files.tidy()
-        if self.outbox and self.publisher:
-            self.publisher.check()
-            self.outbox.publish(self.publisher.publish)
 
 
 def add_store(

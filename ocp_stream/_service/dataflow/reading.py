@@ -13,12 +13,12 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream
 from bytewax.operators import StatefulBatchLogic
 
+from ocp_stream._bytewax.polling import NewEpoch
+from ocp_stream._bytewax.steps import READ_STEP
 from ocp_stream._reading.cluster_merge import Delivery, Gatherer, Round
 from ocp_stream._reading.cluster_reader import ClusterReader, Report
 from ocp_stream._reading.reader import LONG_AGO
-from ocp_stream._service.epochs import NewEpoch
-from ocp_stream._service.steps import Processes
-from ocp_stream._state.steps import READ_STEP
+from ocp_stream._service.dataflow.steps import Processes
 from ocp_stream.records._batch import Batch, Status
 
 _IDLE = timedelta(milliseconds=10)

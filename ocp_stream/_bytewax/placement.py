@@ -4,27 +4,8 @@ It takes Rust's default hash, which is SipHash-1-3 with zero keys, modulo the nu
 """
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
-
-from ocp_stream.engine._routing import Routing
 
 _WORD = 2**64 - 1
-
-
-class Placement(NamedTuple):
-    routing: Routing
-    #: The Bytewax key of each shard.
-    keys: Sequence[str]
-    #: The shards that get their records from this process's source.
-    fed: range
-
-    @classmethod
-    def of(cls, routing: Routing, processes: int = 1, reading: int | None = None) -> "Placement":
-        """Shards go to the processes in turn. `reading` is this one, if each reads for its own."""
-        shards = range(routing.shards)
-        keys = [key_for(shard, processes) for shard in shards]
-        return cls(routing, keys, shards if reading is None else shards[reading::processes])
 
 
 def key_for(number: int, workers: int) -> str:

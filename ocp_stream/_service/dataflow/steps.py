@@ -5,6 +5,7 @@ Bytewax wraps what a step raises, and in a cluster drops it, so each step first 
 """
 
 import contextlib
+import time
 from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
@@ -14,11 +15,13 @@ from bytewax.dataflow import Stream
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition, StatelessSinkPartition
 
+from ocp_stream._bytewax.awaited import AwaitedSink
+from ocp_stream._bytewax.placement import key_for
+from ocp_stream._bytewax.polling import Epochs, NewEpoch
 from ocp_stream._errors import StreamError
 from ocp_stream._service.cluster import Cluster
-from ocp_stream.connectors._frontier import AwaitedSink
-from ocp_stream.operators._placement import key_for
-from ocp_stream.operators._shards import Guard
+from ocp_stream._service.parts import Pulse
+from ocp_stream.operators._host import Guard
 
 
 class Processes:
@@ -75,15 +78,15 @@ class _Step:
 class _SinglePart(_Step):
     """In a cluster, only the process that has opened it lists the part."""
 
-    def __init__(self, part: str, opened: Any | None, guard: Guard, stores: bool = True) -> None:
+    def __init__(self, opened: Any | None, guard: Guard, stores: bool = True) -> None:
         super().__init__(opened, guard)
-        self._part, self._stores = part, stores
+        self._stores = stores
 
     def list_parts(self) -> list[str]:
-        return [] if self._opened is None else [self._part]
+        return [] if self._opened is None else ["only"]
 
     def build_part(self, step_id: str, for_part: str, resume_state: Any) -> Any:
-        return self  # It was opened from the same stored state.
+        return self  # It was opened from the checkpoint.
 
     def snapshot(self) -> Any:
         with self._caught():
@@ -97,17 +100,22 @@ class _Writing(_Step):
 
 
 class SourceStep(_SinglePart, FixedPartitionedSource[Any, Any], StatefulSourcePartition[Any, Any]):
-    def __init__(self, part: str, opened: Any | None, processes: Processes) -> None:
-        super().__init__(part, opened, processes.guard)
-        self._processes = processes
+    def __init__(self, pulse: Pulse | None, processes: Processes) -> None:
+        super().__init__(pulse and Epochs(pulse.source), processes.guard)
+        self._pulse, self._processes = pulse, processes
 
     def list_parts(self) -> list[str]:
         self._processes.connected()  # Bytewax asks this once, while it builds the dataflow.
         return super().list_parts()
 
     def next_batch(self) -> list[Any]:
+        assert self._pulse
+        self._pulse.polled_at = now = time.monotonic()
         with self._caught():
-            return self._opened.next_batch()
+            items = self._opened.next_batch()
+        if items and type(items[0]) is NewEpoch:
+            self._pulse.stored_at = now
+        return items
 
     def next_awake(self) -> datetime | None:
         return self._opened.next_awake()

@@ -1,0 +1,1 @@
+"""The run of topics, or of a cluster, as a Bytewax dataflow."""

@@ -1,0 +1,54 @@
+"""What one process of a run has opened, for the loop or the dataflow to drive."""
+
+import dataclasses
+import time
+
+from ocp_stream._kafka.outbox import Outbox
+from ocp_stream._kafka.publisher import Publisher
+from ocp_stream._reading.reader import Reader
+from ocp_stream._service.outputs import Outputs
+from ocp_stream._service.rounds import Rounds
+from ocp_stream._service.summary import Summary
+from ocp_stream._state.checkpoint import Checkpoint
+from ocp_stream._state.files import StateFiles
+from ocp_stream._state.rejected import RejectedRecords
+from ocp_stream.engine._settings import Settings
+
+
+@dataclasses.dataclass
+class Store:
+    files: StateFiles
+    #: These two are there if outputs are published exactly once.
+    outbox: Outbox | None = None
+    publisher: Publisher | None = None
+
+    def stored(self) -> None:
+        """Do what had to wait until a snapshot was stored."""
+        self.files.tidy()
+        if self.outbox and self.publisher:
+            self.publisher.check()
+            self.outbox.publish(self.publisher.publish)
+
+
+@dataclasses.dataclass
+class Pulse:
+    """The source of a run, and when the run last polled it and stored a snapshot."""
+
+    source: Reader | Rounds
+    polled_at: float | None = None
+    stored_at: float = dataclasses.field(default_factory=time.monotonic)
+
+
+@dataclasses.dataclass
+class Parts:
+    """Only process 0 has the last three."""
+
+    settings: Settings
+    #: What the run begins with.
+    checkpoint: Checkpoint
+    outputs: Outputs
+    reader: Reader | None
+    store: Store | None
+    pulse: Pulse | None = None
+    summary: Summary | None = None
+    rejected: RejectedRecords | None = None
