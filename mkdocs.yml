@@ -49,7 +49,7 @@ nav:
       - Overview: index.md
       - concepts.md
       - CHANGELOG.md
-  - Inputs and outputs: [records.md, files.md, kafka.md, messages.md, Late outcomes: late-outcomes.md]
+  - Inputs and outputs: [records.md, columns.md, files.md, kafka.md, messages.md, Late outcomes: late-outcomes.md]
   - Guides: [A day-ahead forecaster: day-ahead.md, quantiles.md, hierarchies.md]
   - Python: [library.md, prediction-sets.md, api.md]
   - Running a service: [operating.md, alarms.md, runbook.md, guarantees.md, performance.md]

@@ -7,6 +7,9 @@ from datetime import date, timedelta
 import pandas as pd
 import pytest
 
+from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.sample import Sample
+from ocp_stream.connectors import Layout
 from ocp_stream.evaluation import evaluate
 from tests.helpers import jsonl
 
@@ -99,6 +102,26 @@ def test_two_readings_name_the_flag_that_settles_them(cli, kind, columns, flag, 
     path = table({"date": DAYS, **columns}, kind)
     assert flag in cli("run", path).refusal()
     assert judged(cli("run", path, flag, column)) == PAIRS
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_our_own_names_are_refused_where_they_do_not_fit_and_another_column_does(cli, kind):
+    path = table({"y": OUTCOMES, "y_pred": ERRORS, "guess": FORECASTS}, kind)
+    assert "'y_pred', 'guess'" in cli("run", path).refusal()
+    assert judged(cli("run", path, "--pred-col", "guess")) == PAIRS
+
+
+def test_names_and_a_few_rows_are_enough_to_choose():
+    columns = backtest(AutoETS=0, Naive=9) | {"unique_id": ["mill"] * 76}
+    sample = Sample("rows", list(columns), list(zip(*columns.values(), strict=True)), Layout())
+    found = Chooser(Layout()).choose(sample).found
+    assert {field: [column.name for column in own] for field, own in found.items()} == {
+        "key": ["unique_id"],
+        "ts": ["ds"],
+        "cutoff": ["cutoff"],
+        "y": ["y"],
+        "y_pred": ["AutoETS", "Naive"],
+    }
 
 
 def test_a_frame_is_weighed_like_a_file():

@@ -228,7 +228,6 @@ def test_a_percentage_is_a_share(cli):
     [
         ("ts,residual\nmars 2024,1\nfévrier 2024,1\n", [], "taken to be oldest first"),
         ("key,ts,residual\na,1,1\na,1,2\n", [], "repeat a series and a time"),
-        ("Date,residual\n45292,1\n45293,1\n", [], "like a spreadsheet's dates"),
         ("residual\n1\n", ["--alpha", "0.95"], "pass --alpha 0.05"),
     ],
 )

@@ -158,14 +158,6 @@ def test_doubts_are_told_when_messages_come_one_at_a_time(caplog):
     assert caplog.text.count("differ in 'tags.plant'") == 1
 
 
-def test_state_from_format_1_keeps_the_names_of_its_series():
-    message = {"ts": 1, "residual": 1.0}
-    assert (
-        Topic({"files": {}, "topics": {"topic": {0: 9}}}).read(message, key=b'"a"')[0][0] == '"a"'
-    )
-    assert Topic().read(message, key=b'"a"')[0][0] == "a"
-
-
 def test_a_file_of_batches_resumes_between_its_lines(cli):
     records, flags = plain(20), ["--state", "state"]
     lines = [{"rows": records[i : i + 5]} for i in range(0, 40, 5)]

@@ -47,6 +47,15 @@ def test_a_doubt_that_it_cannot_settle_is_shown(cli):
     assert "--pred-col" not in looked.out.splitlines()[-1] and "8 outcomes alone" in looked.out
 
 
+def test_two_sides_that_do_not_meet_are_shown(cli):
+    forecasts = jsonl("a.jsonl", [without(own, "y") for own in plain()])
+    outcomes = [without(own, "y_pred") for own in plain()]
+    assert "Warning" not in cli("peek", forecasts, jsonl("b.jsonl", outcomes)).out
+    shouted = jsonl("b.jsonl", [own | {"key": own["key"].upper()} for own in outcomes])
+    looked = cli("peek", forecasts, shouted).out
+    assert re.search("8 forecasts and 8 outcomes.*'oven' for a .* 'OVEN'.*--key-col", looked)
+
+
 def test_text_cannot_steer_the_terminal(cli):
     looked = cli("peek", jsonl("in.jsonl", [{"key": "\x1b[2J", "\x1b[1m": 1, "residual": 1.0}]))
     assert looked.status == 0 and "\x1b" not in looked.out

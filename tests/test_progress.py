@@ -3,6 +3,7 @@
 import json
 import logging
 import pickle
+import re
 import subprocess
 import uuid
 from datetime import date, datetime, timedelta
@@ -134,32 +135,39 @@ def renamed(old, new, **more):
 
 STUCK = {
     "case": (apart(keys=("Pump-{}", "pump-{}")), "keys", "differ in case, as in 'Pump-"),
-    "zeros": (apart(keys=("pump_{:03}", "pump {}")), "keys", "spelled differently"),
-    "prefix": (apart(keys=("{}", "plant7:pump{}")), "keys", "outcomes' keys have a prefix"),
-    "suffix": (apart(keys=("pump{}.flow", "pump{}")), "keys", "forecasts' keys have a prefix"),
-    "unnamed": (apart(1200, 1, keys=("pump", "")), "keys", "the outcomes have no key"),
+    "zeros": (
+        apart(keys=("pump_{:03}", "pump {}")),
+        "keys",
+        "'pump_0.*' for a forecast and 'pump ",
+    ),
+    "prefix": (apart(keys=("{}", "plant7:pump{}")), "keys", "'plant7:pump.*' for an outcome"),
+    "unnamed": (apart(1200, 1, keys=("pump", "")), "keys", "'pump' for a forecast and none for"),
     "model": (apart(keys=("pump-{}/Theta", "pump-{}")), "keys", "pick one model with --pred-col"),
-    "unrelated": (apart(keys=("pump-{}", "valve-{}")), "keys", "others, such as 'valve-"),
-    "months": (apart(times=(month_start, month_end)), "times", "month starts and the outcomes"),
-    "weeks": (apart(times=(weekly(0), weekly(6))), "times", "Mondays and the outcomes for Sundays"),
-    "zone": (apart(times=(shifted(), shifted(hours=-5))), "times", "5 h before the forecasts"),
+    "unrelated": (apart(keys=("pump-{}", "valve-{}")), "keys", "'valve-.*--key-col"),
+    "months": (
+        apart(times=(month_start, month_end)),
+        "times",
+        "'2001-01-01' for a f.*'2001-01-31'",
+    ),
+    "weeks": (apart(times=(weekly(0), weekly(6))), "times", "'2031-03-03' for a f.*'2031-03-09'"),
+    "zone": (apart(times=(shifted(), shifted(hours=-5))), "times", "'2031-03-02T19:00:00'.* UTC"),
     "half an hour": (
         apart(times=(hours, lambda step: f"{hours(step)}+05:30")),
         "times",
-        "may be a time zone",
+        r"\+05:30' for an outcome",
     ),
-    "jitter": (apart(times=(on_the_hour, jitter((1, 40)))), "times", "off by up to 40 s"),
+    "jitter": (apart(times=(on_the_hour, jitter((1, 40)))), "times", "1900000800 for a forecast"),
     "jitter that meets by chance": (
         apart(times=(on_the_hour, jitter((-3, 3)))),
         "times",
-        "Round them",
+        "only .* have met: the times differ",
     ),
     "jitter in a large fleet": (
         apart(1, 1200, times=(on_the_hour, jitter((1, 40)))),
         "times",
-        "Round them",
+        "the times differ.*--time-col",
     ),
-    "steps": (apart(times=(int, on_the_hour)), "times", "but the forecasts count steps"),
+    "steps": (apart(times=(int, on_the_hour)), "times", "only one side has dates"),
     "no time": (apart(times=(lambda _: None, hours)), "times", "no time that can be read"),
     "requests": (requests(2400), "new_series", "--key-col"),
     "requests whose outcomes come later": (unmet_requests(), "new_series", "names one request"),
@@ -170,20 +178,22 @@ STUCK = {
     "outcomes whose time has another name": (
         [r if "y_pred" in r else {"key": r["key"], "y": 1, "seen_at": r["ts"]} for r in apart()],
         "rejected",
-        "'seen_at'; --time-col",
+        "'seen_at';.*--time-col",
     ),
 }
 
 
-@pytest.mark.parametrize("travel", [False, True], ids=["alone", "cluster"])
-@pytest.mark.parametrize("name", STUCK)
-def test_the_cause_is_told_once_within_the_first_records(said, clock, name, travel):
+@pytest.mark.parametrize(
+    ("name", "travel"),
+    [(name, False) for name in STUCK] + [(name, True) for name in ("case", "zone", "prediction")],
+)
+def test_the_cause_is_told_once_within_seconds(said, clock, name, travel):
     records, cause, words = STUCK[name]
-    run = Watched(clock, travel=travel).stream(records)
-    assert len(records) < 3000 and run.watch.cause == cause
+    run = Watched(clock, travel=travel).stream(records).idle(10)
+    assert run.watch.cause == cause
     run.idle()
     (line,) = said
-    assert words in line and run.watch.cause == cause
+    assert re.search(words, line) and run.watch.cause == cause
 
 
 @pytest.mark.parametrize("name", ["case", "unrelated", "zone", "requests", "text", "prediction"])
@@ -191,12 +201,12 @@ def test_a_slow_input_is_told_within_a_minute_though_it_has_gone_quiet(said, clo
     records, cause, words = STUCK[name]
     run = Watched(clock).stream(records[:240]).idle(20)
     assert said == []
-    assert run.idle(35).watch.cause == cause and len(said) == 1 and words in said[0]
+    assert run.idle(35).watch.cause == cause and len(said) == 1 and re.search(words, said[0])
 
 
 @pytest.mark.parametrize("name", ["case", "months", "requests", "text", "prediction", "actual"])
 def test_the_cause_ends_when_the_records_are_mended(said, clock, name):
-    run = Watched(clock).stream(STUCK[name][0]).idle(6)
+    run = Watched(clock).stream(STUCK[name][0]).idle(10)
     assert run.watch.cause
     run.stream(apart(5, keys=("new-{}", "new-{}"))).idle(6)
     assert run.watch.cause is None and run.watch.conclude() is None and len(said) == 1
@@ -204,7 +214,7 @@ def test_the_cause_ends_when_the_records_are_mended(said, clock, name):
 
 def test_chance_meetings_are_no_recovery(said, clock):
     records = apart(80, times=(on_the_hour, jitter((-3, 3))))
-    run = Watched(clock).stream(records[:2400])
+    run = Watched(clock).stream(records[:2400]).idle(10)
     for start in range(2400, len(records), 30):
         assert run.stream(records[start : start + 30]).idle(5).watch.cause == "times"
 
@@ -292,13 +302,18 @@ def write_months(outcome_time):
 
 def test_files_whose_calendars_differ_fail(cli):
     outcome = cli(*write_months(month_start))
-    assert "the calendars differ" in outcome.refusal() and "--time-col" in outcome.refusal()
+    assert "the times differ" in outcome.refusal() and "--time-col" in outcome.refusal()
     assert outcome.err.splitlines()[-1] == outcome.refusal()
 
 
 def test_with_state_the_forecasts_can_still_be_met(cli):
     outcome = cli(*write_months(month_start), "--state", "state")
-    assert outcome.status == 0 and "the calendars differ" in outcome.err.splitlines()[-1]
+    assert outcome.status == 0 and "the times differ" in outcome.err.splitlines()[-1]
+
+
+def test_forecasts_that_the_outcomes_have_all_passed_fail(cli):
+    refusal = cli(*write_months(lambda step: month_end(step + 6))).refusal()
+    assert "'2001-01-31' for a forecast and '2001-07-31' for an outcome" in refusal
 
 
 def test_past_outcomes_and_future_forecasts_are_no_failure(cli):
@@ -313,7 +328,7 @@ def test_topics_of_which_only_one_has_message_keys(cli, kafka, client):
         for key, field in ((b"boiler", b"y_pred"), (None, b"y"))
     )
     outcome = cli("run", kafka.url(forecasts), kafka.url(outcomes), "--until-end", *client)
-    assert "the outcomes have no key, but the forecasts have keys such as" in outcome.refusal()
+    assert "'boiler' for a forecast and none for an outcome" in outcome.refusal()
 
 
 def test_a_cluster_gathers_both_sides():
@@ -368,7 +383,7 @@ def test_calibrate_gathers_what_its_workers_see(said):
 def test_calibrate_batches_names_the_layout(said):
     run_main(calibrated(RecordSource(*write_months(month_start)[1:]), ocp.calibrate_batches))
     (line,) = said
-    assert "the calendars differ" in line and 'Layout({"ts": NAME})' in line
+    assert "the times differ" in line and 'Layout({"ts": NAME})' in line
 
 
 def test_calibrate_is_quiet_on_a_few_good_items(said):

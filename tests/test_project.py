@@ -23,9 +23,9 @@ LAYERS = [
     "_reading",
     "_kafka",
     "_files",
-    "_columns",
     "_diagnosis",
     "_bytewax",
+    "_columns",
     "engine",
     "records",
 ]

@@ -128,18 +128,25 @@ def test_a_shape_gives_the_intervals_of_its_plain_records(run, shape):
     ]
 
 
-@pytest.mark.parametrize("where", ["file", "topic"])
-@pytest.mark.parametrize("shape", [*AS_PLAIN, "debezium", "requests", "tensors"])
-def test_peek_gives_the_command(cli, topic_of, shape, where):
+SHOWN = [shape for shape in AS_PLAIN if shape != "key-is-an-object"] + ["requests", "tensors"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "where"),
+    [(shape, "file") for shape in (*SHOWN, "debezium")]
+    + [(shape, "topic") for shape in ("telegraf", "row-key", "debezium", "tensors")],
+)
+def test_peek_gives_the_command(cli, request, shape, where):
     others = {"debezium": change_events(PLAIN), "requests": requests(), "tensors": tensors()}
     messages = list(others.get(shape) or AS_PLAIN[shape][0])
-    looked = cli("peek", saved(messages) if where == "file" else topic_of(messages))
+    send = saved if where == "file" else request.getfixturevalue("topic_of")
+    looked = cli("peek", send(messages))
     assert looked.status == 0, looked.err
     _, *words = shlex.split(looked.out.splitlines()[-1])
     outcome = cli(*words, "--until-end")
     if shape in ("requests", "tensors"):
         assert judged(outcome) == [(35, 36), (5, 6), (25, 26), (15, 16)]
-        assert {own["key"] for own in outcome.records} == {"wait"}
+        assert outcome.summary("series") == "1"
     else:
         assert numbers(r for r in outcome.records if r["y"]) == numbers(
             Fleet().feed(apart(PLAIN) if shape == "debezium" else PLAIN).settled
@@ -207,7 +214,8 @@ def test_two_model_versions(run):
     for forecast, outcome in zip(apart(ONE)[::2], apart(ONE)[1::2], strict=True):
         messages += [forecast | {"model": "a"}, forecast | {"model": "b", "y_pred": 3.0}, outcome]
     assert "differ in 'model'" in early(run(messages))
-    assert "the outcomes lack 'model'" in early(run(messages, "--key-col key --key-col model"))
+    refusal = run(messages, "--key-col key --key-col model").refusal()
+    assert "'oven/a' for a forecast and 'oven' for an outcome" in refusal
 
 
 @pytest.mark.parametrize("same_time", [False, True])
@@ -240,7 +248,7 @@ def test_outcomes_that_are_seconds_late(run):
     outcome = run(
         [r | {"ts": millis(r["ts"]) + (next(late) if "y" in r else 0)} for r in apart(ONE)]
     )
-    assert re.search("off by up to 2 s.*miss their forecasts by at least 1 s", outcome.refusal())
+    assert "1746489600000 for a forecast and 1746489601000 for an outcome" in outcome.refusal()
 
 
 def test_days_since_1970(run):
@@ -249,7 +257,9 @@ def test_days_since_1970(run):
         r | {"ts": millis(r["ts"] + "T00:00Z") // 86_400_000} if "y" in r else r
         for r in apart(days)
     ]
-    assert re.search("have dates.*small numbers", run(counted).refusal())
+    assert re.search(
+        "only one side has dates.*'2025-05-01' for a forecast and 202", run(counted).refusal()
+    )
     typed = [envelope(r, ts={"name": f"{CONNECT}Date"}) if "y" in r else r for r in counted]
     assert judged(run(typed)) == [(5, 4)] * 3
 

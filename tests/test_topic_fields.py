@@ -87,6 +87,13 @@ def test_two_readings_refuse_a_new_topic_but_do_not_stop_a_running_one(caplog):
     assert "--y-col" in caplog.text
 
 
+def test_an_unread_outcome_is_pointed_out_once_though_messages_come_one_at_a_time(caplog):
+    topic = Topic()
+    for step in range(9):
+        topic.read({"ts": step, "y_pred": 70.0, "meter": {"value": 68.0 + step}})
+    assert caplog.text.count("'meter.value' could hold it; name it with --y-col") == 1
+
+
 def test_several_models_and_keys():
     topic = Topic(key=["site", "unique_id"], y_pred=["A", "B"])
     message = {"site": 7, "unique_id": "kiln", "ts": 1}

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
 
 from ocp_stream._columns import names
 from ocp_stream._columns.names import Match
+from ocp_stream._columns.quantiles import is_bound
 from ocp_stream._columns.sample import Column, Sample
-from ocp_stream.records._fields import flag_of
+from ocp_stream.records._fields import VALUE_FIELDS, flag_of
+from ocp_stream.records._paths import parents_of
 
 
 @dataclasses.dataclass
@@ -38,8 +39,6 @@ class Choice:
         self.is_our_output = False
         #: In our own output, the column that tells apart the rows of one forecast.
         self.alpha: Column | None = None
-        #: The flags that were taken by a column's number, each with that column.
-        self.numbered: dict[str, Column] = {}
         #: Doubts that let the run go on.
         self.warnings: list[str] = []
         self.notes: list[str] = []
@@ -66,15 +65,19 @@ class Choice:
         return [c for c in self.sample.columns if c not in used and not c.is_nested]
 
     @property
-    def nested(self) -> list[Column]:
-        """The unused fields inside others, which are not guessed at."""
+    def unused_leaves(self) -> list[Column]:
+        """The spare columns and the nested ones, without the objects that hold them."""
         used = set(self.used)
-        return [c for c in self.sample.columns if c not in used and c.is_nested]
+        return [column for column in self.sample.leaves if column not in used][: names.MOST_COLUMNS]
 
     @property
-    def unused_leaves(self) -> list[Column]:
-        """The spare and the nested ones, without the objects that hold them."""
-        return [c for c in (*self.spare, *self.nested) if c.name not in self.sample.holders]
+    def spare_numbers(self) -> list[Column]:
+        """The unused columns that could hold outcomes or forecasts under any name."""
+        return [
+            column
+            for column in self.spare
+            if not (names.is_counter(column.name) or is_bound(column)) and column.holds_numbers
+        ]
 
     @property
     def guessed(self) -> list[str]:
@@ -88,19 +91,12 @@ class Choice:
         ]
 
     def applied_to(self, sample: Sample) -> "Choice":
-        """The columns of these names in another sample, which has them all."""
-
-        def own(column: Any) -> Any:
-            return column and sample.named(column.name)[0]
-
+        """The same fields in another sample, which has columns of their names."""
         choice = Choice(sample, self.alone)
-        choice.found = {field: list(map(own, columns)) for field, columns in self.found.items()}
-        choice.flagged, choice.settled, choice.alpha = self.flagged, self.settled, own(self.alpha)
+        choice.found = {f: [sample.named(c.name)[0] for c in own] for f, own in self.found.items()}
+        choice.flagged, choice.settled = self.flagged, self.settled
         choice.is_our_output = self.is_our_output
-        choice.forecasts = [
-            dataclasses.replace(f, column=own(f.column), lower=own(f.lower), upper=own(f.upper))
-            for f in self.forecasts
-        ]
+        choice.alpha = self.alpha and sample.named(self.alpha.name)[0]
         return choice
 
     def is_open(self, field: str) -> bool:
@@ -111,8 +107,25 @@ class Choice:
         if best := best_named(field, columns):
             self.found[field] = [self.sample.only(field, best)]
 
-    def named(self, field: str, least: Match = Match.WORD) -> list[Column]:
-        return [column for column in self.spare if names.match(field, column.name) >= least]
+    def named(self, field: str) -> list[Column]:
+        """The unused columns that are named like a field.
+
+        A nested one counts only by a clear name, and only beside or above a value that a flag
+        names, as `after.ts` is beside `after.y`.
+        """
+        values = [c for field in self.flagged & set(VALUE_FIELDS) for c in self.found[field]]
+        parents = parents_of(column.name for column in values)
+        used = set(self.used)
+        least = Match.USUAL if field in ("key", "ts", "y", "y_pred") else Match.OWN
+        return [column for column in self.spare if names.match(field, column.name)] + [
+            column
+            for column in self.sample.columns
+            if column.is_nested
+            and column not in used
+            and column.name.rpartition(".")[0] in parents
+            and names.match(field, column.label) >= least
+            and not names.is_vague(field, column.label)
+        ]
 
     def drop_guesses(self, *fields: str) -> None:
         for field in filter(self.is_open, fields):
@@ -128,5 +141,5 @@ class Choice:
 
 
 def best_named(field: str, columns: Iterable[Column]) -> list[Column]:
-    matches = {column: names.match(field, column.name) for column in columns}
+    matches = {column: names.match(field, column.label) for column in columns}
     return [column for column, match in matches.items() if match == max(matches.values())]

@@ -1,26 +1,19 @@
-"""The one place where columns are chosen. docs/files.md has the rules as a table."""
+"""The one rule for columns: a flag, then the field's own name, then a usual name; else refuse.
+
+It needs only a `Sample`, which is the names of an input's columns and its first rows.
+"""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from ocp_stream._columns import (
-    clock,
-    flags,
-    forecasts,
-    horizon,
-    names,
-    rivals,
-    siblings,
-    times,
-    values,
-)
+from ocp_stream._columns import clock, doubts, flags, forecasts, leads, row_doubts, usual
 from ocp_stream._columns.choice import Choice
+from ocp_stream._columns.doubts import Doubt
 from ocp_stream._columns.memory import Memory
-from ocp_stream._columns.names import Match
-from ocp_stream._columns.sample import Column, Sample, far_apart, is_constant, listed
+from ocp_stream._columns.sample import Column, Sample
 from ocp_stream.methods._spec import IntervalSpec
 from ocp_stream.records._batch import Batch
-from ocp_stream.records._fields import FIELDS, NAMEABLE, VALUE_FIELDS, Layout, flag_of
+from ocp_stream.records._fields import FIELDS, NAMEABLE, Layout, flag_of
 
 _log = logging.getLogger("ocp_stream")
 _USUAL_ALPHA = 0.05
@@ -50,7 +43,7 @@ class Chooser:
         self._said: set[str] = set()
 
     def choose(self, sample: Sample, settled: Mapping[str, Sequence[Column]] = {}) -> Choice:
-        """`settled` has the columns of some fields already; with none, a field is not guessed."""
+        """`settled` has the columns of some fields already; with none, a field stays without."""
         choice = Choice(sample, self.alone)
         choice.found = {field: list(columns) for field, columns in settled.items() if columns}
         choice.settled = set(choice.found)
@@ -60,14 +53,10 @@ class Chooser:
             raise flags.no_such_column(*self.unused[0], [sample])
         # A message may yet come that has the flagged field.
         awaited = {field for field, _ in self.unused} if self.alone else set()
-        self._guess(choice, set(FIELDS) - set(choice.found) - set(settled) - awaited)
-        if not set(VALUE_FIELDS) & set(choice.found) and not sample.of_messages:
-            raise sample.error(sample.lacking("y", "y_pred"))
+        self._find(choice, set(FIELDS) - set(choice.found) - set(settled) - awaited)
         if self.layout.time_format and self.alone and sample.is_whole and "ts" not in choice:
             raise sample.error(sample.lacking("ts", why="--time-format is given"))
-        rivals.check_rivals(choice)
-        if self.alone and not sample.is_live and not awaited:
-            rivals.check_both_are_there(choice, self.memory.is_kept)
+        self.heed(choice, doubts.of_columns(choice, self.memory.is_kept, bool(awaited)))
         return choice
 
     def reconcile(self, choices: Sequence[Choice], last: bool = True) -> None:
@@ -98,6 +87,19 @@ class Chooser:
             problem = f"its first records have no field {given!r} ({flag_of(field)})"
             self.say(logging.WARNING, f"{where}: {problem}")
 
+    def check_rows(self, choice: Choice) -> None:
+        """Refuse an input, or warn of it, if its rows do not fit its reconciled choice."""
+        self.heed(choice, row_doubts.of_rows(choice))
+        if choice.sample.is_live:  # Its fields may have been chosen from a single message.
+            late = doubts.of_columns(choice, self.memory.is_kept, bool(self.unused))
+            self.heed(choice, (doubt._replace(stops=False) for doubt in late))
+
+    def heed(self, choice: Choice, found: Iterable[Doubt]) -> None:
+        for doubt in found:
+            if doubt.stops:
+                raise choice.sample.error(doubt.text)
+            self.say(logging.WARNING, f"{choice.sample.name}: {doubt.text}")
+
     def check_times(self, choice: Choice, first: Batch) -> bool:
         """Refuse an input whose times would be misread. False if these records have none."""
         return clock.check_times(choice, first, self._durations, self.memory.time_readings)
@@ -108,35 +110,17 @@ class Chooser:
             self._said.add(line)
             _log.log(level, "%s", line)
 
-    def _guess(self, choice: Choice, wanted: set[str]) -> None:
-        """By their names first, since the values of some are weighed against those of others."""
+    def _find(self, choice: Choice, wanted: set[str]) -> None:
+        """Take a column for each wanted field by its name. Later ones lean on earlier ones."""
         horizons = forecasts.choose_horizons(choice) if "y_pred" in wanted else {}
-        if "key" in wanted:
-            choice.take("key", filter(_could_be_key, choice.named("key")))
-        for field in wanted & {"cutoff", "horizon"}:
-            least = Match.OWN if choice.sample.has_own_names else Match.ALIAS
-            choice.take(field, choice.named(field, least))
-        values.choose_values(choice, wanted)
-        if "y" in wanted and "y" in choice and self.layout.names("y"):
-            _yield_to_the_flag(choice)
-        if "ts" in wanted:
-            times.choose_time(choice)
-        siblings.choose_siblings(choice, wanted)
-        if choice.sample.has_own_names and choice.sample.is_live:
-            horizon.point_out_unused(choice, wanted)  # A few messages cannot bear out a guess.
-            wanted = wanted - {"cutoff", "horizon"}
-        if "cutoff" in wanted:
-            horizon.choose_cutoff(choice)
-        if "horizon" in wanted and "horizon" not in choice and not horizons:
-            horizon.choose_horizon(choice)
+        leads.take_clear_leads(choice, wanted)
+        usual.choose_usual(choice, wanted)
+        leads.take_vague_leads(choice, wanted - {"horizon"} if horizons else wanted)
         by_model = "y_pred" in wanted and not {"y_pred", "residual"} & set(choice.found)
         if by_model:
             forecasts.choose_models(choice, self.memory.models)
         if "y_pred" in choice and choice.sample.is_our_output(choice["y_pred"]):
             _read_as_our_output(choice)
-        if choice.sample.has_own_names:
-            _keep_own_bounds(choice)
-        forecasts.point_out_other_horizons(choice)
         forecasts.check_bounds(choice)
         bounded = self.memory.bounded
         for column in choice.found.get("y_pred", ()) if by_model or horizons else ():
@@ -152,34 +136,3 @@ def _read_as_our_output(choice: Choice) -> None:
         "these are intervals from ocp-stream, so only one level is read, and its bounds only with "
         "--lower-col and --upper-col"
     )
-
-
-def _keep_own_bounds(choice: Choice) -> None:
-    """Beside our own names, a `lower_bound` may well be a limit that the outcome should keep to."""
-    if unused := [choice.found.pop(f)[0] for f in ("lower", "upper") if f in choice.guessed]:
-        choice.warnings.append(
-            f"not using {listed(unused)}; for a model's bounds, pass --lower-col and --upper-col"
-        )
-
-
-def _yield_to_the_flag(choice: Choice) -> None:
-    """Another input has the outcomes that --y-col names, so a guess here must be a good one."""
-    outcome = choice["y"]
-    misfit = "y_pred" in choice and far_apart(outcome, choice["y_pred"])
-    if outcome.bare in names.LOOSE["y"] or is_constant(outcome, choice.series) or misfit:
-        choice.drop_guesses("y")
-        choice.notes.append(f"{outcome} is not the outcome, since --y-col names another")
-    else:
-        choice.warnings.append(f"it has no column for --y-col, so {outcome} is its outcome")
-
-
-def _could_be_key(column: Column) -> bool:
-    if names.match("key", column.name) == Match.OWN:
-        return True
-    if column.bare == "id":
-        # An `id` that never repeats numbers the rows, and on a topic it may name a request.
-        cells = list(map(str, column.all_cells()))
-        return len(set(cells)) < len(cells) and not column.sample.is_live
-    # A `sensor` of 21.53 is a reading.
-    readings = column.holds_numbers and not column.holds_whole_numbers
-    return not readings or len(set(column.filled)) <= max(1, len(column.filled) // 2)

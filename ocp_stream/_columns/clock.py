@@ -1,5 +1,6 @@
 """Whether an input's times, as they are read, fit the run's durations and its stored state."""
 
+import logging
 import math
 import re
 from collections.abc import Sequence
@@ -8,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._columns.choice import Choice
-from ocp_stream._time import DATE, TimeFormat, parse_time
+from ocp_stream._time import DATE, TimeFormat, is_moment, parse_time
 from ocp_stream._time_forms import KIND
 from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._fields import brief
 from ocp_stream.records._spelling import find_date_order
 
+_log = logging.getLogger("ocp_stream")
 #: For each --time-format that a state has had, or "" for none, some times and their seconds.
 Readings = dict[str, list[tuple[str, float]]]
-_FEWEST_SECONDS = 1e8  # Since 1970. A smaller number counts steps or days.
 _DATE_AND_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d(\d\d){0,2}")
 _TELLING_TIMES, _KEPT_TIMES = 200, 20
 
@@ -33,6 +34,12 @@ def check_times(choice: Choice, batch: Batch, durations: Sequence[str], stored: 
     if durations:
         _require_a_unit(choice, first, durations[0])
     _require_the_same_reading(choice, first, stored)
+    if len(unread := np.flatnonzero(np.isnan(first.values["time"]))) > len(first) / 2:
+        _log.warning(
+            "%s: times such as %s are neither dates nor numbers, so the rows are taken to be "
+            "oldest first, unchecked; --time-format says how to read them",
+            *(choice.sample.name, brief(first.raw_ts[unread[0]])),
+        )
     return True
 
 
@@ -41,8 +48,8 @@ def _require_a_unit(choice: Choice, first: Batch, duration: str) -> None:
     plain = [
         raw_ts
         for raw_ts, seconds, kind in times
-        if kind != DATE
-        and (abs(seconds) < _FEWEST_SECONDS or _DATE_AND_HOUR.fullmatch(str(raw_ts)))
+        if not (is_moment(seconds, kind) or math.isnan(seconds))
+        or (kind != DATE and _DATE_AND_HOUR.fullmatch(str(raw_ts)))
     ]
     if len(plain) > len(first) / 2:
         raise choice.sample.error(

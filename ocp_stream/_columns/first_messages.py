@@ -98,10 +98,8 @@ def _likely_names(header: list[str]) -> dict[str, Sequence[str]]:
     """Enough of a guess to take apart the lists of a forecast path."""
     likely: dict[str, Sequence[str]] = {"horizon": ["horizon"]}
     for field in FIELDS:
-        best = max(header, key=lambda name: names.match(field, name), default="")
-        is_clear = names.match(field, best) >= names.Match.ALIAS
-        if is_clear and names.bare(best) not in (*names.LOOSE["y"], "id", "error"):
-            likely[field] = [best]
+        if clear := [name for name in header if names.is_clear(field, name)]:
+            likely[field] = [max(clear, key=lambda name: names.match(field, name))]
     if any(field in header for field in ("y", "y_pred", "residual")):
         ours = {field: own for field, own in likely.items() if own == [field]}
         return ours | {field: likely[field] for field in ("ts", "y_pred") if field in likely}

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from ocp_stream._columns import names
 from ocp_stream._columns.choice import Choice
-from ocp_stream._columns.names import Match
 from ocp_stream._columns.sample import Sample, listed
 from ocp_stream._errors import StreamError
 from ocp_stream.records._fields import NAMEABLE, NUMBERS, VALUE_FIELDS, Layout, flag_of
@@ -24,10 +23,8 @@ def take_flagged(choice: Choice, layout: Layout) -> set[tuple[str, str]]:
             if found := sample.given(given):
                 columns.append(sample.only(field, found))
                 used.add((field, given))
-                if not sample.named(given):
-                    choice.numbered[field] = columns[-1]
         if len(columns := list(dict.fromkeys(columns))) > 1 and field not in _JOINED:
-            raise sample.undecided(field, columns, "the flag is given for each")
+            raise sample.error(sample.undecided(field, columns, "the flag is given for each"))
         if columns:
             choice.found[field] = columns
             choice.flagged.add(field)
@@ -42,11 +39,6 @@ def take_flagged(choice: Choice, layout: Layout) -> set[tuple[str, str]]:
     for field in ("key", *NUMBERS):
         if same := set(choice.found.get(field, ())) & set(choice.found.get("id", ())):
             raise sample.error(f"one column, {same.pop()}, cannot be both {field} and the id")
-    for field, column in choice.numbered.items():
-        if field in VALUE_FIELDS and (meant := _called(column.name, but=field)):
-            choice.warnings.append(
-                f"{flag_of(field)} {column.index + 1} is {column}, whose name means {meant}"
-            )
     return used
 
 
@@ -62,21 +54,13 @@ def no_such_column(field: str, given: str, samples: Sequence[Sample]) -> StreamE
 
 
 def check_numbers_agree(choices: Sequence[Choice]) -> None:
-    """A column's number means the same only in files of the same kind."""
-    for one, other in itertools.permutations(choices, 2):
-        for field in set(one.numbered) & set(VALUE_FIELDS):
-            column, theirs = one.numbered[field], other.numbered.get(field)
-            if theirs is None or names.folded(theirs.name) == names.folded(column.name):
-                continue
-            if set(one.found) != set(other.found) or _called(column.name, but=field):
+    """Refuse a column's number that means columns of different names in different files."""
+    for field, (one, other) in itertools.product(VALUE_FIELDS, itertools.combinations(choices, 2)):
+        for given in one.sample.layout.names(field) if field in one.flagged & other.flagged else ():
+            meant = [*one.sample.given(given)[:1], *other.sample.given(given)[:1]]
+            if len({names.folded(column.name) for column in meant}) > 1:
                 raise StreamError(
-                    f"{flag_of(field)} {column.index + 1} is {column} in {one.sample.name} "
-                    f"but {theirs} in {other.sample.name}; give the column's name, which applies "
-                    "only to the files that have it"
+                    f"{flag_of(field)} {given} is {meant[0]} in {one.sample.name} but {meant[1]} "
+                    f"in {other.sample.name}; give the column's name, which applies only to the "
+                    "files that have it"
                 )
-
-
-def _called(name: str, but: str) -> str | None:
-    if names.match(but, name):
-        return None
-    return next((f for f in VALUE_FIELDS if names.match(f, name) >= Match.ALIAS), None)

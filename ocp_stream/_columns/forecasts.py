@@ -7,7 +7,6 @@ from ocp_stream._columns import names, quantiles
 from ocp_stream._columns.choice import Choice, Forecast
 from ocp_stream._columns.names import Match
 from ocp_stream._columns.sample import Column, counts_rows, far_apart, fits, listed
-from ocp_stream._columns.values import spare_numbers
 
 _HORIZON = re.compile(r"yhat(\d+)")
 _PERHAPS_HORIZON = re.compile(r"(?i)(.*[-_ .])?(h|t\+|step|horizon|lead|day|week)[-_ ]?\d+")
@@ -21,7 +20,7 @@ def choose_horizons(choice: Choice) -> dict[Column, int]:
         if not quantiles.is_bound(column)
     )
     horizons = {column: int(match[1]) for column, match in found if match}
-    if len(horizons) < 2 or choice.named("y_pred", Match.OWN):
+    if len(horizons) < 2 or any(column.bare == "ypred" for column in choice.spare):
         return {}
     choice.found["y_pred"] = list(horizons)
     return horizons
@@ -29,8 +28,8 @@ def choose_horizons(choice: Choice) -> dict[Column, int]:
 
 def choose_models(choice: Choice, remembered: Collection[str]) -> None:
     """Where no column is called a forecast, those that are named after their models."""
-    spare = [column for column in spare_numbers(choice) if _could_be_model(column, choice)]
-    medians = quantiles.medians(choice)
+    spare = [column for column in choice.spare_numbers if _could_be_model(column, choice)]
+    medians = quantiles.medians(choice.sample, choice.spare)
     found = [column for column in spare if column.name in remembered]
     if "ts" in choice and choice["ts"].bare == "ds":  # As Nixtla's libraries write it.
         found += [column for column in spare if names.is_known_model(column.name)]
@@ -44,7 +43,8 @@ def choose_models(choice: Choice, remembered: Collection[str]) -> None:
         found += [column for column in near or spare if not choice["y"].equals(column)]
     found = sorted({*found, *medians}, key=lambda column: column.index)
     if sum(bool(_PERHAPS_HORIZON.fullmatch(column.name)) for column in found) > 1:
-        raise choice.sample.undecided("y_pred", found, "they may be horizons, and not models")
+        why = "they may be horizons, and not models"
+        raise choice.sample.error(choice.sample.undecided("y_pred", found, why))
     if found:
         choice.found["y_pred"] = found
         if left := [column for column in spare if column not in found]:
@@ -74,7 +74,8 @@ def list_forecasts(
     """A model's quantiles are its bounds if it is among the `bounded`, or if the run needs some."""
     columns = choice.found.get("y_pred", [])
     if horizons and "horizon" in choice:
-        raise choice.sample.undecided("y_pred", columns, f"{choice['horizon']} is the horizon")
+        why = f"{choice['horizon']} is the horizon"
+        raise choice.sample.error(choice.sample.undecided("y_pred", columns, why))
     if "lower" in choice and "upper" in choice:
         choice.forecasts = [Forecast(next(iter(columns), None), choice["lower"], choice["upper"])]
     elif columns:
@@ -82,9 +83,9 @@ def list_forecasts(
         if choice.is_our_output:
             return
         for column, forecast in zip(columns, choice.forecasts, strict=True):
-            offered = quantiles.bounds_of(column, choice, alpha, by_level=True)
+            offered = quantiles.bounds_of(column, choice.sample, alpha, by_level=True)
             if offered and (needs_bounds or column.name in bounded):
-                used = quantiles.bounds_of(column, choice, alpha, by_level=needs_bounds)
+                used = quantiles.bounds_of(column, choice.sample, alpha, by_level=needs_bounds)
                 forecast.lower, forecast.upper = used or (None, None)
             if forecast.lower:
                 choice.notes.append(f"{forecast.lower} and {forecast.upper} bound {column}")
@@ -93,19 +94,6 @@ def list_forecasts(
                     f"{offered[0]} and {offered[1]} are not used; --lower-col and --upper-col "
                     "would have them corrected"
                 )
-
-
-def point_out_other_horizons(choice: Choice) -> None:
-    others = [c for c in spare_numbers(choice) if _PERHAPS_HORIZON.fullmatch(c.name)]
-    if others := [column for column in others if "y_pred" in choice and _is_like(column, choice)]:
-        choice.warnings.append(
-            f"not reading {listed(others)}; for further horizons, call the columns yhat1, yhat2 "
-            "and so on, or repeat --pred-col"
-        )
-
-
-def _is_like(column: Column, choice: Choice) -> bool:
-    return "y_pred" not in choice.flagged and column.bare.startswith(choice["y_pred"].bare)
 
 
 def _could_be_model(column: Column, choice: Choice) -> bool:

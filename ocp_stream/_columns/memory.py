@@ -113,7 +113,7 @@ class Memory:
                     f"{change}. Pass --pred-col {before!r}, use other state for another model, or "
                     "pass --accept-model-change"
                 )
-            elif new < Match.ALIAS or "y_pred" in choice.flagged:
+            elif new < Match.USUAL or "y_pred" in choice.flagged:
                 choice.warnings.append(
                     f"{change}; they are taken to be one model's. For another one (--pred-col), "
                     "use other state"

@@ -1,10 +1,11 @@
-"""What the name of a column says about it."""
+"""The table of usual names, and what else the name of a column says about it."""
 
 import enum
 import functools
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ocp_stream.records._fields import FIELDS, NAMEABLE, VALUE_FIELDS, Layout
 
@@ -14,40 +15,58 @@ class Match(enum.IntEnum):
 
     NONE = 0
     WORD = 1  # A longer name with a telling word, such as "Actual Total Load [MW]".
-    ALIAS = 2
+    USUAL = 2
     OWN = 3
 
 
-_ALIASES = {
-    "key": "uniqueid series seriesid seriesname itemid item id symbol ticker sku sensor sensorid",
-    "ts": "timestamp time datetime date ds targettime targetdate targetenddate validtime period "
-    "month week",
-    "y": "actual actuals actualvalue observed observation obs ytrue truth target outcome value",
-    "y_pred": "forecast forecasts prediction predictions predicted pred yhat yhat1 fcst expected",
-    "residual": "residuals resid error forecasterror predictionerror",
-    "lower": "yhatlower ylower lowerbound",
-    "upper": "yhatupper yupper upperbound",
-    "horizon": "leadtime",
-    "cutoff": "issuedat issuetime",
-}
-_WORDS = {
-    "y": "actual observed",
-    "y_pred": "forecast predicted prediction fitted",
-    "ts": "timestamp date time datetime",
-    "horizon": "horizon ahead",
-    "cutoff": "cutoff",
-}
-#: These often mean something else, so their values have to bear them out.
-LOOSE = {
-    "y": {"value", "target", "outcome"},
-    "horizon": {"h", "fh", "step", "steps", "lead", "forecaststep"},
-}
-_CUTOFF = re.compile(
-    r"(forecast)?(origin|issued?|init|cutoff)(date|time|datetime|at|ts)?"
-    r"|(forecast|prediction)(date|time|made|madeat|creationtime)"
+class Names(NamedTuple):
+    """Patterns for the names of one field, without letter case, punctuation or units."""
+
+    usual: str
+    #: For one word of a longer name.
+    word: str = ""
+    #: These often mean something else, so the values have to bear them out.
+    vague: str = ""
+
+
+_ORIGIN = (
+    "(forecast)?(origin|issued?|init|cutoff)(date|time|datetime|at|ts)?"
+    "|(forecast|prediction)(date|time|made|madeat|creationtime)"
 )
-_PERHAPS_CUTOFF = re.compile(r"(forecast)?(reference|base|run|asof|vintage)(date|time|datetime)?")
-_HORIZON = re.compile(r"(forecast|prediction|fcs?t?)?(horizon(steps?|origin)?|stepsahead)")
+_STEPS_AHEAD = "(forecast|prediction|fcs?t?)?(horizon(steps?|origin)?|stepsahead)"
+TABLE = {
+    "key": Names(
+        "uniqueid|series(id|name)?|item(id)?|id|symbol|ticker|sku|sensor(id)?", vague="id"
+    ),
+    "ts": Names(
+        "timestamp|time|datetime|date|ds|target(time|date|enddate)|validtime|period|month|week",
+        word="timestamp|date|time|datetime",
+        vague="month|week",
+    ),
+    "y": Names(
+        "actual(s|value)?|observed|observation|obs|ytrue|truth|target|outcome|value",
+        word="actual|observed",
+        vague="target|outcome|value",
+    ),
+    "y_pred": Names(
+        "forecasts?|predictions?|predicted|pred|yhat1?|fcst|expected",
+        word="forecast|predicted|prediction|fitted",
+    ),
+    "residual": Names("residuals|resid|(forecast|prediction)?error", vague="error"),
+    "lower": Names("yhatlower|ylower|lowerbound"),
+    "upper": Names("yhatupper|yupper|upperbound"),
+    "horizon": Names(
+        f"leadtime|{_STEPS_AHEAD}",
+        word="horizon|ahead",
+        vague=f"(?!horizon$)({_STEPS_AHEAD})|h|fh|steps?|lead|forecaststep",
+    ),
+    "cutoff": Names(
+        _ORIGIN,
+        word="cutoff",
+        vague=f"(?!(cutoff|issuedat|issuetime)$)({_ORIGIN})"
+        "|(forecast)?(reference|base|run|asof|vintage)(date|time|datetime)?",
+    ),
+}
 _EARLIER = {"last", "prev", "previous", "prior", "ly", "py", "lag", "lagged"}
 # A column with one of these words tells something about the values, and does not hold them.
 _ABOUT = re.compile(
@@ -64,12 +83,15 @@ _BOOKKEEPING = re.compile("(creat|updat|modif|load|ingest|insert|export|extract|
 _COUNTER = re.compile(
     r"|index|idx|level\d+|unnamed.*|row(id|nr|no|num|number|names?)?|fold|split|window"
     r"|indexlevel\d+|level|x|n|year|quarter|month|week|weekday|dayofweek|day|hour"
+    r"|h|fh|steps?|lead|forecaststep"
 )
 _MODEL = re.compile(
     r"(?i)naive|arima|^(auto)?(ets|ces|theta|mstl|tft|rnn|gru|tcn|mlp)|holt|croston|prophet|lgbm"
     r"|lightgbm|xgb|catboost|regress|forest|nbeats|nhits|lstm|deepar|patchtst|timegpt|chronos"
     r"|timesfm|moirai|windowaverage|historicaverage|exponentialsmoothing|randomwalk|tbats"
 )
+# What Debezium and model servers say about a message, beside what it carries.
+_METADATA = re.compile(r"(before|source|transaction)\..*|op|ts_[mun]s|__.*|.*\.shape\.0")
 _UNITS = re.compile(r"\(.*?\)|\[.*?\]")
 #: How many columns of a very wide input are looked at.
 MOST_COLUMNS = 200
@@ -95,9 +117,23 @@ def _split(name: str) -> list[str]:
 def match(field: str, name: str) -> Match:
     if bare(name) == bare(field):
         return Match.OWN
-    if bare(name) in _ALIASES[field].split():
-        return Match.ALIAS
-    return Match.WORD if words(name) & set(_WORDS.get(field, "").split()) else Match.NONE
+    if re.fullmatch(TABLE[field].usual, bare(name)):
+        return Match.USUAL
+    has_word = any(re.fullmatch(TABLE[field].word, word) for word in words(name))
+    return Match.WORD if has_word else Match.NONE
+
+
+def is_vague(field: str, name: str) -> bool:
+    return bool(bare(name) and re.fullmatch(TABLE[field].vague, bare(name)))
+
+
+def is_clear(field: str, name: str) -> bool:
+    """Whether a name settles a field by itself."""
+    return match(field, name) >= Match.USUAL and not is_vague(field, name)
+
+
+def may_be(field: str, name: str) -> bool:
+    return bool(match(field, name)) or is_vague(field, name)
 
 
 def is_about_values(name: str, counterparts: Sequence[str] = ()) -> bool:
@@ -115,30 +151,18 @@ def is_of_the_past(name: str) -> bool:
     return bool(words(name) & _EARLIER)
 
 
-def says_cutoff(name: str) -> bool:
-    return bool(_CUTOFF.fullmatch(bare(name)))
-
-
-def may_be_cutoff(name: str) -> bool:
-    return bool(says_cutoff(name) or match("cutoff", name) or _PERHAPS_CUTOFF.fullmatch(bare(name)))
-
-
-def says_horizon(name: str) -> bool:
-    return bool(_HORIZON.fullmatch(bare(name)))
-
-
-def may_be_horizon(name: str) -> bool:
-    return bool(match("horizon", name)) or bare(name) in LOOSE["horizon"]
-
-
 def is_bookkeeping(name: str) -> bool:
     """Whether a time says when its row was handled."""
     return any(map(_BOOKKEEPING.fullmatch, words(name)))
 
 
+def is_metadata(name: str) -> bool:
+    return bool(_METADATA.fullmatch(name))
+
+
 def is_counter(name: str) -> bool:
     """Whether a column numbers rows, folds or parts of the calendar."""
-    return bool(_COUNTER.fullmatch(bare(name))) or bare(name) in LOOSE["horizon"]
+    return bool(_COUNTER.fullmatch(bare(name)))
 
 
 def may_be_id(name: str) -> bool:

@@ -8,8 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ocp_stream._columns import names
-from ocp_stream._columns.choice import Choice
-from ocp_stream._columns.sample import Column
+from ocp_stream._columns.sample import Column, Sample
 
 _SEPARATOR = r"(?:^|(?<=.)[-_ .:/])"
 # Each gives the model's name, a number, and how to make a quantile of that.
@@ -76,37 +75,35 @@ def nearest_pair(levels: Iterable[float], alpha: float) -> tuple[float, float] |
     return min(pairs, key=lambda pair: abs(math.log(2 * pair[0] / alpha)), default=None)
 
 
-def quantiles_of(model: str, choice: Choice) -> dict[float, Column]:
+def quantiles_of(model: str, sample: Sample) -> dict[float, Column]:
     found = (
-        (quantile_of(column.name), column)
-        for column in choice.sample.columns
-        if not column.is_nested
+        (quantile_of(column.name), column) for column in sample.columns if not column.is_nested
     )
     return {q.level: column for q, column in found if q and q.model == model and is_bound(column)}
 
 
-def medians(choice: Choice) -> list[Column]:
+def medians(sample: Sample, spare: list[Column]) -> list[Column]:
     """The median of each model that has only quantiles, or the mean if that stands beside them."""
-    header = {column.name for column in choice.sample.columns}
-    quantiles = filter(None, (quantile_of(column.name) for column in choice.spare))
+    header = {column.name for column in sample.columns}
+    quantiles = filter(None, (quantile_of(column.name) for column in spare))
     found = []
     for model in dict.fromkeys(quantile.model for quantile in quantiles):
-        levels = quantiles_of(model, choice)
+        levels = quantiles_of(model, sample)
         if len(levels) > 1 and not {model, f"{model}-median"} & header:
-            centres = [c for c in choice.spare if not model and c.bare in ("median", "mean")]
+            centres = [c for c in spare if not model and c.bare in ("median", "mean")]
             found += [levels[0.5]] if 0.5 in levels else centres[:1]
     return [column for column in found if not column.holds_text]
 
 
 def bounds_of(
-    column: Column, choice: Choice, alpha: float, by_level: bool
+    column: Column, sample: Sample, alpha: float, by_level: bool
 ) -> tuple[Column, Column] | None:
     """Two quantiles of a forecast's model. `by_level` admits names such as `ETS-lo-90` too."""
     own = quantile_of(column.name) if is_bound(column) else None
     model = own.model if own else column.name.removesuffix("-median")
-    found = quantiles_of(model, choice)
+    found = quantiles_of(model, sample)
     if not found and (names.match("y_pred", model) or column.bare in ("median", "mean")):
-        found = quantiles_of("", choice)
+        found = quantiles_of("", sample)
     if not by_level:
         found = {q: c for q, c in found.items() if not re.search("(?i)-(lo|hi)-", c.name)}
     pair = nearest_pair(found, alpha)

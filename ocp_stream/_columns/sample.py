@@ -14,7 +14,7 @@ import numpy as np
 from ocp_stream._columns import names
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, Floats
-from ocp_stream._time import DATE, TimeFormat, parse_lead, parse_time, parse_times
+from ocp_stream._time import DATE, TimeFormat, is_moment, parse_lead, parse_time, parse_times
 from ocp_stream.records import _spelling as spelling
 from ocp_stream.records._fields import Layout, brief, flag_of, is_our_output, time_spelling
 from ocp_stream.records._missing import Markers
@@ -36,6 +36,7 @@ class Sample:
     is_whole: bool = True
     #: Whether it is a topic's, and may be as little as one message.
     is_live: bool = False
+    #: One for each row, if any message has one.
     message_keys: Sequence[str] = ()
     #: The paths in the header that no flag names.
     nested: frozenset[str] = frozenset()
@@ -72,11 +73,14 @@ class Sample:
         return self.rows if len(self.rows) <= 2 * half else [*self.rows[:half], *self.rows[-half:]]
 
     @functools.cached_property
-    def holders(self) -> set[str]:
-        """The paths of the objects and lists that other columns are inside."""
+    def leaves(self) -> list["Column"]:
+        """The columns, without the objects and lists that other columns are inside."""
         heads = parents_of(self.header if self.of_messages else ())
-        own = (column for column in self.columns if column.name in heads)
-        return {c.name for c in own if all(str(cell)[0] in "{[" for cell in c.filled[:1])}
+        return [
+            column
+            for column in self.columns
+            if column.name not in heads or any(str(c)[0] not in "{[" for c in column.filled[:1])
+        ]
 
     def add_column(self, name: str) -> "Column":
         self.columns.append(Column(len(self.columns), name, self))
@@ -98,28 +102,28 @@ class Sample:
         """The one candidate for a field. Copies of it are no rivals."""
         first, *others = columns
         if not all(map(first.has_copy, others)):
-            raise self.undecided(field, columns)
+            raise self.error(self.undecided(field, columns))
         return first
 
-    def undecided(self, field: str, columns: Sequence["Column"], why: str = "") -> StreamError:
+    def undecided(self, field: str, columns: Sequence["Column"], why: str = "") -> str:
         numbers = ", ".join(str(column.index + 1) for column in columns)
         where, how = (
             ("", "") if self.of_messages else (f" (columns {numbers})", " by name or number")
         )
-        return self.error(
+        return (
             f"{field} could be any of {listed(columns)}{where}{why and f', since {why}'}; "
             f"pick one{how} with {flag_of(field)}"
         )
 
-    def error(self, problem: str) -> StreamError:
-        return StreamError(f"{self.name}: {problem}")
-
     def lacking(self, *fields: str, why: str = "") -> str:
         flags = " and ".join(map(flag_of, fields))
         return (
-            f"no column for {' or '.join(fields)} among {listed(self.columns)}"
+            f"no column for {' or '.join(fields)} among {listed(self.leaves)}"
             f"{why and f', since {why}'}; name {'them' if fields[1:] else 'it'} with {flags}"
         )
+
+    def error(self, problem: str) -> StreamError:
+        return StreamError(f"{self.name}: {problem}")
 
 
 @dataclasses.dataclass(eq=False)
@@ -135,9 +139,14 @@ class Column:
     def is_nested(self) -> bool:
         return self.name in self.sample.nested
 
+    @property
+    def label(self) -> str:
+        """Its name, or the last step of a path that no flag names."""
+        return self.name.rpartition(".")[2] if self.is_nested else self.name
+
     @functools.cached_property
     def bare(self) -> str:
-        return names.bare(self.name)
+        return names.bare(self.label)
 
     @functools.cached_property
     def cells(self) -> list[Any]:
@@ -169,6 +178,12 @@ class Column:
         if is_pattern and _most(parse_time(cell, given)[1] == DATE for cell in cells):
             return True
         return _most(DATE in (parse_time(c, "dmy")[1], parse_time(c, "mdy")[1]) for c in cells)
+
+    @property
+    def holds_moments(self) -> bool:
+        """Whether it holds dates, or numbers that stand for dates."""
+        cells = self.filled[:_TELLING_DATES]
+        return self.holds_dates or _most(is_moment(*parse_time(cell, "ymd")) for cell in cells)
 
     @functools.cached_property
     def holds_durations(self) -> bool:
@@ -204,7 +219,7 @@ class Column:
             order = order or spelling.find_date_order("", enumerate(cells))
         return parse_times(cells, order)[0]
 
-    def all_cells(self) -> Any:
+    def all_cells(self) -> Iterator[Any]:
         return self._cells_in(self.sample.rows)
 
     def _cells_in(self, rows: Sequence[Sequence[Any]]) -> Iterator[Any]:
@@ -228,20 +243,26 @@ def listed(columns: Sequence[Column]) -> str:
     return ", ".join(map(str, columns[:15])) + more
 
 
-def groups(*columns: Column) -> Array:
-    """A number for each row, the same where rows agree in all these columns."""
-    codes: dict[Any, int] = {}
-    rows = zip(*(map(str, column.cells) for column in columns), strict=True)
-    return np.array([codes.setdefault(row, len(codes)) for row in rows], int)
+def distinct(*columns: Column) -> int:
+    """How many different rows these columns have."""
+    return len(set(zip(*(map(str, column.all_cells()) for column in columns), strict=True)))
 
 
 def steps(values: Floats, series: Sequence[Column]) -> Floats:
     """From each row to the next one of its series; NaN where either has no value."""
     if not series:
         return np.diff(values)
-    codes = groups(*series)
+    known: dict[Any, int] = {}
+    keys = zip(*(map(str, column.cells) for column in series), strict=True)
+    codes = np.array([known.setdefault(key, len(known)) for key in keys], int)
     order = codes.argsort(kind="stable")
     return np.diff(values[order])[np.diff(codes[order]) == 0]
+
+
+def precedes(earlier: Column, later: Column) -> bool:
+    leads = later.times - earlier.times
+    leads = leads[~np.isnan(leads)]
+    return earlier.holds_moments == later.holds_moments and len(leads) > 0 and leads.min() > 0
 
 
 def is_constant(column: Column, series: Sequence[Column]) -> bool:

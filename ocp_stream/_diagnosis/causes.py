@@ -1,29 +1,30 @@
-"""The ways in which a run goes nowhere: how each is told from a sample, and when it is over."""
+"""Why records get nowhere: their counts, an example from each side, and what could settle it."""
 
 import collections
-import enum
-from collections.abc import Mapping
-from typing import NamedTuple
+import difflib
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
-from ocp_stream._diagnosis import fields, keys, times
-from ocp_stream._diagnosis.sample import Sample
-from ocp_stream.records._fields import brief
+from ocp_stream._columns import names
+from ocp_stream._diagnosis.evidence import MOST_KEYS, Evidence, Side
+from ocp_stream._time import NUMBER, is_moment
+from ocp_stream.records._fields import FIELDS, brief
 
 CAUSES = ("rejected", "new_series", "no_forecasts", "no_outcomes", "keys", "times")
 Counts = collections.Counter[str]
 #: How the user says where `key`, `ts`, `y`, `y_pred` and `id` are, and picks one `model`.
 Advice = Mapping[str, str]
-_MEANINGS = {"y_pred": "forecast", "y": "outcome", "ts": "time"}
+FLAGS: Advice = {
+    "key": "--key-col names the field of the series",
+    "ts": "--time-col names the field of the time",
+    "y": "--y-col names the field of the outcome",
+    "y_pred": "--pred-col names the field of the forecast",
+    "id": "--id-col names the field that joins an outcome to its forecast",
+    "model": "pick one model with --pred-col, which keeps the keys as they are",
+}
 _NEARLY_ALL = 0.95
-_FEW, _SOME, _MANY = 5, 20, 1000
-
-
-class Stage(enum.IntEnum):
-    """How long the run has had. Signs that a healthy start can show too count only later."""
-
-    EARLY = enum.auto()
-    WAITED = enum.auto()
-    ENDED = enum.auto()
+_FEW, _SOME, _MANY = 5, 20, 100
 
 
 class Finding(NamedTuple):
@@ -54,166 +55,154 @@ def is_over(cause: str, counts: Counts) -> bool:
     return 2 * counts["judged"] > min(sides, default=0)
 
 
-def diagnose(sample: Sample, stage: Stage, pending: int, advice: Advice) -> Finding | None:
+def diagnose(seen: Evidence, ended: bool, pending: int, advice: Advice) -> Finding | None:
     """`pending` counts the forecasts that wait, with those of earlier runs."""
     return (
-        _rejected(sample, advice)
-        or _new_series(sample, stage, advice)
-        or _one_side(sample, stage, pending, advice)
-        or _unmet(sample, stage, advice)
+        _rejected(seen, advice)
+        or _new_series(seen, ended, advice)
+        or _one_side(seen, ended, pending, advice)
+        or _unmet(seen, ended, advice)
     )
 
 
-def _rejected(sample: Sample, advice: Advice) -> Finding | None:
-    counts = sample.counts
-    if not sample.reasons or is_over("rejected", counts):
+def _rejected(seen: Evidence, advice: Advice) -> Finding | None:
+    counts = seen.counts
+    is_few = counts["rejected"] < min(counts["records"], _FEW)
+    if is_few or not seen.reasons or is_over("rejected", counts):
         return None
-    if counts["rejected"] < min(counts["records"], _FEW):
-        return None
-    ((reason, _),) = sample.reasons.most_common(1)
+    ((reason, _),) = seen.reasons.most_common(1)
     text = f"{counts['rejected']:,} of {counts['records']:,} records were rejected, as in: {reason}"
-    unread = fields.unread_fields(sample.rejected)
-    for field in _MEANINGS:
-        if hint := _hint(field, unread, advice):
-            return Finding("rejected", f"{text}. {hint}")
-    if unread:
-        text += f". Fields such as {keys.listed(unread)} are not read; {advice['y_pred']}"
-    return Finding("rejected", text)
+    lacking = [field for field in ("y_pred", "y", "ts") if field not in seen.rejected_fields]
+    return Finding("rejected", text + _other_fields(seen.rejected_fields, lacking, advice))
 
 
-def _new_series(sample: Sample, stage: Stage, advice: Advice) -> Finding | None:
-    counts = sample.counts
-    if counts["started"] < _SOME or is_over("new_series", counts):
+def _new_series(seen: Evidence, ended: bool, advice: Advice) -> Finding | None:
+    counts = seen.counts
+    if counts["started"] < (_SOME if ended else _MANY) or is_over("new_series", counts):
         return None
-    examples = dict.fromkeys(example.key for example in sample.accepted)
-    # A fleet starts in the same way, but most often at one time, and with plainer keys.
-    at_once = 0 < len(sample.forecast_times) < _FEW
-    if keys.look_like_requests(examples):
-        is_telling = not at_once or (stage >= Stage.WAITED and counts["judged"] > 0)
-    else:
-        enough = stage is Stage.ENDED or (stage is Stage.WAITED and counts["started"] >= _MANY)
-        is_telling = enough and not at_once and counts["judged"] > 0
-    if not is_telling:
+    # A fleet starts in the same way, but most often at one time.
+    if 0 < len(seen.forecast_times) < _FEW or not counts["judged"] + counts["outcomes"]:
         return None
     return Finding(
         "new_series",
         f"{counts['started']:,} of {counts['forecasts']:,} forecasts each started a new series, "
-        f"such as {keys.listed(examples)}. That is normal if these keys will come again. If a key "
-        f"names one request, nothing is ever learned; {advice['key']}",
+        f"such as {_listed(dict.fromkeys(seen.first_keys), 2)}. That is normal if these keys will "
+        f"come again. If a key names one request, nothing is ever learned; {advice['key']}",
     )
 
 
-def _one_side(sample: Sample, stage: Stage, pending: int, advice: Advice) -> Finding | None:
-    counts = sample.counts
+def _one_side(seen: Evidence, ended: bool, pending: int, advice: Advice) -> Finding | None:
+    counts = seen.counts
     if counts["judged"] or bool(counts["forecasts"]) == bool(counts["outcomes"]):
         return None
-    unread = fields.unread_fields(sample.accepted)
-    if counts["forecasts"]:
-        hint = _hint("y", unread, advice)
-        text = f"only forecasts have come ({counts['forecasts']:,}), so nothing is learned. {hint}"
-        return Finding("no_outcomes", text) if hint else None
+    if counts["forecasts"]:  # That is normal, unless they bring what is named like an outcome.
+        named = [name for name in seen.forecasts.fields if names.match("y", name)]
+        text = f"only forecasts have come ({counts['forecasts']:,}), so nothing is learned"
+        hint = _other_fields(named, ["y"], advice)
+        return Finding("no_outcomes", text + hint) if hint else None
+    # On resumed state the outcomes may be old ones.
+    if pending or (counts["outcomes"] < _FEW and not ended):
+        return None
     text = f"only outcomes have come ({counts['outcomes']:,}), so there is no interval yet"
-    if hint := _hint("y_pred", unread, advice):
-        return Finding("no_forecasts", f"{text}. {hint}")
-    # Their forecasts may well follow, and on resumed state the outcomes may be old ones.
-    if stage is Stage.EARLY or pending or (stage is Stage.WAITED and counts["outcomes"] < _FEW):
+    hint = _other_fields(seen.outcomes.fields, ["y_pred"], advice) or f"; {advice['y_pred']}"
+    return Finding("no_forecasts", f"{text}. They wait for their forecasts{hint}")
+
+
+def _unmet(seen: Evidence, ended: bool, advice: Advice) -> Finding | None:
+    counts, forecasts, outcomes = seen.counts, seen.forecasts, seen.outcomes
+    if not (counts["forecasts"] and counts["outcomes"] and forecasts.keys and outcomes.keys):
         return None
-    where = f"a field such as {keys.listed(unread)}" if unread else "another field"
-    text += f". They wait for their forecasts. If those are in {where}, {advice['y_pred']}"
-    return Finding("no_forecasts", text)
-
-
-def _hint(field: str, unread: fields.Unread, advice: Advice) -> str | None:
-    name = fields.likely(field, unread)
-    return name and f"The {_MEANINGS[field]} may be in the field {brief(name)}; {advice[field]}"
-
-
-def _unmet(sample: Sample, stage: Stage, advice: Advice) -> Finding | None:
-    counts = sample.counts
-    if not (counts["forecasts"] and counts["outcomes"]) or is_over("times", counts):
+    if is_over("times", counts):
         return None
-    if not (sample.forecasts.keys and sample.outcomes.keys):
-        return None
-    if sample.forecasts.ids or sample.outcomes.ids:
-        found = _ids_apart(sample, stage, advice)
+    if forecasts.ids or outcomes.ids:
+        found = None if counts["judged"] else _ids_apart(forecasts, outcomes, advice)
+    elif not counts["judged"] and forecasts.keys.keys().isdisjoint(outcomes.keys):
+        found = _keys_apart(forecasts, outcomes, advice)
     else:
-        found = _keys_apart(sample, stage, advice) or _times_apart(sample, stage, advice)
-        if name := fields.shared_id(fields.unread_fields(sample.accepted)):
-            hint = f"Both have the field {brief(name)}; {advice['id']}"
-            found = found or (Finding("times", "") if not counts["judged"] else None)
-            found = found and found._replace(text=f"{found.text}. {hint}".removeprefix(". "))
-    if found:
-        met = f"only {counts['judged']:,}" if counts["judged"] else "none"
-        return found._replace(
-            text=f"of {counts['forecasts']:,} forecasts and {counts['outcomes']:,} outcomes, "
-            f"{met} have met: {found.text}",
-            is_hopeless=found.is_hopeless and not counts["judged"],
-        )
-    return None
-
-
-def _ids_apart(sample: Sample, stage: Stage, advice: Advice) -> Finding | None:
-    ours, theirs = sample.forecasts.ids, sample.outcomes.ids
-    if sample.counts["judged"]:
+        found = _times_apart(seen, ended, advice)
+    if not found:
         return None
-    if not (ours and theirs):
-        text = f"only the {'forecasts' if ours else 'outcomes'} have an id; {advice['id']}"
+    met = f"only {counts['judged']:,}" if counts["judged"] else "none"
+    sides = f"{counts['forecasts']:,} forecasts and {counts['outcomes']:,} outcomes"
+    is_hopeless = found.is_hopeless and not counts["judged"]
+    return Finding(found.cause, f"of {sides}, {met} have met: {found.text}", is_hopeless)
+
+
+def _ids_apart(forecasts: Side, outcomes: Side, advice: Advice) -> Finding:
+    if not (forecasts.ids and outcomes.ids):
+        text = f"only the {'forecasts' if forecasts.ids else 'outcomes'} have an id; {advice['id']}"
         return Finding("times", f"{text}, and can be given once for each of its names", True)
-    if shared := next((own for own in theirs if own in ours), None):
+    if shared := next(filter(forecasts.ids.__contains__, outcomes.ids), None):
         return Finding(
             "keys",
-            f"the id {brief(shared)} is in the series {brief(ours[shared])} for its forecast, and "
-            f"in {brief(theirs[shared])} for its outcome. An outcome needs the key of its "
-            f"forecast, or none, or its id as the key; {advice['key']}",
+            f"the id {brief(shared)} has two keys, "
+            f"{_beside(forecasts.ids[shared], outcomes.ids[shared])}. An outcome needs the key of "
+            f"its forecast, or none, or its id as the key; {advice['key']}",
             True,
         )
-    if stage is Stage.EARLY:
-        return None
+    example = _beside(next(iter(forecasts.ids)), next(iter(outcomes.ids)))
     return Finding(
-        "times",
-        f"the forecasts have ids such as {keys.listed(ours)}, and the outcomes others, such as "
-        f"{keys.listed(theirs)}. That is normal if their outcomes come later",
+        "times", f"the ids differ, {example}. That is normal if their outcomes come later"
     )
 
 
-def _keys_apart(sample: Sample, stage: Stage, advice: Advice) -> Finding | None:
-    counts, ours, theirs = sample.counts, sample.forecasts.keys, sample.outcomes.keys
-    followed_on_both = sample.forecasts.times.keys() & sample.outcomes.times.keys()
-    if counts["judged"] or followed_on_both or ours.keys() & theirs.keys():
-        return None
-    if how := keys.model_in_keys(ours, theirs):
-        return Finding("keys", f"{how}. Give the outcomes those keys; or {advice['model']}", True)
-    remedy = f"Both need the same key; {advice['key']}"
-    if how := keys.difference(ours, theirs):
-        return Finding("keys", f"{how}. {remedy}", True)
-    # The two sides of a large fleet can begin with different series, but not go round them twice.
-    repeat = all(
-        any(len({moment.time for moment in own}) > 2 for own in side.times.values())
-        for side in (sample.forecasts, sample.outcomes)
-    )
-    enough = stage is Stage.WAITED and min(counts["forecasts"], counts["outcomes"]) >= _FEW
-    if stage is Stage.ENDED or (sample.span_is_shared and (repeat or enough)):
-        return Finding(
-            "keys",
-            f"so far the forecasts have keys such as {keys.listed(ours)}, and the outcomes others, "
-            f"such as {keys.listed(theirs)}. {remedy}",
-            repeat and sample.span_is_shared,
-        )
-    return None
+def _keys_apart(forecasts: Side, outcomes: Side, advice: Advice) -> Finding:
+    ours = next(iter(forecasts.keys))
+    folded = {key.casefold(): key for key in outcomes.keys}
+    near = [ours.casefold()] if ours.casefold() in folded else itertools.islice(folded, 2000)
+    theirs = folded[difflib.get_close_matches(ours.casefold()[:200], near, 1, 0)[0]]
+    in_case = ours.casefold() == theirs.casefold()
+    remedy = advice["key"] + f"; or {advice['model']}" * ours.startswith(f"{theirs}/")
+    # Of a larger fleet, the keys that were kept may just be different parts.
+    is_certain = in_case or max(len(forecasts.keys), len(outcomes.keys)) < MOST_KEYS
+    text = f"the keys differ{' in case' * in_case}, {_beside(ours, theirs)}"
+    return Finding("keys", f"{text}. Both need the same key; {remedy}", is_certain)
 
 
-def _times_apart(sample: Sample, stage: Stage, advice: Advice) -> Finding | None:
-    forecasts, outcomes = sample.forecasts, sample.outcomes
+def _times_apart(seen: Evidence, ended: bool, advice: Advice) -> Finding | None:
+    """Times differ once outcomes have gone past forecasts of their series without meeting them."""
+    forecasts, outcomes, judged = seen.forecasts, seen.outcomes, seen.counts["judged"]
     remedy = f"An outcome needs the very time of its forecast; {advice['ts']}"
-    if forecasts.earliest is None and not sample.counts["judged"]:
+    both = [name for name in forecasts.fields if name in outcomes.fields and names.may_be_id(name)]
+    remedy += _other_fields(both, ["id"], advice)
+    if not (forecasts.times or judged):
         return Finding("times", f"the forecasts have no time that can be read. {remedy}", True)
-    if how := times.difference(sample):
-        return Finding("times", f"{how}. {remedy}", True)
-    if stage is not Stage.ENDED or sample.counts["judged"]:
+    chances, met, missed, example = 0, 0, None, None
+    for key in filter(outcomes.times.__contains__, forecasts.times):
+        ours, theirs = dict(forecasts.times[key]), dict(outcomes.times[key])
+        first, last = min(ours), max(theirs)
+        passed = [time for time in ours if time <= last]
+        chances += min(len(passed), sum(time >= first for time in theirs))
+        met += len(ours.keys() & theirs.keys())
+        unmet = min(set(passed) - set(theirs), default=None)
+        time = first if unmet is None else unmet
+        example = _beside(ours[time], theirs[min(theirs, key=lambda other: abs(other - time))])
+        if is_moment(first, NUMBER) != is_moment(last, NUMBER) and not judged:
+            return Finding("times", f"only one side has dates, {example}. {remedy}", True)
+        missed = missed or (example if unmet is not None else None)
+    if missed and 2 * met < chances and (chances >= _FEW or not judged):
+        note = "A time without a zone is read as UTC"
+        return Finding("times", f"the times differ, {missed}. {note}. {remedy}", True)
+    if not ended or judged:
         return None
-    ours, theirs = (
-        " to ".join(dict.fromkeys(map(times.shown, (side.earliest, side.latest))))
-        for side in (forecasts, outcomes)
-    )
-    text = f"the forecasts are for {ours}, and the outcomes for {theirs}"
+    text = f"the outcomes are for earlier times{f', {example}' if example else ''}"
     return Finding("times", f"{text}. That is normal if their outcomes come later. {remedy}")
+
+
+def _other_fields(fields: Iterable[str], wanted: Iterable[str], advice: Advice) -> str:
+    """A sentence on the fields that lack our own names, and on how to have them read."""
+    others = _listed((name for name in fields if name not in FIELDS), 8)
+    ways = "; ".join(advice[field] for field in wanted)
+    return f". They have fields such as {others}; {ways}" if others and ways else ""
+
+
+def _listed(examples: Iterable[str], most: int) -> str:
+    return ", ".join(map(brief, itertools.islice(examples, most)))
+
+
+def _beside(forecast: Any, outcome: Any) -> str:
+    ours, theirs = (
+        "none" if label == "" else brief(label if type(label) in (int, float) else str(label))
+        for label in (forecast, outcome)
+    )
+    return f"as in {ours} for a forecast and {theirs} for an outcome"

@@ -6,9 +6,9 @@ import time
 from collections.abc import Iterable
 
 from ocp_stream._diagnosis import causes
-from ocp_stream._diagnosis.causes import Advice, Finding, Stage
+from ocp_stream._diagnosis.causes import Advice, Finding
+from ocp_stream._diagnosis.evidence import Evidence
 from ocp_stream._diagnosis.glimpse import Sight
-from ocp_stream._diagnosis.sample import Sample
 
 _log = logging.getLogger("ocp_stream")
 _FIRST_RECORDS = 2000
@@ -39,11 +39,11 @@ class Watch:
             self._pending |= glimpse.pending
             if glimpse.counts["records"]:
                 self._recent.update(glimpse.counts)
-                self._sample.add(glimpse)
+                self._seen.add(glimpse)
         if self._has_recovered() and self._may_look():
             _log.info("%sthe records are now getting somewhere", self._prefix)
             self._start_over()
-        elif not self.cause and causes.is_healthy(self._sample.counts):
+        elif not self.cause and causes.is_healthy(self._seen.counts):
             self._start_over()
             self.is_healthy = True
         elif self._may_look():
@@ -51,8 +51,8 @@ class Watch:
 
     def conclude(self) -> Finding | None:
         """What is left to say once all input has been read."""
-        found = None if self.is_healthy else self._diagnose(Stage.ENDED)
-        counts = self._sample.counts
+        found = None if self.is_healthy else self._diagnose(ended=True)
+        counts = self._seen.counts
         judged_nothing = counts["forecasts"] and counts["outcomes"] and not counts["judged"]
         return found if found and (judged_nothing or found.cause not in self._told) else None
 
@@ -61,7 +61,7 @@ class Watch:
         _log.warning("%s%s", self._prefix, finding.text)
 
     def _start_over(self) -> None:
-        self.cause, self._sample = None, Sample()
+        self.cause, self._seen = None, Evidence()
         self._recent: causes.Counts = collections.Counter()  # Since the last look.
         self._began: float | None = None
         self._looked = 0.0
@@ -71,27 +71,25 @@ class Watch:
         return self.cause is not None and is_enough and causes.is_over(self.cause, self._recent)
 
     def _may_look(self) -> bool:
-        records, now = self._sample.counts["records"], time.monotonic()
-        if not records:
+        now = time.monotonic()
+        if not self._seen.counts["records"]:
             return False
         if self._began is None:
             self._began = self._looked = now
-        # Looking ever less often keeps a long run of one side cheap.
-        grown = self._recent["records"] >= max(_FIRST_RECORDS, min(records / 4, 100_000))
-        return grown or now - self._looked >= _SECONDS_BETWEEN_LOOKS
+        return now - self._looked >= _SECONDS_BETWEEN_LOOKS
 
     def _look(self) -> None:
         assert self._began is not None
-        self._looked, is_many = time.monotonic(), self._sample.counts["records"] >= _FIRST_RECORDS
+        self._looked, is_many = time.monotonic(), self._seen.counts["records"] >= _FIRST_RECORDS
         if not (self.cause and causes.is_over(self.cause, self._recent)):
             self._recent.clear()  # Otherwise it is growing into enough to tell a recovery by.
         waited = self._looked - self._began >= (_SHORT_WAIT if is_many else _LONG_WAIT)
-        if self.cause or not (waited or is_many):
+        if self.cause or not waited:
             return
-        if found := self._diagnose(Stage.WAITED if waited else Stage.EARLY):
+        if found := self._diagnose(ended=False):
             self.cause = found.cause
             if found.cause not in self._told:
                 self.tell(found)
 
-    def _diagnose(self, stage: Stage) -> Finding | None:
-        return causes.diagnose(self._sample, stage, sum(self._pending.values()), self._advice)
+    def _diagnose(self, ended: bool) -> Finding | None:
+        return causes.diagnose(self._seen, ended, sum(self._pending.values()), self._advice)

@@ -1,7 +1,6 @@
 """One spelling for the keys of a file that look alike."""
 
 import functools
-import re
 import unicodedata
 
 _INVISIBLE = "\0\u00ad\u200b\u2060\ufeff"
@@ -20,14 +19,3 @@ def tidied(keys: list[str]) -> list[str]:
 @functools.lru_cache(maxsize=1 << 14)
 def _tidied(key: str) -> str:
     return " ".join(unicodedata.normalize("NFC", key.translate(_PLAIN)).split())
-
-
-def outline(key: str) -> str:
-    """The same for keys that differ only in case or punctuation, though not for 1-11 and 11-1."""
-    folded = unicodedata.normalize("NFKC", key).casefold()
-    return re.sub(r"[\W_]+", lambda gap: " " * _parts_numbers(gap), folded)
-
-
-def _parts_numbers(gap: re.Match[str]) -> bool:
-    before, after = gap.string[gap.start() - 1 : gap.start()], gap.string[gap.end() : gap.end() + 1]
-    return after.isdigit() and (before.isdigit() or not before)

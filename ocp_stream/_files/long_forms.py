@@ -13,7 +13,7 @@ from ocp_stream._columns.choice import Choice
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._columns.names import Match
 from ocp_stream._columns.quantiles import nearest_pair
-from ocp_stream._columns.sample import Column, Sample, groups
+from ocp_stream._columns.sample import Column, Sample, distinct
 from ocp_stream.records._fields import brief
 from ocp_stream.records._rows import Row, Rows
 from ocp_stream.records._spelling import read_numbers
@@ -225,7 +225,8 @@ def _long_form_of(sample: Sample, chooser: Chooser) -> LongForm | None:
         if len(values) == 1:
             return Labelled(sample, values[0], label)
         if values and len(kinds) > 1:
-            raise sample.undecided("y", values, f"{label} tells outcomes from forecasts")
+            why = f"{label} tells outcomes from forecasts"
+            raise sample.error(sample.undecided("y", values, why))
     return None
 
 
@@ -234,15 +235,14 @@ def _quantile_values(level: Column, flagged: set[Column], free: list[Column]) ->
     if np.count_nonzero((levels > 0) & (levels < _scale_of(level))) < 2:
         return None
     numeric = [column for column in free if column.holds_numbers and column is not level]
-    named = [c for c in numeric if names.match("y_pred", c.name) >= Match.ALIAS]
+    named = [c for c in numeric if names.match("y_pred", c.name) >= Match.USUAL]
     found = list(flagged) or named or [c for c in numeric if c.bare == "value"]
     if len(found) != 1:
         return None
     # The other columns must say which forecast a row belongs to, and so repeat.
     rest = [c for c in level.sample.columns if c not in (level, *found) and not _numbers_rows(c)]
     rest = [column for column in rest if not column.is_nested]
-    forecasts = len(set(groups(*rest)))
-    return found[0] if forecasts < len(level.cells) or _comes_in_blocks(level) else None
+    return found[0] if distinct(*rest) < len(level.sample.rows) else None
 
 
 @functools.lru_cache(maxsize=1024)
@@ -259,11 +259,6 @@ def _scale_of(level: Column) -> int:
     )
 
 
-def _comes_in_blocks(level: Column) -> bool:
-    known = level.numbers[~np.isnan(level.numbers)]
-    return len(known) < len(level.sample.rows) and bool((np.diff(known) >= 0).all())
-
-
 def _numbers_rows(column: Column) -> bool:
     counter = names.is_counter(column.name) or column.bare == "id"
     return counter and len(set(map(str, column.cells))) == len(column.cells)
@@ -275,7 +270,5 @@ def _field_of(label: Any) -> str | None:
 
 @functools.lru_cache(maxsize=1024)
 def _field_called(label: str) -> str | None:
-    if names.bare(label) in names.LOOSE["y"]:
-        return None
-    named = (field for field in ("y", "y_pred") if names.match(field, label) >= Match.ALIAS)
+    named = (field for field in ("y", "y_pred") if names.is_clear(field, label))
     return _LABELS.get(names.bare(label)) or next(named, None)

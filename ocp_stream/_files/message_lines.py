@@ -9,7 +9,6 @@ from ocp_stream._columns.first_messages import FirstMessages
 from ocp_stream._columns.renames import renames
 from ocp_stream._columns.sample import Sample
 from ocp_stream._errors import StreamError
-from ocp_stream._files import doubts
 from ocp_stream._files.lines import Chunk, Lines
 from ocp_stream._files.long_forms import choose_in_any_form
 from ocp_stream._files.messages import MessageReader
@@ -43,7 +42,7 @@ class MessageLines:
     """Making one chooses its fields. It can `begin` once those of all inputs are reconciled."""
 
     def __init__(self, lines: Lines, first: Chunk, origin: Origin, chooser: Chooser) -> None:
-        self._lines, self._origin = lines, origin
+        self._lines, self._origin, self._chooser = lines, origin, chooser
         self._first = values, numbers = _filled(first)
         self._sampled = own = FirstMessages(values, numbers.tolist(), chooser.layout, Parser())
         name, whole, rows = origin.place["file"], lines.ended and bool(own.header), own.rows
@@ -56,21 +55,14 @@ class MessageLines:
 
     def begin(self) -> Batch:
         """The first records."""
-        rows = self._rows
-        self._reader = reader = MessageReader(
-            self.choice,
-            self._sampled,
-            rows,
-            bool(self.long_form),
-            renames(self.choice, False),
+        self._chooser.check_rows(self.choice)
+        renamed = renames(self.choice, by_usual_name=False)
+        self._reader = MessageReader(
+            self.choice, self._sampled, self._rows, bool(self.long_form), renamed
         )
-        batch = reader.batch_of(rows, self._origin) if self.long_form else self._batch(*self._first)
-        if self.long_form or self._sampled.unpacked.message_index is None:
-            doubts.check_first_records(self.choice, rows.numbers, rows.cells, batch)
-        else:
-            numbers = range(len(rows.cells))  # Lines do not tell these records apart.
-            doubts.check_first_records(self.choice, numbers, rows.cells, reader.first_records())
-        return batch
+        if self.long_form:
+            return self._reader.batch_of(self._rows, self._origin)
+        return self._batch(*self._first)
 
     def read(self, timeout: float | None, after: int) -> Batch:
         """The next records, but for those up to a line that was read before."""

@@ -15,7 +15,7 @@ from ocp_stream.records._fields import VALUE_FIELDS, Layout
 from ocp_stream.records._paths import value_at
 from ocp_stream.records._rows import Rows
 from ocp_stream.records._spelling import find_date_order
-from ocp_stream.records._unpack import Names, Unpacked, split_lists
+from ocp_stream.records._unpack import Names, split_lists
 
 
 class MessageReader:
@@ -59,14 +59,13 @@ class MessageReader:
         if self._decoder and not self._renamed:
             return self._decoder.from_messages(values, origins, numbers, message_keys)
         unpacked = split_lists(self._first.parse(values), self._names)
-        return self._batch(unpacked, values, origins, numbers, message_keys)
-
-    def first_records(self, message_keys: Sequence[str] = ()) -> Batch:
-        """Those of the first messages, each numbered by its place among their rows."""
-        unpacked = self._first.unpacked
-        count, keys = len(unpacked.values), message_keys and unpacked.of_each(message_keys)
-        alone, values = Unpacked(unpacked.values), self._first.rows.payloads
-        return self._batch(alone, values, [Origin({})] * count, range(count), keys)
+        if self._renamed:
+            unpacked = unpacked.split(self._with_chosen_names)
+        if self._decoder:
+            return self._decoder.from_objects(unpacked, values, origins, numbers, message_keys)
+        rows = rows_of(unpacked, values, numbers, self._header, self._needed)
+        defaults = message_keys and unpacked.of_each(message_keys)
+        return self._conversion.batch(rows, unpacked.of_each(origins), defaults)
 
     def rows(self, values: Values, numbers: Sequence[int]) -> Rows:
         """For a long form to rewrite."""
@@ -75,22 +74,6 @@ class MessageReader:
 
     def batch_of(self, rows: Rows, origin: Origin) -> Batch:
         return self._conversion.batch(self._padded(rows), [origin] * len(rows.cells))
-
-    def _batch(
-        self,
-        unpacked: Unpacked,
-        values: Values,
-        origins: list[Origin],
-        numbers: Any,
-        message_keys: Sequence[str],
-    ) -> Batch:
-        if self._renamed:
-            unpacked = unpacked.split(self._with_chosen_names)
-        if self._decoder:
-            return self._decoder.from_objects(unpacked, values, origins, numbers, message_keys)
-        rows = rows_of(unpacked, values, numbers, self._header, self._needed)
-        defaults = message_keys and unpacked.of_each(message_keys)
-        return self._conversion.batch(rows, unpacked.of_each(origins), defaults)
 
     def _with_chosen_names(self, record: dict[str, Any]) -> list[Any]:
         for other, chosen in self._renamed.items():

@@ -7,7 +7,6 @@ import numpy as np
 
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._columns.sample import Sample
-from ocp_stream._files import doubts
 from ocp_stream._files.conversion import Conversion
 from ocp_stream._files.long_forms import choose_in_any_form
 from ocp_stream.records._batch import Batch, Origin
@@ -38,9 +37,8 @@ class Table:
 
     def begin(self) -> Batch:
         """The first records."""
-        batch = self._batch(self._first)
-        doubts.check_first_records(self.choice, self._first.numbers, self._first.cells, batch)
-        return batch
+        self._chooser.check_rows(self.choice)
+        return self._batch(self._first)
 
     def read(self, timeout: float | None, after: int) -> Batch:
         """The next records, but for those up to a line that was read before."""

@@ -1,8 +1,7 @@
 """The fields of a topic's messages, which are chosen as they first appear."""
 
-import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from ocp_stream._columns.plain_zeros import PlainZeros
 from ocp_stream._columns.renames import renames
 from ocp_stream._columns.sample import Column, Sample
 from ocp_stream._errors import StreamError
-from ocp_stream._files import doubts
 from ocp_stream._files.messages import MessageReader
 from ocp_stream.records._batch import REJECTED, Batch, Origin
 from ocp_stream.records._fields import FIELDS, NAMEABLE, VALUE_FIELDS, brief
@@ -23,12 +21,13 @@ from ocp_stream.records._unpack import Parser
 
 FIRST_MESSAGES = 200
 _FIRST_BYTES, _REJECTIONS_SEEN, _MOST_LOOKS = 1 << 20, 3, 20
+_NOTHING: dict[str, list[str]] = {field: [] for field in FIELDS}
 
 
 class TopicFields:
     """A `Decoder` that looks at the first messages, and later at those with new fields.
 
-    What it guesses is stored, so that a restart reads the topic alike whatever it sees first.
+    Its choice is stored, so that a restart reads the topic alike whatever it sees first.
     """
 
     def __init__(
@@ -53,10 +52,8 @@ class TopicFields:
         self._room = _FIRST_BYTES
         self._fields: set[str] = set()
         self._reader: MessageReader | None = None
-        self._renamed: dict[str, str] = {}
-        #: How many messages had been kept when the fields were chosen, and when they were doubted.
-        self._sampled = self._doubted_at = 0
-        self._told: set[str] = set()
+        self._checked = 0  # How many of the first messages.
+        self._remarks: set[str] = set()
         self._choice: Choice | None = None
         self.looks = 0
 
@@ -81,8 +78,10 @@ class TopicFields:
             if self._look([batch.payloads[i].payload for i in bad], [batch.keys[i] for i in bad]):
                 batch = self._reader.batch(values, origins, numbers, names)
         self._check(batch)
-        if first and len(self._seen) >= min(1.1 * self._doubted_at, FIRST_MESSAGES):
-            self._point_out_doubts()
+        if first and len(self._seen) >= min(1.1 * self._checked, FIRST_MESSAGES):
+            # Again as the first messages grow in number, since they may come one at a time.
+            self._checked = len(self._seen)
+            self._chooser.check_rows(self._same_choice())
         self._point_out_odd_key(batch.keys[0])
         return batch
 
@@ -140,77 +139,63 @@ class TopicFields:
         return True
 
     def _chosen(self, new: set[str]) -> tuple[Choice, MessageReader]:
-        guessed = self._chooser.memory.topics.setdefault(self._topic, {})
-        renamed = new - {"key"}  # A field's own name takes over from a guess.
-        remembered = [n for f, names in guessed.items() if f not in renamed for n in names]
-        layout, numbers = self._chooser.layout, range(len(self._seen))
-        first = FirstMessages(self._seen, numbers, layout, self._parse, remembered)
+        stored = self._chooser.memory.topics.setdefault(self._topic, {})
+        renamed = new - {"key"}  # A field's own name takes over from a usual one.
+        first, sample = self._sample(
+            n for f, own in stored.items() if f not in renamed for n in own
+        )
         self._fields.update(first.header)
-        sample = Sample(
+        try:
+            choice = self._chooser.choose(sample, _settled(sample, stored))
+        except StreamError as error:
+            if not stored and not sample.has_own_names:
+                raise
+            # The topic has been read before, or can be read by our own names: so add nothing.
+            self._chooser.say(logging.WARNING, str(error))
+            choice = self._chooser.choose(sample, _settled(sample, _NOTHING | stored))
+        self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
+        if set(VALUE_FIELDS) & set(choice.found):
+            _remember(choice, stored)
+        stand_ins = renames(choice, by_usual_name=True)
+        for other, chosen in stand_ins.items():
+            line = f"{self._name}: reading {brief(other)} in messages that lack {brief(chosen)}"
+            self._chooser.say(logging.WARNING, line)
+        return choice, MessageReader(choice, first, first.rows, renamed=stand_ins)
+
+    def _same_choice(self) -> Choice:
+        """The chosen fields, over all the messages that have been kept."""
+        assert self._choice
+        _, sample = self._sample(column.name for column in self._choice.used)
+        return self._choice.applied_to(sample)
+
+    def _sample(self, known: Iterable[str]) -> tuple[FirstMessages, Sample]:
+        """The messages that have been kept, with the known fields even if they lack them."""
+        layout, numbers = self._chooser.layout, range(len(self._seen))
+        first = FirstMessages(self._seen, numbers, layout, self._parse, known)
+        return first, Sample(
             *(self._name, first.header, first.rows.cells, layout),
             of_messages=True,
             is_whole=False,
             is_live=True,
-            message_keys=[*filter(None, self._seen_keys)],
+            message_keys=first.unpacked.of_each(self._seen_keys) if any(self._seen_keys) else (),
             nested=first.nested,
         )
-        choice = self._choose(sample, guessed)
-        self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
-        if set(VALUE_FIELDS) & set(choice.found):
-            _remember(choice, guessed)
-        self._sampled, self._renamed = len(self._seen), renames(choice, True)
-        for other, chosen in self._renamed.items():
-            line = f"{self._name}: reading {brief(other)} in messages that lack {brief(chosen)}"
-            self._chooser.say(logging.WARNING, line)
-        return choice, MessageReader(choice, first, first.rows, renamed=self._renamed)
-
-    def _choose(self, sample: Sample, guessed: dict[str, list[str]]) -> Choice:
-        try:
-            return self._chooser.choose(sample, _settled(sample, guessed))
-        except StreamError as error:
-            if guessed == {} and not sample.has_own_names:
-                raise
-            self._chooser.say(logging.WARNING, str(error))
-        # The topic has been read before, or can be read by our own names: so guess nothing new.
-        return self._chooser.choose(sample, _settled(sample, {f: [] for f in FIELDS} | guessed))
-
-    def _point_out_doubts(self) -> None:
-        """Again as the first messages grow in number, since they may come one at a time."""
-        assert self._choice and self._reader
-        self._doubted_at, choice, reader = len(self._seen), self._choice, self._reader
-        if self._sampled < len(self._seen):
-            choice, reader = self._resampled(choice)
-        for cause, line in doubts.of_messages(choice, reader.first_records(self._seen_keys)):
-            self._tell(cause, line)
-
-    def _resampled(self, before: Choice) -> tuple[Choice, MessageReader]:
-        """The same choice, over all the messages that have been kept."""
-        old = before.sample
-        known = [column.name for column in before.used]
-        first = FirstMessages(self._seen, range(len(self._seen)), old.layout, self._parse, known)
-        choice = before.applied_to(
-            dataclasses.replace(
-                old, header=first.header, rows=first.rows.cells, nested=first.nested
-            )
-        )
-        return choice, MessageReader(choice, first, first.rows, renamed=self._renamed)
 
     def _point_out_odd_key(self, key: str) -> None:
-        if isinstance(key, MessageKey) and key.remark:
+        if isinstance(key, MessageKey) and key.remark and key.remark not in self._remarks:
+            self._remarks.add(key.remark)
             line = f"{self._name}: the key of the series {brief(key)} {key.remark}"
-            self._tell(key.remark, f"{line}; --key-col names the series by a field instead")
-
-    def _tell(self, cause: str, line: str) -> None:
-        if cause not in self._told:
-            self._told.add(cause)
-            self._chooser.say(logging.WARNING, line)
+            self._chooser.say(
+                logging.WARNING, f"{line}; --key-col names the series by a field instead"
+            )
 
 
-def _settled(sample: Sample, guessed: dict[str, list[str]]) -> dict[str, list[Column]]:
-    own = {field: [c for c in sample.columns if c.name == field] for field in FIELDS}
-    settled = {"key": own["key"]} if sample.message_keys else {}
-    for field, columns in guessed.items():
-        settled[field] = own[field] or [sample.named(name)[0] for name in columns]
+def _settled(sample: Sample, stored: dict[str, list[str]]) -> dict[str, list[Column]]:
+    """The columns of the stored fields, unless a flag or the field's own name comes before them."""
+    exact = {field: [c for c in sample.columns if c.name == field] for field in FIELDS}
+    settled = {"key": exact["key"]} if sample.message_keys else {}
+    for field, columns in stored.items():
+        settled[field] = exact[field] or [sample.named(name)[0] for name in columns]
     flagged = {given for field in NAMEABLE for given in sample.layout.names(field)}
     return {
         field: [column for column in columns if column.name not in flagged]
@@ -219,9 +204,10 @@ def _settled(sample: Sample, guessed: dict[str, list[str]]) -> dict[str, list[Co
     }
 
 
-def _remember(choice: Choice, guessed: dict[str, list[str]]) -> None:
+def _remember(choice: Choice, stored: dict[str, list[str]]) -> None:
+    """Store the fields that were found by a usual name. Further models may yet come."""
     # The key is settled at once, even as none: series must not change their names midway.
-    guessed.setdefault("key", [c.name for c in choice.series] if "key" in choice.guessed else [])
+    stored.setdefault("key", [c.name for c in choice.series] if "key" in choice.guessed else [])
     for field in choice.guessed:
         if field != "y_pred" or (len(choice.forecasts) == 1 and not choice.forecasts[0].lower):
-            guessed[field] = [column.name for column in choice.found[field]]
+            stored[field] = [column.name for column in choice.found[field]]

@@ -1,4 +1,4 @@
-"""Try the inputs with the flags that were given, and then with those that they seem to need."""
+"""Try the inputs with the flags that were given, and then with those that settle their doubts."""
 
 import contextlib
 import dataclasses
@@ -6,19 +6,20 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+from ocp_stream._columns import names
 from ocp_stream._files.raw import CHUNK_BYTES, RawFile
-from ocp_stream._peek.guess import GUESSES, Flags
 from ocp_stream._peek.topics import start_of
 from ocp_stream._peek.trial import Trial
 from ocp_stream._reading.reader import Inputs
 
-_PIPE_SECONDS = 1.0
+_PIPE_SECONDS, _MOST_TRIALS = 1.0, 8
+Flags = dict[str, list[str]]
 
 
 class Look(NamedTuple):
     trial: Trial
     #: The columns that it was made with, beyond those that were given.
-    guessed: Flags
+    suggested: Flags
 
 
 def look_at(inputs: Inputs) -> Look:
@@ -27,16 +28,33 @@ def look_at(inputs: Inputs) -> Look:
         files = dict(
             _readable_again(path, Path(folder, str(i))) for i, path in enumerate(inputs.paths)
         )
-        layout, framed = inputs.layout, inputs.kafka._framed
-        guessed: Flags = {}
-        trial = Trial(files, topics, layout, framed)
-        for guess in GUESSES:
-            found = guess(trial.readings).items()
-            if new := {f: list(dict.fromkeys(own)) for f, own in found if not layout.names(f)}:
-                guessed |= new
-                layout = dataclasses.replace(layout, columns=layout.columns | new)
-                trial = Trial(files, topics, layout, framed)
-    return Look(trial, guessed)
+
+        def trial_with(flags: Flags) -> Trial:
+            layout = dataclasses.replace(inputs.layout, columns=inputs.layout.columns | flags)
+            return Trial(files, topics, layout, inputs.kafka._framed)
+
+        suggested: Flags = {}
+        trial = trial_with(suggested)
+        for _ in range(_MOST_TRIALS):
+            more = {f: own for f, own in trial.remedies.items() if not inputs.layout.names(f)}
+            if suggested | more == suggested:
+                break
+            trial = trial_with(suggested := suggested | more)
+        if not (trial.evidence.counts["judged"] or inputs.layout.names("id")) and (
+            ids := _ids(trial)
+        ):
+            joined = trial_with(suggested | {"id": ids})
+            before, after = trial.evidence.counts, joined.evidence.counts
+            if not joined.refusals and (after["judged"] or after["rejected"] < before["rejected"]):
+                return Look(joined, suggested | {"id": ids})
+    return Look(trial, suggested)
+
+
+def _ids(trial: Trial) -> list[str]:
+    """The field of each input that may name a request, if each has just one."""
+    samples = (reading.sample for reading in trial.readings if reading.sample)
+    found = [[c.name for c in sample.leaves if names.may_be_id(c.name)] for sample in samples]
+    return list(dict.fromkeys(own[0] for own in found)) if set(map(len, found)) == {1} else []
 
 
 def _readable_again(path: str, copy: Path) -> tuple[str, str]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ocp_stream._columns.sample import Column
+from ocp_stream._diagnosis.causes import FLAGS, diagnose
 from ocp_stream._peek.trial import Reading, Trial
 from ocp_stream.evaluation._text import printable, table
 from ocp_stream.records._batch import EMPTY, NO_HORIZON, REJECTED, Batch
@@ -27,7 +28,8 @@ def paragraphs(trial: Trial) -> Iterator[str]:
             yield _fields(reading)
         if reading.records:
             yield from _records(reading.records)
-    for line in trial.warnings:
+    found = diagnose(trial.evidence, ended=True, pending=0, advice=FLAGS)
+    for line in (*trial.warnings, *([f"so far, {found.text}"] if found else [])):
         yield printable(f"Warning: {line}")
 
 
@@ -41,7 +43,7 @@ def _fields(reading: Reading) -> str:
     for forecast in reading.choice.forecasts if reading.choice else ():
         for field, bound in (("lower", forecast.lower), ("upper", forecast.upper)):
             roles[bound] = roles[bound] or [field]
-    columns = [c for c in sample.columns[: len(sample.header)] if c.name not in sample.holders]
+    columns = [column for column in sample.leaves if column.index < len(sample.header)]
     shown = [c for place, c in enumerate(columns) if place < _MOST_FIELDS or roles.get(c)]
     rows = [
         [printable(c.name), _kind(c), brief(c.filled[0]) if c.filled else "", ", ".join(roles[c])]
@@ -49,7 +51,7 @@ def _fields(reading: Reading) -> str:
     ]
     if keys := sample.message_keys:
         role = "" if reading.choice and reading.choice.series else "key"
-        rows.insert(0, ["(message key)", "text", brief(str(keys[0])), role])
+        rows.insert(0, ["(message key)", "text", brief(str(next(filter(None, keys)))), role])
     more = f"\n... and {len(columns) - len(shown):,} more" if columns[len(shown) :] else ""
     return table(["field", "holds", "example", "read as"], rows, labels=4) + more
 

@@ -3,15 +3,17 @@
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ocp_stream._columns.choice import Choice
 from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.doubts import Doubt
 from ocp_stream._columns.sample import Column, Sample
 from ocp_stream._errors import StreamError
 from ocp_stream._files.reader import FileReader, refuse_unused_file_flags
 from ocp_stream._kafka.fields import TopicFields
+from ocp_stream._peek.evidence import evidence_of
 from ocp_stream._peek.topics import TopicStart
 from ocp_stream.records._batch import Batch
 from ocp_stream.records._fields import Layout
@@ -44,6 +46,8 @@ class Trial(Chooser):
         #: What a run would warn of, and what would stop it.
         self.warnings: list[str] = []
         self.refusals: list[str] = []
+        #: The columns for those flags that would settle a doubt, and can be given in just one way.
+        self.remedies: dict[str, list[str]] = {}
         with _logged_to(self.warnings):
             self._read_files(files, last=not topics)
             fields: list[TopicFields] = []
@@ -53,12 +57,19 @@ class Trial(Chooser):
             for start, own in zip(topics, fields, strict=True):
                 values = framed and framed.of_topic(start.address.topic)[1]
                 self._read_topic(start, own, Parser(values))
+        self.evidence = evidence_of([own.records for own in self.readings if own.records])
 
     def choose(self, sample: Sample, settled: Mapping[str, Sequence[Column]] = {}) -> Choice:
         reading = self.readings[-1]
         reading.sample = sample
         reading.choice = super().choose(sample, settled)
         return reading.choice
+
+    def heed(self, choice: Choice, found: Iterable[Doubt]) -> None:
+        doubts = list(found)
+        for field, columns in filter(None, (doubt.remedy for doubt in doubts)):
+            self.remedies.setdefault(field, [column.name for column in columns])
+        super().heed(choice, doubts)
 
     def _read_files(self, files: Mapping[str, str], last: bool) -> None:
         readers = []

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ocp_stream._diagnosis.causes import FLAGS
 from ocp_stream._diagnosis.glimpse import Sight
 from ocp_stream._diagnosis.watch import Watch
 from ocp_stream.engine import _events
@@ -23,14 +24,6 @@ _LINES_A_MINUTE = 5
 _WIDEST = 1e9  # Times the outcome.
 _FLEET = -1  # In place of a shard.
 SCOPES = ("series", "fleet")
-_ADVICE = {
-    "key": "--key-col names the field of the series",
-    "ts": "--time-col names the field of the time",
-    "y": "--y-col names the field of the outcome",
-    "y_pred": "--pred-col names the field of the forecast",
-    "id": "--id-col names the field that joins an outcome to its forecast",
-    "model": "pick one model with --pred-col, which keeps the keys as they are",
-}
 
 
 @dataclasses.dataclass
@@ -113,7 +106,7 @@ class Summary:
         self.totals: collections.Counter[Any] = collections.Counter()
         self.listeners: list[Callable[[], None]] = []
         self.count_forwarded: Callable[[], int] = int
-        self.watch = Watch(_ADVICE)
+        self.watch = Watch(FLAGS)
         self._gauges: dict[int, dict[str, int]] = {}
         self._logged: collections.Counter[str] = collections.Counter()
         self._minute = time.monotonic()

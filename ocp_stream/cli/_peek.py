@@ -18,10 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from ocp_stream._kafka.options import KafkaOptions
     from ocp_stream._peek import text
     from ocp_stream._peek.look import look_at
     from ocp_stream._reading.reader import Inputs
-    from ocp_stream.connectors import KafkaOptions
     from ocp_stream.records._fields import flag_of
 
     with _flags.checking_usage():
@@ -30,16 +30,16 @@ def execute(args: argparse.Namespace) -> int:
         inputs = Inputs(args.inputs, _flags.layout_from(args), sort=args.sort, kafka=kafka)
     if not inputs.addresses:
         _given.refuse_unused(args, "schema_registry", "without a kafka:// input")
-    trial, guessed = look_at(inputs)
+    trial, suggested = look_at(inputs)
     print(*text.paragraphs(trial), sep="\n\n", end="\n\n", flush=True)
     if trial.refusals:
         raise StreamError(trial.refusals[0])
     if not text.usable_records(trial):
         raise StreamError("none of the first records can be read")
     added = [
-        word for f, own in guessed.items() for name in own for word in _words(flag_of(f), name)
+        word for f, own in suggested.items() for name in own for word in _words(flag_of(f), name)
     ]
-    if guessed:
+    if suggested:
         print(f"These flags are guesses, so check them against the above: {shlex.join(added)}\n")
     print(shlex.join(["ocp-stream", "run", *args.inputs, *_given_flags(args), *added]))
     return 0
