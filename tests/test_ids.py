@@ -264,9 +264,9 @@ def test_a_table_keeps_the_columns_that_it_began_with(cli):
 @pytest.mark.parametrize(
     ("outcome", "told"),
     [
-        (answered("q1", "user-4"), "in the series 'a' for its forecast, and in 'user-4'"),
+        (answered("q1", "user-4"), "'a' for a forecast and 'user-4' for an outcome"),
         (answered(None, ts=4), "only the forecasts have an id"),
-        (answered("Q1"), "ids such as 'q1', and the outcomes others"),
+        (answered("Q1"), "'q1' for a forecast and 'Q1' for an outcome"),
     ],
 )
 def test_what_keeps_the_two_apart_is_told(cli, outcome, told):

@@ -56,6 +56,12 @@ def test_two_sides_that_do_not_meet_are_shown(cli):
     assert re.search("8 forecasts and 8 outcomes.*'oven' for a .* 'OVEN'.*--key-col", looked)
 
 
+def test_the_name_of_a_series_is_not_offered_as_an_id(cli):
+    rows = [without(own, "key") | {"item_id": own["key"]} for own in plain()]
+    rows = [without(own, "y_pred") for own in rows[:6]] + [without(own, "y") for own in rows[6:]]
+    assert cli("peek", jsonl("in.jsonl", rows)).out.endswith("run in.jsonl\n")
+
+
 def test_text_cannot_steer_the_terminal(cli):
     looked = cli("peek", jsonl("in.jsonl", [{"key": "\x1b[2J", "\x1b[1m": 1, "residual": 1.0}]))
     assert looked.status == 0 and "\x1b" not in looked.out

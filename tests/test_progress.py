@@ -212,6 +212,12 @@ def test_the_cause_ends_when_the_records_are_mended(said, clock, name):
     assert run.watch.cause is None and run.watch.conclude() is None and len(said) == 1
 
 
+@pytest.mark.parametrize("name", ["zone", "text", "actual"])
+def test_what_no_healthy_start_shows_is_told_without_waiting(said, clock, name):
+    records, cause, _ = STUCK[name]
+    assert Watched(clock).stream(records).watch.cause == cause and len(said) == 1
+
+
 def test_chance_meetings_are_no_recovery(said, clock):
     records = apart(80, times=(on_the_hour, jitter((-3, 3))))
     run = Watched(clock).stream(records[:2400]).idle(10)
@@ -349,14 +355,14 @@ def test_a_pipe_is_told_while_it_runs_and_the_metric_follows():
         return {name[1]: value for name, value in found if name[0] == "ocp_stream_no_progress"}
 
     with started("run", "-", "--metrics-port", port, stdin=subprocess.PIPE) as process:
-        send(STUCK["case"][0])
-        eventually(lambda: causes().get("keys"))
+        send(STUCK["jitter"][0])
+        eventually(lambda: causes().get("times"))
         assert sum(causes().values()) == 1
         send(apart(100)[2400:])
         eventually(lambda: causes() and not any(causes().values()))
         process.stdin.close()
         outcome = finished(process)
-    assert outcome.status == 0 and outcome.err.count("differ in case") == 1
+    assert outcome.status == 0 and outcome.err.count("the times differ") == 1
 
 
 def calibrated(source, operator=ocp.calibrate):

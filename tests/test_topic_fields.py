@@ -68,6 +68,11 @@ def test_a_doubt_beside_our_own_names_is_a_warning(caplog):
     assert "--time-col" in caplog.text
 
 
+def test_a_doubt_about_our_own_values_leaves_the_key_alone(caplog):
+    messages = [{"sku": "a", "ts": t, "y": 70.0 + t, "y_pred": 2.0, "plan": 71.0} for t in range(4)]
+    assert Topic().read(*messages)[0] == ("a", 0, 70, 2) and "'y_pred', 'plan'" in caplog.text
+
+
 def test_a_message_key_is_not_overruled_by_a_guess():
     assert Topic().read(FORECAST, key=b"oven")[0][0] == "oven"
 

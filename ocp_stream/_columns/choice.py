@@ -93,7 +93,7 @@ class Choice:
     def applied_to(self, sample: Sample) -> "Choice":
         """The same fields in another sample, which has columns of their names."""
         choice = Choice(sample, self.alone)
-        choice.found = {f: [sample.named(c.name)[0] for c in own] for f, own in self.found.items()}
+        choice.found = {f: [sample.named(c.name)[0] for c in self.found[f]] for f in self.found}
         choice.flagged, choice.settled = self.flagged, self.settled
         choice.is_our_output = self.is_our_output
         choice.alpha = self.alpha and sample.named(self.alpha.name)[0]

@@ -7,18 +7,17 @@ import numpy as np
 
 from ocp_stream._columns import names
 from ocp_stream._columns.choice import Choice, best_named
-from ocp_stream._columns.names import Match
-from ocp_stream._columns.sample import (
-    Column,
+from ocp_stream._columns.measures import (
     counts_rows,
     far_apart,
     fits,
     is_constant,
-    listed,
     precedes,
     steps,
     typical_error,
 )
+from ocp_stream._columns.names import Match
+from ocp_stream._columns.sample import Column, listed
 from ocp_stream._columns.usual import COUNTERPART, candidates, runs_like_a_clock
 from ocp_stream.records._fields import VALUE_FIELDS, flag_of
 
@@ -101,13 +100,13 @@ def _other_values(choice: Choice) -> Iterator[Doubt]:
         return
     sample, misfit = choice.sample, _misfit(choice)
     by_name = [field for field in COUNTERPART if field in choice and choice.is_open(field)]
-    problems = [
-        sample.undecided(field, [choice[field], *rivals], misfit)
-        for field in by_name
-        if (rivals := _rivals(field, choice, bool(misfit)))
-    ]
-    if problems:
-        yield Doubt(". Or ".join(problems), stops=True)
+    rivals = {field: found for field in by_name if (found := _rivals(field, choice, bool(misfit)))}
+    if rivals:
+        problems = (sample.undecided(f, [choice[f], *rivals[f]], misfit) for f in rivals)
+        # A topic that was written for us is taken at its word.
+        is_ours = sample.is_live and sample.has_own_names
+        stops = not is_ours or any(field in rivals for field in choice.guessed)
+        yield Doubt(". Or ".join(problems), stops)
     elif misfit:
         yield Doubt(
             f"{misfit}, so one may be the wrong column; name them with --y-col and --pred-col",

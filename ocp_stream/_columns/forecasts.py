@@ -5,8 +5,9 @@ from collections.abc import Collection
 
 from ocp_stream._columns import names, quantiles
 from ocp_stream._columns.choice import Choice, Forecast
+from ocp_stream._columns.measures import counts_rows, far_apart, fits
 from ocp_stream._columns.names import Match
-from ocp_stream._columns.sample import Column, counts_rows, far_apart, fits, listed
+from ocp_stream._columns.sample import Column, listed
 
 _HORIZON = re.compile(r"yhat(\d+)")
 _PERHAPS_HORIZON = re.compile(r"(?i)(.*[-_ .])?(h|t\+|step|horizon|lead|day|week)[-_ ]?\d+")

@@ -8,8 +8,9 @@ import numpy as np
 
 from ocp_stream._columns import names
 from ocp_stream._columns.choice import Choice
+from ocp_stream._columns.measures import distinct, precedes, steps
 from ocp_stream._columns.names import Match
-from ocp_stream._columns.sample import Column, distinct, precedes, steps
+from ocp_stream._columns.sample import Column
 
 
 def take_clear_leads(choice: Choice, wanted: set[str]) -> None:

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ocp_stream.records._fields import FIELDS, NAMEABLE, VALUE_FIELDS, Layout
+from ocp_stream.records._fields import FIELDS, VALUE_FIELDS, Layout
 
 
 class Match(enum.IntEnum):
@@ -171,12 +171,6 @@ def may_be_id(name: str) -> bool:
 
 def is_known_model(name: str) -> bool:
     return bool(_MODEL.search(bare(name)))
-
-
-def flagged(header: Sequence[str], layout: Layout) -> int:
-    """How many of the names that flags give are in a header."""
-    present = set(map(folded, header[:MOST_COLUMNS]))
-    return sum(folded(given) in present for field in NAMEABLE for given in layout.names(field))
 
 
 def named_values(header: Sequence[str], layout: Layout) -> int:

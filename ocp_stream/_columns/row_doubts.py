@@ -11,7 +11,8 @@ from ocp_stream._columns import names
 from ocp_stream._columns.choice import Choice
 from ocp_stream._columns.doubts import Doubt, contents, remedy_of
 from ocp_stream._columns.leads import tells_forecasts_apart
-from ocp_stream._columns.sample import Column, distinct, listed
+from ocp_stream._columns.measures import distinct
+from ocp_stream._columns.sample import Column, listed
 from ocp_stream.records._fields import brief
 from ocp_stream.records._message_keys import MessageKey
 from ocp_stream.records._spelling import is_blank

@@ -6,9 +6,10 @@ import numpy as np
 
 from ocp_stream._columns import names
 from ocp_stream._columns.choice import Choice, best_named
+from ocp_stream._columns.measures import distinct, far_apart, is_constant, steps
 from ocp_stream._columns.names import Match
 from ocp_stream._columns.quantiles import is_bound
-from ocp_stream._columns.sample import Column, distinct, far_apart, is_constant, steps
+from ocp_stream._columns.sample import Column
 from ocp_stream.records._fields import flag_of
 
 COUNTERPART = {"y": "y_pred", "y_pred": "y"}

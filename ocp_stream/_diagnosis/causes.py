@@ -33,6 +33,12 @@ class Finding(NamedTuple):
     #: Whether the two sides cannot meet, however many more records come.
     is_hopeless: bool = False
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether no healthy run begins like this, so that there is no need to wait and see."""
+        is_missed = self.cause == "times" and self.is_hopeless
+        return is_missed or self.cause in ("rejected", "no_outcomes")
+
 
 def is_healthy(counts: Counts) -> bool:
     return counts["judged"] >= _SOME and all(is_over(cause, counts) for cause in CAUSES)

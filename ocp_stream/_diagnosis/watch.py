@@ -71,12 +71,14 @@ class Watch:
         return self.cause is not None and is_enough and causes.is_over(self.cause, self._recent)
 
     def _may_look(self) -> bool:
-        now = time.monotonic()
-        if not self._seen.counts["records"]:
+        records, now = self._seen.counts["records"], time.monotonic()
+        if not records:
             return False
         if self._began is None:
             self._began = self._looked = now
-        return now - self._looked >= _SECONDS_BETWEEN_LOOKS
+        # Looking ever less often keeps a long run of one side cheap.
+        grown = self._recent["records"] >= max(_FIRST_RECORDS, min(records / 4, 100_000))
+        return grown or now - self._looked >= _SECONDS_BETWEEN_LOOKS
 
     def _look(self) -> None:
         assert self._began is not None
@@ -84,9 +86,9 @@ class Watch:
         if not (self.cause and causes.is_over(self.cause, self._recent)):
             self._recent.clear()  # Otherwise it is growing into enough to tell a recovery by.
         waited = self._looked - self._began >= (_SHORT_WAIT if is_many else _LONG_WAIT)
-        if self.cause or not waited:
+        if self.cause or not (waited or is_many):
             return
-        if found := self._diagnose(ended=False):
+        if (found := self._diagnose(ended=False)) and (waited or found.is_clear):
             self.cause = found.cause
             if found.cause not in self._told:
                 self.tell(found)

@@ -11,9 +11,10 @@ import numpy as np
 from ocp_stream._columns import names
 from ocp_stream._columns.choice import Choice
 from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.measures import distinct
 from ocp_stream._columns.names import Match
 from ocp_stream._columns.quantiles import nearest_pair
-from ocp_stream._columns.sample import Column, Sample, distinct
+from ocp_stream._columns.sample import Column, Sample
 from ocp_stream.records._fields import brief
 from ocp_stream.records._rows import Row, Rows
 from ocp_stream.records._spelling import read_numbers

@@ -141,9 +141,8 @@ class TopicFields:
     def _chosen(self, new: set[str]) -> tuple[Choice, MessageReader]:
         stored = self._chooser.memory.topics.setdefault(self._topic, {})
         renamed = new - {"key"}  # A field's own name takes over from a usual one.
-        first, sample = self._sample(
-            n for f, own in stored.items() if f not in renamed for n in own
-        )
+        known = [name for field in stored if field not in renamed for name in stored[field]]
+        first, sample = self._sample(known)
         self._fields.update(first.header)
         try:
             choice = self._chooser.choose(sample, _settled(sample, stored))

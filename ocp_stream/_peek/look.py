@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ocp_stream._columns import names
+from ocp_stream._columns.measures import distinct
+from ocp_stream._columns.sample import Column
 from ocp_stream._files.raw import CHUNK_BYTES, RawFile
 from ocp_stream._peek.topics import start_of
 from ocp_stream._peek.trial import Trial
@@ -36,13 +38,12 @@ def look_at(inputs: Inputs) -> Look:
         suggested: Flags = {}
         trial = trial_with(suggested)
         for _ in range(_MOST_TRIALS):
-            more = {f: own for f, own in trial.remedies.items() if not inputs.layout.names(f)}
+            more = {f: found for f, found in trial.remedies.items() if not inputs.layout.names(f)}
             if suggested | more == suggested:
                 break
             trial = trial_with(suggested := suggested | more)
-        if not (trial.evidence.counts["judged"] or inputs.layout.names("id")) and (
-            ids := _ids(trial)
-        ):
+        is_joined = trial.evidence.counts["judged"] or inputs.layout.names("id")
+        if not is_joined and (ids := _ids(trial)):
             joined = trial_with(suggested | {"id": ids})
             before, after = trial.evidence.counts, joined.evidence.counts
             if not joined.refusals and (after["judged"] or after["rejected"] < before["rejected"]):
@@ -53,8 +54,13 @@ def look_at(inputs: Inputs) -> Look:
 def _ids(trial: Trial) -> list[str]:
     """The field of each input that may name a request, if each has just one."""
     samples = (reading.sample for reading in trial.readings if reading.sample)
-    found = [[c.name for c in sample.leaves if names.may_be_id(c.name)] for sample in samples]
-    return list(dict.fromkeys(own[0] for own in found)) if set(map(len, found)) == {1} else []
+    found = [[column.name for column in filter(_could_be_id, s.leaves)] for s in samples]
+    return list(dict.fromkeys(ids[0] for ids in found)) if set(map(len, found)) == {1} else []
+
+
+def _could_be_id(column: Column) -> bool:
+    """An id comes with one forecast and with one outcome."""
+    return names.may_be_id(column.name) and 2 * distinct(column) >= len(column.sample.rows)
 
 
 def _readable_again(path: str, copy: Path) -> tuple[str, str]:

@@ -57,7 +57,7 @@ class Trial(Chooser):
             for start, own in zip(topics, fields, strict=True):
                 values = framed and framed.of_topic(start.address.topic)[1]
                 self._read_topic(start, own, Parser(values))
-        self.evidence = evidence_of([own.records for own in self.readings if own.records])
+        self.evidence = evidence_of([each.records for each in self.readings if each.records])
 
     def choose(self, sample: Sample, settled: Mapping[str, Sequence[Column]] = {}) -> Choice:
         reading = self.readings[-1]
