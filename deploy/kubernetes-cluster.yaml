@@ -117,7 +117,7 @@ spec:
             allowPrivilegeEscalation: false
             capabilities:
               drop: [ALL]
-          # The first start compiles for a minute or more. It is alive meanwhile, but not ready.
+          # While it loads its state, or compiles what the image lacks, it is alive but not ready.
           startupProbe:
             httpGet: {path: /livez, port: metrics}
             periodSeconds: 2

@@ -1,41 +1,136 @@
 """A run compiles only what it uses, once, and never runs stale machine code."""
 
+import json
 import os
+import platform
 import shutil
+import stat
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
+from numba.core.codegen import get_host_cpu_features
 
+from ocp_stream._jit import cache
 from ocp_stream._jit.fingerprint import UnknownSource, fingerprint
 from tests.helpers import ROOT, jsonl, noisy
 
 PROBE = """
+import json, sys
+from numba.core import event
+from ocp_stream._jit import compiler
+from ocp_stream.cli import main
+
+lines, add = [], compiler._Unoptimised.add_llvm_module
+compiler._Unoptimised.add_llvm_module = lambda self, module: (
+    lines.append(str(module).count("\\n")), add(self, module)
+)
+with event.install_recorder("numba:run_pass") as recorder:
+    assert main(sys.argv[1:]) == 0
+passes = [each.data for _, each in recorder.buffer if each.is_start]
+modules = [data["module"] for data in passes if data["name"].startswith("native_lowering")]
+print(json.dumps([modules, sum(lines)]))
+"""
+OUTPUT = "--intervals", "out.jsonl", "--overwrite"
+
+
+class Work(NamedTuple):
+    modules: list[str]  # One for each function that was compiled.
+    lines: int  # That LLVM was given.
+
+
+def work_of(*words, **variables):
+    command = [sys.executable, "-c", PROBE, *words]
+    done = subprocess.run(command, env=os.environ | variables, check=True, stdout=subprocess.PIPE)
+    return Work(*json.loads(done.stdout))
+
+
+def backtest(series):
+    return [
+        {"key": key, "cutoff": cutoff, "ts": cutoff + ahead, "y": cutoff % 7, "y_pred": 3}
+        for cutoff in range(40)
+        for key in range(series)
+        for ahead in (1, 2)
+    ]
+
+
+def test_a_first_backtest_compiles_little_and_a_second_nothing():
+    words = "run", jsonl("in.jsonl", backtest(8)), *OUTPUT
+    first = work_of(*words, NUMBA_CACHE_DIR="cache")
+    assert {"ocp_stream.engine._late", "ocp_stream.methods._pretrained.rule"} <= set(first.modules)
+    assert "ocp_stream.engine._by_id" not in first.modules
+    # The time goes with these two. Raise them only after `python -m benchmarks first_run`.
+    assert len(first.modules) <= 350 and first.lines <= 105_000
+    assert not work_of(*words, NUMBA_CACHE_DIR="cache").modules
+    other = work_of(*words, "--method", "osd", NUMBA_CACHE_DIR="cache").modules
+    assert "ocp_stream.methods._osd" in other and not any(".engine." in name for name in other)
+
+
+def test_after_compile_no_run_compiles():
+    paired = [{**record, "id": number} for number, record in enumerate(noisy(3000, keys=300))]
+    jsonl("paired.jsonl", paired), jsonl("backtest.jsonl", backtest(300))
+    # The cache is the suite's, which other tests may have filled, so this counts what is loaded.
+    script = """
 import sys
 from numba.core import event
 from ocp_stream.cli import main
 
-with event.install_recorder("numba:run_pass") as recorder:
-    assert main(["run", *sys.argv[1:], "--intervals", "out.jsonl", "--overwrite"]) == 0
-print(*{passed.data["module"] for _, passed in recorder.buffer})
+assert main(["compile", "--method", "kt"]) == 0 and "bytewax" not in sys.modules
+with event.install_recorder("numba:compiler_lock") as recorder:
+    for words in sys.argv[1:]:
+        assert main(["run", *words.split(), "--intervals", "out.jsonl", "--overwrite"]) == 0
+assert not recorder.buffer
+"""
+    runs = [
+        "paired.jsonl --expire-after 5 --method kt --sides upper",
+        "paired.jsonl --id-col id --quantiles 0.1,0.9 --alpha 0.1 --alpha 0.2",
+        *["backtest.jsonl --state state --season 7s --time-format s"] * 2,
+    ]
+    subprocess.run([sys.executable, "-c", script, *runs], check=True)
+
+
+SHARE = """
+import sys
+from ocp_stream._jit import cache
+
+def hash_a_key():
+    from ocp_stream.engine._routing import _hash_all, encode_keys
+    print(encode_keys(["key"]).hashes[0], len(_hash_all.stats.cache_hits))
+
+if sys.argv[1:]:
+    with cache.store_ahead(shared=True):
+        hash_a_key()
+else:
+    hash_a_key()
 """
 
 
-def modules_compiled(*arguments):
-    environment = os.environ | {"NUMBA_CACHE_DIR": "cache"}
-    command = [sys.executable, "-c", PROBE, *arguments]
-    done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
-    return {name.removeprefix("ocp_stream.") for name in done.stdout.split() if "ocp_" in name}
+def test_shared_kernels_serve_any_user_and_another_processor():
+    package = Path(
+        shutil.copytree(ROOT / "ocp_stream", "ocp_stream", ignore=lambda *_: ["__pycache__"])
+    )
+
+    def run(*words, **variables):
+        environment = os.environ | {"NUMBA_CACHE_DIR": "empty", **variables}
+        return subprocess.check_output(
+            [sys.executable, "-c", SHARE, *words], env=environment
+        ).split()
+
+    hashed, _ = run("shared")
+    (stored,) = package.glob("_jit/__pycache__/kernels-*/*")
+    assert stored.stat().st_mode & stored.parent.stat().st_mode & stat.S_IROTH
+    assert run() == [hashed, b"1"]
+    if platform.machine() == "x86_64":
+        assert run(NUMBA_CPU_NAME="x86-64") == [hashed, b"1"]
+        if "+avx2" in get_host_cpu_features():  # Code that a processor cannot run is not loaded.
+            assert run(NUMBA_CPU_NAME="generic") == [hashed, b"0"]
 
 
-def test_a_run_compiles_only_what_it_uses_and_only_once():
-    first = modules_compiled(jsonl("in.jsonl", noisy(30)))
-    assert {"engine._process", "methods._pretrained.rule", "alarms._incident"} <= first
-    assert not first & {"engine._late", "engine._pending", "methods._score_rule", "methods._aci"}
-    assert not modules_compiled("in.jsonl")
-    assert "engine._process" not in modules_compiled("in.jsonl", "--method", "kt")
-    assert modules_compiled("in.jsonl", "--method", "osd") == {"methods._osd"}
+def test_compile_fails_if_it_cannot_store_anything(cli, monkeypatch):
+    monkeypatch.setattr(cache, "folder", lambda: None)
+    assert "XDG_CACHE_HOME" in cli("compile").refusal()
 
 
 FINGERPRINTS = """
@@ -67,4 +162,4 @@ def test_only_a_change_that_a_kernel_reads_compiles_it_again():
 
 def test_a_kernel_from_another_package_is_not_cached():
     with pytest.raises(UnknownSource):
-        fingerprint(modules_compiled)
+        fingerprint(work_of)

@@ -8,10 +8,11 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.ccallback import CFunc
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from ocp_stream._jit.cache import KernelCache
+from ocp_stream._jit.compiler import Compiler, make_callable
+from ocp_stream._jit.references import by_reference as by_reference
 
 Floats: TypeAlias = NDArray[np.float64]
 Array: TypeAlias = NDArray[Any]
@@ -24,22 +25,25 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wra
 
 def kernel(function: F) -> F:
     """Mark a function that compiled code calls."""
-    return register_jitable(**_OPTIONS)(function)
+    make_callable(function, inline=False, counts_references=False)
+    return function
 
 
 def inlined(function: F) -> F:
     """Mark a kernel that is cheaper to copy into its callers than to call."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    make_callable(function, inline=True, counts_references=False)
+    return function
 
 
 def view(function: F) -> F:
     """Mark a kernel that returns part of an array. Numba allows that only with its runtime on."""
-    return register_jitable(no_cfunc_wrapper=True, forceinline=True, _nrt=True)(function)
+    make_callable(function, inline=True, counts_references=True)
+    return function
 
 
 def compiled(function: F) -> F:
     """Compile, on its first call, a kernel that Python calls."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(pipeline_class=Compiler, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
     return cast(F, dispatcher)
 
@@ -56,7 +60,7 @@ def address_of(function: Callable[..., Any], returns: Any, *arguments: Any) -> i
 @functools.cache  # This also keeps the machine code alive.
 def _callback(function: Callable[..., Any], signature: Any) -> Any:
     options: dict[str, Any] = _OPTIONS | {"no_cfunc_wrapper": False}
-    callback: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
+    callback: Any = CFunc(function, (signature.args, signature.return_type), {}, options, Compiler)
     callback._cache = KernelCache(function)
     callback.compile()
     return callback

@@ -11,54 +11,97 @@ import pickle
 import stat
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, serialize, sigutils
+from numba.core import caching, codegen, config, serialize, sigutils
 from numba.core.compiler import CompileResult
 
+from ocp_stream._errors import StreamError
 from ocp_stream._jit.fingerprint import UnknownSource, fingerprint
+
+# The level x86-64-v3, which nearly every server has. Kernels give the same bits on all.
+_COMMON_FEATURES = (
+    *("+avx", "+avx2", "+bmi", "+bmi2", "+cx16", "+f16c", "+fma"),
+    *("+lzcnt", "+movbe", "+popcnt", "+sse4.2", "+xsave"),
+)
 
 
 class KernelCache(caching.NullCache):
     """Numba asks this before it compiles a kernel, and gives it the result afterwards."""
+
+    #: Set by `store_ahead`.
+    required_folder: ClassVar[Path | None] = None
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
-        path = self._path(sig, target_context)
-        if path is None:
-            return None
-        try:
-            stored = pickle.loads(path.read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError):  # Missing, or cut short by a crash.
-            return None
-        return CompileResult._rebuild(target_context, *stored)
+        system, processor, features = target_context.codegen().magic_tuple()
+        for place, target in (
+            (self.required_folder or folder(), (system, processor, features)),
+            (_shared_folder(), (system, "generic", _common_among(features))),
+        ):
+            # A file may be missing, or have been cut short by a crash.
+            with contextlib.suppress(UnknownSource, OSError, EOFError, pickle.UnpicklingError):
+                if place:
+                    stored = pickle.loads((place / self._name(sig, target)).read_bytes())
+                    return CompileResult._rebuild(target_context, *stored)
+        return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        path = self._path(sig, cres.target_context)
-        if path is None or cres.library.has_dynamic_globals:
+        place = self.required_folder or folder()
+        if place is None or cres.library.has_dynamic_globals:
             return
-        # A full disk costs only the next run's time.
-        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=path.parent) as beside:
-            whole = Path(beside, path.name)
+        # To a run, a full disk costs only the next one's time.
+        harmless = (UnknownSource,) if self.required_folder else (UnknownSource, OSError)
+        with contextlib.suppress(*harmless), tempfile.TemporaryDirectory(dir=place) as beside:
+            whole = Path(beside, self._name(sig, cres.codegen.magic_tuple()))
             whole.write_bytes(serialize.dumps(cres._reduce()))
-            whole.replace(path)
+            whole.replace(place / whole.name)
 
-    def _path(self, signature: Any, context: Any) -> Path | None:
+    def _name(self, signature: Any, target: tuple[str, str, str]) -> str:
         arguments, _ = sigutils.normalize_signature(signature)
-        try:
-            key = fingerprint((self._function, tuple(arguments), context.codegen().magic_tuple()))
-        except UnknownSource:
-            return None
-        place = folder()
-        return place and place / f"{self._function.__name__}-{key}"
+        return f"{self._function.__name__}-{fingerprint((self._function, (*arguments,), target))}"
+
+
+@contextlib.contextmanager
+def store_ahead(shared: bool) -> Iterator[Path]:
+    """Make it an error if a kernel cannot be stored, and give the folder.
+
+    Shared kernels lie in the package, and are compiled for what all recent processors can do.
+    That needs a process which has not imported a kernel yet.
+    """
+    place = _shared_folder() if shared else folder()
+    if place is None:
+        raise StreamError(
+            "no folder for compiled code can be written and is safe from other users; "
+            "name one in XDG_CACHE_HOME"
+        )
+    if shared:
+        place.mkdir(parents=True, exist_ok=True)
+        features = _common_among(codegen.get_host_cpu_features())
+        os.environ.update(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES=features)
+        config.reload_config()
+    KernelCache.required_folder = place
+    try:
+        yield place
+    finally:
+        KernelCache.required_folder = None
+
+
+def _common_among(features: str) -> str:
+    return ",".join(_COMMON_FEATURES) if set(_COMMON_FEATURES) <= set(features.split(",")) else ""
+
+
+def _shared_folder() -> Path:
+    """Whoever can write here could as well change the package's own code."""
+    return Path(__file__).parent / "__pycache__" / _compiler_name()
 
 
 @functools.cache
@@ -80,6 +123,7 @@ def folder() -> Path | None:
     return None
 
 
+@functools.cache
 def _compiler_name() -> str:
     """Differs with the versions of the tools, and with how this package drives them."""
     versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__

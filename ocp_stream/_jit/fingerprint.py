@@ -16,6 +16,8 @@ from numba import types
 from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
 
+from ocp_stream._jit.references import Reference
+
 _PACKAGE = __name__.partition(".")[0]
 # What these do is fixed by their versions, which are in the name of the cache's folder.
 _TOOLS = ("builtins", "math", "operator", "typing", "numpy", "numba", "llvmlite")
@@ -46,6 +48,8 @@ def _describe(value: Any, attributes: tuple[str, ...] = ()) -> str:
             return repr((value.co_code, places, _describe(value.co_consts)))
         case types.NamedTuple() | types.NamedUniTuple():
             return _describe((value.instance_class, tuple(value)))
+        case Reference():
+            return f"&{_describe(value.target)}"
         case types.Type() | ir.Type():
             return str(value)
         case Dispatcher():

@@ -1,5 +1,6 @@
-"""Compile a service's kernels before it reads anything, by running made-up records through them."""
+"""Compile kernels before any record is read, by running made-up records through them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from ocp_stream.alarms._fleet import FEWEST_SERIES
@@ -8,9 +9,12 @@ from ocp_stream.engine._encoding import FORMAT, STORED_STATE
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._fleet import FleetWatch
 from ocp_stream.engine._join import Join
-from ocp_stream.engine._routing import Routing, split
+from ocp_stream.engine._partitioners import PARTITIONERS, partition_hashes
+from ocp_stream.engine._routing import Routing, joined_keys, split
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._steps import Steps
+from ocp_stream.engine._table import reserve
+from ocp_stream.methods._method import make_method
 from ocp_stream.records._batch import Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
@@ -18,7 +22,15 @@ from ocp_stream.records._fields import Layout
 _START, _STEP_SECONDS, _PAIRED_STEPS = 1_700_000_000, 60, 50
 
 
+def compile_all(method_names: Sequence[str]) -> None:
+    """Compile what a run needs for these methods, with any other flags."""
+    for name in method_names:
+        for has_ids in (False, True):
+            warm_up(Settings.of(make_method(name, {}), quantiles=[0.5], expire_after=1), has_ids)
+
+
 def warm_up(settings: Settings, has_ids: bool) -> None:
+    """Compile what a run with these settings can need."""
     engine, join, fleet = Engine(settings), Join(settings), FleetWatch(settings)
     decoder = Decoder(Layout({"id": "id"} if has_ids else {}))
     # The engine has one loop for paired records, and another for outcomes that come later.
@@ -28,6 +40,9 @@ def warm_up(settings: Settings, has_ids: bool) -> None:
         for _, part in split(join(decoder.from_items(items, Origin({}))), Routing(1)):
             fleet.add(Steps.of(engine.process(part).steps, part.batch.keys), 0.0)
     fleet.judge_all()
+    reserve(engine.table, rows=len(engine.table.buckets), text=0, pending=0, late=False)  # Grows.
+    for partitioner in PARTITIONERS:
+        partition_hashes(partitioner, *joined_keys(["key"]))
     engine.sweep()
     engine.shed(0)
     segment = _segments.read(engine.dump(engine.series()), FORMAT, settings, STORED_STATE)

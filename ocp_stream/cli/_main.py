@@ -9,7 +9,7 @@ from typing import Any
 
 from ocp_stream import __version__
 from ocp_stream._errors import StreamError
-from ocp_stream.cli import _demo, _evaluate, _paper, _peek, _report, _run, _state
+from ocp_stream.cli import _compile, _demo, _evaluate, _paper, _peek, _report, _run, _state
 from ocp_stream.cli._flags import UsageError
 from ocp_stream.cli._given import question_variables
 from ocp_stream.cli._logging import set_up_logging
@@ -23,6 +23,7 @@ _COMMANDS: dict[str, Any] = {
     "evaluate": _evaluate,
     "report": _report,
     "state": _state,
+    "compile": _compile,
     "paper": _paper,
 }
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp_stream._jit import Array, Floats, Struct, inlined
+from ocp_stream._jit import Array, Floats, Struct, by_reference, inlined
 from ocp_stream.alarms._alarm import FIGURES
 
 INTERVAL = np.dtype(
@@ -62,6 +62,7 @@ CURSOR = np.dtype(
 )
 
 
+@by_reference
 class Output(NamedTuple):
     intervals: Array
     quantiles: Floats  # A row for each interval.

@@ -12,7 +12,7 @@ import numpy as np
 from ocp_stream import _names
 from ocp_stream._checks import check_count
 from ocp_stream._errors import StreamError
-from ocp_stream._jit import Array
+from ocp_stream._jit import Array, by_reference
 from ocp_stream._time import parse_duration
 from ocp_stream.alarms import _fleet, _registry
 from ocp_stream.alarms._alarm import Alarm
@@ -42,6 +42,7 @@ _ALARM_CALL = np.dtype(
 )
 
 
+@by_reference
 class EngineConfig(NamedTuple):
     """The settings beyond the method, as kernels read them. A duration of 0 is not set."""
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ocp_stream._intrinsics import array_at, prefetch
-from ocp_stream._jit import Array, Floats, compiled, inlined, kernel
+from ocp_stream._jit import Array, Floats, by_reference, compiled, inlined, kernel
 from ocp_stream.alarms._stale import PACE
 from ocp_stream.engine._steps import UNKNOWN_GAP
 from ocp_stream.methods._intervals import SERIES
@@ -107,6 +107,7 @@ for _time in ("cutoff", "forecast_time", "learned_until"):
     NEW_LATE[_time] = np.nan
 
 
+@by_reference
 class Table(NamedTuple):
     rows: Array
     states: Floats

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp_stream._intrinsics import array_at, call, stack_array, struct_at
-from ocp_stream._jit import Array, Floats, Struct, inlined
+from ocp_stream._jit import Array, Floats, Struct, by_reference, inlined
 from ocp_stream._structs import float_count
 from ocp_stream.methods import _units
 from ocp_stream.methods._interface import (
@@ -34,6 +34,7 @@ _SERIES_SIZE, _FORECAST_SIZE, _BOUNDS_SIZE = map(float_count, (SERIES, FORECAST,
 _new_distribution = stack_array(float_count(DISTRIBUTION), np.float64)
 
 
+@by_reference
 class CompiledSpec(NamedTuple):
     """An `IntervalSpec`, as kernels read it."""
 

@@ -1,0 +1,199 @@
+"""Drive Numba so that each kernel is worked on once.
+
+Left to itself, Numba optimises every function that a kernel calls and makes machine code of it,
+and does both again in each caller. Here a callee is only translated to LLVM's language. The kernel
+that Python calls is then optimised once, together with all that it reaches.
+
+Kernels allocate nothing and raise nothing, and use no closures, `with` or whole-array arithmetic,
+so the passes for those are left out.
+"""
+
+import contextlib
+import functools
+import gc
+import operator
+from collections.abc import Callable, Iterator
+from types import FunctionType
+from typing import Any
+
+from llvmlite import binding as llvm
+from numba import types
+from numba.core import compiler, typed_passes, untyped_passes
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_machinery import PassManager
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+
+Arguments = tuple[types.Type, ...]
+
+_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.IRProcessing,
+    untyped_passes.DeadBranchPrune,
+    untyped_passes.GenericRewrites,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.NativeLowering,
+    typed_passes.NoPythonBackend,
+)
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+
+
+class Compiler(compiler.Compiler):
+    """The `pipeline_class` of every kernel."""
+
+    def define_pipelines(self) -> list[PassManager]:
+        passes = PassManager("kernel")
+        passes._ENFORCING = False  # These passes need no analysis to be repeated between them.
+        for each in _PASSES:
+            passes.add_pass(each)
+        passes.finalize()
+        return [passes]
+
+    def compile_extra(self, func: Any) -> Any:
+        state = self.state
+        state.targetctx.get_abi_sizeof = _size_of  # The context is this compiler's own copy.
+        if state.library is None:
+            state.library = _Program(state.targetctx.codegen(), func.__qualname__)
+            state.library.enable_object_caching()
+        with _sparing_repeated_work():
+            return super().compile_extra(_with_quick_builtins(func))
+
+
+def make_callable(function: Callable[..., Any], inline: bool, counts_references: bool) -> None:
+    """Let compiled code call a function, with positional arguments."""
+
+    @functools.cache
+    def translate(arguments: Arguments) -> Any:
+        flags: Any = compiler.Flags()
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.error_model, flags.nrt = "numpy", counts_references
+        contexts = cpu_target.typing_context, cpu_target.target_context
+        library = _Callee(contexts[1].codegen(), function.__qualname__, inline)
+        return Compiler(*contexts, library, arguments, None, flags, {}).compile_extra(function)
+
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        callee = translate(signature.args)
+        reached = [callee.library, *callee.library._linking_libraries]
+        context.add_linking_libs(dict.fromkeys(reached))
+        return context.call_internal_no_propagate(builder, callee.fndesc, signature, values)[1]
+
+    _define(function, lambda arguments: translate(tuple(map(_widened, arguments))).signature, call)
+
+
+def _widened(kind: types.Type) -> types.Type:
+    """One translation serves all constants, and signed integers of all sizes."""
+    kind = types.unliteral(kind)
+    return types.int64 if kind in (types.int8, types.int16, types.int32) else kind
+
+
+def _define(function: Any, signature_for: Callable[[Arguments], Any], generate: Any) -> None:
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, args: Arguments, kws: Any) -> Any:
+            return None if kws else signature_for(args)
+
+    infer_global(function, types.Function(Typing))
+    lower_builtin(function, types.VarArg(types.Any))(generate)
+
+
+class _Unoptimised(JITCodeLibrary):
+    def _optimize_functions(self, ll_module: Any) -> None:
+        ll_module.data_layout = self.codegen._data_layout
+
+
+class _Callee(_Unoptimised):
+    """One kernel as it was translated, which is linked into each program that reaches it."""
+
+    def __init__(self, codegen: Any, name: str, inline: bool) -> None:
+        super().__init__(codegen, name)
+        self._inline = inline
+
+    def finalize(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = llvm.Linkage.weak_odr  # Kept in whatever order it is linked.
+                if self._inline:
+                    function.add_function_attribute("alwaysinline")
+        self._finalized = True
+
+
+class _Program(_Unoptimised):
+    """A kernel that Python calls, with its callees. Nothing else can reach those."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage in (llvm.Linkage.weak_odr, llvm.Linkage.linkonce_odr):
+                function.linkage = llvm.Linkage.internal
+        passes = self.codegen._module_pass_manager()
+        # From Numba 0.62 on, they come with the builder that runs them.
+        passes, *builder = passes if isinstance(passes, tuple) else (passes,)
+        passes.run(self._final_module, *builder)
+
+
+def _choice(beats: Callable[[Any, Any], bool]) -> Callable[..., Any]:
+    """Make a `min` or `max` in line. Numba's are compiled anew for each mix of types."""
+
+    def choose(*numbers: Any) -> Any:
+        raise NotImplementedError("only kernels call this")
+
+    def signature_for(arguments: Arguments) -> Any:
+        kind = cpu_target.typing_context.unify_types(*map(types.unliteral, arguments))
+        return kind(*[kind] * len(arguments))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        compare = context.get_function(beats, types.boolean(*signature.args[:2]))
+        best, *others = values
+        for value in others:
+            best = builder.select(compare(builder, (value, best)), value, best)
+        return best
+
+    _define(choose, signature_for, generate)
+    return choose
+
+
+_QUICK_BUILTINS = {"min": _choice(operator.lt), "max": _choice(operator.gt)}
+
+
+def _with_quick_builtins(function: FunctionType) -> FunctionType:
+    names = _QUICK_BUILTINS | function.__globals__
+    copy = FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
+    copy.__qualname__ = function.__qualname__
+    return copy
+
+
+@functools.cache
+def _size_of(kind: Any) -> int:
+    return int(cpu_target.target_context.get_abi_sizeof(kind))
+
+
+_resolve_call = types.Function.get_call_type
+_resolved_calls: dict[Any, Any] = {}
+
+
+def _resolve_call_once(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+    key = function, tuple(arguments), tuple(dict(keywords).items())
+    if key not in _resolved_calls:
+        _resolved_calls[key] = _resolve_call(function, context, arguments, keywords)
+    return _resolved_calls[key]
+
+
+@contextlib.contextmanager
+def _sparing_repeated_work() -> Iterator[None]:
+    """Remember what each operator does with given types, and collect garbage seldom.
+
+    Numba holds its lock meanwhile, so nobody else's functions are compiled in this way.
+    """
+    kind: Any = types.Function
+    resolve, thresholds = kind.get_call_type, gc.get_threshold()
+    kind.get_call_type = _resolve_call_once
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        kind.get_call_type = resolve
+        gc.set_threshold(*thresholds)
