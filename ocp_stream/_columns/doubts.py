@@ -43,7 +43,8 @@ def of_columns(choice: Choice, is_kept: bool, awaits_fields: bool) -> Iterator[D
     found = {f for f in VALUE_FIELDS if f in choice and choice[f] in choice.sample.leaves}
     if not found:
         yield from _no_values(choice)
-    elif choice.alone and not awaits_fields and "residual" not in found:
+        return
+    if choice.alone and not awaits_fields and "residual" not in found:
         if "y" not in found and "y_pred" in found:
             yield from _no_outcome(choice, is_kept)
         elif found == {"y"}:
@@ -104,9 +105,8 @@ def _other_values(choice: Choice) -> Iterator[Doubt]:
     if rivals:
         problems = (sample.undecided(f, [choice[f], *rivals[f]], misfit) for f in rivals)
         # A topic that was written for us is taken at its word.
-        is_ours = sample.is_live and sample.has_own_names
-        stops = not is_ours or any(field in rivals for field in choice.guessed)
-        yield Doubt(". Or ".join(problems), stops)
+        is_ours = sample.is_live and all(f in choice and choice[f].name == f for f in COUNTERPART)
+        yield Doubt(". Or ".join(problems), stops=not is_ours)
     elif misfit:
         yield Doubt(
             f"{misfit}, so one may be the wrong column; name them with --y-col and --pred-col",

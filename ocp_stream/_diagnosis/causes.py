@@ -191,7 +191,7 @@ def _times_apart(seen: Evidence, ended: bool, advice: Advice) -> Finding | None:
         return Finding("times", f"the times differ, {missed}. {note}. {remedy}", True)
     if not ended or judged:
         return None
-    text = f"the outcomes are for earlier times{f', {example}' if example else ''}"
+    text = f"the outcomes are for earlier times, {example}" if example else "the times differ"
     return Finding("times", f"{text}. That is normal if their outcomes come later. {remedy}")
 
 
