@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import kafka
-from kafka.admin import ConfigResource
-from kafka.structs import OffsetAndMetadata
+from kafka.admin import ConfigResource, OffsetSpec
+from kafka.structs import OffsetAndMetadata, TopicPartition
 
 from ocp_stream._kafka.client import (
     ClientError,
@@ -25,30 +25,27 @@ from ocp_stream._kafka.kafka_python.connection import (
 from ocp_stream._kafka.options import Address, KafkaOptions
 
 
-class Inspector(Reader):
+class Inspector:
     def __init__(self, address: Address, options: KafkaOptions) -> None:
-        super().__init__(address, options, None)
-        try:
-            self._admin = connect(kafka.KafkaAdminClient, address, options)
-        except ClientError:
-            super().close()
-            raise
+        self._topic = address.topic
+        # The client hears of a broker that joins, and may soon lead, only when its list is stale.
+        defaults = {"request_timeout_ms": CONNECT_MS, "metadata_max_age_ms": 2000}
+        self._admin = connect(kafka.KafkaAdminClient, address, options, defaults=defaults)
 
     def extent(self) -> dict[int, tuple[int, int]]:
-        with reporting():
-            # Unlike partitions_for_topic(), topics() always asks the broker.
-            if self._topic not in self._client.topics():
-                raise UnknownTopic
-            partitions = self._of(sorted(self._client.partitions_for_topic(self._topic)))
-            first = self._client.beginning_offsets(partitions, timeout_ms=CONNECT_MS)
-            end = self._client.end_offsets(partitions, timeout_ms=CONNECT_MS)
-        return {p.partition: (first[p], end[p]) for p in partitions}
+        numbers = range(len(_described(self._admin, self._topic)["partitions"]))
+        first, end = (
+            self.offsets_at(numbers, at) for at in (OffsetSpec.EARLIEST, OffsetSpec.LATEST)
+        )
+        if leaderless := set(numbers) - (first.keys() & end.keys()):
+            raise ClientError(f"partition {min(leaderless)} has no leader")
+        return {number: (first[number], end[number]) for number in numbers}
 
     def offsets_at(self, partitions: Sequence[int], milliseconds: int) -> dict[int, int]:
-        times = dict.fromkeys(self._of(partitions), milliseconds)
+        times = {TopicPartition(self._topic, number): milliseconds for number in partitions}
         with reporting():
-            found = self._client.offsets_for_times(times, timeout_ms=CONNECT_MS)
-        return {p.partition: at.offset for p, at in found.items() if at}
+            found = self._admin.list_partition_offsets(times, "read_committed", CONNECT_MS)
+        return {p.partition: at.offset for p, at in found.items() if at.offset >= 0}
 
     def identity(self) -> Identity:
         topic, cluster = _described(self._admin, self._topic), None
@@ -61,7 +58,6 @@ class Inspector(Reader):
 
     def close(self) -> None:
         self._admin.close()
-        super().close()
 
 
 def _described(admin: Any, name: str) -> dict[str, Any]:
