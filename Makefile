@@ -6,7 +6,7 @@ demo: .venv/.product
 	$(BIN)/ocp-stream demo
 
 test: .venv/.tools
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 4
 
 lint: .venv/.tools
 	$(BIN)/ruff check .

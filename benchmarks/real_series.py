@@ -76,9 +76,21 @@ def rolling_quantile(series: Prompt, alpha: float, lag: int = 0) -> Scored:
 
 @numba.njit
 def _rolling_radii(scores: np.ndarray, alpha: float, lag: int) -> np.ndarray:
-    radii = np.zeros(len(scores))
+    radii, window, size = np.zeros(len(scores)), np.empty(WINDOW), 0
     for known in range(1, len(scores) - lag):
-        window = np.sort(scores[max(0, known - WINDOW) : known])
-        rank = math.ceil((len(window) + 1) * (1 - alpha) - 1e-9)
-        radii[known + lag] = window[min(rank, len(window)) - 1]
+        # The window stays sorted: the newest score takes the oldest one's place, and moves on.
+        newest, place = scores[known - 1], size
+        if size < WINDOW:
+            size += 1
+        else:
+            place = 0
+            while window[place] != scores[known - 1 - WINDOW]:
+                place += 1
+        while place > 0 and window[place - 1] > newest:
+            window[place], place = window[place - 1], place - 1
+        while place < size - 1 and window[place + 1] < newest:
+            window[place], place = window[place + 1], place + 1
+        window[place] = newest
+        rank = math.ceil((size + 1) * (1 - alpha) - 1e-9)
+        radii[known + lag] = window[min(rank, size) - 1]
     return radii

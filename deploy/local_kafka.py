@@ -79,9 +79,16 @@ def fetch(artifact: str = "kafka_2.13", jars: Path = JARS) -> Path:
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A port that a server can listen on, and that nothing else is given for the next minute.
+
+    The system keeps it back so long because a connection to it has just been closed.
+    """
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        socket.create_connection(listener.getsockname()),
+    ):
+        listener.accept()[0].close()
+        return listener.getsockname()[1]
 
 
 class JavaServer:

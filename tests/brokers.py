@@ -7,14 +7,15 @@ import subprocess
 import uuid
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import confluent_kafka as ck
 import pytest
 from confluent_kafka import admin
 
 from benchmarks.topics import ask, wait_for_leaders
-from deploy.local_kafka import Broker, free_port, missing_tools
-from tests.helpers import eventually
+from deploy.local_kafka import Broker, fetch, free_port, missing_tools
+from tests.helpers import eventually, unavailable
 
 PASSWORD = "correct-horse-battery"
 # As a properties file spells it for Java, which the broker is. The password is: a"b\c d;é
@@ -109,7 +110,18 @@ class Kafka:
         return sum(p.offset for p in found.topic_partitions if p.topic == topic)
 
 
-def secured_broker(folder):
+class SharedBroker(NamedTuple):
+    """Other tests use it at the same time, so it cannot be killed."""
+
+    address: str
+    secure_address: str
+    certificate: Path
+    folder: Path
+
+
+@contextlib.contextmanager
+def serving_kafka(folder):
+    fetch()  # This says so if Java is missing.
     key, certificate = folder / "key.pem", folder / "certificate.pem"
     subprocess.run(
         [
@@ -133,6 +145,10 @@ def secured_broker(folder):
         "auto.create.topics.enable": "false",
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "allow.everyone.if.no.acl.found": "true",
+        # A busy machine must not make it miss its own heartbeat.
+        "broker.session.timeout.ms": 120_000,
+        "broker.heartbeat.interval.ms": 2000,
+        "metadata.max.idle.interval.ms": 0,
         "log.cleaner.backoff.ms": 200,
         "transaction.abort.timed.out.transaction.cleanup.interval.ms": 300,
         "ssl.keystore.type": "PEM",
@@ -146,9 +162,8 @@ def secured_broker(folder):
         f"{listener}.scram-sha-256.sasl.jaas.config": f"{modules}.scram.ScramLoginModule required;",
     }
     port, scram = free_port(), f"SCRAM-SHA-256=[name=app,password={PASSWORD}]"
-    broker = Broker(folder, None, settings, {"SASL_SSL": port}, ["--add-scram", scram])
-    broker.secure_address, broker.certificate = f"127.0.0.1:{port}", certificate
-    return broker
+    with Broker(folder, None, settings, {"SASL_SSL": port}, ["--add-scram", scram]) as broker:
+        yield broker.address, f"127.0.0.1:{port}", str(certificate), str(folder)
 
 
 @contextlib.contextmanager
@@ -159,14 +174,14 @@ def mock_cluster():
 
 
 @pytest.fixture(scope="session")
-def kafka(tmp_path_factory):
+def kafka(server):
     if missing_tools() and os.environ.get("CI") != "true":
         warnings.warn("no Java or Maven: testing against librdkafka's mock cluster", stacklevel=1)
         with mock_cluster() as mock:
             yield mock
         return
-    with secured_broker(tmp_path_factory.mktemp("kafka")) as broker:
-        yield Kafka(broker.address, broker)
+    address, secure_address, *paths = server("kafka")
+    yield Kafka(address, SharedBroker(address, secure_address, *map(Path, paths)))
 
 
 @pytest.fixture
@@ -174,6 +189,15 @@ def real_kafka(kafka):
     if not kafka.broker:
         pytest.skip("needs Apache Kafka, and so Java and Maven")
     return kafka
+
+
+@contextlib.contextmanager
+def private_broker(folder, **options):
+    """For a test that kills it, or needs other settings."""
+    if missing_tools():
+        unavailable("needs Apache Kafka, and so Java and Maven")
+    with Broker(folder, **options) as broker:
+        yield broker
 
 
 @pytest.fixture(params=["kafka-python", "confluent"])

@@ -1,15 +1,28 @@
+import compileall
 import contextlib
+import gc
 import os
 from pathlib import Path
 
-import pytest
-from hypothesis import HealthCheck, settings
+# Before NumPy is imported: idle threads of its BLAS spin, on cores that other workers need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Imports and Numba make millions of objects and few cycles, so looking for those is wasted.
+gc.set_threshold(100_000)
 
-from ocp_stream.cli import main
-from tests import helpers
-from tests.brokers import client, kafka, real_kafka  # noqa: F401
-from tests.helpers import ROOT, Outcome, unavailable
-from tests.registries import registry  # noqa: F401
+import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
+
+from ocp_stream.cli import main  # noqa: E402
+from tests import helpers  # noqa: E402
+from tests.helpers import ROOT, Outcome, unavailable  # noqa: E402
+
+pytest_plugins = ["tests.brokers", "tests.registries", "tests.servers"]
+# Those that mostly wait are set between those that compute.
+LONGEST_FILES = """
+    kafka compiling exactly_once manual pretrained_up kafka_start state kafka_cluster registry
+    pretrained_network cluster kafka_continuity evaluation clocks report deploy starting markers
+    kafka_compaction stored shapes
+"""
 
 settings.register_profile(
     "seeded",
@@ -20,6 +33,22 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # Where Python may not write bytecode by itself, this spares each run a third of its start.
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(ROOT / "ocp_stream", quiet=2)
+
+
+def pytest_collection_modifyitems(items):
+    """A worker takes a file at a time, so the longest go first, and none is left for the end."""
+    places = {f"test_{name}": place for place, name in enumerate(LONGEST_FILES.split())}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

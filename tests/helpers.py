@@ -24,6 +24,7 @@ from ocp_stream.engine._snapshots import Snapshots
 from ocp_stream.records._batch import Origin
 from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
+from tests import forks
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "ocp_stream"]
@@ -67,14 +68,14 @@ class Outcome(NamedTuple):
 def command(*arguments, **options):
     """Run the command in a process of its own."""
     words = [*COMMAND, *map(str, arguments)]
-    done = subprocess.run(words, capture_output=True, timeout=180, **options)
+    done = forks.run(words, **options)
     return Outcome(done.returncode, done.stdout.decode(), done.stderr.decode())
 
 
 @contextlib.contextmanager
 def started(*arguments, **options):
     options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True} | options
-    with subprocess.Popen([*COMMAND, *map(str, arguments)], **options) as process:
+    with forks.popen([*COMMAND, *arguments], **options) as process:
         try:
             yield process
         finally:
@@ -99,10 +100,13 @@ def finished(process):
 
 def eventually(condition, seconds=120):
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
+    while True:
+        began = time.monotonic()
+        if value := condition():
+            return value
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.02)
-    return value
+        # A dear question is asked less often, which leaves the cores to what is awaited.
+        time.sleep(np.clip(2 * (time.monotonic() - began), 0.02, 0.3))
 
 
 def shrink_merge_buffers(monkeypatch, chunk, look_ahead):

@@ -82,14 +82,18 @@ class Schemas:
 _BY_TOPIC = {"subject.name.strategy.type": "TOPIC"}
 
 
+@contextlib.contextmanager
+def serving_registry(folder):
+    with Registry(folder) as server:
+        yield server.address
+
+
 @pytest.fixture(scope="session")
-def registry(tmp_path_factory):
+def registry(server):
     try:
-        server = Registry(tmp_path_factory.mktemp("registry"))
+        return Schemas(server("registry"))
     except BrokerError as error:
         unavailable(str(error))
-    with server:
-        yield Schemas(server.address)
 
 
 def compiled(folder, **files):

@@ -44,7 +44,6 @@ from tests.stored import defaults
 from tests.test_deploy import samples
 from tests.test_stored import STORED, about, expected
 
-pytestmark = pytest.mark.xdist_group("clusters")
 AS_JAVA = {"partitioner": "murmur2_random"}
 AT_RANDOM = {"partitioner": "random", "sticky.partitioning.linger.ms": 0}
 

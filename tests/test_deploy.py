@@ -77,7 +77,6 @@ def service(kafka):
         yield port
 
 
-@pytest.mark.xdist_group("kafka")
 def test_metrics_and_health(service):
     eventually(lambda: samples(service)["ocp_stream_alarms_raised_total", "error_growth"] == 1)
     found = samples(service)
@@ -90,7 +89,6 @@ def test_metrics_and_health(service):
     assert set(re.findall(r"ocp_stream_\w+", mentioned)) == exported
 
 
-@pytest.mark.xdist_group("kafka")
 def test_prometheus_scrapes_the_service_and_runs_every_query(service):
     config = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
     config["global"] = {"scrape_interval": "1s"}

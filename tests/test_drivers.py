@@ -60,7 +60,6 @@ def test_files_give_the_same_bytes_through_both(cli, case, request):
         assert {alarm["scope"] for alarm in alarms} == {"series", "fleet"}
 
 
-@pytest.mark.xdist_group("kafka")
 def test_one_folder_goes_from_files_to_a_topic_and_back(cli, kafka):
     records = noisy(900, keys=30)
     topic = kafka.url(kafka.produce(kafka.topic(), records[300:600]))

@@ -18,6 +18,7 @@ from ocp_stream._kafka.markers import markers_address
 from ocp_stream._kafka.options import Address
 from ocp_stream._state.folder import StateFolder
 from ocp_stream.connectors import KafkaOptions
+from tests.brokers import private_broker
 from tests.helpers import (
     ROOT,
     Fleet,
@@ -32,7 +33,6 @@ from tests.helpers import (
 )
 from tests.stored import crashes
 
-pytestmark = pytest.mark.xdist_group("transactions")
 RECORDS = noisy(6000, keys=20)
 
 
@@ -250,8 +250,9 @@ def test_what_exactly_once_needs(cli, flags, cause):
     assert cause in cli("run", "in.jsonl", "--exactly-once", *flags.split()).refusal(2)
 
 
-def test_a_short_soak(real_kafka, tmp_path):
-    assert "0 lost, 0 repeated, 0 out of order" in soak(real_kafka.broker, tmp_path, 4)
+def test_a_short_soak(tmp_path):
+    with private_broker(tmp_path) as broker:
+        assert "0 lost, 0 repeated, 0 out of order" in soak(broker, tmp_path, 4)
 
 
 def test_the_soak_would_notice():

@@ -221,7 +221,6 @@ def test_a_format_is_read_from_a_file(cli, toy_format):
     ]
 
 
-@pytest.mark.xdist_group("kafka")
 def test_a_format_is_read_from_a_topic(cli, toy_format, kafka, client):
     messages = [(None, value) for value in as_messages(RECORDS)]
     messages += [(b"gone", None), (b"keyed", b"?residual=1|residual=2")]

@@ -311,7 +311,6 @@ def test_a_cluster_gives_the_same(cli):
     assert by_key(read_jsonl("i.jsonl")) == by_key(fed(*records).intervals)
 
 
-@pytest.mark.xdist_group("kafka")
 def test_two_topics_without_times_are_replayed_as_they_were_sent(cli, kafka, client):
     import confluent_kafka
 
@@ -325,7 +324,6 @@ def test_two_topics_without_times_are_replayed_as_they_were_sent(cli, kafka, cli
     assert outcome.records == fed(*records).intervals
 
 
-@pytest.mark.xdist_group("kafka")
 def test_ids_survive_a_kill(kafka, cli):
     asked, answered = requests()[:4], requests()[4:]
     topic = kafka.produce(kafka.topic(1), [*asked[:3], answered[0]])

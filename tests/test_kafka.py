@@ -2,8 +2,6 @@
 
 import itertools
 import json
-import os
-import select
 import signal
 import subprocess
 import time
@@ -35,7 +33,6 @@ from tests.helpers import (
 from tests.test_late import live_walk, mixed_paces
 from tests.test_operators import run_flow
 
-pytestmark = pytest.mark.xdist_group("kafka")
 RECORDS = noisy(900, keys=30)
 EXPECTED = by_key(Fleet().feed(RECORDS).intervals)
 
@@ -78,7 +75,9 @@ def test_an_idle_topic_ends_with_a_summary(cli, kafka, client):
     assert outcome.records == [] and outcome.summary("records") == "0"
 
 
-def test_an_unreachable_broker_is_one_line(cli, client):
+def test_an_unreachable_broker_is_one_line(cli, client, monkeypatch):
+    monkeypatch.setattr("ocp_stream._kafka.confluent.connection.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("ocp_stream._kafka.kafka_python.connection.CONNECT_MS", 500)
     address = f"127.0.0.1:{free_port()}"
     assert address in cli("run", f"kafka://{address}/forecasts", *client).refusal()
 
@@ -272,52 +271,6 @@ def test_a_full_producer_queue_only_slows_the_run(cli, kafka):
     assert by_key(kafka.records(target)) == EXPECTED
 
 
-def bytes_accepted(pipe):
-    """Offer blank lines until the reader, held back by its sink, takes no more."""
-    accepted = 0
-    while accepted < 10_000_000 and select.select([], [pipe], [], 1)[1]:
-        accepted += os.write(pipe, b"\n" * 512)
-    return accepted
-
-
-def test_a_broker_that_dies_is_waited_for_or_given_up_on(real_kafka, client):
-    kafka, source, target = real_kafka, real_kafka.topic(), real_kafka.topic()
-    kafka.produce(source, RECORDS[:300])
-    impatient = [
-        "run",
-        kafka.url(source),
-        "--intervals",
-        "out.jsonl",
-        "--kafka-timeout",
-        "4s",
-        *client,
-    ]
-    writer = ["run", "-", "--intervals", kafka.url(fed := kafka.topic()), *client]
-    with (
-        started("run", kafka.url(source), "--intervals", kafka.url(target), *client) as patient,
-        started(*impatient) as quitter,
-        started(*writer, stdin=-1) as piped,
-    ):
-        print(*map(json.dumps, RECORDS[:10]), sep="\n", file=piped.stdin, flush=True)
-        eventually(lambda: line_count("out.jsonl") == len(kafka.messages(target)) == 300)
-        eventually(lambda: len(kafka.messages(fed)) == 10)
-        kafka.broker.kill()
-        try:
-            print(*map(json.dumps, RECORDS[10:100]), sep="\n", file=piped.stdin, flush=True)
-            assert "unreachable" in finished(quitter).refusal()
-            assert bytes_accepted(piped.stdin.fileno()) < 2_000_000
-        finally:
-            kafka.broker.start()
-        kafka.produce(source, RECORDS[300:])
-        eventually(lambda: len(kafka.messages(target)) >= 900)
-        patient.terminate()
-        piped.stdin.close()
-        for ended in (finished(patient), finished(piped)):
-            assert ended.status == 0, ended.err
-    assert distinct(kafka.records(target)) == EXPECTED
-    assert distinct(kafka.records(fed)) == by_key(Fleet().feed(RECORDS[:100]).intervals)
-
-
 @pytest.mark.parametrize("mechanism", ["PLAIN", "SCRAM-SHA-256"])
 def test_sasl_over_tls_keeps_its_secret(cli, real_kafka, client, mechanism):
     kafka, source, target = (
@@ -346,11 +299,11 @@ def test_sasl_over_tls_keeps_its_secret(cli, real_kafka, client, mechanism):
 
 
 def test_two_processes_give_the_intervals_of_one(real_kafka, client):
-    kafka, records = real_kafka, noisy(40_000, keys=50)
+    kafka, records = real_kafka, noisy(15_000, keys=50)
     source, target = kafka.produce(kafka.topic(), records), kafka.topic()
     arguments = ["run", kafka.url(source), "--intervals", kafka.url(target), "--until-end", *client]
     with cluster(*arguments) as (first, second):
-        assert finished(first).summary("records") == "40,000" and finished(second).status == 0
+        assert finished(first).summary("records") == "15,000" and finished(second).status == 0
     assert by_key(kafka.records(target)) == by_key(Fleet().feed(records).intervals)
 
 

@@ -1,18 +1,20 @@
-"""Three brokers, with Kafka's default of one replica for new topics. The tests run in order."""
+"""Brokers that die or are too few, with Kafka's default of one replica for new topics."""
 
 import contextlib
+import json
+import os
+import select
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from deploy.local_kafka import Broker, missing_tools
 from ocp_stream._kafka.markers import markers_address
 from ocp_stream._kafka.options import Address, KafkaOptions
 from ocp_stream._kafka.sample import look_at
-from tests.brokers import Kafka
-from tests.helpers import Fleet, by_key, eventually, finished, jsonl, noisy, started, unavailable
+from tests.brokers import Kafka, private_broker
+from tests.helpers import Fleet, by_key, eventually, finished, jsonl, line_count, noisy, started
+from tests.test_kafka import distinct
 
-pytestmark = pytest.mark.xdist_group("three brokers")
 RECORDS = noisy(3000, keys=30)
 CLIENTS = "kafka-python", "confluent"
 REPLICATED = {
@@ -25,39 +27,91 @@ REPLICATED = {
 
 
 @pytest.fixture(scope="module")
-def first(tmp_path_factory):
-    if missing_tools():
-        unavailable("needs Apache Kafka, and so Java and Maven")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")  # They start sooner.
-        with Broker(tmp_path_factory.mktemp("kafka"), settings=REPLICATED) as broker:
-            yield broker
+def lone(tmp_path_factory):
+    """One broker, where transactions need three."""
+    settings = {"transaction.state.log.replication.factor": 3}
+    with private_broker(tmp_path_factory.mktemp("kafka"), settings=settings) as broker:
+        yield Kafka(broker.address, broker)
 
 
 @pytest.fixture
-def others(first, tmp_path_factory):
+def three(tmp_path_factory):
+    """The first is the controller too."""
+    folders = [tmp_path_factory.mktemp("kafka") for _ in range(3)]
     with contextlib.ExitStack() as stack:
 
-        def join(folder):
-            return stack.enter_context(Broker(folder, settings=REPLICATED, joins=first))
+        def start(folder, joins=None):
+            return stack.enter_context(private_broker(folder, settings=REPLICATED, joins=joins))
 
+        first = start(folders[0])
         with ThreadPoolExecutor() as pool:
-            brokers = pool.map(join, [tmp_path_factory.mktemp("kafka") for _ in range(2)])
-        yield list(brokers)
+            others = list(pool.map(start, folders[1:], [first] * 2))
+        yield first, *others
 
 
 @pytest.mark.parametrize("name", CLIENTS)
-def test_too_few_brokers_for_transactions_are_named(first, cli, name, monkeypatch):
+def test_too_few_brokers_for_transactions_are_named(lone, cli, name, monkeypatch):
     monkeypatch.setattr("ocp_stream._kafka.confluent.producers.CONNECT_SECONDS", 1)
     monkeypatch.setattr("ocp_stream._kafka.kafka_python.producers.CONNECT_MS", 1000)
-    kafka = Kafka(first.address, first)
-    flags = ["--intervals", kafka.url(kafka.topic()), "--state", "state", "--exactly-once"]
+    flags = ["--intervals", lone.url(lone.topic()), "--state", "state", "--exactly-once"]
     outcome = cli("run", jsonl("in.jsonl", RECORDS[:9]), *flags, "--kafka-client", name)
     assert "transaction.state.log.replication.factor=3" in outcome.refusal()
 
 
-def test_the_death_of_a_leader_loses_and_repeats_nothing(first, others, cli):
+def bytes_accepted(pipe):
+    """Offer blank lines until the reader, held back by its sink, takes no more."""
+    accepted = 0
+    while accepted < 10_000_000 and select.select([], [pipe], [], 1)[1]:
+        accepted += os.write(pipe, b"\n" * 512)
+    return accepted
+
+
+def test_a_broker_that_dies_is_waited_for_or_given_up_on(lone):
+    """Each client has a run that waits, one that gives up, and one that writes from a pipe."""
+    source = lone.produce(lone.topic(), RECORDS[:300])
+    targets, fed = ([lone.topic() for _ in CLIENTS] for _ in range(2))
+    with contextlib.ExitStack() as stack:
+
+        def each_client(source, outputs, *flags, **options):
+            runs = (
+                started("run", source, "--intervals", to, "--kafka-client", name, *flags, **options)
+                for name, to in zip(CLIENTS, outputs, strict=True)
+            )
+            return list(map(stack.enter_context, runs))
+
+        def pipe(records):
+            for process in piped:
+                print(*map(json.dumps, records), sep="\n", file=process.stdin, flush=True)
+
+        patient = each_client(lone.url(source), map(lone.url, targets))
+        piped = each_client("-", map(lone.url, fed), stdin=-1)
+        pipe(RECORDS[:10])
+        eventually(lambda: [len(lone.messages(t)) for t in targets + fed] == [300, 300, 10, 10])
+        quitters = each_client(lone.url(source), CLIENTS, "--kafka-timeout", "4s")
+        eventually(lambda: list(map(line_count, CLIENTS)) == [300, 300])
+        lone.broker.kill()
+        try:
+            pipe(RECORDS[10:100])
+            assert all(bytes_accepted(process.stdin.fileno()) < 2_000_000 for process in piped)
+            assert all("unreachable" in finished(process).refusal() for process in quitters)
+        finally:
+            lone.broker.start()
+        lone.produce(source, RECORDS[300:900])
+        eventually(lambda: all(len(distinct(lone.records(t))) == 900 for t in targets))
+        for process in patient:
+            process.terminate()
+        for process in piped:
+            process.stdin.close()
+        for ended in map(finished, patient + piped):
+            assert ended.status == 0, ended.err
+    for topics, count in ((targets, 900), (fed, 100)):
+        expected = by_key(Fleet().feed(RECORDS[:count]).intervals)
+        assert [distinct(lone.records(topic)) for topic in topics] == [expected] * 2
+
+
+def test_the_death_of_a_leader_loses_and_repeats_nothing(three, cli):
     """A service with each client is running then, and a third starts just after it."""
+    first, *others = three
     kafka = Kafka(",".join(broker.address for broker in (*others, first)), first)
     source, *targets = (kafka.topic(replicas=3, min_insync_replicas=2) for _ in range(4))
 

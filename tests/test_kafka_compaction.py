@@ -13,7 +13,6 @@ from ocp_stream.connectors import KafkaOptions, StreamError
 from tests.helpers import eventually, noisy
 from tests.test_kafka_continuity import outcomes, read
 
-pytestmark = pytest.mark.xdist_group("kafka")
 RECORDS = noisy(200, keys=5)
 EAGER = {"cleanup_policy": "compact", "segment_ms": 100, "min_cleanable_dirty_ratio": 0.001}
 CLIENTS = [["--kafka-client", name] for name in ("kafka-python", "confluent")]

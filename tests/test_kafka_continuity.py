@@ -17,7 +17,6 @@ from ocp_stream.records._batch import Batch
 from tests.brokers import mock_cluster
 from tests.helpers import edit_checkpoint, eventually, finished, line_count, noisy, started
 
-pytestmark = pytest.mark.xdist_group("kafka")
 RECORDS = noisy(200, keys=5)
 OLD, NEW = RECORDS[:70], RECORDS[70:]
 

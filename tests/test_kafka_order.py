@@ -12,8 +12,6 @@ from ocp_stream.records._batch import Batch
 from tests.helpers import Fleet, by_key, eventually, noisy, shrink_merge_buffers
 from tests.test_late import live_walk
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 @pytest.fixture(autouse=True)
 def small_buffers(monkeypatch):

@@ -16,7 +16,6 @@ from ocp_stream.connectors import KafkaOptions, StreamError
 from tests.brokers import ODD_PASSWORD, PASSWORD
 from tests.helpers import jsonl, noisy
 
-pytestmark = pytest.mark.xdist_group("kafka")
 MODULE = "org.apache.kafka.common.security.plain.PlainLoginModule required"
 
 

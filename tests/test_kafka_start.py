@@ -16,7 +16,6 @@ from ocp_stream.connectors import KafkaOptions, RecordSource, StreamError
 from tests.helpers import eventually, fingerprint, finished, noisy, started
 from tests.test_kafka_continuity import outcomes, read
 
-pytestmark = pytest.mark.xdist_group("transactions")
 RECORDS = noisy(120, keys=4)
 NOON = 1_748_779_200_000  # 2025-06-01T12:00Z
 

@@ -43,7 +43,6 @@ def test_examples(page):
     run_examples(examples_of(page))
 
 
-@pytest.mark.xdist_group("kafka")
 @pytest.mark.parametrize("page", [p for p in PAGES if needs_kafka(p)], ids=lambda p: p.name)
 def test_examples_with_a_broker(page, real_kafka, request):
     examples, kafka = examples_of(page), real_kafka

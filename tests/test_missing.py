@@ -92,7 +92,6 @@ def test_peek_and_evaluate_take_markers(cli):
     assert "e+30" not in looked and cli(*words).records == cli("run", "empty").records
 
 
-@pytest.mark.xdist_group("kafka")
 def test_markers_on_a_topic(cli, kafka):
     sent = [(None, json.dumps({"after": own})) for own in with_gaps(-9999.0)]
     topic = kafka.url(kafka.produce(kafka.topic(1), sent))

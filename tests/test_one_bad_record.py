@@ -67,7 +67,6 @@ def test_through_daily_files(cli, seed):
     assert_no_harm(run("clean", clean), run("spoilt", spoilt), key)
 
 
-@pytest.mark.xdist_group("kafka")
 @pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 12, 13, 17])
 def test_through_two_topics_with_a_backlog(cli, kafka, monkeypatch, seed):
     shrink_merge_buffers(monkeypatch, 10, 100)

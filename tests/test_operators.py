@@ -1,7 +1,6 @@
 """The operators and the example flows, in real Bytewax runs."""
 
 import json
-import subprocess
 import sys
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -18,6 +17,7 @@ from bytewax.testing import cluster_main, run_main
 import ocp_stream.operators as ocp
 from ocp_stream import UPOCP
 from ocp_stream.connectors import FileSink, RecordSource
+from tests import forks
 from tests.helpers import ROOT, Fleet, by_key, jsonl, noisy, read_jsonl
 from tests.test_engine import mixed_stream
 
@@ -142,7 +142,9 @@ def test_batches_iterate_as_dicts_and_a_sink_refuses_to_replace_a_file():
 
 def run_flow(name):
     command = [sys.executable, "-m", "bytewax.run", name]
-    return subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, timeout=180).stdout
+    done = forks.run(command, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def test_the_file_flow(tmp_path):

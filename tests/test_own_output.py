@@ -39,7 +39,6 @@ def test_levels_that_come_one_message_at_a_time(cli):
     assert [len(topic.batch(own).usable()) for own in sent] == [1, 0] * 6
 
 
-@pytest.mark.xdist_group("kafka")
 @pytest.mark.parametrize("avro", [False, True])
 def test_a_topic(cli, kafka, request, avro):
     flags = request.getfixturevalue("registry").flags if avro else []

@@ -4,6 +4,7 @@ import hashlib
 import os
 import platform
 import re
+import runpy
 import subprocess
 import sys
 
@@ -15,7 +16,6 @@ from benchmarks.real_series import run_late
 from ocp_stream import AdaptiveUP, PretrainedUP
 from ocp_stream.evaluation._series import Prompt
 from ocp_stream.methods._pretrained import network, vectors
-from tests.helpers import ROOT
 from tests.networks import using
 from training.fit import _layers
 
@@ -82,12 +82,13 @@ def test_another_processor_gives_the_same_bits():
     assert digest() == digest(NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR="cache")
 
 
-def test_a_short_training_repeats_itself_and_gives_a_useful_network():
-    command = [sys.executable, "-m", "training", "--streams", "1500", "--steps", "2000"]
-    paths = [os.path.abspath(name) for name in ("one.npy", "two.npy")]
-    for path in paths:
-        subprocess.run([*command, path], cwd=ROOT, check=True)
-    one, two = map(np.load, paths)
+def test_a_short_training_repeats_itself_and_gives_a_useful_network(monkeypatch):
+    def train(path):
+        monkeypatch.setattr(sys, "argv", ["", path, "--streams", "1500", "--steps", "2000"])
+        runpy.run_module("training", run_name="__main__")
+        return np.load(path)
+
+    one, two = train("one.npy"), train("two.npy")
     assert one.tobytes() == two.tobytes()
     rng = np.random.default_rng(0)
     y_pred = rng.lognormal(3, 1, 2000)

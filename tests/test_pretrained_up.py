@@ -265,10 +265,15 @@ def test_scores_alone_and_signed_errors_may_be_mixed():
     assert coverage(Fleet().feed(residuals(errors)).intervals) == pytest.approx(0.95, abs=0.005)
 
 
+@pytest.fixture(scope="module")
+def collections(reference):
+    return list(collections_in(reference / "data", quick=False))
+
+
 @pytest.mark.parametrize("lag", [0, 12])
-def test_real_series(reference, lag):
+def test_real_series(collections, lag):
     found = {"short": [], "long": [], "mixed": []}
-    for whole in collections_in(reference / "data", quick=False):
+    for whole in collections:
         collection = whole._replace(series=whole.series[:60]) if lag else whole
         ours, theirs = (default.measure(collection, kind, 0.05, lag) for kind in default.KINDS)
         assert ours[0] <= 1.03 * theirs[0] and ours[1] >= 0.92, collection.name

@@ -18,6 +18,7 @@ import pytest
 from deploy.local_kafka import free_port
 from ocp_stream._jit import cache
 from ocp_stream._service.secret import read_secret
+from tests import forks
 from tests.helpers import ROOT, Outcome, eventually, fingerprint, finished, jsonl, noisy, started
 from tests.test_cluster import children_of
 
@@ -59,7 +60,8 @@ def listening_ports(pid):
 
 
 def test_processes_that_are_starting_have_no_port_open():
-    with started("run", "-", "--processes", 2, "--state", "state", stdin=subprocess.PIPE) as parent:
+    arguments = ["run", "-", "--processes", 2, "--state", "state"]
+    with started(*arguments, stdin=subprocess.PIPE, env=os.environ) as parent:
         (child,) = eventually(lambda: children_of(parent))
         for pid in (parent.pid, child):
             eventually(lambda pid=pid: "bytewax" in Path(f"/proc/{pid}/maps").read_text())
@@ -102,7 +104,7 @@ def run_with_a_detour(stranger, *more):
         threading.Thread(target=stranger, args=(listener, *more), daemon=True).start()
         words = [sys.executable, "-c", DETOUR, f"127.0.0.1:{listener.getsockname()[1]}"]
         words += ["run", "in.jsonl", "--processes", "2", "--state", "state"]
-        done = subprocess.run(words, capture_output=True, text=True, timeout=180)
+        done = forks.run(words, text=True)
     return Outcome(done.returncode, done.stdout, done.stderr)
 
 

@@ -327,7 +327,6 @@ def test_past_outcomes_and_future_forecasts_are_no_failure(cli):
     assert outcome.status == 0 and "outcomes come later" in outcome.err.splitlines()[-1]
 
 
-@pytest.mark.xdist_group("kafka")
 def test_topics_of_which_only_one_has_message_keys(cli, kafka, client):
     forecasts, outcomes = (
         kafka.produce(kafka.topic(), [(key, b'{"ts": %d, "%s": 4}' % (t, field)) for t in range(9)])

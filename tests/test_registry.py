@@ -44,7 +44,6 @@ from tests.helpers import (
 from tests.registries import FLAT, JSON_SCHEMA, compiled, contexts, gate, logical, record
 from tests.shapes import apart, hour, millis, numbers, plain, without
 
-pytestmark = pytest.mark.xdist_group("kafka")
 PLAIN = plain()
 EXPECTED = Fleet().feed(PLAIN).intervals
 MONEY = logical("bytes", "decimal", precision=12, scale=2)

@@ -24,7 +24,6 @@ from tests.shapes import (
     without,
 )
 
-pytestmark = pytest.mark.xdist_group("kafka")
 PLAIN, ONE = plain(), plain(6, ["oven"])
 DECIMAL = {"type": "bytes", "name": f"{CONNECT}Decimal", "parameters": {"scale": "2"}}
 TELEGRAF = (

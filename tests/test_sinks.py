@@ -17,7 +17,6 @@ from ocp_stream._service.dataflow.steps import SinkStepOfEachProcess
 from ocp_stream.connectors import FileSink, KafkaOptions, KafkaSink
 from tests.helpers import jsonl, noisy, read_jsonl
 
-pytestmark = pytest.mark.xdist_group("kafka")
 ITEMS = [(f"tenant-{number % 4}", {"number": number}) for number in range(12)]
 VALUES = [value for _, value in ITEMS]
 

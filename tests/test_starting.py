@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from deploy.local_kafka import free_port
+from tests import forks
 from tests.helpers import COMMAND, Fleet, eventually, finished, jsonl, noisy, read_jsonl, started
 from tests.test_cluster import children_of, is_running
 from tests.test_deploy import CLUSTER, KUBERNETES, samples
@@ -43,7 +44,6 @@ def shipped_probes(port):
     }
 
 
-@pytest.mark.xdist_group("kafka")
 @pytest.mark.parametrize("processes", [1, 2])
 def test_a_service_that_compiles_is_alive_but_not_ready_and_stops_at_once(kafka, processes):
     records, port = noisy(30), free_port()
@@ -169,9 +169,9 @@ sys.exit(main(sys.argv[1:]))
 def test_each_process_waits_for_its_own_name():
     words = [sys.executable, "-c", NEW_POD, "run", jsonl("in.jsonl", noisy(30)), "--addresses"]
     words += [f"127.0.0.1:{free_port()},127.0.0.1:{free_port()}", "--process-id"]
-    with subprocess.Popen([*words, "1"]) as second:
+    with forks.popen([*words, "1"]) as second:
         try:
-            first = subprocess.run([*words, "0"], capture_output=True, timeout=180)
+            first = forks.run([*words, "0"])
             assert first.stdout.count(b"\n") == 30 and second.wait(60) == 0, first.stderr
         finally:
             second.kill()

@@ -153,7 +153,6 @@ def test_a_horizon_that_is_a_duration_needs_a_unit_too(cli):
     assert {own["horizon"] for own in records} == {1, 2}
 
 
-@pytest.mark.xdist_group("kafka")
 def test_debezium_dates_without_their_schema(cli, kafka):
     sent = [(None, json.dumps({"op": "c", "after": own})) for own in daily(DAYS)]
     flags = [kafka.url(kafka.produce(kafka.topic(1), sent)), "--until-end", "--y-col", "after.y"]

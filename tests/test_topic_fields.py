@@ -111,7 +111,6 @@ def test_several_models_and_keys():
     assert statuses == [EMPTY, EMPTY, REJECTED, REJECTED, REJECTED, USABLE]
 
 
-@pytest.mark.xdist_group("kafka")
 def test_from_a_broker(cli, kafka):
     topic = kafka.produce(kafka.topic(1), [(None, json.dumps(m)) for m in (FORECAST, OUTCOME)])
     records = cli("run", kafka.url(topic), "--until-end").records
