@@ -12,6 +12,7 @@ import shutil
 import signal
 import sqlite3
 import stat
+import statistics
 import subprocess
 import time
 from pathlib import Path
@@ -206,7 +207,8 @@ def test_a_folder_in_use_can_be_shown_but_not_shared_and_does_not_grow(cli, driv
         assert "in use" in cli(*arguments).refusal()
         assert "in use" in cli("state", "state", "--forget", "k1").refusal()
         assert json.loads(cli("state", "state").out)["series"] == 1000
-    assert sizes[-1] < 1.2 * sizes[29]
+    # One size may be from the middle of a snapshot, when the folder has both old files and new.
+    assert min(sizes[-10:]) < 1.2 * statistics.median(sizes[25:35])
     before = fingerprint("state")
     edit("out.jsonl", b"k", b"K")
     assert "was changed" in cli(*arguments).refusal() and fingerprint("state") == before
