@@ -20,14 +20,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream._kafka.beginning import begin_topic, first_offsets
 from ocp_stream._kafka.client import ClientError, Commit, Group, Identity
 from ocp_stream._kafka.continuity import Continuity, replacement
-from ocp_stream._kafka.group import (
-    BEAT_SECONDS,
-    RUNNING,
-    STOPPED,
-    WAITING,
-    Mark,
-    commits_in,
-)
+from ocp_stream._kafka.group import BEAT_SECONDS, RUNNING, STOPPED, WAITING, Mark, commits_in
 from ocp_stream._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 from ocp_stream._kafka.sample import look_at
 from ocp_stream._kafka.watcher import NoSuchTopic

@@ -11,13 +11,7 @@ from typing import NamedTuple
 import msgspec
 
 from ocp_stream._errors import StreamError
-from ocp_stream._kafka.client import (
-    ClientError,
-    Consumer,
-    Outgoing,
-    Refused,
-    Transactions,
-)
+from ocp_stream._kafka.client import ClientError, Consumer, Outgoing, Refused, Transactions
 from ocp_stream._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 from ocp_stream.engine._encoding import FORMAT, check_version
 

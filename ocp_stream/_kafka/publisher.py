@@ -13,13 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from ocp_stream._errors import StreamError
-from ocp_stream._kafka.client import (
-    ClientError,
-    Outgoing,
-    Refused,
-    Transactions,
-    UnknownTopic,
-)
+from ocp_stream._kafka.client import ClientError, Outgoing, Refused, Transactions, UnknownTopic
 from ocp_stream._kafka.markers import Marker, Markers, marker_message
 from ocp_stream._kafka.options import Address, KafkaOptions
 

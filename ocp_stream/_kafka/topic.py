@@ -10,13 +10,7 @@ import numpy as np
 
 from ocp_stream._errors import StreamError
 from ocp_stream._kafka.beginning import HISTORY, begin_topic
-from ocp_stream._kafka.client import (
-    ClientError,
-    Consumer,
-    Identity,
-    Messages,
-    OffsetGone,
-)
+from ocp_stream._kafka.client import ClientError, Consumer, Identity, Messages, OffsetGone
 from ocp_stream._kafka.compaction import Compaction
 from ocp_stream._kafka.continuity import Continuity
 from ocp_stream._kafka.fields import TopicFields

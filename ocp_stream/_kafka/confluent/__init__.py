@@ -1,11 +1,6 @@
 """The confluent-kafka client."""
 
-from ocp_stream._kafka.confluent.admin import (
-    broker_setting,
-    create_topic,
-    replicas,
-    topic_setting,
-)
+from ocp_stream._kafka.confluent.admin import broker_setting, create_topic, replicas, topic_setting
 from ocp_stream._kafka.confluent.group import Group
 from ocp_stream._kafka.confluent.messages import Consumer, Inspector
 from ocp_stream._kafka.confluent.producers import Producer, Transactions

@@ -8,12 +8,7 @@ from typing import Any
 import confluent_kafka as ck
 from confluent_kafka import admin
 
-from ocp_stream._kafka.client import (
-    ClientError,
-    Identity,
-    UnknownTopic,
-    spelt_id,
-)
+from ocp_stream._kafka.client import ClientError, Identity, UnknownTopic, spelt_id
 from ocp_stream._kafka.confluent.connection import Connection
 from ocp_stream._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 

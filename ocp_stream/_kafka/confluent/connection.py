@@ -9,12 +9,7 @@ from typing import Any
 import confluent_kafka as ck
 from confluent_kafka import KafkaError, TopicPartition
 
-from ocp_stream._kafka.client import (
-    ClientError,
-    Refused,
-    UnknownTopic,
-    Unreachable,
-)
+from ocp_stream._kafka.client import ClientError, Refused, UnknownTopic, Unreachable
 from ocp_stream._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
 _HOPELESS = (KafkaError._AUTHENTICATION, KafkaError._SSL)

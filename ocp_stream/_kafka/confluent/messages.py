@@ -6,12 +6,7 @@ from typing import Any
 import confluent_kafka as ck
 from confluent_kafka import KafkaError, Message, TopicPartition
 
-from ocp_stream._kafka.client import (
-    ClientError,
-    Identity,
-    Messages,
-    OffsetGone,
-)
+from ocp_stream._kafka.client import ClientError, Identity, Messages, OffsetGone
 from ocp_stream._kafka.confluent.admin import Admin
 from ocp_stream._kafka.confluent.connection import Connection, described
 from ocp_stream._kafka.options import CONNECT_SECONDS, Address, KafkaOptions

@@ -9,19 +9,8 @@ import kafka
 from kafka.admin import ConfigResource, OffsetSpec
 from kafka.structs import OffsetAndMetadata, TopicPartition
 
-from ocp_stream._kafka.client import (
-    ClientError,
-    Commit,
-    Identity,
-    UnknownTopic,
-    spelt_id,
-)
-from ocp_stream._kafka.kafka_python.connection import (
-    CONNECT_MS,
-    Reader,
-    connect,
-    reporting,
-)
+from ocp_stream._kafka.client import ClientError, Commit, Identity, UnknownTopic, spelt_id
+from ocp_stream._kafka.kafka_python.connection import CONNECT_MS, Reader, connect, reporting
 from ocp_stream._kafka.options import Address, KafkaOptions
 
 

@@ -11,11 +11,7 @@ import kafka
 from kafka import errors
 from kafka.structs import TopicPartition
 
-from ocp_stream._kafka.client import (
-    ClientError,
-    OffsetGone,
-    Refused,
-)
+from ocp_stream._kafka.client import ClientError, OffsetGone, Refused
 from ocp_stream._kafka.kafka_python.settings import settings_for
 from ocp_stream._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 

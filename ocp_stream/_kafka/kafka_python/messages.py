@@ -8,13 +8,8 @@ from typing import Any
 
 from kafka.consumer.fetcher import Fetcher
 
-from ocp_stream._kafka.client import (
-    Messages,
-)
-from ocp_stream._kafka.kafka_python.connection import (
-    Reader,
-    reporting,
-)
+from ocp_stream._kafka.client import Messages
+from ocp_stream._kafka.kafka_python.connection import Reader, reporting
 from ocp_stream._kafka.options import Address, KafkaOptions
 
 _POSITIONS_EVERY_SECONDS = 0.05

@@ -18,12 +18,7 @@ from ocp_stream._kafka.client import (
     batch_bytes,
     transaction_seconds,
 )
-from ocp_stream._kafka.kafka_python.connection import (
-    CONNECT_MS,
-    connect,
-    failure,
-    reporting,
-)
+from ocp_stream._kafka.kafka_python.connection import CONNECT_MS, connect, failure, reporting
 from ocp_stream._kafka.options import CONNECT_SECONDS, Address, KafkaOptions
 
 _SILENCE = "no answer from the broker"
