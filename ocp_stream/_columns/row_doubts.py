@@ -64,10 +64,14 @@ def _plain(key: str) -> str:
 
 def _repeats(choice: Choice, keys: Cells) -> Iterator[Doubt]:
     """Find times that repeat within a series, and the unused columns that would explain it."""
-    times, kinds = _joined(choice.found["ts"]), _kinds(choice)
+    times = _joined(choice.found["ts"])
     leads = [*choice.found.get("horizon", ()), *choice.found.get("cutoff", ()), choice.alpha]
     parts = (_joined([column]) for column in leads if column)
-    targets = list(zip(keys, times, kinds, *parts, strict=True))
+    places = list(zip(keys, times, *parts, strict=True))
+    if len(set(places)) == len(places):
+        return
+    kinds = _kinds(choice)
+    targets = list(zip(places, kinds, strict=True))
     timed = [row for row, kind in enumerate(kinds) if any(kind) and not is_blank(times[row])]
     # A long history must not hide that the forecasts repeat.
     for rows in (timed, [row for row in timed if any(kinds[row][1:])]):
@@ -163,7 +167,7 @@ def _keys_of_rows(choice: Choice) -> Iterator[Doubt]:
 
 def _joined(columns: Sequence[Column]) -> list[str]:
     """The text of these columns in each row."""
-    texts = ([str(cell).strip() for cell in column.all_cells()] for column in columns)
+    texts = (map(str.strip, map(str, column.all_cells())) for column in columns)
     return list(map("/".join, zip(*texts, strict=True)))
 
 
