@@ -77,6 +77,19 @@ def test_late_outcomes_and_backtests_are_judged_as_in_a_run(cli, method):
     assert evaluate(pd.read_csv("cv.csv"), methods=[method]).series_rows == rows
 
 
+def test_outcomes_in_rows_of_their_own_count_among_many_paired_ones():
+    paired = [{"ts": ts, "y": ts % 7, "y_pred": 3} for ts in range(100)]
+    apart = [{"ts": ts, **half} for ts in range(100, 110) for half in ({"y_pred": 3}, {"y": 4})]
+    assert "110 points" in repr(evaluate(pd.DataFrame(paired + apart), methods=["up"], skip=0))
+
+
+def test_a_frame_may_mark_missing_values_in_any_of_its_ways():
+    frame = pd.DataFrame(RECORDS).assign(ts=lambda frame: pd.to_datetime(frame["ts"]))
+    gaps = pd.concat([frame, pd.DataFrame({"key": ["k0"], "ts": [pd.NaT]})])
+    gaps = gaps.astype({"key": "category", "y": "Float64"})
+    assert evaluate(gaps, methods=["up"]).rows == evaluate(frame, methods=["up"]).rows
+
+
 def test_all_methods_with_plots(cli):
     outcome = cli(
         "evaluate",

@@ -166,3 +166,10 @@ def test_repeats_are_told_in_any_order(seqs):
     edges = []
     assert [_is_new(edges, seq) for seq in seqs] == [s not in seqs[:i] for i, s in enumerate(seqs)]
     assert len(edges) == 2 * len({seq for seq in seqs if seq - 1 not in seqs})
+
+
+def test_a_line_that_a_spreadsheet_has_respelled_is_named(cli):
+    header = "key,seq,alpha,lower,upper,y,covered"
+    Path("i.csv").write_text(f'\n{header}\na,0,0.05,1,3,2,true\na,1,0.05,1,"3,000.5",2,true\n')
+    outcome = cli("report", "i.csv")
+    assert "i.csv, line 4" in outcome.err and "upper" in outcome.err and outcome.status == 0

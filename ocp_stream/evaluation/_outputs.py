@@ -40,20 +40,21 @@ class Alarm(msgspec.Struct, gc=False):
 
 
 _DECODERS: list[Any] = [msgspec.json.Decoder(kind).decode for kind in (Judged, Alarm)]
+_Numbered = Iterator[tuple[int, Judged | Alarm | str]]
 _FAILURES = (msgspec.MsgspecError, ValueError, RecursionError)
 
 
-def read_outputs(paths: Sequence[str]) -> Iterator[Judged | Alarm | None]:
-    """Each record of these files, or None for a line that is not one."""
+def read_outputs(paths: Sequence[str]) -> Iterator[Judged | Alarm | str]:
+    """Each record of these files, or for a line that is not one, its place and its fault."""
     for path in paths:
         with contextlib.closing(RawFile(path)) as raw:
             if raw.size is None:
                 raise StreamError(f"{raw.name} cannot be read twice; save it to a file first")
-            lines = _lines(raw)
-            first = next(filter(None, lines), b"")
-            lines = itertools.chain([first], lines)
-            has_header = b"seq" in first.replace(b'"', b"").split(b",")
-            yield from _from_csv(lines) if has_header else map(_from_json, filter(None, lines))
+            top, lines = itertools.tee(_lines(raw))
+            has_header = b"seq" in next(filter(None, top), b"").replace(b'"', b"").split(b",")
+            del top  # Or it would keep every line.
+            for number, record in (_from_csv if has_header else _from_json)(lines):
+                yield f"{path}, line {number}: {record}" if isinstance(record, str) else record
 
 
 def _lines(raw: RawFile) -> Iterator[bytes]:
@@ -62,25 +63,33 @@ def _lines(raw: RawFile) -> Iterator[bytes]:
         yield from lines.read(None).lines
 
 
-def _from_json(line: bytes) -> Judged | Alarm | None:
+def _from_json(lines: Iterator[bytes]) -> _Numbered:
+    for number, line in enumerate(lines, 1):
+        if line.strip():
+            yield number, _decoded(line)
+
+
+def _decoded(line: bytes) -> Judged | Alarm | str:
+    fault = ""
     for decode in _DECODERS:
         try:
             return decode(line)
-        except _FAILURES:
-            continue
-    return None
+        except _FAILURES as error:
+            fault = fault or str(error)
+    return fault
 
 
-def _from_csv(lines: Iterator[bytes]) -> Iterator[Judged | Alarm | None]:
+def _from_csv(lines: Iterator[bytes]) -> _Numbered:
     rows = csv.DictReader(line.decode(errors="replace") + "\n" for line in lines)
+    rows.fieldnames = next(filter(None, rows.reader))
     try:
         for row in rows:
             values = {name: cell or None for name, cell in row.items() if name}
             values["key"] = unguarded(row.get("key") or "")
             kind: Any = Alarm if "kind" in row else Judged
             try:
-                yield msgspec.convert(values, kind, strict=False)
-            except _FAILURES:
-                yield None
-    except csv.Error:
-        yield None
+                yield rows.line_num, msgspec.convert(values, kind, strict=False)
+            except _FAILURES as error:
+                yield rows.line_num, str(error)
+    except csv.Error as error:
+        yield rows.line_num, str(error)

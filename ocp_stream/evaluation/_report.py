@@ -24,6 +24,8 @@ _POINT_BYTES, _MOST_ALARMS, _MOST_INCIDENTS, _MOST_OF_FLEET = 50, 50, 12, 3
 
 def write_report(paths: Sequence[str], out: str | Path) -> None:
     fleet = Fleet(paths)
+    if fleet.first_fault:
+        _log.warning("%s; the report reads files as `run` wrote them", fleet.first_fault)
     if not fleet.totals:
         raise StreamError(f"found no alarm and no interval with an outcome in {', '.join(paths)}")
     series_ids = fleet.worst_first()

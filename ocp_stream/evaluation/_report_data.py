@@ -93,6 +93,8 @@ class Fleet:
         self.fleet_alarms: dict[tuple[int, str, str], Alarm] = {}
         self.timeline = Timeline()
         self.skipped: collections.Counter[str] = collections.Counter()
+        #: Where the first line that is no record is, and why.
+        self.first_fault = ""
         for record in self._judged():
             totals = self.totals[record.key, record.horizon]
             totals.outcomes += 1
@@ -117,7 +119,8 @@ class Fleet:
         seen: dict[str, list[int]] = collections.defaultdict(list)
         self.skipped.clear()
         for record in read_outputs(self._paths):
-            if record is None:
+            if isinstance(record, str):
+                self.first_fault = self.first_fault or record
                 self.skipped["lines that are neither an interval nor an alarm"] += 1
             elif isinstance(record, Alarm):
                 is_own = record.scope != "fleet"

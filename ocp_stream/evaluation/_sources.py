@@ -130,9 +130,11 @@ def _from_batches(
 
 
 def _series_of(values: Array) -> Series:
-    paired = ~np.isnan(values["y"] - values["y_pred"])
+    """Replayed by the pipeline if any forecast looks ahead, or meets its outcome in another row."""
+    has_y, paired = ~np.isnan(values["y"]), ~np.isnan(values["y"] - values["y_pred"])
+    apart = np.isin(values["time"][~has_y], values["time"][has_y]).any()
     ahead = (values["horizon"] != NO_HORIZON).any() or not np.isnan(values["cutoff"]).all()
-    if ahead or values["role"].any() or paired.mean() < 0.5:
+    if ahead or values["role"].any() or apart:
         return Late(values)
     return Prompt(values["y"][paired], values["y_pred"][paired])
 
