@@ -282,7 +282,7 @@ def test_an_encoding_that_does_not_fit_is_refused(cli):
 
 
 def test_a_bad_element_of_a_json_array_costs_only_itself(cli):
-    elements = [{"key": "Zürich ]", "residual": 1}, {"residual": float("nan")}, 77]
+    elements = [{"key": "Zürich ]", "residual": 1}, {"y": float("nan"), "y_pred": 1}, 77]
     outcome = cli("run", save(json.dumps(elements)), "--errors", "errors.jsonl")
     assert [record["key"] for record in outcome.records] == ["Zürich ]"]
     assert [error["position"]["record"] for error in read_jsonl("errors.jsonl")] == [2, 3]
@@ -309,7 +309,7 @@ def test_a_pipe_gives_each_line_as_it_comes(kind):
         lines = Lines(raw, None)
         for number in (1, 2, 3):
             assert not lines.read(0).lines
-            pipe.write(send(line := json.dumps({"residual": number})))
+            pipe.write(send(line := f'{{"residual":{number}}}'))
             assert lines.read(60) == (number, [line.encode()])
 
 
@@ -356,10 +356,11 @@ def zipped(content):
         (gzip.compress(CLEAN.encode()) + b"more", "damaged after line 91"),
         (b'{\n  "y": [1],\n  "y_pred": [2]\n}', "one JSON document"),
         (b'[{"y": 1, "y_pred": 2}, {"y": 1', "damaged: Expecting ',' delimiter: line 1 column 32"),
+        ('[{"key": "Zürich"}]'.encode("cp1252"), "not UTF-8 at byte 11; --encoding"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "save it as xlsx or CSV"),
         (zipped(CLEAN), "zip archive"),
     ],
-    ids=["gzip", "more than gzip", "json", "json array", "xls", "zip"],
+    ids=["gzip", "more than gzip", "json", "json array", "array in a code page", "xls", "zip"],
 )
 def test_a_file_that_cannot_be_read_says_why(cli, content, cause):
     assert cause in cli("run", save(content)).refusal()

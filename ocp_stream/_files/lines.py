@@ -10,7 +10,9 @@ import re
 import threading
 import zlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import msgspec
 
 from ocp_stream._errors import StreamError
 from ocp_stream._files.encodings import MARKED, wide_encoding
@@ -21,6 +23,8 @@ _HOPELESS_LINE_BYTES, _LARGEST_ARRAY_BYTES = 64 << 20, 256 << 20
 _CHUNK_ELEMENTS = 10_000
 _ARRAY_START = re.compile(rb"\s*\[\s*(\{|\Z|\]\s*\Z)")
 _SPACE = re.compile(r"\s*")
+# Unlike msgspec, it gets past a NaN, which should cost only its record. Numbers stay as written.
+_JSON = json.JSONDecoder(parse_float=msgspec.Raw, parse_constant=msgspec.Raw, strict=False)
 #: Some lines, and whether they are the last.
 _Piece = tuple[list[bytes], bool]
 
@@ -129,28 +133,27 @@ class Lines:
                 )
             if self.raw.size is None and block.rstrip().endswith(b"]"):
                 with contextlib.suppress(StreamError):  # That bracket may close an inner list.
-                    yield _encoded(self._decoded(held)), False
+                    yield self._elements_of(held), False
                     held.clear()
-        elements = self._decoded(held)
+        elements = self._elements_of(held)
         for start in range(0, len(elements) or 1, _CHUNK_ELEMENTS):
             end = start + _CHUNK_ELEMENTS
-            yield _encoded(elements[start:end]), end >= len(elements)
+            yield elements[start:end], end >= len(elements)
 
-    def _decoded(self, arrays: bytearray) -> list[Any]:
-        text, elements, end = arrays.decode(errors="surrogateescape"), [], 0
+    def _elements_of(self, arrays: bytearray) -> list[bytes]:
+        elements: list[bytes] = []
         try:
+            text, end = arrays.decode(), 0
             while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
-                array, end = json.JSONDecoder(strict=False).raw_decode(text, start)
-                elements += array if type(array) is list else [array]
+                array, end = _JSON.raw_decode(text, start)
+                elements += map(msgspec.json.encode, array if type(array) is list else [array])
+        except UnicodeDecodeError as error:
+            problem = f"is not UTF-8 at byte {error.start}; --encoding names its code page"
+            raise StreamError(f"{self.raw.name} {problem}") from None
         except (ValueError, RecursionError) as error:
             problem = f"is a JSON array that is cut off or damaged: {error}"
             raise StreamError(f"{self.raw.name} {problem}") from None
         return elements
-
-
-def _encoded(elements: list[Any]) -> list[bytes]:
-    encode = json.JSONEncoder(ensure_ascii=False).encode
-    return [encode(element).encode(errors="surrogatepass") for element in elements]
 
 
 class _Arrivals:

@@ -58,8 +58,11 @@ class Table:
     def _tidied(self, rows: Rows) -> Rows:
         """Without blank rows and repeated headers, and with every row as wide as the header."""
         if set(map(len, rows.cells)) == {len(self._header)}:
-            firsts = set(map(operator.itemgetter(self._values[0]), rows.cells))
-            if not any(isinstance(c, str) and self._may_be_filler(c) for c in firsts):
+            first_value = operator.itemgetter(self._values[0])
+            firsts = set(map(first_value, rows.cells))
+            odd = {cell for cell in firsts if isinstance(cell, str) and self._may_be_filler(cell)}
+            suspects = [cells for cells in rows.cells if first_value(cells) in odd] if odd else []
+            if all(self._tidied_row(0, cells, None, None) for cells in suspects):
                 return rows
         return Rows.of(filter(None, map(self._tidied_row, *rows)))
 
