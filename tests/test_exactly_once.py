@@ -162,18 +162,27 @@ def test_a_folder_that_is_older_than_the_marker_is_refused(service):
 def test_output_that_format_2_left_unpublished_is_published_once(real_kafka, cli):
     stored = ROOT / "tests/stored/format-2-unpublished"
     shutil.copytree(stored / "state", "state")
-    arguments = ["run", jsonl("in.jsonl", crashes.records(0, crashes.END)), "--sort", "never"]
-    arguments += ["--intervals", real_kafka.url(real_kafka.topic(1, crashes.TOPIC))]
+    target = real_kafka.url(real_kafka.topic(1, crashes.TOPIC))
+    flags = ["--intervals", target, "--sort", "never", "--state"]
+    # This publishes nothing, and leaves the marker that the stored run had left in its broker.
+    outcome = jsonl("outcome.jsonl", [{"ts": 1, "y": 1}])
+    assert cli("run", outcome, *flags, "other", "--exactly-once").status == 0
+    arguments = ["run", jsonl("in.jsonl", crashes.records(0, crashes.END)), *flags, "state"]
     before = fingerprint("state")
-    assert "may not have been published" in cli(*arguments, "--state", "state").refusal()
+    assert "may not have been published" in cli(*arguments).refusal()
     assert fingerprint("state") == before
-    assert cli("state", "state", "--forget", "late").status == 0  # This migrates it.
-    shutil.copytree(stored / "state", "unmigrated")
-    assert any(Path("state").glob("output-*"))
     for _ in range(2):
-        assert cli(*arguments, "--state", "unmigrated", "--exactly-once").status == 0
+        assert cli(*arguments, "--exactly-once").status == 0
     expected = json.loads((stored / "expected.json").read_text())["intervals"]
     assert real_kafka.records(crashes.TOPIC) == about(expected)
+
+
+def test_forgetting_a_series_keeps_the_output_that_waits(cli):
+    shutil.copytree(ROOT / "tests/stored/format-2-unpublished/state", "state")
+    (waiting,) = Path("state").glob("output-*")
+    assert cli("state", "state", "--forget", "late").status == 0 and waiting.exists()
+    outcome = cli("run", jsonl("in.jsonl", RECORDS[:9]), "--state", "state")
+    assert "may not have been published" in outcome.refusal()
 
 
 def test_the_flag_can_be_left_out_for_a_while_after_a_crash(service, monkeypatch):

@@ -23,9 +23,6 @@ from ocp_stream._files.raw import RawFile
 from ocp_stream._files.reader import open_file
 from ocp_stream._time import parse_time
 from ocp_stream.connectors import Layout
-from ocp_stream.engine._engine import Engine
-from ocp_stream.engine._routing import Part
-from ocp_stream.engine._settings import Settings
 from tests.helpers import Fleet, by_key, command, jsonl, noisy, read_jsonl
 
 RECORDS = [{**record, "key": record["key"].replace("k", "Zürich €")} for record in noisy(90)]
@@ -420,11 +417,11 @@ starts = st.sampled_from(
 
 
 def read_all(content, encoding=None):
-    results, engine = [], Engine(Settings.of())
+    fleet, numbers = Fleet(), []
     for batch in open_file(save(content), Layout({}, "dmy", ".", encoding)):
-        results.append(engine.process(Part(batch)))
-        results[-1].error_records()
-    return [number for result in results for number in result.batch.values["number"].tolist()]
+        fleet.take(batch)
+        numbers += batch.values["number"].tolist()
+    return numbers
 
 
 @given(starts, junk)

@@ -11,9 +11,6 @@ import pytest
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._files import sorter
 from ocp_stream._files.input import Files
-from ocp_stream.engine._engine import Engine
-from ocp_stream.engine._routing import Part
-from ocp_stream.engine._settings import Settings
 from ocp_stream.records._batch import VALUES, Batch
 from ocp_stream.records._fields import Layout
 from tests.helpers import Fleet, by_key, command, jsonl
@@ -120,38 +117,40 @@ def test_rows_appended_at_the_same_time_all_count(cli):
     assert published == Fleet().feed(rows).intervals
 
 
-def read(engine, positions, path, sort="always", batches=None):
-    """Feed an engine as a run does, perhaps one that is killed. Returns the times published."""
-    files, times = Files([path], Chooser(Layout()), sort, positions, alone=True), []
+def read(fleet, positions, path, sort="always", batches=None):
+    """Feed a pipeline as a run does, perhaps one that is killed. Returns the times published."""
+    files = Files([path], Chooser(Layout()), sort, positions, alone=True)
+    before = len(fleet.intervals)
     while not files.ended and batches != 0:
         if batch := files.poll(0):
-            times += batch.values["time"][engine.process(Part(batch)).intervals["record"]].tolist()
+            fleet.take(batch)
             batches = batches and batches - 1
     files.snapshot(positions, {})
     files.close()
-    return times
+    return [record["ts"] for record in fleet.intervals[before:]]
 
 
 def test_a_run_that_is_resumed_between_any_two_rows_skips_the_same(monkeypatch):
     monkeypatch.setattr(sorter, "_BATCH_RECORDS", 1)
-    engine, positions = Engine(Settings.of()), {"files": {}, "sorting": None}
-    read(engine, positions, jsonl("old", history("sharing a time", 0, 3)))
+    fleet, positions = Fleet(), {"files": {}, "sorting": None}
+    read(fleet, positions, jsonl("old", history("sharing a time", 0, 3)))
     new = jsonl("new", history("sharing a time", 1, 5))
-    times = [time for _ in range(17) for time in read(engine, positions, new, batches=1)]
+    times = [time for _ in range(17) for time in read(fleet, positions, new, batches=1)]
     assert times == [3] * 4 + [4] * 4
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_state_from_an_earlier_release_knows_how_far_it_came(kind):
     fleet = as_an_earlier_release_stored(Fleet().feed(history(kind, 0, 40)))
+    published = len(fleet.intervals)
     times = read(
-        fleet.engines[0],
+        fleet,
         {"files": {}, "sorting": None},
         jsonl("new", history(kind, 9, 45)),
         "never",
     )
     whole = Fleet().feed(history(kind, 0, 45)).intervals
-    assert times == [record["ts"] for record in whole[len(fleet.intervals) :]]
+    assert times == [record["ts"] for record in whole[published:]]
 
 
 def test_records_that_are_not_from_files_are_never_skipped_by_time():

@@ -91,6 +91,32 @@ def test_outputs_survive_kill_9_exactly(cli, sort, drivers, monkeypatch):
     assert contents("broken") == contents("unbroken")
 
 
+def test_a_crash_at_any_step_of_storing_a_checkpoint_changes_no_output(cli, monkeypatch):
+    def copy_all_first(original):
+        def step(*arguments):
+            shutil.copytree(here / "run", here / f"crash-{next(crashes)}")
+            return original(*arguments)
+
+        return step
+
+    records, crashes, here = noisy(60), itertools.count(), Path.cwd()
+    arguments = ["run", "in.jsonl", "--state", "state", "--intervals", "out.jsonl"]
+    os.mkdir("run")
+    for stop in (30, 60):
+        jsonl("run/in.jsonl", records[:stop])
+        with monkeypatch.context() as patch, contextlib.chdir("run"):
+            for name in ("fsync", "replace", "unlink"):
+                patch.setattr(os, name, copy_all_first(getattr(os, name)))
+            assert cli(*arguments).status == 0
+    copies = list(Path().glob("crash-*"))
+    for copy in copies:
+        with contextlib.chdir(copy):
+            jsonl("in.jsonl", records)
+            assert cli(*arguments).status == 0
+            assert Path("out.jsonl").read_bytes() == (here / "run/out.jsonl").read_bytes()
+    assert len(copies) > 20
+
+
 def the(pattern):
     return min(Path().glob(pattern))
 

@@ -25,6 +25,7 @@ class Loop:
         assert parts.reader and parts.pulse and parts.summary
         self._parts, self._cluster, self._folder = parts, cluster, folder
         self._reader, self._pulse, self._summary = parts.reader, parts.pulse, parts.summary
+        cluster.preparing = None
         store_for = functools.partial(SegmentFiles, files=folder.files) if folder else None
         self._pipeline = Pipeline(
             parts.settings, parts.outputs.has_ids, parts.checkpoint.snapshot, store_for
@@ -37,7 +38,7 @@ class Loop:
     def run(self, snapshot_seconds: float) -> None:
         """Until the inputs end or the run is stopped, and then store a last snapshot."""
         pipeline, pulse = self._pipeline, self._pulse
-        self._cluster.preparing, pulse.stored_at = None, time.monotonic()
+        pulse.stored_at = time.monotonic()
         with contextlib.ExitStack() as stack:
             for opened in (self._reader, *self._writers.values()):
                 stack.callback(opened.close)

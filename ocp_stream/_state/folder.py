@@ -7,6 +7,7 @@ happens whole or not at all. Whatever is then no longer named is deleted.
 import contextlib
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -75,6 +76,8 @@ class StateFolder:
             Settings.from_identity(manifest["settings"])
             is_old = manifest["format"] < _FIRST_FORMAT_WITH_CHECKPOINTS
             checkpoint = None if is_old else manifest["checkpoint"]
+            if checkpoint is not None and not re.fullmatch(r"checkpoint-[\w-]+", checkpoint):
+                raise ValueError
             outputs = dict(manifest["outputs"])
             self.manifest = manifest | {"outputs": outputs, "checkpoint": checkpoint}
         except (ValueError, KeyError, TypeError):
