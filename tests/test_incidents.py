@@ -8,6 +8,7 @@ from benchmarks import alarm_rules, faults, real_alarms
 from benchmarks.faults import FAULTS, Series
 from ocp_stream import AdaptiveUP
 from ocp_stream.alarms import ErrorGrowthDetector, _incident
+from ocp_stream.alarms._catch_up import take_over
 from ocp_stream.alarms._registry import ALARMS, state_of
 from tests.helpers import Fleet, episodes, residuals
 
@@ -188,7 +189,7 @@ def taken_over(one, at):
         earlier.update(error)
     states = fleet.engines[0].table.alarm_states.view(state_of(ALARMS))["incident"][0]
     states[:] = 0
-    _incident.take_over(states, earlier._state)
+    take_over(states, earlier._state)
     fleet.alarms.clear()
     return fleet
 

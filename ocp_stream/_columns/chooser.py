@@ -36,6 +36,8 @@ class Chooser:
         self.alpha = spec.alphas[0] if spec else _USUAL_ALPHA
         self._needs_bounds = spec is not None and spec.model_bounds == "watch"
         self._durations = [*["--season"] * bool(spec and spec.step_seconds), *layout._durations]
+        self.freq = layout._freq
+        self._durations += ["--freq"] * bool(self.freq and self.freq.has_unit)
         #: Whether some input has outcomes and no forecasts.
         self.has_outcomes_apart = False
         #: The flags that no input has had a column for so far, as fields and names.

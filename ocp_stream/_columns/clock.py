@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._columns.choice import Choice
-from ocp_stream._time import DATE, TimeFormat, is_moment, parse_time
+from ocp_stream._time import DATE, NUMBER, TimeFormat, is_moment, parse_time
 from ocp_stream._time_forms import KIND
 from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._fields import brief
@@ -33,6 +33,12 @@ def check_times(choice: Choice, batch: Batch, durations: Sequence[str], stored: 
         durations = [*durations, f"the horizon in {choice['horizon']}"]
     if durations:
         _require_a_unit(choice, first, durations[0])
+    freq = choice.sample.layout._freq
+    if freq and not freq.has_unit and (first.values["form"] & KIND != NUMBER).any():
+        raise choice.sample.error(
+            f"--freq {freq.spelled} has no unit, but times such as {brief(first.raw_ts[0])} are "
+            "dates. Give one, as in 15min, 1h, 1d, B, W or MS"
+        )
     _require_the_same_reading(choice, first, stored)
     if len(unread := np.flatnonzero(np.isnan(first.values["time"]))) > len(first) / 2:
         _log.warning(

@@ -6,17 +6,23 @@ missing, whatever the calendar, so only the cutoffs that show a hole are counted
 
 import collections
 import itertools
-import math
-import statistics
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from ocp_stream.engine._calendar import ALIKE, DAY, EVERY_DAY, WORKDAYS, steps_between, weekday_bit
+from ocp_stream.engine._calendar import (
+    ALIKE,
+    DAY,
+    EVERY_DAY,
+    WORKDAYS,
+    finest_step,
+    last_step_before,
+    steps_between,
+    weekday_bit,
+)
 from ocp_stream.engine._overlap import LEAP
 from ocp_stream.records._limits import MAX_HORIZON
 
 Targets = Mapping[float, list[float]]  # The times of each cutoff, in order.
-_JITTER = 0.1  # Of a step.
 _WEEK, _FEW_WEEKS = 7 * DAY, 21 * DAY
 _AFTER_A_WEEKEND = 0b1000011  # Monday, or in another zone the day before or after.
 Leads = Mapping[float, tuple[int, ...]]  # How many steps each time is after its cutoff.
@@ -126,7 +132,7 @@ def _where_cutoffs_differ(targets: Targets) -> dict[float, list[int]]:
 def _calendar(targets: Targets) -> tuple[float, int]:
     """The step, and the weekdays that count."""
     step = _step(targets)
-    starts = (_start(cutoff, times[0], step) for cutoff, times in targets.items())
+    starts = (last_step_before(cutoff, times[0], step) for cutoff, times in targets.items())
     moments = {*starts, *itertools.chain.from_iterable(targets.values())}
     weekdays = sum(set(map(weekday_bit, moments)))
     if weekdays & ~WORKDAYS and max(moments) - min(moments) < _FEW_WEEKS:
@@ -134,17 +140,14 @@ def _calendar(targets: Targets) -> tuple[float, int]:
     return step, weekdays
 
 
-def _start(cutoff: float, first: float, step: float) -> float:
-    """A forecast may be made at any hour, so its steps begin at the last one before it."""
-    return first - step * max(1, math.ceil(min((first - cutoff) / step, 1e9) - _JITTER))
-
-
 def _leads(targets: Targets, step: float, weekdays: int) -> Leads:
     return {
         cutoff: tuple(
             itertools.accumulate(
                 steps_between(earlier, later, step, weekdays)
-                for earlier, later in itertools.pairwise([_start(cutoff, times[0], step), *times])
+                for earlier, later in itertools.pairwise(
+                    [last_step_before(cutoff, times[0], step), *times]
+                )
             )
         )
         for cutoff, times in targets.items()
@@ -155,15 +158,8 @@ def _step(targets: Targets) -> float:
     """The gap between one cutoff's times, unless they are a few picked from a finer grid."""
     runs = [times for times in targets.values() if len(times) > 1]
     if not runs:
-        return _short_gap([sorted({*targets, *(times[0] for times in targets.values())})])
-    step = _short_gap(runs)
+        return finest_step([sorted({*targets, *(times[0] for times in targets.values())})])
+    step = finest_step(runs)
     if min(times[0] - cutoff for cutoff, times in targets.items()) < step / ALIKE:
-        return min(step, _short_gap([sorted({*itertools.chain.from_iterable(runs)})]))
+        return min(step, finest_step([sorted({*itertools.chain.from_iterable(runs)})]))
     return step
-
-
-def _short_gap(runs: list[list[float]]) -> float:
-    """The mean of the short gaps, since a longer one is a hole or a weekend."""
-    gaps = sorted(later - earlier for run in runs for earlier, later in itertools.pairwise(run))
-    short = gaps[len(gaps) // 10] if gaps else 1.0
-    return statistics.fmean(gap for gap in gaps or [short] if short / ALIKE < gap < short * ALIKE)

@@ -36,6 +36,7 @@ class Files:
         alone: bool,
     ) -> None:
         self._readers = open_files(paths, chooser, last=alone)
+        self._freq = chooser.freq
         self._moved: list[str] = []
         self._unknown = False
         # The engine skips what a reading repeats of earlier ones. A file that grew keeps its own.
@@ -145,7 +146,7 @@ class Files:
 
     def _sort(self) -> Iterator[Batch | None]:
         """Yields None while it reads, so that the dataflow stays responsive."""
-        sorter = Sorter(self._window)
+        sorter = Sorter(self._window, self._freq)
         for index, reader in enumerate(self._readers):
             done = self._first_lines[index]
             if lacks_horizon(reader.sample.values).any():

@@ -13,8 +13,10 @@ import numpy as np
 from ocp_stream._errors import StreamError
 from ocp_stream._files.backtest import Targets, Window, horizons_at_holes, window_of
 from ocp_stream._jit import Array
-from ocp_stream.engine._order import Pace, due_times, leads
+from ocp_stream.engine._calendar import StepEstimate
+from ocp_stream.engine._order import due_times, leads
 from ocp_stream.records._batch import NO_HORIZON, USABLE, VALUES, Batch, Origin
+from ocp_stream.records._freq import Freq
 
 _BATCH_RECORDS = 10_000
 _TABLES = """
@@ -51,9 +53,9 @@ _SORTED = """
 
 
 class Sorter:
-    def __init__(self, window: Window | None = None) -> None:
+    def __init__(self, window: Window | None = None, freq: Freq | None = None) -> None:
         #: That of earlier backtests; once the batches have begun, with this one taken in.
-        self.window = window
+        self.window, self._freq = window, freq
         self._origins: list[Origin] = []
         self._last_due, self._needs_steps = -math.inf, False
         # An empty name is a temporary file that SQLite removes even after a crash.
@@ -106,7 +108,7 @@ class Sorter:
                 joined = np.frombuffer(bytearray().join(values), VALUES)
                 for index, (_, _, horizon) in enumerate(rows):
                     if horizon is not None:
-                        joined["horizon"][index] = horizon
+                        joined["horizon"][index], joined["is_estimated"][index] = horizon, True
                 keys, has_ids = [key for key, _, _ in rows], ids.count(None) < len(ids)
                 yield Batch(keys, raw_times, payloads, origins, joined, ids if has_ids else None)
         self._database.close()
@@ -114,10 +116,10 @@ class Sorter:
     def _steps(self) -> Iterator[tuple[str, float]]:
         times = self._database.execute(_TIMES, [math.inf])
         for key, rows in itertools.groupby(times, operator.itemgetter(0)):
-            pace = Pace()
+            estimate = StepEstimate()
             for _, time in rows:
-                pace.add(time)
-            yield key, pace.step
+                estimate.add(time)
+            yield key, self._freq.step if self._freq else estimate.usual_step
 
     def _horizons(self) -> Iterator[tuple[str, float, float, int]]:
         doubtful = self._database.execute(_DOUBTFUL, [self.window and self.window.size])

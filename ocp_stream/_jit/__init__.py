@@ -8,6 +8,7 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.ccallback import CFunc
+from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
 from ocp_stream._jit.cache import KernelCache
@@ -21,6 +22,16 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Without Numba's runtime a kernel cannot allocate, and a slice costs no reference counting.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+class _Dispatcher(CPUDispatcher):
+    def enable_caching(self) -> None:
+        self._cache = KernelCache(self.py_func)
+
+
+class _Callback(CFunc):
+    def enable_caching(self) -> None:
+        self._cache = KernelCache(self.__wrapped__)
 
 
 def kernel(function: F) -> F:
@@ -43,8 +54,8 @@ def view(function: F) -> F:
 
 def compiled(function: F) -> F:
     """Compile, on its first call, a kernel that Python calls."""
-    dispatcher: Any = numba.njit(pipeline_class=Compiler, **_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)
+    dispatcher = _Dispatcher(function, {}, _OPTIONS | {"nopython": True}, pipeline_class=Compiler)
+    dispatcher.enable_caching()
     return cast(F, dispatcher)
 
 
@@ -60,8 +71,8 @@ def address_of(function: Callable[..., Any], returns: Any, *arguments: Any) -> i
 @functools.cache  # This also keeps the machine code alive.
 def _callback(function: Callable[..., Any], signature: Any) -> Any:
     options: dict[str, Any] = _OPTIONS | {"no_cfunc_wrapper": False}
-    callback: Any = CFunc(function, (signature.args, signature.return_type), {}, options, Compiler)
-    callback._cache = KernelCache(function)
+    callback = _Callback(function, (signature.args, signature.return_type), {}, options, Compiler)
+    callback.enable_caching()
     callback.compile()
     return callback
 

@@ -42,12 +42,15 @@ _PASSES = (
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
+class _Passes(PassManager):
+    _ENFORCING = False  # Ours need no analysis to be repeated between them.
+
+
 class Compiler(compiler.Compiler):
     """The `pipeline_class` of every kernel."""
 
     def define_pipelines(self) -> list[PassManager]:
-        passes = PassManager("kernel")
-        passes._ENFORCING = False  # These passes need no analysis to be repeated between them.
+        passes = _Passes("kernel")
         for each in _PASSES:
             passes.add_pass(each)
         passes.finalize()

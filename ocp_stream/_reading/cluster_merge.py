@@ -22,6 +22,7 @@ from ocp_stream.engine._order import InputEnd
 from ocp_stream.engine._partitioners import partition_hashes
 from ocp_stream.engine._routing import Routing, joined_keys, places_by
 from ocp_stream.records._batch import USABLE, Batch, Status
+from ocp_stream.records._freq import Freq
 from ocp_stream.records._input import Input
 
 
@@ -64,8 +65,9 @@ class ClusterMerger(Merger):
         process: int,
         counts: Mapping[str, int],
         sorts: bool,
+        freq: Freq | None = None,
     ) -> None:
-        super().__init__(topics)
+        super().__init__(topics, freq)
         self._topics, self._routing, self._process = topics, routing, process
         self._counts = [counts.get(topic.address.topic, topic.partitions) for topic in topics]
         self._sorts, self._has_grown = sorts, False

@@ -88,7 +88,7 @@ class ClusterReader(Reader):
         known = self._positions.get("topic_identities", {})
         counts = {topic: identity["partitions"] for topic, identity in known.items()}
         self._merger = self.merger = ClusterMerger(
-            self.topics, routing, process, counts, inputs.sort != "never"
+            self.topics, routing, process, counts, inputs.sort != "never", inputs.layout._freq
         )
 
     def deliveries(self) -> list[tuple[int, Delivery]]:

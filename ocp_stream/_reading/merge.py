@@ -14,8 +14,10 @@ from ocp_stream._reading.backlog import (
     keeping_each_series_in_order,
     read_until,
 )
-from ocp_stream.engine._order import Pace, due_times, leads
+from ocp_stream.engine._calendar import StepEstimate
+from ocp_stream.engine._order import due_times, leads
 from ocp_stream.records._batch import NO_HORIZON, Batch
+from ocp_stream.records._freq import Freq
 from ocp_stream.records._input import Input
 
 _HOLD_ABOVE, _RESUME_BELOW = 30_000, 10_000
@@ -50,8 +52,8 @@ class Merger:
     Partitions that are caught up hold nothing back, so live records are not delayed.
     """
 
-    def __init__(self, inputs: Sequence[Input]) -> None:
-        self._inputs = inputs
+    def __init__(self, inputs: Sequence[Input], freq: Freq | None = None) -> None:
+        self._inputs, self._freq = inputs, freq
         # Series seldom span the partitions of one topic, which allows for several short cuts.
         self._one_topic = len(inputs) == 1
         self.unread: dict[Hashable, Batch] = {}
@@ -60,7 +62,7 @@ class Merger:
         self._held: set[Hashable] = set()
         self._share, self._record_bytes = 1.0, 0.0
         self._needs_steps = not self._one_topic
-        self._paces: dict[str, Pace] = collections.defaultdict(Pace)
+        self._paces: dict[str, StepEstimate] = collections.defaultdict(StepEstimate)
         self._any_step = 0.0  # For a series whose own has not shown yet.
 
     def poll(self, timeout: float) -> Batch | None:
@@ -123,13 +125,15 @@ class Merger:
             pace = self._paces[batch.keys[index]]
             pace.add(time)
             if pace.is_settled or not self._any_step:
-                self._any_step = pace.step
+                self._any_step = pace.usual_step
 
     def _due(self, batch: Batch) -> Floats:
-        steps: Floats | float = 0.0
-        if self._needs_steps and leads(batch.values).any():
+        steps: Floats | float = self._freq.step if self._freq else 0.0
+        if not steps and self._needs_steps and leads(batch.values).any():
             paces = {key: self._paces.get(key) for key in set(batch.keys)}
-            known = {key: (pace and pace.step) or self._any_step for key, pace in paces.items()}
+            known = {
+                key: (pace and pace.usual_step) or self._any_step for key, pace in paces.items()
+            }
             steps = np.array([*map(known.get, batch.keys)])
         due = due_times(batch.values, steps, -math.inf)
         return _before_the_next_outcome(due, batch.values) if self._one_topic else due

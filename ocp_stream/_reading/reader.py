@@ -116,7 +116,7 @@ class Reader:
             raise
         self._inputs: list[Input] = [*([self.files] if self.files else []), *self.topics]
         merges = len(self._inputs) > 1 or (self.topics and inputs.sort != "never")
-        self._merger = Merger(self._inputs) if merges else None
+        self._merger = Merger(self._inputs, chooser.freq) if merges else None
         self._wait_seconds, self._has_ids = wait_seconds, bool(inputs.layout.names("id"))
         self._empty_polls = 0
         self._status_timer, self._end = StatusTimer(), InputEnd()

@@ -32,7 +32,7 @@ _STATE = np.dtype(
 )
 
 _LARGE = 1.9
-_ODDS = 6.0
+_ODDS, _LEAST_RATE, _MOST_RATE = 6.0, 0.1, 0.9
 _MEMORY, _BURST_MEMORY = 1024, 4096
 _BURST_MARGIN = 1.4
 _FIRST_ERRORS, _FIRST_EVENTS = 10, 150
@@ -73,7 +73,7 @@ def _test(state: Struct, log_threshold: float, ratio: float, large: bool, time: 
     extend(state, state.evidence == 0, time, ratio)
     evidence = 0.0
     if large or state.evidence > 0:
-        rate = min(max(state.large_rate[state.was_large], 0.1), 0.9)
+        rate = min(max(state.large_rate[state.was_large], _LEAST_RATE), _MOST_RATE)
         # Odds six times as high, and a Pareto tail of index 2 rather than 4.
         gain = _ODDS * (ratio / _LARGE) ** 2 / 2 if large else 1.0
         evidence = max(0.0, state.evidence + math.log(gain / (1 + (_ODDS - 1) * rate)))

@@ -6,7 +6,7 @@ different steps, and each pace is tested against its own past.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,9 +59,39 @@ CHANGE = np.dtype(
 
 _FIRST_STEPS, _WATCHED_FROM, _MEMORY, _CALM_STEPS, _GONE_AFTER = 8, 16, 256.0, 8, 64
 _LEAST_SHARE_OF_STEP, _LEAST_SHARE_OF_FLEET, _SHARE_IN_TROUBLE = 0.25, 0.1, 0.2
-# For each signal: the least deviation, the CUSUM's slack, its limit, the margin over bursts, and
-# about how much it varies by chance in one series.
-_SIZE, _LEAN = (0.01, 0.5, 7.0, 0.75, 0.85), (0.1, 0.6, 3.0, 2.5, 1.2)
+_CALM_SCORE, _MOST_DEVIATIONS, _YOUTH, _WANDER_MARGIN = 0.5, 3.0, 24, 0.7
+_RECENT_STEPS, _TROUBLE_STEPS = 8, 16  # How many steps the quicker averages are of.
+_WEIGHT_IF_OPEN, _CAUTION = 1 / 8, 3  # So that a fault is slow to become the usual.
+_MOST_LEARNED, _LEAST_LEARNED = 1.25, 0.01  # Of one step: in deviations, and the least of those.
+
+
+class _Cusum(NamedTuple):
+    """How a signal is tested. Its slack and its limit are in deviations."""
+
+    sides: int
+    least_deviation: float
+    deviation_of_one_series: float  # About how much it varies there by chance.
+    slack: float
+    least_limit: float
+    burst_margin: float
+
+
+_SIZE = _Cusum(
+    sides=1,
+    least_deviation=0.01,
+    deviation_of_one_series=0.85,
+    slack=0.5,
+    least_limit=7.0,
+    burst_margin=0.75,
+)
+_LEAN = _Cusum(
+    sides=2,
+    least_deviation=0.1,
+    deviation_of_one_series=1.2,
+    slack=0.6,
+    least_limit=3.0,
+    burst_margin=2.5,
+)
 
 
 @compiled
@@ -85,7 +115,7 @@ def _counts(paces: Array, step: Struct) -> bool:
         return False
     pace = paces[step.id % PACES]
     usual = pace.series or step.count
-    pace.series, pace.time = usual + (step.count - usual) / 8, step.time
+    pace.series, pace.time = usual + (step.count - usual) / _RECENT_STEPS, step.time
     for other in range(PACES):
         is_far_larger = pace.series < _LEAST_SHARE_OF_FLEET * paces[other].series
         if is_far_larger and not _is_gone(paces, other, step):
@@ -104,25 +134,25 @@ def _is_gone(paces: Array, pace: int, step: Struct) -> bool:
 def _judge_step(
     fleet: Struct, paces: Array, step: Struct, strictness: float, change: Struct
 ) -> bool:
-    own = step.id % PACES
-    pace, share = paces[own], step.in_trouble / step.count
+    index = step.id % PACES
+    pace, share = paces[index], step.in_trouble / step.count
     size, lean = step.size / ONE / step.count, step.lean / ONE / step.count
     growth = bias = 0.0
     if pace.age >= _FIRST_STEPS:
         trust = math.sqrt(min(step.count / pace.series, 1.0))
-        growth = _score(pace.size, _SIZE, 1, size, trust, pace, strictness)
-        bias = _score(pace.lean, _LEAN, 2, lean, trust, pace, strictness)
+        growth = _score(pace.size, _SIZE, size, trust, pace, strictness)
+        bias = _score(pace.lean, _LEAN, lean, trust, pace, strictness)
     many = max(_SHARE_IN_TROUBLE * step.count, FEWEST_SERIES)
     incidents = (share - pace.in_trouble) * step.count / many if pace.age else 0.0
     score = max(max(growth, bias) if pace.age >= _WATCHED_FROM else 0.0, incidents)
 
     fleet.seq += 1
     has_changed = False
-    if not fleet.open or fleet.pace == own or _is_gone(paces, fleet.pace, step):
-        if not fleet.open and (fleet.calm or fleet.pace != own or not fleet.events):
+    if not fleet.open or fleet.pace == index or _is_gone(paces, fleet.pace, step):
+        if not fleet.open and (fleet.calm or fleet.pace != index or not fleet.events):
             fleet.since, fleet.events = step.time, 0
-        fleet.pace, fleet.events = own, fleet.events + 1
-        fleet.calm = fleet.calm + 1 if score <= 0.5 else 0
+        fleet.pace, fleet.events = index, fleet.events + 1
+        fleet.calm = fleet.calm + 1 if score <= _CALM_SCORE else 0
         has_changed = switch(fleet, score >= 1, fleet.calm >= _CALM_STEPS) != UNCHANGED
     if has_changed:
         if fleet.open:
@@ -130,34 +160,31 @@ def _judge_step(
             fleet.cause = _INCIDENTS if score == incidents else _BIAS if leans else _GROWTH
         _fill(change, fleet, pace, step.count, size, lean, share)
 
-    weight = 1.0 if pace.age < _WATCHED_FROM else 1 / 8 if fleet.open else 1 / (1 + 3 * score**2)
+    cautious = _WEIGHT_IF_OPEN if fleet.open else 1 / (1 + _CAUTION * score**2)
+    weight = 1.0 if pace.age < _WATCHED_FROM else cautious
     pace.age = min(pace.age + weight, _MEMORY)
     _learn(pace.size, size, weight, pace.age)
     _learn(pace.lean, lean, weight, pace.age)
-    pace.in_trouble += (share - pace.in_trouble) * max(weight / pace.age, weight / 16)
+    pace.in_trouble += (share - pace.in_trouble) * max(weight / pace.age, weight / _TROUBLE_STEPS)
     return has_changed
 
 
 @inlined
 def _score(
-    signal: Struct,
-    test: tuple[float, float, float, float, float],
-    sides: int,
-    value: float,
-    trust: float,
-    pace: Struct,
-    strictness: float,
+    signal: Struct, test: _Cusum, value: float, trust: float, pace: Struct, strictness: float
 ) -> float:
-    least_deviation, slack, least_limit, burst_margin, chance = test
+    """Add a step's value to a signal's evidence, and return that as a share of its limit."""
     # The mean of a small fleet is noisy, and a smaller deviation would take that noise for a fault.
-    deviation = max(signal.deviation + least_deviation, chance / math.sqrt(pace.series))
-    z = min(max(trust * (value - signal.mean) / deviation, -3.0), 3.0)
-    least_limit *= (1 + 24 / pace.age) * (1 + 0.7 * signal.wander)
-    signal.recent += (z - signal.recent) / 8
+    noise = test.deviation_of_one_series / math.sqrt(pace.series)
+    deviation = max(signal.deviation + test.least_deviation, noise)
+    z = min(max(trust * (value - signal.mean) / deviation, -_MOST_DEVIATIONS), _MOST_DEVIATIONS)
+    margin = (1 + _YOUTH / pace.age) * (1 + _WANDER_MARGIN * signal.wander)
+    signal.recent += (z - signal.recent) / _RECENT_STEPS
     score = 0.0
-    for side in range(sides):
-        limit = strictness * (least_limit + burst_margin * signal.past_burst[side])
-        total = max(signal.total[side] + (-z if side else z) - slack, 0.0)
+    for side in range(test.sides):
+        limit = test.least_limit * margin + test.burst_margin * signal.past_burst[side]
+        limit *= strictness
+        total = max(signal.total[side] + (-z if side else z) - test.slack, 0.0)
         signal.total[side], signal.burst[side] = min(total, limit), max(signal.burst[side], total)
         signal.past_burst[side] *= 1 - 1 / _MEMORY
         if total == 0:
@@ -169,7 +196,7 @@ def _score(
 
 @inlined
 def _learn(signal: Struct, value: float, weight: float, age: float) -> None:
-    offset, most = value - signal.mean, 1.25 * (signal.deviation + 0.01)
+    offset, most = value - signal.mean, _MOST_LEARNED * (signal.deviation + _LEAST_LEARNED)
     if age > _FIRST_STEPS:
         offset = min(max(offset, -most), most)
     signal.mean += offset * weight / age

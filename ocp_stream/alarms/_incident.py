@@ -22,8 +22,6 @@ from ocp_stream.alarms._usual import GLITCH
 
 _CAUSES = ("error_growth", "bias", "jump", "stuck", "frozen")
 _GROWTH, _BIAS, _JUMP, _STUCK, _FROZEN = range(len(_CAUSES))
-#: The alarm whose state earlier releases stored.
-PREDECESSOR = "error_growth"
 
 _STATE = np.dtype(
     [
@@ -45,16 +43,17 @@ _STATE = np.dtype(
 
 _FIRST_ERRORS, _FIRST_OUTCOMES, _MEMORY = 6, 20, 1024.0
 _CALM_SCORE, _CALM_OUTCOMES = 0.5, 16
+_BIAS_AT_REST, _REPEATS_AT_REST = 2, 0.15  # With less evidence, no episode has begun.
 _CAUTION, _MOST_RATIO, _ONE_SIDED = 16.0, 1e7, 0.75
 #: Of what one series adds to the fleet's sums.
 _MOST_SIZE, _MOST_LEAN = 4.0, 2.0
-_REPEATS_SEVERITY, _AGE_TAKEN_OVER = 3.0, 100
+_REPEATS_SEVERITY = 3.0
 _BLIND = 0.05  # Of the usual error.
 
 
 def _observe(state: Struct, params: Struct, outcome: Struct) -> int:
     error, level = outcome.y - outcome.y_pred, _usual.level_of(outcome.y, outcome.y_pred)
-    if state.seen == 0 and state.scale.error:  # It has taken over from its predecessor.
+    if state.seen == 0:
         _usual.start_level(state.scale, level)
     expected = _usual.expected_error(state.scale, level)
     ratio = min(abs(error) / expected, _MOST_RATIO) if expected else 0.0
@@ -71,13 +70,15 @@ def _observe(state: Struct, params: Struct, outcome: Struct) -> int:
     repeating /= params.strictness
     lean, growth, bias = math.copysign(min(ratio, GLITCH), error), 0.0, 0.0
     recent = state.bias.recent
-    at_rest = state.growth.total == 0 and max(state.bias.above, state.bias.below) < 2
+    at_rest = state.growth.total == 0 and max(state.bias.above, state.bias.below) < _BIAS_AT_REST
     if is_tested:
         # Outcomes that were awaited together have much the same error.
         age = state.age / (1 + outcome.lag)
         growth = _evidence.growth_score(state.growth, abs(lean), sparsity, params.strictness)
         bias = _evidence.bias_score(state.bias, lean, age, sparsity, params.strictness)
-    _extend(state, (at_rest and repeating < 0.15) or jump >= 1, outcome.time, error, ratio)
+    _extend(
+        state, (at_rest and repeating < _REPEATS_AT_REST) or jump >= 1, outcome.time, error, ratio
+    )
 
     score = max(growth, bias, jump, repeating)
     state.calm = min(state.calm + 1, _CALM_OUTCOMES) if score <= _CALM_SCORE else 0
@@ -234,18 +235,6 @@ def _rounded(value: float) -> str:
 
 def _configure(alpha: float, false_alarm_every: float) -> Array:
     return new_struct(float_struct("strictness"), strictness=strictness(false_alarm_every))
-
-
-def take_over(states: Array, old: Array) -> None:
-    """Only the usual error is known, so each series starts as a young, bursty and wandering one."""
-    for name in ("open", "since", "events", "total"):
-        states[name] = old[name]
-    states["severity"] = 10 * old["open"]
-    is_known, age = old["nonzero"] >= _FIRST_OUTCOMES, np.minimum(old["nonzero"], _AGE_TAKEN_OVER)
-    states["scale"]["error"], states["age"] = old["usual"] * is_known, age * is_known
-    states["growth"]["mean"], states["bias"]["wander"] = is_known, 0.25 * is_known
-    states["growth"]["past_burst"] = np.maximum(old["past_burst"], 10.0) * is_known
-    states["growth"]["total"] = np.finfo("f4").max * old["open"]
 
 
 ALARM = Alarm("incident", _STATE, _configure, _observe, _describe, _CAUSES, once_a_series=True)

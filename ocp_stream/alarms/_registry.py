@@ -2,13 +2,9 @@
 
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
-from ocp_stream._jit import Array
-from ocp_stream._structs import FieldList, dtype_of, load_by_name
-from ocp_stream.alarms import _incident
 from ocp_stream.alarms._alarm import Alarm
 from ocp_stream.alarms._episode import EPISODE
 
@@ -31,14 +27,3 @@ def state_of(alarms: Sequence[Alarm]) -> np.dtype:
         if alarm.state.descr[: len(EPISODE)] != np.dtype(EPISODE).descr:
             raise TypeError(f"the state of the alarm {alarm.name} must begin with EPISODE")
     return np.dtype([(alarm.name, alarm.state) for alarm in alarms])
-
-
-def load_states(data: Any, stored: FieldList, initial: Array) -> Array:
-    """`load_by_name`, but incidents take over from the alarm that they replaced."""
-    kept = [field for field in stored["fields"] if field[0] != _incident.PREDECESSOR]
-    if len(kept) == len(stored["fields"]):
-        return load_by_name(data, stored, initial)
-    loaded = load_by_name(data, stored | {"fields": kept}, initial)
-    old = np.frombuffer(data, dtype_of(stored))[_incident.PREDECESSOR]
-    _incident.take_over(loaded[_incident.ALARM.name], old)
-    return loaded

@@ -12,6 +12,7 @@ from ocp_stream.alarms._episode import FALSE_ALARM_EVERY, RAISED, switch
 STALE, SEVERITY = "stale", 3.0
 PACE = np.dtype([("longest", "f4"), ("gaps", "u1")])
 _FIRST_GAPS, _MEMORY = 3, 255
+_MEAN_GAPS_IN_LONGEST, _YOUTH = 4, 16  # The first is on the safe side.
 
 
 @inlined
@@ -23,7 +24,7 @@ def patience(pace: Struct, log_threshold: float) -> float:
     """
     if pace.gaps < _FIRST_GAPS:
         return math.inf
-    return pace.longest * log_threshold / 4 * (1 + 16 / pace.gaps)
+    return pace.longest * log_threshold / _MEAN_GAPS_IN_LONGEST * (1 + _YOUTH / pace.gaps)
 
 
 @inlined

@@ -17,7 +17,7 @@ GLITCH = 40.0
 FADE = 1 - 1 / 6000
 _NO_LEVEL, _LEAST_LEVEL, _LEVEL_GLITCH, _ONE_SIGN = 0.1, 0.4, 1000.0, 0.8
 _LEAST_RUN, _RUN_MARGIN, _YOUNG_RUN_MARGIN, _FEWEST_MOVES = 8.0, 10.0, 500.0, 4
-_MOST_COUNT, _SPARSEST = 2**16 - 1, 8.0
+_LONG_RUN, _MOST_COUNT, _SPARSEST = 3, 2**16 - 1, 8.0
 
 
 @inlined
@@ -82,7 +82,7 @@ def run_score(repeats: Struct) -> float:
 @inlined
 def is_long(repeats: Struct) -> bool:
     """Long enough to explain large errors, though not to ring by itself."""
-    return repeats.moves >= _FEWEST_MOVES and repeats.run >= 3 + 2 * repeats.longest
+    return repeats.moves >= _FEWEST_MOVES and repeats.run >= _LONG_RUN + 2 * repeats.longest
 
 
 @inlined

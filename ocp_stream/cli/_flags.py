@@ -24,6 +24,7 @@ _COLUMNS = {
     "id": ("id", "joins an outcome to its forecast, in place of the time; repeat for other names"),
 }
 _TIME_FORMAT = "a strptime pattern, or the unit of a number: days, s, ms, us, ns or excel"
+_FREQ = "the step of time, such as 15min, 1d, B, W, MS or a number; default: estimated"
 _MISSING = "a marker for a missing value, such as -9999; repeat for more"
 
 
@@ -50,6 +51,7 @@ def add_layout_flags(parser: argparse.ArgumentParser) -> None:
         "--date-order", choices=["dmy", "mdy", "ymd"], help="for dates like 01/02/2024 or 20240201"
     )
     group.add_argument("--time-format", metavar="F", help=_TIME_FORMAT)
+    group.add_argument("--freq", metavar="STEP", help=_FREQ)
     group.add_argument("--missing", action="append", metavar="VALUE", help=_MISSING)
     group.add_argument("--decimal", choices=[".", ","], metavar=". | ,", help="for 1,234")
     group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1251")
@@ -64,6 +66,7 @@ def add_layout_flags(parser: argparse.ArgumentParser) -> None:
 
 def layout_from(args: argparse.Namespace) -> Any:
     from ocp_stream.records._fields import Layout
+    from ocp_stream.records._freq import Freq
 
     columns = {field: getattr(args, f"{flag}_col") for flag, (field, _) in _COLUMNS.items()}
     given = {field: names for field, names in columns.items() if names}
@@ -72,6 +75,7 @@ def layout_from(args: argparse.Namespace) -> Any:
         *(given, args.date_order, args.decimal, args.encoding, args.sheet, accepted),
         missing=args.missing or (),
         time_format=args.time_format,
+        _freq=None if args.freq is None else Freq.of(args.freq),
         _durations=_durations_in_input_time(args),
     )
 

@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
-from ocp_stream._jit import Array, Floats, Struct, inlined, kernel
+from ocp_stream._jit import Array, Struct, kernel
 from ocp_stream.engine import _events, _silence
+from ocp_stream.engine._apply import follow_season, skip
 from ocp_stream.engine._events import EXPIRY, add_event, add_notice, reject
-from ocp_stream.engine._markers import marker_in
+from ocp_stream.engine._markers import reject_if_marker
 from ocp_stream.engine._overlap import is_old, is_passed_over, reach
+from ocp_stream.engine._resolve import add_row
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import CHANGED, NONE, find
-from ocp_stream.engine._take import ACCEPTED, add_row, follow_season, skip
 from ocp_stream.engine._tickets import Slots
 from ocp_stream.methods._intervals import forecast_of
 from ocp_stream.records._batch import (
@@ -28,7 +29,7 @@ _MOMENT = 1e-3  # Requests may share the time of the newest one that an earlier 
 @kernel
 def take_request(
     context: KernelContext, slots: Slots, series: int, key: Array, hashed: np.uint64, record: Struct
-) -> int:
+) -> None:
     """Publish a forecast's interval, and keep it in its slot."""
     table, spec, config, output = context
     ticket, issued = slots.tickets[record.slot], slots.issued[record.slot]
@@ -37,21 +38,22 @@ def take_request(
     if row == NONE:
         row = add_row(context, key, hashed, horizon, series)
         if row == NONE:
-            return _events.FULL
-    own, late = table.rows[row], table.late[row]
-    is_new = is_passed_over(own, record.time, output.cursor[0].present)
-    if is_old(own, record, record.time + _MOMENT) and not is_new:
+            reject(output, _events.FULL, record)
+            return
+    entry, late = table.rows[row], table.late[row]
+    is_new = is_passed_over(entry, record.time, output.cursor[0].present)
+    if is_old(entry, record, record.time + _MOMENT) and not is_new:
         skip(context, record)
-        return ACCEPTED
+        return
     _silence.hear(config, output, table.rows[series], record)
-    own.form = record.form
+    entry.form = record.form
     if spec.step_seconds:
         follow_season(context, row, record)
     if not math.isnan(record.time):
         late.forecast_time = record.time
-    step = float(own.issued)
+    step = float(entry.issued)
     if ticket.row == NONE:
-        own.issued += 1
+        entry.issued += 1
     else:
         step = forecast_of(issued).step
         output.cursor[0].revised += 1
@@ -61,7 +63,6 @@ def take_request(
     issue(spec, table.states[row], record, issued, step)
     publish(context, series, row, issued, math.nan)
     _silence.count_forecast(context, series, config.most_pending_ids)
-    return ACCEPTED
 
 
 @kernel
@@ -88,7 +89,8 @@ def take_joined(context: KernelContext, slots: Slots, series: int, record: Struc
         _expire(context, record, _events.FORECAST_GONE)
     else:
         issued = slots.issued[record.slot]
-        if config.rejects_extremes and _is_rejected(context, series, record, issued):
+        whole, y_pred = table.rows[series], forecast_of(issued).y_pred
+        if config.rejects_extremes and reject_if_marker(output, whole, record, record.y, y_pred):
             return
         _hear_outcome(context, series, record)
         _silence.count_outcome(context, series)
@@ -96,16 +98,6 @@ def take_joined(context: KernelContext, slots: Slots, series: int, record: Struc
         reach(table.rows[series], record.time, output.cursor[0].present)
         learn(context, series, row, issued, record.y, record.time, table.rows[series].seq)
         publish(context, series, row, issued, record.y)
-
-
-@inlined
-def _is_rejected(context: KernelContext, series: int, record: Struct, issued: Floats) -> bool:
-    marker = marker_in(
-        context.table.rows[series], record.y, forecast_of(issued).y_pred, record.time
-    )
-    if marker:
-        reject(context.output, _events.MARKER, record).observed = marker
-    return marker != 0
 
 
 @kernel

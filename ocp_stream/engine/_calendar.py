@@ -1,6 +1,13 @@
-"""How many steps lie between two times, in hours, business days, months or plain numbers."""
+"""A series' step of time, and how many steps lie between two times.
 
+The step is given by `freq`, or else estimated here. It may be hours, business days, months or a
+plain number.
+"""
+
+import itertools
 import math
+import statistics
+from collections.abc import Iterable
 
 from ocp_stream._jit import Struct, inlined, kernel
 
@@ -10,6 +17,10 @@ EVERY_DAY, WORKDAYS = 0b1111111, 0b0011111
 #: Gaps within this ratio are one step, since months differ in length and days do at a clock change.
 ALIKE = 1.5
 _MOST_VOTES, _MOST_STEPS = 64, 1e9
+#: The votes of a step that was given, which no gap changes.
+GIVEN = 255
+_JITTER = 0.1  # Of a step.
+_LONGEST_GAP_DECAY = 1 - 1 / 64
 _THURSDAY = 3  # 1 January 1970.
 
 
@@ -43,6 +54,12 @@ def steps_between(start: float, end: float, step: float, weekdays: int) -> int:
     return max(1, days if step < 1.1 * DAY else int(days * DAY / step + 0.5))
 
 
+@inlined
+def last_step_before(cutoff: float, time: float, step: float) -> float:
+    """Where the steps to a time begin. A forecast may be made at any hour between two of them."""
+    return time - step * max(1, math.ceil(min((time - cutoff) / step, _MOST_STEPS) - _JITTER))
+
+
 @kernel
 def _open_days(first: int, days: int, weekdays: int) -> int:
     count = 0
@@ -52,14 +69,62 @@ def _open_days(first: int, days: int, weekdays: int) -> int:
 
 
 @inlined
-def learn_step(late: Struct, gap: float) -> None:
-    """Average like gaps. A longer one may only skip steps, so it takes many to outvote them."""
-    if late.usual_step / ALIKE < gap < late.usual_step * ALIKE:
-        late.step_votes = min(late.step_votes + 2, _MOST_VOTES)
-        late.usual_step += (gap - late.usual_step) * 2 / late.step_votes
+def adopt_step(late: Struct, step: float, weekdays: int) -> None:
+    """Give a series the step of `freq`."""
+    late.usual_step, late.step_votes, late.weekdays = step, GIVEN, weekdays
+
+
+@inlined
+def learn_step(series: Struct, gap: float) -> None:
+    """Estimate the step, from one more gap between a series' times.
+
+    Like gaps are averaged. A longer one may only skip steps, so it takes many to outvote them.
+    """
+    if series.step_votes == GIVEN:
         return
-    against = 1 if gap > late.usual_step else 2
-    if late.step_votes > against:
-        late.step_votes -= against
+    if series.usual_step / ALIKE < gap < series.usual_step * ALIKE:
+        series.step_votes = min(series.step_votes + 2, _MOST_VOTES)
+        series.usual_step += (gap - series.usual_step) * 2 / series.step_votes
+        return
+    against = 1 if gap > series.usual_step else 2
+    if series.step_votes > against:
+        series.step_votes -= against
     else:
-        late.usual_step, late.step_votes = gap, 2
+        series.usual_step, series.step_votes = gap, 2
+
+
+@inlined
+def follow_longest_gap(late: Struct, gap: float) -> None:
+    """Keep a bound on how long a step can take, by which time never overstates the steps."""
+    if late.step_votes == GIVEN and late.weekdays == EVERY_DAY:
+        late.step = late.usual_step
+    elif gap > 0:
+        late.step = max(gap, late.step * _LONGEST_GAP_DECAY)
+
+
+class StepEstimate:
+    """`learn_step` for a series that is not in the engine yet, from its times in order."""
+
+    __slots__ = ("_last", "step_votes", "usual_step")
+
+    def __init__(self) -> None:
+        self.usual_step, self.step_votes, self._last = 0.0, 0, math.nan
+
+    @property
+    def is_settled(self) -> bool:
+        return self.step_votes > 2
+
+    def add(self, time: float) -> None:
+        gap, self._last = time - self._last, time
+        if gap > 0:
+            learn_step(self, gap)
+
+
+def finest_step(runs: Iterable[list[float]]) -> float:
+    """The step of a grid, from runs of times on it, which may leave out most of its points.
+
+    It is the mean of the short gaps, since a longer one is a hole or a weekend.
+    """
+    gaps = sorted(later - earlier for run in runs for earlier, later in itertools.pairwise(run))
+    short = gaps[len(gaps) // 10] if gaps else 1.0
+    return statistics.fmean(gap for gap in gaps or [short] if short / ALIKE < gap < short * ALIKE)

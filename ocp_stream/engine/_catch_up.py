@@ -21,8 +21,10 @@ def catch_up(rows: Array, learned: Array, late: Array, pending: Array) -> None:
     _find_newest(rows, learned, late, pending, series_of)
     late["phases"] = EVERY_PHASE
     for series in np.flatnonzero(is_series & (late["horizons"] > 0)).tolist():
-        own = slice(series + 1, series + 1 + late["horizons"][series])
-        times = zip(rows["horizon"][own].tolist(), late["forecast_time"][own].tolist(), strict=True)
+        span = slice(series + 1, series + 1 + late["horizons"][series])
+        times = zip(
+            rows["horizon"][span].tolist(), late["forecast_time"][span].tolist(), strict=True
+        )
         _find_calendar(late[series], {horizon: time for horizon, time in times if time == time})
 
 

@@ -58,14 +58,14 @@ class FleetWatch:
         """Those that are left alone, and that half of their series have gone past."""
         sums = self._joined()
         is_settled = sums["touched"] <= now - SETTLE_SECONDS
-        for pace, own in _by_pace(sums):
-            counts = sums["count"][own]
+        for pace, places in _by_pace(sums):
+            counts = sums["count"][places]
             later = np.append(np.maximum.accumulate(counts[::-1])[::-1][1:], 0)
             usual = max(self._paces["series"][pace] or counts.max(), _fleet.FEWEST_SERIES)
             is_passed = later >= usual / 2
             # The fleet may have shrunk, or some series may be far ahead of it.
-            is_passed[sums["touched"][own].argsort(kind="stable")[:-_MOST_AWAITED]] = True
-            is_settled[own] &= is_passed
+            is_passed[sums["touched"][places].argsort(kind="stable")[:-_MOST_AWAITED]] = True
+            is_settled[places] &= is_passed
         return self._judge(np.flatnonzero(is_settled & ~(sums["time"] >= self.read_until)))
 
     def judge_ahead(self) -> list[TimedAlarm]:

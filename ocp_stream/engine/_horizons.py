@@ -3,10 +3,19 @@
 import math
 
 from ocp_stream._jit import Struct, inlined, kernel
-from ocp_stream.engine._calendar import learn_step, steps_between, weekday_bit
+from ocp_stream.engine._calendar import (
+    ALIKE,
+    DAY,
+    GIVEN,
+    last_step_before,
+    learn_step,
+    steps_between,
+    weekday_bit,
+)
 from ocp_stream.engine._overlap import OVER_A_YEAR, has_earlier_reading, newest_before, reach
 from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, Table
 from ocp_stream.records._batch import NO_HORIZON
+from ocp_stream.records._limits import MAX_HORIZON
 
 # While no outcomes come, each forecast is further ahead than the last, and would add a row.
 _FURTHEST = 1000
@@ -16,8 +25,38 @@ _HEAD_START = 30
 
 
 @inlined
-def by_rank(late: Struct, record: Struct) -> int:
-    """The horizon of a forecast that has only a cutoff: its place among those of that cutoff."""
+def from_cutoff(late: Struct, record: Struct) -> int:
+    """The horizon of a record that has a cutoff, or NO_HORIZON if it cannot have one."""
+    is_step_given = late.step_votes == GIVEN
+    if record.horizon != NO_HORIZON and not (is_step_given and record.is_estimated):
+        return record.horizon
+    return _by_steps(late, record) if is_step_given else _by_rank(late, record)
+
+
+@kernel
+def _by_steps(late: Struct, record: Struct) -> int:
+    """Count the steps from the cutoff, by way of its last time so that no two get one horizon."""
+    step, gap = float(late.usual_step), record.time - late.ranked_time
+    if record.cutoff != late.cutoff or gap < 0:
+        # Months are uneven, and a weekend may move their first or last business day too.
+        slack = 2 * DAY if step > 28 * DAY else 0.0
+        start = last_step_before(record.cutoff + slack, record.time, step)
+        horizon = steps_between(start, record.time, step, late.weekdays)
+    elif gap == 0:
+        return late.rank
+    elif gap < step / ALIKE:
+        return NO_HORIZON
+    else:
+        horizon = late.rank + steps_between(late.ranked_time, record.time, step, late.weekdays)
+    if horizon > MAX_HORIZON:
+        return NO_HORIZON
+    late.cutoff, late.ranked_time, late.rank = record.cutoff, record.time, horizon
+    return horizon
+
+
+@inlined
+def _by_rank(late: Struct, record: Struct) -> int:
+    """A record's place among those of its cutoff, which needs no calendar."""
     if record.cutoff != late.cutoff:
         late.cutoff, late.rank = record.cutoff, 1
     elif record.time < late.ranked_time:
@@ -29,7 +68,7 @@ def by_rank(late: Struct, record: Struct) -> int:
 
 
 @inlined
-def own_outcomes(table: Table, row: int) -> float:
+def outcomes_since_copy(table: Table, row: int) -> float:
     """How many a row has learned, without those of the row that it is a copy of."""
     late = table.late[row]
     return table.states[row, LEARNED] - late["copied"] * late["cold_from"]
@@ -40,15 +79,23 @@ def learns_by_horizon(table: Table, series: int) -> bool:
     """Whether a series has learned far more at its horizons than it could have without one."""
     most, row = 0.0, table.late[series].next_row
     while row != NONE:
-        most = max(most, own_outcomes(table, row))
+        most = max(most, outcomes_since_copy(table, row))
         row = table.late[row].next_row
     if most >= _HEAD_START and table.states[series, LEARNED] == 0:
         return True
     return most + (table.late[series].deferred > 0) > 2 * table.rows[series].issued
 
 
+@inlined
+def implied(table: Table, series: int, record: Struct, present: float) -> int:
+    """The horizon of a forecast that has neither a horizon nor a cutoff."""
+    if math.isnan(record.y):
+        return _by_time(table, series, record.time, present)
+    return _first_horizon(table, series)
+
+
 @kernel
-def first_horizon(table: Table, series: int) -> int:
+def _first_horizon(table: Table, series: int) -> int:
     """1, unless the series' backtest called the first step after a cutoff 0."""
     row = table.late[series].next_row if table.late[series].lead_in else NONE
     while row != NONE and table.rows[row].horizon != 0:
@@ -57,10 +104,10 @@ def first_horizon(table: Table, series: int) -> int:
 
 
 @kernel
-def by_time(table: Table, series: int, time: float, present: float) -> int:
+def _by_time(table: Table, series: int, time: float, present: float) -> int:
     """The steps since the newest outcome, less those that the series' forecasts pass over."""
     late, newest = table.late[series], newest_before(table.rows[series], time, present)
-    first = first_horizon(table, series)
+    first = _first_horizon(table, series)
     if not time > newest:
         return first
     _note_weekday(late, time, newest)
@@ -96,17 +143,17 @@ def follow_time(table: Table, series: int, horizon: int, record: Struct, present
 @inlined
 def _note_weekday(late: Struct, time: float, newest: float) -> None:
     """Add a time's weekday to its series' calendar, unless it is so far off as to be in doubt."""
-    if not abs(time - newest) > OVER_A_YEAR:
+    if late.step_votes != GIVEN and not abs(time - newest) > OVER_A_YEAR:
         late.weekdays |= weekday_bit(time)
 
 
 @kernel
-def start_row(table: Table, series: int, row: int, by_its_time: bool) -> None:
+def start_row(table: Table, series: int, row: int, is_implied: bool) -> None:
     """Give a new horizon a copy of what comes closest. It is warm only if that is its equal."""
-    whole, own, source = table.rows[series], table.rows[row], NONE
+    whole, new, source = table.rows[series], table.rows[row], NONE
     learned = table.states[series, LEARNED]
-    if by_its_time:
-        source = _nearest_taught(table, series, own.horizon)
+    if is_implied:
+        source = _nearest_taught(table, series, new.horizon)
     elif learned >= _HEAD_START or (learned > 0 and has_earlier_reading(whole)):
         source, table.late[series].copied = series, True
     if source == NONE:
@@ -114,11 +161,11 @@ def start_row(table: Table, series: int, row: int, by_its_time: bool) -> None:
     for i in range(len(table.initial_state)):
         table.states[row, i] = table.states[source, i]
     # A season in steps is read from the count of forecasts.
-    own.issued = table.rows[source].issued + (max(own.horizon - 1, 0) if source == series else 0)
-    own.stride, table.late[row].phases = table.rows[source].stride, EVERY_PHASE
-    if source == series and own.horizon <= 1:
-        own.misses, own.newest, own.gained = whole.misses, whole.newest, whole.gained
-        own.last_gap = whole.last_gap
+    new.issued = table.rows[source].issued + (max(new.horizon - 1, 0) if source == series else 0)
+    new.stride, table.late[row].phases = table.rows[source].stride, EVERY_PHASE
+    if source == series and new.horizon <= 1:
+        new.misses, new.newest, new.gained = whole.misses, whole.newest, whole.gained
+        new.last_gap = whole.last_gap
     else:
         table.late[row].copied, table.late[row].cold_from = True, table.states[row, LEARNED]
 
@@ -130,7 +177,7 @@ def _nearest_taught(table: Table, series: int, horizon: int) -> int:
     while row != NONE:
         further = float(table.rows[row].horizon - horizon)
         distance = further if further >= 0 else 2.0**32 - further
-        if own_outcomes(table, row) > 0 and distance < least:
+        if outcomes_since_copy(table, row) > 0 and distance < least:
             nearest, least = row, distance
         row = table.late[row].next_row
     return nearest

@@ -67,9 +67,9 @@ class Join:
         }
 
     def forget(self, key: str) -> None:
-        for own in [own for own in self._settled if own[0] == key]:
-            del self._settled[own]
-            self._series_of.discard(*own)
+        for request in [request for request in self._settled if request[0] == key]:
+            del self._settled[request]
+            self._series_of.discard(*request)
         for queues in (self.forecasts, self.outcomes):
             while record := queues.oldest(key):
                 queues.remove(key, str(record.id))
@@ -171,7 +171,7 @@ class Join:
             self._wait(self.outcomes, record, name)
 
     def _early_outcome(self, key: str, name: str) -> Request | None:
-        found = (self.outcomes.get(own, name) for own in (key, "", key.rpartition("/")[2]))
+        found = (self.outcomes.get(series, name) for series in (key, "", key.rpartition("/")[2]))
         return next(filter(None, found), None)
 
     def _settle(self, outcome: Request, forecast: Request, name: str) -> None:
@@ -202,8 +202,8 @@ class Join:
 
     def _expire_old(self, record: Request) -> None:
         """Expire what this record shows to have waited for longer than `max_age`."""
-        own = record.key
-        lines = (self.forecasts, own), (self.outcomes, own), (self.outcomes, "")
+        series = record.key
+        lines = (self.forecasts, series), (self.outcomes, series), (self.outcomes, "")
         # Its time may be wrong, so a record that leaps ahead counts as the last one that waits.
         others = [other for queues, key in lines if (other := queues.newest_beside(key, record))]
         last = min(others, key=lambda other: _age(other, record), default=record)
@@ -232,7 +232,7 @@ def _meant_by(key: str, series: Collection[str]) -> Collection[str]:
     """An outcome with no key can mean any. With several models, it has only the model's name."""
     if not key:
         return series
-    return [own for own in series if own.endswith(f"/{key}")] if len(series) <= _MODELS else ()
+    return [name for name in series if name.endswith(f"/{key}")] if len(series) <= _MODELS else ()
 
 
 def _is_at_the_time_of(record: Request, other: Request) -> bool:

@@ -23,12 +23,14 @@ from ocp_stream.engine._overlap import has_earlier_reading, is_backtested, reach
 from ocp_stream.engine._pending import (
     OUTCOME,
     first_forecast,
+    has_settled,
     holds,
     insert,
     is_deferred,
     outcome_at,
     remove,
     seek,
+    settled_bit,
 )
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import CHANGED, NONE, Table
@@ -40,30 +42,6 @@ _LONGEST_LOOK_BACK = 256
 _FEWEST_PASSED_OVER = 3
 _DEFAULT_AGE_STEPS = 10_000
 _USED = np.uint64(1) << np.uint64(63)
-
-
-@inlined
-def _bit(horizon: int) -> np.uint64:
-    """A horizon's bit in `settled`; 0 if it is too long to have one."""
-    place = horizon - NO_HORIZON
-    return np.uint64(1) << np.uint64(place) if place < 63 else np.uint64(0)
-
-
-@inlined
-def _has_settled(outcome: Struct, row: Struct) -> bool:
-    """Whether an outcome has settled a row's forecast for its time."""
-    if _bit(row.horizon):
-        return outcome.settled & _bit(row.horizon) != 0
-    return outcome.settled != 0 and outcome.time <= row.newest
-
-
-@inlined
-def was_settled(table: Table, series: int, row: int, time: float) -> bool:
-    """Whether an outcome that is still remembered has settled the row's forecast for a time."""
-    if math.isnan(time) or not table.late[series].used:
-        return False
-    outcome = outcome_at(table, series, time)
-    return outcome != NONE and _has_settled(table.pending[outcome], table.rows[row])
 
 
 @kernel
@@ -93,7 +71,7 @@ def take_forecast(context: KernelContext, series: int, row: int, record: Struct)
         step = forecast_of(table.issued[at]).step
     issue(spec, table.states[row], record, output.issued, step)
     repeats = revises and same_forecast(forecast_of(table.issued[at]), forecast_of(output.issued))
-    if (outcome != NONE and _has_settled(table.pending[outcome], table.rows[row])) or (
+    if (outcome != NONE and has_settled(table.pending[outcome], table.rows[row])) or (
         revises and (is_deferred(table.pending[at]) or (repeats and math.isnan(record.y)))
     ):
         cursor.duplicates += 1
@@ -125,11 +103,11 @@ def take_forecast(context: KernelContext, series: int, row: int, record: Struct)
 def take_untimed(context: KernelContext, series: int, row: int, record: Struct) -> None:
     """Publish the interval of a forecast that no outcome can ever be matched to."""
     table, spec, _, output = context
-    own = table.rows[row]
-    issue(spec, table.states[row], record, output.issued, float(own.issued))
-    own.issued += 1
+    entry = table.rows[row]
+    issue(spec, table.states[row], record, output.issued, float(entry.issued))
+    entry.issued += 1
     publish(context, series, row, output.issued, math.nan)
-    expired = add_event(output, EXPIRY, UNTIMED, record.time, record.form, own.horizon)
+    expired = add_event(output, EXPIRY, UNTIMED, record.time, record.form, entry.horizon)
     expired.expected = record.y_pred
 
 
@@ -196,7 +174,7 @@ def _settle(
     pending, late = table.pending[at], table.late[series]
     if outcome != NONE:
         late.used += table.pending[outcome].settled == 0
-        table.pending[outcome].settled |= _USED | _bit(pending.horizon)
+        table.pending[outcome].settled |= _USED | settled_bit(pending.horizon)
     pending.y, pending.seq = y, table.rows[series].seq
     reach(table.rows[pending.row], pending.time, context.output.cursor[0].present)
     late.forecasts -= 1

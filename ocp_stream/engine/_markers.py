@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from ocp_stream._jit import Array, Struct, compiled, inlined, kernel
+from ocp_stream.engine._events import MARKER, Output, reject
 from ocp_stream.engine._table import NEW_ROW, UNKNOWN_ERROR, digest
 
 _PARTS = 8  # Of a doubling, in `log_error`.
@@ -32,11 +33,22 @@ def find_markers(records: Array) -> Array:
 def _find_markers(rows: Array, records: Array, found: Array) -> None:
     for index in range(len(records)):
         record = records[index]
-        found[index] = marker_in(rows[0], record.y, record.y_pred, record.time) != 0
+        found[index] = _marker_in(rows[0], record.y, record.y_pred, record.time) != 0
 
 
 @inlined
-def marker_in(series: Struct, y: float, y_pred: float, time: float) -> float:
+def reject_if_marker(
+    output: Output, series: Struct, record: Struct, y: float, y_pred: float
+) -> bool:
+    """Reject a record if the pair that it completes holds a marker, and say whether it did."""
+    marker = _marker_in(series, y, y_pred, record.time)
+    if marker:
+        reject(output, MARKER, record).observed = marker
+    return marker != 0
+
+
+@inlined
+def _marker_in(series: Struct, y: float, y_pred: float, time: float) -> float:
     """Whichever of an outcome and its forecast is a marker; 0 if neither is.
 
     `log_error` follows the larger errors: it rises by up to a doubling, and falls by a part.
@@ -65,12 +77,12 @@ def marker_in(series: Struct, y: float, y_pred: float, time: float) -> float:
 @kernel
 def _comes_again(series: Struct, before: int, value: float, time: float) -> bool:
     """Note an odd value, and say whether it has come before. A backtest repeats its first time."""
-    own = _ANY_CODE if _is_code(abs(value)) else digest(value) + 1
-    series.odd_value = own + _JUST_NOW
-    if before % _JUST_NOW != own:
+    code = _ANY_CODE if _is_code(abs(value)) else digest(value) + 1
+    series.odd_value = code + _JUST_NOW
+    if before % _JUST_NOW != code:
         series.odd_time = digest(time)
         return False
-    is_a_change = before >= _JUST_NOW and own != _ANY_CODE
+    is_a_change = before >= _JUST_NOW and code != _ANY_CODE
     return not is_a_change and (math.isnan(time) or digest(time) != series.odd_time)
 
 

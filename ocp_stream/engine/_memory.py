@@ -38,8 +38,8 @@ def _cgroup_limits() -> list[int]:
         _, controllers, group = line.split(":", 2)
         if controllers in ("", "memory"):
             name = "memory.limit_in_bytes" if controllers else "memory.max"
-            own = Path(group.lstrip("/"))
-            limits += [_read(_CGROUPS / controllers / g / name) for g in (own, *own.parents)]
+            inner = Path(group.lstrip("/"))
+            limits += [_read(_CGROUPS / controllers / g / name) for g in (inner, *inner.parents)]
     return [int(limit) for limit in limits if limit.isdecimal()]
 
 

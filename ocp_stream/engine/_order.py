@@ -10,7 +10,6 @@ from ocp_stream.records._batch import USABLE, Batch
 
 _CLOCK_CHANGE = 3600
 _STRAGGLERS, _FEWEST_STEPS = 0.02, 4
-_ALIKE, _MOST_VOTES = 1.5, 64
 _NEWEST_TIMES = 16
 
 
@@ -63,32 +62,6 @@ class InputEnd:
         if self._outcomes < 2 or (len(times) == 1 and times[0] > the_present() + OVER_A_MONTH):
             return -math.inf
         return times[-1]
-
-
-class Pace:
-    """The usual step of one series, from its times in order."""
-
-    __slots__ = ("_last", "_votes", "step")
-
-    def __init__(self) -> None:
-        self.step, self._last, self._votes = 0.0, math.nan, 0
-
-    @property
-    def is_settled(self) -> bool:
-        return self._votes > 1
-
-    def add(self, time: float) -> None:
-        """Months differ in length, so like gaps are averaged. The odd one out is outvoted."""
-        gap, self._last = time - self._last, time
-        if not gap > 0:
-            return
-        if self.step / _ALIKE < gap < self.step * _ALIKE:
-            self._votes = min(self._votes + 1, _MOST_VOTES)
-            self.step += (gap - self.step) / self._votes
-        elif self._votes > 1:
-            self._votes -= 1
-        else:
-            self.step, self._votes = gap, 1
 
 
 def needs_sorting(sample: Batch) -> bool:

@@ -40,10 +40,9 @@ def begin_reading(table: Table, series: int, record: Struct) -> bool:
         _come_back(table, series)
     same_number = opening != 0 and whole.opening != 0 and opening % 2 == whole.opening % 2
     starts_again = same_number and opening != whole.opening
-    if starts_again or math.isnan(whole.newest):
-        whole.opening, whole.newest = opening, math.nan
-        whole.aside = 0 if starts_again else whole.aside
-    elif whole.opening == 0:  # It may have been stored without one.
+    if starts_again:
+        whole.newest, whole.aside = math.nan, 0
+    if math.isnan(whole.newest) or not whole.opening:
         whole.opening = opening
     whole.reading, row = record.reading, series
     while row != NONE:
@@ -177,11 +176,11 @@ def _come_back(table: Table, series: int) -> None:
     earlier, row = table.rows[series].newest - table.rows[series].last_gap, series
     table.rows[series].is_ahead = False
     while row != NONE:
-        own = table.rows[row]
-        if own.newest > earlier:
-            back = np.fmin(own.newest - own.last_gap, earlier)
-            own.aside = _aside(own.newest, _LEARNED)
-            own.newest, own.last_gap = back if back > -math.inf else math.nan, math.nan
+        entry = table.rows[row]
+        if entry.newest > earlier:
+            back = np.fmin(entry.newest - entry.last_gap, earlier)
+            entry.aside = _aside(entry.newest, _LEARNED)
+            entry.newest, entry.last_gap = back if back > -math.inf else math.nan, math.nan
         row = table.late[row].next_row if len(table.late) else NONE
     if len(table.late) and table.late[series].learned_until > earlier:
         table.late[series].learned_until = table.rows[series].newest

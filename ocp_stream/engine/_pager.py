@@ -53,9 +53,13 @@ class TimedAlarm:
 
     @property
     def turn(self) -> _Turn:
-        own = self.record
+        record = self.record
         return _Turn(
-            self.place, own.state == "raised", own.scope != "fleet", -own.severity, own.key
+            self.place,
+            record.state == "raised",
+            record.scope != "fleet",
+            -record.severity,
+            record.key,
         )
 
 
@@ -108,7 +112,7 @@ class Pager:
         return pages
 
     def stored(self) -> dict[str, Any]:
-        pages = [page for own in self._open.values() for page in own]
+        pages = [page for group in self._open.values() for page in group]
         stored = {"debt": self._debt.stored, "held": self._held, "open": pages}
         return stored | {"shared": self._shared}
 
@@ -132,15 +136,15 @@ class Pager:
             self._hold(held)
 
     def _page_of(self, record: AlarmRecord) -> AlarmRecord | None:
-        own = self._open.get(_owner(record), [])
-        return next((page for page in own if _identity(page) == _identity(record)), None)
+        pages = self._open.get(_owner(record), [])
+        return next((page for page in pages if _identity(page) == _identity(record)), None)
 
     def _open_page(self, held: TimedAlarm) -> bool:
         record, owner = held.record, _owner(held.record)
         told = max((page.severity for page in self._open.get(owner, [])), default=-math.inf)
         if _FLEET in self._open and owner != _FLEET:
             told, moment = max(told, self._shared), self._budget.seconds / self._budget.pages
-            recent = (own for own in self._lately if abs(own.time - held.time) <= moment)
+            recent = (alarm for alarm in self._lately if abs(alarm.time - held.time) <= moment)
             self._compare([*recent, held])
         if self._page_of(record) or record.severity < told + GRAVER:
             return False
@@ -150,7 +154,7 @@ class Pager:
 
     def _compare(self, alarms: Iterable[TimedAlarm]) -> None:
         """Take alarms of about one time. What several series share is the fleet's trouble."""
-        by_key = {own.record.key: own for own in sorted(alarms, key=_severity)}
+        by_key = {alarm.record.key: alarm for alarm in sorted(alarms, key=_severity)}
         self._lately = heapq.nlargest(FEWEST_SERIES, by_key.values(), key=_severity)
         if len(self._lately) == FEWEST_SERIES:
             self._shared = max(self._shared, _severity(self._lately[-1]))

@@ -38,6 +38,7 @@ _CRC_TABLE = _crc_table()
 
 @compiled
 def _crc32(text: Array, ends: Array, hashes: Array) -> None:
+    """`zlib.crc32` of each key. A call of that for each would take over ten times as long."""
     for key in range(len(hashes)):
         value = _WORD
         for at in range(ends[key], ends[key + 1]):

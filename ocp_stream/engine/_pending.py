@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ocp_stream._jit import Struct, inlined, kernel
 from ocp_stream.engine._table import NONE, Table
 from ocp_stream.records._batch import NO_HORIZON
@@ -118,3 +120,42 @@ def remove(table: Table, series: int, at: int) -> None:
     late.deferred -= is_deferred(pending)
     late.used -= pending.settled != 0
     pending.after, counts.free = counts.free, at
+
+
+@inlined
+def settled_bit(horizon: int) -> np.uint64:
+    """A horizon's bit in `settled`; 0 if it is too long to have one."""
+    place = horizon - NO_HORIZON
+    return np.uint64(1) << np.uint64(place) if place < 63 else np.uint64(0)
+
+
+@inlined
+def has_settled(outcome: Struct, row: Struct) -> bool:
+    """Whether an outcome has settled a row's forecast for its time."""
+    if settled_bit(row.horizon):
+        return outcome.settled & settled_bit(row.horizon) != 0
+    return outcome.settled != 0 and outcome.time <= row.newest
+
+
+@inlined
+def was_settled(table: Table, series: int, row: int, time: float) -> bool:
+    """Whether an outcome that is still remembered has settled the row's forecast for a time."""
+    if math.isnan(time) or not table.late[series].used:
+        return False
+    outcome = outcome_at(table, series, time)
+    return outcome != NONE and has_settled(table.pending[outcome], table.rows[row])
+
+
+@inlined
+def is_pending(table: Table, series: int, row: int, time: float) -> bool:
+    """Whether the row's forecast for a time is waiting for its outcome."""
+    horizon = table.rows[row].horizon
+    at = seek(table, series, time, horizon)
+    return holds(table, at, time, horizon) and not is_deferred(table.pending[at])
+
+
+@inlined
+def outcome_waits(table: Table, series: int, time: float) -> bool:
+    """Whether the outcome for a time has come, and has met no forecast yet."""
+    outcome = outcome_at(table, series, time)
+    return outcome != NONE and table.pending[outcome].settled == 0

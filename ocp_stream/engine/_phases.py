@@ -6,6 +6,7 @@ import numpy as np
 
 from ocp_stream._jit import Struct, inlined, kernel
 from ocp_stream.engine._table import Table
+from ocp_stream.records._batch import NO_HORIZON
 
 _PHASES = 32  # One for each bit of `phases`.
 _NEAR = 2  # Phases; this takes in a clock change in a season of a day.
@@ -26,15 +27,18 @@ def next_time(table: Table, row: int, step_seconds: float) -> float:
 
 
 @kernel
-def learn_stride(table: Table, row: int, time: float) -> None:
-    """Follow the gap between forecasts. One odd gap only casts doubt, shown by a minus sign."""
-    own, gap = table.rows[row], time - _last_time(table, row)
-    if not gap > 0:
-        return
-    if abs(gap - abs(own.stride)) <= _JITTER * gap:
-        own.stride = gap
-    else:
-        own.stride = -own.stride if own.stride > 0 else -gap
+def learn_stride(table: Table, row: int, time: float, given_step: float) -> None:
+    """Follow the gap between forecasts. One odd gap only casts doubt, shown by a minus sign.
+
+    Those of one horizon are as far apart as their cutoffs, which need not be a step.
+    """
+    entry, gap = table.rows[row], time - _last_time(table, row)
+    if given_step and entry.horizon == NO_HORIZON:
+        entry.stride = given_step
+    elif gap > 0 and abs(gap - abs(entry.stride)) <= _JITTER * gap:
+        entry.stride = gap
+    elif gap > 0:
+        entry.stride = -entry.stride if entry.stride > 0 else -gap
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The loop over a batch: find each record's series, and see that there is room for it."""
+"""The loop over a batch: find each record's series, screen the record, resolve it and apply it."""
 
 import math
 
@@ -7,17 +7,18 @@ import numpy as np
 from ocp_stream._intrinsics import array_at
 from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.engine import _events
+from ocp_stream.engine._apply import apply, apply_simple
 from ocp_stream.engine._by_id import take_joined, take_request
 from ocp_stream.engine._events import add_notice, reject
 from ocp_stream.engine._far_times import is_far_ahead, stands_alone
 from ocp_stream.engine._late import with_counterpart
-from ocp_stream.engine._markers import marker_in
+from ocp_stream.engine._markers import reject_if_marker
 from ocp_stream.engine._overlap import begin_reading, go_on_behind, is_old, is_passed_over
+from ocp_stream.engine._resolve import add_row, resolve
 from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, NONE, Table, find, look_ahead
-from ocp_stream.engine._take import ACCEPTED, add_row, take_other, take_simple
 from ocp_stream.engine._tickets import Slots
-from ocp_stream.methods._intervals import WATCH
+from ocp_stream.methods._intervals import WATCH, CompiledSpec
 from ocp_stream.records._batch import BY_TIME, EMPTY, FORECAST, NO_HORIZON, REJECTED, WAITED
 
 _AHEAD = 3  # Records; with many series, waiting for memory is most of the work.
@@ -60,45 +61,65 @@ def process(
         if record.status == EMPTY:
             cursor.empty += 1
             continue
-        fault = _events.BAD_RECORD if record.status == REJECTED else ACCEPTED
-        if fault == ACCEPTED and not math.isnan(record.y_pred):
-            if spec.step_seconds and math.isnan(record.time):
-                fault = _events.NEEDS_TIME
-            elif spec.model_bounds == WATCH and math.isnan(record.lower):
-                fault = _events.NEEDS_BOUNDS
+        fault = _fault_in(spec, record)
         if (
-            fault == ACCEPTED
+            fault == NONE
             and config.rejects_extremes
             and is_far_ahead(table, series, record, cursor.present)
             and stands_alone(table, series, records, hashes, chosen, done, cursor.present)
         ):
             fault = _events.FAR_AHEAD
-        if fault == ACCEPTED and series == NONE:
+        if fault == NONE and series == NONE:
             series = add_row(context, key, hashes[index], NO_HORIZON, NONE)
-            fault = _events.FULL if series == NONE else ACCEPTED
-        if fault == ACCEPTED:
-            table.segment_index[series] = CHANGED
-            is_new = record.reading != 0 and record.reading != table.rows[series].reading
-            if is_new and begin_reading(table, series, record):
-                add_notice(output, _events.STARTS_AGAIN, record, NO_HORIZON)
-            if is_passed_over(table.rows[series], record.time, cursor.present):
-                go_on_behind(table, series, record)
-            y, y_pred, marker = record.y, record.y_pred, 0.0
-            if late is not None and record.role == BY_TIME and math.isnan(y + y_pred):
-                y, y_pred = with_counterpart(table, series, record)
-            if config.rejects_extremes and not is_old(table.rows[series], record, record.time):
-                marker = marker_in(table.rows[series], y, y_pred, record.time)
-            if marker:
-                reject(output, _events.MARKER, record).observed = marker
-            elif simple:
-                take_simple(context, series, record)
-            elif slots is not None and record.role == FORECAST:
-                fault = take_request(context, slots, series, key, hashes[index], record)
-            elif late is not None:
-                fault = take_other(context, series, key, hashes[index], record)
-        if fault != ACCEPTED:
+            fault = _events.FULL if series == NONE else NONE
+        if fault != NONE:
             reject(output, fault, record)
+            continue
+        _follow_reading(context, series, record)
+        if config.rejects_extremes and _rejects_marker(context, series, record, late):
+            continue
+        if simple:
+            apply_simple(context, series, record)
+        elif slots is not None and record.role == FORECAST:
+            take_request(context, slots, series, key, hashes[index], record)
+        elif late is not None:
+            apply(context, series, record, resolve(context, series, key, hashes[index], record))
     return len(chosen)
+
+
+@inlined
+def _fault_in(spec: CompiledSpec, record: Struct) -> int:
+    """Why a record must be rejected whatever its series, or NONE."""
+    if record.status == REJECTED:
+        return _events.BAD_RECORD
+    if math.isnan(record.y_pred):
+        return NONE
+    if spec.step_seconds and math.isnan(record.time):
+        return _events.NEEDS_TIME
+    return _events.NEEDS_BOUNDS if spec.model_bounds == WATCH and math.isnan(record.lower) else NONE
+
+
+@inlined
+def _follow_reading(context: KernelContext, series: int, record: Struct) -> None:
+    """Note that a series has changed, and where its input begins anew or goes back in time."""
+    table, _, _, output = context
+    table.segment_index[series] = CHANGED
+    is_new = record.reading != 0 and record.reading != table.rows[series].reading
+    if is_new and begin_reading(table, series, record):
+        add_notice(output, _events.STARTS_AGAIN, record, NO_HORIZON)
+    if is_passed_over(table.rows[series], record.time, output.cursor[0].present):
+        go_on_behind(table, series, record)
+
+
+@inlined
+def _rejects_marker(context: KernelContext, series: int, record: Struct, late: bool | None) -> bool:
+    """Reject a new record for a marker. Half of a pair is judged beside the half that waits."""
+    whole, y, y_pred = context.table.rows[series], record.y, record.y_pred
+    if is_old(whole, record, record.time):
+        return False
+    if late is not None and record.role == BY_TIME and math.isnan(y + y_pred):
+        y, y_pred = with_counterpart(context.table, series, record)
+    return reject_if_marker(context.output, whole, record, y, y_pred)
 
 
 @inlined

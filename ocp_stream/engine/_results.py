@@ -20,6 +20,7 @@ from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._steps import NO_STEPS
 from ocp_stream.records._batch import BY_TIME, Batch, Rejection, Status, join_arrays
 from ocp_stream.records._fields import brief
+from ocp_stream.records._limits import MAX_HORIZON
 from ocp_stream.records._outputs import (
     AlarmRecord,
     ErrorRecord,
@@ -47,6 +48,10 @@ _REJECTIONS = {
     _events.NEEDS_BOUNDS: "watching the model's bounds needs lower and upper",
     _events.CUTOFF_PASSED: "the series has already learned outcomes from after this cutoff",
     _events.OUT_OF_RANK: "the forecasts of one cutoff must come in time order, or have a horizon",
+    _events.OFF_STEP: (
+        "--freq does not fit this ts: it is less than a step after another of its cutoff, or more "
+        f"than {MAX_HORIZON:,} steps after that cutoff"
+    ),
     _events.FAR_AHEAD: (
         "the outcome's ts is far ahead of its series and of the present, and no record follows on "
         "from it. If such times are true, pass --accept-extremes"
@@ -119,8 +124,8 @@ class IntervalRecords:
         intervals, alphas = self.intervals[part], self.alphas
         sources = intervals["record"]
         if len(sources) and (np.diff(sources) == 1).all():
-            own = slice(sources[0], sources[-1] + 1)
-            keys, raw_ts = self.keys[own], self.raw_ts[own]
+            span = slice(sources[0], sources[-1] + 1)
+            keys, raw_ts = self.keys[span], self.raw_ts[span]
         else:
             places = sources.tolist()
             keys, raw_ts = [self.keys[i] for i in places], [self.raw_ts[i] for i in places]
@@ -275,8 +280,8 @@ class Result:
         """Each event with its key and time: as it came, if it is the record's."""
         for values in events.tolist():
             event, batch = _Event(*values), self.batch
-            own = math.isnan(event.time) or event.time == batch.values["time"][event.record]
-            ts = batch.raw_ts[event.record] if own else format_time(event.time, event.form)
+            is_given = math.isnan(event.time) or event.time == batch.values["time"][event.record]
+            ts = batch.raw_ts[event.record] if is_given else format_time(event.time, event.form)
             yield event, batch.keys[event.record], ts
 
 

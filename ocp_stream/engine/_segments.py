@@ -12,7 +12,8 @@ from ocp_stream import _format_1
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, compiled
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name
-from ocp_stream.alarms._registry import load_states
+from ocp_stream.alarms._catch_up import load_states
+from ocp_stream.engine._calendar import ALIKE, DAY, GIVEN, WORKDAYS
 from ocp_stream.engine._catch_up import catch_up, find_leaps
 from ocp_stream.engine._pending import insert
 from ocp_stream.engine._settings import Settings
@@ -29,6 +30,7 @@ from ocp_stream.engine._table import (
 )
 from ocp_stream.engine._tickets import TICKET, Tickets
 from ocp_stream.records._batch import NO_HORIZON
+from ocp_stream.records._freq import Freq
 
 
 class Segment(NamedTuple):
@@ -137,7 +139,27 @@ def read(stored: dict[str, Any], version: int, settings: Settings, holder: str) 
         raise StreamError(f"{holder} cannot be loaded: {error}") from None
     except (ValueError, KeyError, TypeError, IndexError):
         raise StreamError(f"{holder} is damaged: the parts of a snapshot do not fit") from None
+    if settings.freq and (problem := _other_calendar(segment.late, settings.freq)):
+        raise StreamError(
+            f"{holder} has horizons that were counted {problem}, so those of --freq would be mixed "
+            "with them. Leave it out, or start with new state"
+        )
     return segment
+
+
+def _other_calendar(late: Array, freq: Freq) -> str | None:
+    """How some series counted its horizons before it was given a step, if not as that does."""
+    late = late[(late["horizons"] > 0) & (late["step_votes"] > 0) & (late["step_votes"] != GIVEN)]
+    steps, weekdays = late["usual_step"], late["weekdays"]
+    if len(unlike := steps[(steps <= freq.step / ALIKE) | (steps >= freq.step * ALIKE)]):
+        return f"in steps of about {Freq(float(unlike[0]), has_unit=freq.has_unit).spelled}"
+    if late["lead_in"].any():
+        return "from the first forecast of each cutoff, which was more than a step ahead"
+    if freq.skips_weekends and (weekdays > WORKDAYS).any():
+        return "over weekends too"
+    if freq == Freq(DAY) and (weekdays == WORKDAYS).any():
+        return "in business days"
+    return None
 
 
 def load(table: Table, tickets: Tickets, segment: Segment, segment_index: int) -> None:
@@ -155,10 +177,10 @@ def load(table: Table, tickets: Tickets, segment: Segment, segment_index: int) -
             places != NONE
         ]
     if len(segment.tickets):
-        own = segment.tickets.copy()
-        own["row"] = rows[own["row"]]
-        issued = _bytes_of(segment.ticket_issued).view(np.float64).reshape(len(own), -1)
-        tickets.load(own[own["row"] != NONE], issued[own["row"] != NONE])
+        stored = segment.tickets.copy()
+        stored["row"] = rows[stored["row"]]
+        issued = _bytes_of(segment.ticket_issued).view(np.float64).reshape(len(stored), -1)
+        tickets.load(stored[stored["row"] != NONE], issued[stored["row"] != NONE])
 
 
 def _initial_structs(settings: Settings) -> dict[str, Array]:
@@ -179,11 +201,11 @@ def _check_sizes(segment: Segment) -> None:
     """Kernels check no bounds, so the arrays must agree before any kernel sees them."""
     rows, late = segment.rows, segment.late
     is_series = rows["horizon"] == NO_HORIZON
-    own = late[["horizons", "pending"]][is_series] if len(late) else late
+    counts = late[["horizons", "pending"]][is_series] if len(late) else late
     if not (
         len(rows) == len(segment.states) == len(segment.alarm_states)
-        and len(rows) == np.count_nonzero(is_series) + own["horizons"].sum()
-        and len(segment.pending) == len(segment.issued) == own["pending"].sum()
+        and len(rows) == np.count_nonzero(is_series) + counts["horizons"].sum()
+        and len(segment.pending) == len(segment.issued) == counts["pending"].sum()
         and len(segment.tickets) == len(segment.ticket_issued)
         and len(segment.text) == rows["key_size"][is_series].sum()
     ):

@@ -9,7 +9,7 @@ from ocp_stream._jit import Floats, compiled
 from ocp_stream._time_forms import KIND, format_time
 from ocp_stream.engine import _pending
 from ocp_stream.engine._engine import Engine
-from ocp_stream.engine._horizons import own_outcomes
+from ocp_stream.engine._horizons import outcomes_since_copy
 from ocp_stream.engine._phases import next_time
 from ocp_stream.engine._table import CHANGED, LEARNED, NEW_LATE, NEW_ROW, NONE, keys_of
 from ocp_stream.methods._intervals import step_for
@@ -31,14 +31,14 @@ def row_of(engine: Engine, key: str) -> int | None:
 
 def describe(engine: Engine, series: int) -> dict[str, Any]:
     table = engine.table
-    own = table.rows[series]
+    entry = table.rows[series]
     rows = [_describe_row(engine, series, row) for row in _rows(engine, series)]
     pending = int(table.late["forecasts"][series]) if len(table.late) else 0
     return {
         "key": keys_of(table, np.array([series]))[0],
-        "next_seq": int(own["seq"]),
-        "last_ts": format_time(float(own["time"]), int(own["form"]) & KIND),
-        "stale": bool(own["stale"]),
+        "next_seq": int(entry["seq"]),
+        "last_ts": format_time(float(entry["time"]), int(entry["form"]) & KIND),
+        "stale": bool(entry["stale"]),
         "pending_forecasts": pending + len(engine.tickets.of_rows(_rows(engine, series))),
         "horizons": [row for row in rows if row["horizon"] or row["outcomes"] or len(rows) == 1],
     }
@@ -91,16 +91,17 @@ def _with_deferred(engine: Engine, series: int, row: int) -> Floats:
 
 
 def _describe_row(engine: Engine, series: int, row: int) -> dict[str, Any]:
-    spec, own, state = engine.settings.spec, engine.table.rows[row], engine.table.states[row]
+    spec, entry, state = engine.settings.spec, engine.table.rows[row], engine.table.states[row]
     time = _next_time(engine.table, row, spec.step_seconds) if spec.step_seconds else 0.0
-    step = step_for(spec.step_seconds, own["issued"], np.nan_to_num(time))
+    step = step_for(spec.step_seconds, entry["issued"], np.nan_to_num(time))
     radius = next_radii_of(spec, _with_deferred(engine, series, row), step)[0]
-    outcomes = int(own_outcomes(engine.table, row) if len(engine.table.late) else state[LEARNED])
+    has_copies = len(engine.table.late) > 0
+    outcomes = int(outcomes_since_copy(engine.table, row) if has_copies else state[LEARNED])
     alarms = engine.alarm_states()[row]
     return {
-        "horizon": None if own["horizon"] == NO_HORIZON else int(own["horizon"]),
+        "horizon": None if entry["horizon"] == NO_HORIZON else int(entry["horizon"]),
         "outcomes": outcomes,
-        "coverage": round(1 - int(own["misses"]) / outcomes, 4) if outcomes else None,
+        "coverage": round(1 - int(entry["misses"]) / outcomes, 4) if outcomes else None,
         "radius": radius if math.isfinite(radius) else None,
         "open_alarms": [
             alarm.kinds[episode["cause"]]

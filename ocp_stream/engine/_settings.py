@@ -19,11 +19,13 @@ from ocp_stream.alarms._alarm import Alarm
 from ocp_stream.alarms._episode import FALSE_ALARM_EVERY, check_sensitivity
 from ocp_stream.alarms._pages import DEFAULT_BUDGET, Budget
 from ocp_stream.alarms._stale import STALE
+from ocp_stream.engine._calendar import EVERY_DAY, WORKDAYS
 from ocp_stream.engine._memory import default_memory, parse_size
 from ocp_stream.methods import Bands, Method
 from ocp_stream.methods._calibrator import MAX_PENDING, warn_if_begun
 from ocp_stream.methods._method import make_method, settled_after
 from ocp_stream.methods._spec import SHAPE, IntervalSpec
+from ocp_stream.records._freq import Freq
 
 Duration = str | float | timedelta
 Identity = Mapping[str, Any]
@@ -34,7 +36,7 @@ MAX_PENDING_IDS = 250_000
 OPTIONS = (
     *("false_alarm_every", "page_budget", "stale_after", "expire_after"),
     *("max_pending", "max_age", "max_series", "max_memory", "accept_extremes"),
-    *("shards", "quantiles"),
+    *("shards", "quantiles", "freq"),
 )
 _DURATIONS = ("max_age", "stale_after", "expire_after")
 _ALARM_CALL = np.dtype(
@@ -57,6 +59,8 @@ class EngineConfig(NamedTuple):
     max_age: float
     stale_after: float
     expire_after: float
+    step: float  # This and the next are those of `freq`.
+    weekdays: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,6 +76,7 @@ class Settings:
     max_memory: str | int | None = None
     accept_extremes: bool = False
     shards: int = SHARDS
+    freq: Freq | None = None
     #: How many share the memory of this machine.
     processes: int = 1
     #: Arguments for a method that was not named, whichever it turns out to be.
@@ -82,6 +87,8 @@ class Settings:
         for name, most in (("max_series", 2e9), ("shards", 4096), ("max_pending", 1e6)):
             if name != "max_pending" or self.max_pending is not None:
                 object.__setattr__(self, name, check_count(name, getattr(self, name), most=most))
+        if self.freq is not None:
+            object.__setattr__(self, "freq", Freq.of(self.freq))
         check_sensitivity(self.false_alarm_every)
         Budget.parse(self.page_budget)
         self.seconds  # noqa: B018 - Refuses a bad duration.
@@ -114,7 +121,8 @@ class Settings:
     def from_identity(cls, identity: Identity) -> "Settings":
         method = make_method(identity["method"], identity["params"])
         bands = Bands(method, identity["alphas"], **{name: identity[name] for name in SHAPE})
-        return cls.of(bands, identity.get("quantiles"), shards=identity["shards"])
+        options = {"shards": identity["shards"], "freq": identity.get("freq")}
+        return cls.of(bands, identity.get("quantiles"), **options)
 
     @property
     def alphas(self) -> tuple[float, ...]:
@@ -159,10 +167,10 @@ class Settings:
         threshold, calls, params = float(self.false_alarm_every), [], bytearray()
         offsets: Any = self.alarm_state.fields
         for alarm in self.alarms:
-            own = alarm.configure(self.alphas[0], threshold)
+            struct = alarm.configure(self.alphas[0], threshold)
             places = offsets[alarm.name][1], len(params), self.watched_kinds.index(alarm.kinds[0])
-            calls.append((alarm.address(own.dtype), *places, alarm.once_a_series))
-            params += own.tobytes()
+            calls.append((alarm.address(struct.dtype), *places, alarm.once_a_series))
+            params += struct.tobytes()
         watching = self.given.model_bounds == "watch"
         return EngineConfig(
             alarms=np.array(calls, _ALARM_CALL),
@@ -174,19 +182,25 @@ class Settings:
             most_pending_ids=self.most_pending_ids,
             rejects_extremes=not self.accept_extremes,
             **self.seconds,
+            step=self.freq.step if self.freq else 0.0,
+            weekdays=WORKDAYS if self.freq and self.freq.skips_weekends else EVERY_DAY,
         )
 
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
         """The settings that shape stored state. The others may change from one run to the next."""
-        return self.spec.identity | {"shards": self.shards}
+        return self.spec.identity | self._beyond_method
 
     @functools.cached_property
     def required(self) -> dict[str, Any]:
         """As much of the identity as was asked for: without the method, unless that was named."""
         left_open = () if self.given.method_is_named else ("method", "params")
-        asked = self.given.identity | {"shards": self.shards}
+        asked = self.given.identity | self._beyond_method
         return {name: value for name, value in asked.items() if name not in left_open}
+
+    @property
+    def _beyond_method(self) -> dict[str, Any]:
+        return {"shards": self.shards, **({"freq": self.freq.spelled} if self.freq else {})}
 
     def continuing(self, stored: Identity) -> "Settings":
         """These settings, with the stored method if they name none."""
@@ -204,6 +218,8 @@ class Settings:
         )
         if not was.get("correction"):
             was.pop("correction_steps", None)  # Alone, it shapes nothing.
+        if "freq" in was:  # Otherwise it may be added, if each stored series bears it out.
+            now.setdefault("freq", None)
         if "sides" in was:
             was["sides"] = self.spec.resolve_sides(was["sides"])
         return [

@@ -37,8 +37,8 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
     """Put out a record for each level. `y` is NaN while the outcome is unknown."""
     table, spec, config, output = context
     cursor, forecast = output.cursor[0], forecast_of(issued)
-    whole, own = table.rows[series], table.rows[row]
-    step, warm = float(own.issued), _has_learned(table, row, forecast, config, config.warm_after)
+    whole, entry = table.rows[series], table.rows[row]
+    step, warm = float(entry.issued), _has_learned(table, row, forecast, config, config.warm_after)
     if spec.step_seconds:
         step = _intervals.step_at(next_time(table, row, spec.step_seconds), spec.step_seconds)
     state, radii = table.states[row], output.radii
@@ -49,7 +49,7 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
         for k in range(len(quantiles)):
             output.quantiles[cursor.intervals, k] = quantiles[k].value
         cursor.intervals += 1
-        interval.record, interval.level, interval.horizon = cursor.record, level, own.horizon
+        interval.record, interval.level, interval.horizon = cursor.record, level, entry.horizon
         interval.seq = whole.seq
         whole.seq += 1
         interval.y_pred, interval.y = forecast.y_pred, y

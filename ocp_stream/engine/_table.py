@@ -1,6 +1,7 @@
 """The arrays that hold every series of a shard, and the index from keys to their rows.
 
 A row is a series at one horizon. The row without a horizon also stands for the series as a whole.
+In kernels, `row` and `series` are their numbers, and `entry` and `whole` their structs.
 The structs here are stored by the names of their fields: a field may be added, but never renamed.
 """
 

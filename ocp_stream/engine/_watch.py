@@ -24,7 +24,7 @@ def episode_of(config: EngineConfig, states: Array, index: int) -> Struct:
 def watch(
     table: Table, config: EngineConfig, output: Output, series: int, row: int, seq: int
 ) -> None:
-    outcome, own = output.outcome[0], table.rows[row]
+    outcome, entry = output.outcome[0], table.rows[row]
     for index in range(len(config.alarms)):
         alarm, change = config.alarms[index], OVERTAKEN
         episode = episode_of(config, table.alarm_states[row], index)
@@ -37,7 +37,7 @@ def watch(
                 episode.muted = _is_told(table, config, series, row, index)
             if not episode.muted:
                 kind = alarm.first_kind + episode.cause
-                event = add_event(output, ALARM, kind, outcome.time, own.form, own.horizon)
+                event = add_event(output, ALARM, kind, outcome.time, entry.form, entry.horizon)
                 describe_episode(event, episode, seq)
                 event.value, event.usual = outcome.value, outcome.usual
             episode.muted &= episode.open

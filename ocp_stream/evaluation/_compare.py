@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from ocp_stream.methods import Method
 from ocp_stream.methods._spec import corrected_alpha
 from ocp_stream.records._batch import NO_HORIZON
 from ocp_stream.records._encode import csv_rows
+from ocp_stream.records._freq import Freq
 
 SWEEP_ALPHAS = np.linspace(0.05, 0.25, 50)
 PLOTS = ("rolling.png", "pareto.png", "calibration.png")
@@ -224,6 +226,7 @@ def evaluate(
     correction: float = 0.0,
     progress: bool = True,
     quantiles: Sequence[float] | None = None,
+    freq: str | float | timedelta | None = None,
 ) -> Evaluation:
     """Run methods side by side on forecasts and their outcomes.
 
@@ -247,6 +250,8 @@ def evaluate(
         Whether to show a progress bar on a terminal.
     quantiles
         Probabilities such as `[0.1, 0.5, 0.9]`, whose quantiles are judged too, by pinball loss.
+    freq
+        The step of a frame's times, such as `"1d"` or `"MS"`, by which horizons are then counted.
 
     Examples
     --------
@@ -258,5 +263,10 @@ def evaluate(
         methods = [methods] if isinstance(methods, str | Method) else list(methods)
         if not methods:
             raise ValueError("methods is empty: name some, or leave it out for all of them")
-    series = (from_frame if hasattr(y, "columns") else from_arrays)(y, y_pred, key)
+    if hasattr(y, "columns"):
+        series = from_frame(y, y_pred, key, None if freq is None else Freq.of(freq))
+    elif freq is None:
+        series = from_arrays(y, y_pred, key)
+    else:
+        raise ValueError("freq is the step of a frame's times, and arrays have none")
     return Evaluation(series, methods, alpha, skip, correction, progress, quantiles=quantiles)

@@ -13,6 +13,7 @@ from ocp_stream.evaluation._figures import Scored
 from ocp_stream.methods import UPOCP, Bands, Method
 from ocp_stream.methods._score_method import ScoreMethod
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
+from ocp_stream.records._freq import Freq
 
 
 class Series(Protocol):
@@ -51,20 +52,20 @@ class Prompt:
 class Late:
     """Outcomes come late, so the pipeline replays the records as `run` would."""
 
-    def __init__(self, values: Array) -> None:
-        self._values = values
-        settled = _settled(_replayed(values, UPOCP()))
+    def __init__(self, values: Array, freq: Freq | None = None) -> None:
+        self._values, self._freq = values, freq
+        settled = _settled(_replayed(values, UPOCP(), freq=freq))
         horizons, errors = settled["horizon"], np.abs(settled["y"] - settled["y_pred"])
         self._places = {h: np.flatnonzero(horizons == h) for h in np.unique(horizons).tolist()}
         self._count = len(settled)
         self.scores = {horizon: errors[places] for horizon, places in self._places.items()}
 
     def run(self, method: Method) -> dict[int, Scored]:
-        scored = _scored(_settled(_replayed(self._values, method)), self._count)
+        scored = _scored(_settled(_replayed(self._values, method, freq=self._freq)), self._count)
         return {horizon: scored.take(places) for horizon, places in self._places.items()}
 
     def quantiles(self, method: Method, probabilities: Sequence[float]) -> dict[int, Floats]:
-        rows = _replayed_quantiles(self._values, method, probabilities)
+        rows = _replayed_quantiles(self._values, method, probabilities, self._freq)
         return {horizon: rows[places] for horizon, places in self._places.items()}
 
 
@@ -76,11 +77,16 @@ def records_of(y: Floats | float, y_pred: Floats | float) -> Array:
     return values
 
 
-def _replayed(values: Array, method: Method, quantiles: Sequence[float] | None = None) -> Result:
+def _replayed(
+    values: Array,
+    method: Method,
+    quantiles: Sequence[float] | None = None,
+    freq: Freq | None = None,
+) -> Result:
     bands = Bands(method, model_bounds="ignore", quantiles=quantiles)
     # Paired records were checked as they were read, and must all be scored.
     is_paired = not np.isnan(values["y"] + values["y_pred"]).any()
-    pipeline = Pipeline(Settings.of(bands, shards=1, accept_extremes=is_paired))
+    pipeline = Pipeline(Settings.of(bands, shards=1, accept_extremes=is_paired, freq=freq))
     ids: list[Any] | None = [] if values["role"].any() else None  # They are joined already.
     result, *_ = pipeline.process(
         Batch([""] * len(values), [None] * len(values), [], [], values, ids)
@@ -94,8 +100,10 @@ def _settled(result: Result) -> Array:
     return result.intervals[~np.isnan(result.intervals["y"])]
 
 
-def _replayed_quantiles(values: Array, method: Method, probabilities: Sequence[float]) -> Floats:
-    result = _replayed(values, method, probabilities)
+def _replayed_quantiles(
+    values: Array, method: Method, probabilities: Sequence[float], freq: Freq | None = None
+) -> Floats:
+    result = _replayed(values, method, probabilities, freq)
     assert result.quantiles is not None
     y = result.intervals["y"]
     return np.column_stack([y, result.quantiles])[~np.isnan(y)]

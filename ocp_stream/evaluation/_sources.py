@@ -19,6 +19,7 @@ from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._series import Late, Prompt, Series
 from ocp_stream.records._batch import NO_HORIZON, REJECTED, USABLE, VALUES, Batch, join_arrays
 from ocp_stream.records._fields import Layout
+from ocp_stream.records._freq import Freq
 
 _log = logging.getLogger("ocp_stream")
 
@@ -52,9 +53,12 @@ def _numbers(given: Any) -> Floats:
     )
 
 
-def from_frame(frame: Any, y_pred: Any, key: Any) -> dict[str, Series]:
+def from_frame(frame: Any, y_pred: Any, key: Any, freq: Freq | None = None) -> dict[str, Series]:
     given = {"y_pred": y_pred, "key": key}
-    layout = Layout({n: _column_names(n, own) for n, own in given.items() if own is not None})
+    columns: dict[str, Any] = {
+        n: _column_names(n, own) for n, own in given.items() if own is not None
+    }
+    layout = Layout(columns, _freq=freq)
     try:
         return from_file(Frame(frame), layout)
     except StreamError as error:
@@ -79,7 +83,7 @@ def from_file(
 ) -> dict[str, Series]:
     """The series of a file or a frame, read as `run` reads it; perhaps `only` some of them."""
     name = path.name if isinstance(path, Frame) else path
-    return _from_batches(name, _file_batches(path, layout, sort), only)
+    return _from_batches(name, _file_batches(path, layout, sort), only, layout._freq)
 
 
 def prompt_scores(path: str) -> dict[str, Floats]:
@@ -97,7 +101,7 @@ def _file_batches(path: str | Frame, layout: Layout, sort: str) -> Iterator[Batc
 
 
 def _from_batches(
-    name: str, batches: Iterable[Batch], only: list[str] | None = None
+    name: str, batches: Iterable[Batch], only: list[str] | None, freq: Freq | None
 ) -> dict[str, Series]:
     keys: list[str] = []
     parts, rejected, first_rejection = [], 0, ""
@@ -122,20 +126,20 @@ def _from_batches(
             "%s: %d records are left out for an absurd value that repeats; --missing names it",
             *(name, count),
         )
-    series = {key: _series_of(values[~markers[key]]) for key, values in groups.items()}
+    series = {key: _series_of(values[~markers[key]], freq) for key, values in groups.items()}
     if not any(len(scores) for one in series.values() for scores in one.scores.values()):
         among = f" of the series {', '.join(only)}" if only else ""
         raise StreamError(f"{name} has no record{among} with both a forecast and an outcome")
     return series
 
 
-def _series_of(values: Array) -> Series:
+def _series_of(values: Array, freq: Freq | None) -> Series:
     """Replayed by the pipeline if any forecast looks ahead, or meets its outcome in another row."""
     has_y, paired = ~np.isnan(values["y"]), ~np.isnan(values["y"] - values["y_pred"])
     apart = np.isin(values["time"][~has_y], values["time"][has_y]).any()
     ahead = (values["horizon"] != NO_HORIZON).any() or not np.isnan(values["cutoff"]).all()
     if ahead or values["role"].any() or apart:
-        return Late(values)
+        return Late(values, freq)
     return Prompt(values["y"][paired], values["y_pred"][paired])
 
 

@@ -110,14 +110,14 @@ class ConformalClassifier(Versioned, base.Wrapper, base.Classifier):
         A weight `w` goes to the classifier. For the sets, every label counts once.
         """
         _check_label(y)
-        own = keywords_for(self.classifier, "learn_one", kwargs) if kwargs else kwargs
+        passed = keywords_for(self.classifier, "learn_one", kwargs) if kwargs else kwargs
         is_pending, opinion = id in self._sets.pending, None
         if id is None and not self._awaited.holds(x):
             opinion = self._opinion(x, kwargs, "learn_one")
         elif id is not None and not is_pending:
             warn("a label's id has no pending set, so it trains the classifier but not the sets")
         # First, so that a row which the classifier refuses leaves the sets as they were.
-        self.classifier.learn_one(x, y, **own)
+        self.classifier.learn_one(x, y, **passed)
         if is_pending:
             self._awaited.learn_by_id(x, y, id)
         elif id is not None:
@@ -140,12 +140,14 @@ class ConformalClassifier(Versioned, base.Wrapper, base.Classifier):
     def learn_many(self, X: Any, y: Any, **kwargs: Any) -> None:
         """Judge the set for each label of a mini-batch, and train the classifier on them all."""
         rows = rows_of(X)
-        labels = [own.item() if isinstance(own, np.generic) else own for own in values_of(y, rows)]
+        labels = [
+            label.item() if isinstance(label, np.generic) else label for label in values_of(y, rows)
+        ]
         for label in labels:
             _check_label(label)
-        own = keywords_for(self.classifier, "learn_many", kwargs)
+        passed = keywords_for(self.classifier, "learn_many", kwargs)
         opinions = [self._opinion(x, {}, "learn_many") for x in rows]
-        self.classifier.learn_many(X, y, **own)
+        self.classifier.learn_many(X, y, **passed)
         for x, opinion, label in zip(rows, opinions, labels, strict=True):
             self._awaited.learn_or_judge(x, opinion, label, None)
 

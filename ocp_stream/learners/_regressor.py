@@ -102,7 +102,7 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         A weight `w` goes to the regressor. For the intervals, every label counts once.
         """
         label = check_value("y", y)
-        own = keywords_for(self.regressor, "learn_one", kwargs) if kwargs else kwargs
+        passed = keywords_for(self.regressor, "learn_one", kwargs) if kwargs else kwargs
         if id is None:
             if not self._awaited.learn(x, label, ts):
                 y_pred = self.regressor.predict_one(x, **named_by(self.regressor, kwargs))
@@ -114,7 +114,7 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
                 "a label's id has no pending forecast, so it trains the regressor but not the "
                 "intervals"
             )
-        self.regressor.learn_one(x, y, **own)
+        self.regressor.learn_one(x, y, **passed)
 
     @if_wrapped_model_has
     def predict_many(self, X: Any, **kwargs: Any) -> Any:
@@ -133,10 +133,10 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         rows = rows_of(X)
         labels = [check_value("y", label) for label in values_of(y, rows)]
         times = [None] * len(rows) if ts is None else values_of(ts, rows)
-        own = keywords_for(self.regressor, "learn_many", kwargs)
+        passed = keywords_for(self.regressor, "learn_many", kwargs)
         forecasts = [self.regressor.predict_one(x) for x in rows]
         # First, so that a batch which the regressor refuses leaves the intervals as they were.
-        self.regressor.learn_many(X, y, **own)  # type: ignore[attr-defined]
+        self.regressor.learn_many(X, y, **passed)  # type: ignore[attr-defined]
         for row in zip(rows, forecasts, labels, times, strict=True):
             self._awaited.learn_or_judge(*row)
 

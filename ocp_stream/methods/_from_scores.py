@@ -113,10 +113,10 @@ def _issue_radius(
     params_at, state_at, issued_at = _places(layout, level, side)
     own_params, own_state = struct_at(params, params_at, PARAMS), struct_at(state, state_at, STATE)
     memory = array_at(state, state_at + layout.state_size, layout.memory_size, np.float64)
-    own = struct_at(issued, issued_at, ISSUED)
-    own.step = step
-    own.radius = call(np.float64, layout.radius, own_params, own_state, memory, own)
-    return own.radius
+    noted = struct_at(issued, issued_at, ISSUED)
+    noted.step = step
+    noted.radius = call(np.float64, layout.radius, own_params, own_state, memory, noted)
+    return noted.radius
 
 
 @inlined
@@ -127,9 +127,9 @@ def _learn_score(
     params_at, state_at, issued_at = _places(layout, level, side)
     own_params, own_state = struct_at(params, params_at, PARAMS), struct_at(state, state_at, STATE)
     memory = array_at(state, state_at + layout.state_size, layout.memory_size, np.float64)
-    own = struct_at(issued, issued_at, ISSUED)
+    noted = struct_at(issued, issued_at, ISSUED)
     own_state.learned += 1
-    call(None, layout.update, own_params, own_state, memory, own, score, lag)
+    call(None, layout.update, own_params, own_state, memory, noted, score, lag)
 
 
 @inlined

@@ -79,10 +79,10 @@ class ScoreRule:
 
         @inlined
         def learn(floats: Floats, judged: Struct, score: float, lag: float) -> None:
-            own = struct_at(floats, state_at, state)
+            current = struct_at(floats, state_at, state)
             memory = array_at(floats, memory_at, len(floats) - memory_at, np.float64)
-            own.learned += 1
-            update(struct_at(floats, 0, params), own, memory, judged, score, lag)
+            current.learned += 1
+            update(struct_at(floats, 0, params), current, memory, judged, score, lag)
 
         @inlined
         def advance(floats: Floats, score: float) -> float:

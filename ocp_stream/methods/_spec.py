@@ -66,10 +66,10 @@ class IntervalSpec:
     @functools.cached_property
     def initial_state(self) -> Array:
         """One read-only struct, for a series that has learned nothing."""
-        own = self._rule.initial_state
+        of_rule = self._rule.initial_state
         last = [("quantiles", self._quantile_rule.state)] if self.quantiles else []
-        dtype = extended(SERIES, ("rule", own.dtype), *last)
-        floats = (bytes(SERIES.itemsize) + own.tobytes()).ljust(dtype.itemsize, b"\0")
+        dtype = extended(SERIES, ("rule", of_rule.dtype), *last)
+        floats = (bytes(SERIES.itemsize) + of_rule.tobytes()).ljust(dtype.itemsize, b"\0")
         return np.frombuffer(floats, dtype)
 
     @functools.cached_property

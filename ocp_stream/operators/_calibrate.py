@@ -80,9 +80,9 @@ def calibrate(
         needs no `ts`. If it does not know its series, give it the key `""`, or its id as the key.
     options
         `quantiles`, such as `[0.1, 0.5, 0.9]`, which are added to each interval record;
-        `false_alarm_every`, `page_budget`, `stale_after`, `expire_after`, `max_pending`, `max_age`,
-        `max_series`, `max_memory` and `accept_extremes`, as for the command; and `shards`, the
-        most workers that can share the work.
+        `freq`, `false_alarm_every`, `page_budget`, `stale_after`, `expire_after`, `max_pending`,
+        `max_age`, `max_series`, `max_memory` and `accept_extremes`, as for the command; and
+        `shards`, the most workers that can share the work.
 
     Returns
     -------

@@ -37,6 +37,7 @@ VALUES = np.dtype(
         ("partition", "i4"),  # Of its Kafka message.
         ("process", "u2"),  # That of its series, where each process of a cluster reads.
         ("stray", "?"),
+        ("is_estimated", "?"),  # Whether its horizon is not the input's, but counted in sorting.
     ],
     align=True,
 )

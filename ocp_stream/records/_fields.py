@@ -16,6 +16,7 @@ import numpy as np
 from ocp_stream._checks import check_value, is_missing_value
 from ocp_stream._time import Spelling, TimeFormat
 from ocp_stream._time_forms import register_format
+from ocp_stream.records._freq import Freq
 
 VALUE_FIELDS = ("y", "y_pred", "residual", "lower", "upper")
 NUMBERS = (*VALUE_FIELDS, "horizon")
@@ -77,6 +78,8 @@ class Layout:
     time_format: str | None = None
     # The command's flags that set a duration against the times, which then need a unit.
     _durations: Sequence[str] = dataclasses.field(default=(), repr=False, kw_only=True)
+    # The step that the engine is given, by which inputs are sorted and merged too.
+    _freq: Freq | None = dataclasses.field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         markers: Any = self.missing

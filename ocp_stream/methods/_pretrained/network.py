@@ -8,11 +8,12 @@ import numpy as np
 
 from ocp_stream._intrinsics import stack_array
 from ocp_stream._jit import Array, inlined
+from ocp_stream.methods._pretrained.inputs import NAMED
 from ocp_stream.methods._pretrained.vectors import dense_layer, exp2
 
 #: State names one of these, so a file of weights never changes once it is released.
 VERSIONS = (1,)
-WIDTHS = INPUTS, _FIRST, _SECOND, OUTPUTS = 48, 32, 16, 16
+WIDTHS = INPUTS, _FIRST, _SECOND, OUTPUTS = len(NAMED.names or ()), 32, 16, 16
 SHAPES = [(inputs + 1, outputs) for inputs, outputs in itertools.pairwise(WIDTHS)]
 _, _SECOND_AT, _LAST_AT, SIZE = np.cumsum([0, *map(np.prod, SHAPES)]).tolist()
 

@@ -96,13 +96,13 @@ def _parts(params: Floats, state: Floats, issued: Floats) -> tuple[Floats, Array
 def _predict(
     params: Floats, state: Floats, forecast: Struct, issued: Floats, bounds: Array
 ) -> None:
-    layout, own = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
-    noted, past, sides = struct_at(issued, 0, _NOTED), own.errors, layout.sides
+    layout, known = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
+    noted, past, sides = struct_at(issued, 0, _NOTED), known.errors, layout.sides
     memory, targets, corrections, kept = _parts(params, state, issued)
-    scales = _ask_network(layout, own, memory, forecast, noted, network.new_outputs())
+    scales = _ask_network(layout, known, memory, forecast, noted, network.new_outputs())
     alone = math.isnan(forecast.y_pred)
     # Sparse demand rarely misses above, and must not spend its misses on runs of zeros instead.
-    usual_low = own.values.low if own.values.share_at_low > _MOSTLY else math.inf
+    usual_low = known.values.low if known.values.share_at_low > _MOSTLY else math.inf
     for level in range(layout.levels):
         target, first = targets[level], level * layout.per_level
         holds_below = holds_above = True
@@ -139,9 +139,9 @@ def _distribution(
     params: Floats, state: Floats, forecast: Struct, issued: Floats, guess: Struct
 ) -> None:
     """The network's gaps end at the knots, since it was trained at those probabilities."""
-    layout, own = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
+    layout, known = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
     noted, memory = struct_at(issued, 0, _NOTED), _parts(params, state, issued)[0]
-    scales = _ask_network(layout, own, memory, forecast, noted, network.new_outputs())
+    scales = _ask_network(layout, known, memory, forecast, noted, network.new_outputs())
     middle, down, up = len(network.ALPHAS), scales.centre, scales.centre
     guess.floor, guess.knots[middle] = noted.floor, outcome_at(forecast, down * scales.unit)
     for k in range(middle):
@@ -149,32 +149,32 @@ def _distribution(
         guess.knots[middle - 1 - k] = outcome_at(forecast, down * scales.unit)
         guess.knots[middle + 1 + k] = outcome_at(forecast, up * scales.unit)
     # The network's distribution is smooth, but the median of sparse demand is exactly 0.
-    share_at_low = own.values.share_at_low
+    share_at_low = known.values.share_at_low
     for k in range(len(KNOTS)):
         if share_at_low > max(_SPARSE, KNOTS[k] + _SPARE):
-            guess.knots[k] = min(guess.knots[k], own.values.low)
+            guess.knots[k] = min(guess.knots[k], known.values.low)
 
 
 @inlined
 def _ask_network(
-    layout: Struct, own: Struct, memory: Floats, forecast: Struct, noted: Struct, outputs: Array
+    layout: Struct, known: Struct, memory: Floats, forecast: Struct, noted: Struct, outputs: Array
 ) -> Scales:
-    inputs, past = network.new_inputs(), own.errors
-    ahead = summary.describe(layout, own, memory, forecast, noted, inputs)
+    inputs, past = network.new_inputs(), known.errors
+    ahead = summary.describe(layout, known, memory, forecast, noted, inputs)
     network.evaluate(layout.weights, inputs, outputs)
     noted.cap, centre = 2 * past.top, regression.predict(noted.guesses, outputs)
     margin = levels.log_margin(ahead, past.age)
-    unit = _plausible_unit(own, forecast, noted.unit, ahead)
+    unit = _plausible_unit(known, forecast, noted.unit, ahead)
     return Scales(outputs, margin, centre, unit, smallest_of(past), noted.cap)
 
 
 @inlined
-def _plausible_unit(own: Struct, forecast: Struct, unit: float, ahead: float) -> float:
-    if own.errors.top:
+def _plausible_unit(known: Struct, forecast: Struct, unit: float, ahead: float) -> float:
+    if known.errors.top:
         # Large errors of tiny forecasts could otherwise be multiplied up for the next large one.
-        return min(unit, ahead * max(own.errors.top, abs(forecast.anchor) / forecast.unit))
+        return min(unit, ahead * max(known.errors.top, abs(forecast.anchor) / forecast.unit))
     # Before any error the unit is a guess, which exact forecasts other than 0 speak against.
-    return unit / (1 + own.errors.exact_run / _PATIENCE) if own.values.size else unit
+    return unit / (1 + known.errors.exact_run / _PATIENCE) if known.values.size else unit
 
 
 def _update(
@@ -182,11 +182,11 @@ def _update(
 ) -> None:
     layout, noted = struct_at(params, 0, _LAYOUT), struct_at(issued, 0, _NOTED)
     memory, targets, corrections, kept = _parts(params, state, issued)
-    own, size = struct_at(state, 0, SUMMARY), abs(error_in_units(forecast, y))
+    known, size = struct_at(state, 0, SUMMARY), abs(error_in_units(forecast, y))
     # No stretch could have covered an outcome without a unit, or below the floor.
     has_stretch = noted.unit > 0 and y >= noted.floor
     # The bettor may skip what no bet could have covered only while that cannot recur for ever.
-    has_bet = (has_stretch and 0 < noted.cap >= size) or wild.was_pardoned(own)
+    has_bet = (has_stretch and 0 < noted.cap >= size) or wild.was_pardoned(known)
     is_tie = y == noted.floor or y == forecast.anchor
     for level in range(layout.levels):
         below, above = y < kept[level].lower, y > kept[level].upper
@@ -198,11 +198,11 @@ def _update(
             if has_stretch:
                 levels.move_stretch(targets[level], correction, missed, is_tie, lag)
     is_doubted = False
-    if wild.is_on_trial(own, size):
-        is_doubted, is_due = wild.judge(own, forecast, noted, y, lag)
+    if wild.is_on_trial(known, size):
+        is_doubted, is_due = wild.judge(known, forecast, noted, y, lag)
         # The guarantee needs the largest error and the floor to stand while a bet is large.
         if is_due and not levels.has_large_bet(targets, corrections, layout.per_level):
-            was_old = wild.pardon(layout, own, memory, forecast, noted, y)
+            was_old = wild.pardon(layout, known, memory, forecast, noted, y)
             if was_old:
                 levels.undo_narrowing(corrections)
-    wild.learn(layout, own, memory, forecast, noted, y, lag, is_doubted)
+    wild.learn(layout, known, memory, forecast, noted, y, lag, is_doubted)

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ocp_stream._intrinsics import array_at
+from ocp_stream._intrinsics import array_at, struct_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream._structs import new_struct
 from ocp_stream.methods import _season
 from ocp_stream.methods._pretrained import errors, history, regression, values
 from ocp_stream.methods._pretrained.errors import FAST, LAST, MEDIUM, SLOW, TINY
+from ocp_stream.methods._pretrained.inputs import NAMED, compress
 from ocp_stream.methods._pretrained.vectors import clip, exp2, log2, put, toward
 from ocp_stream.methods._units import error_in_units, half_width_of
 
@@ -62,8 +63,7 @@ NOTED = np.dtype(
     ]
 )
 
-_RATIOS, _SIGNED = 20, 12
-_LEAST_INPUT, _MOST_INPUT = np.float32(2**-7), np.float32(2**10)
+_LAST_ERROR, _GAP = 0, 4  # Their places among the recent regressors.
 _FIRST_UNIT, _FIRST_UNIT_OF_BOUNDS = 0.1, 0.4  # Of the forecast, and of the model's half-width.
 _NARROWEST, _WIDEST = 0.5, 10.0  # Of the model's bounds, in units: it was trained on no others.
 _GROWN_UP, _FURTHEST, _LARGEST_REGRESSOR, _MOST_RATIO = 1024, 255.0, 8.0, 1e3
@@ -112,7 +112,7 @@ def describe(
     gap = clip((seen.last_y - centre) * per_value, _MOST_RATIO)
     move = clip((centre - seen.last_forecast) * per_value, _MOST_RATIO)
 
-    own_width = min(max(half_width_of(forecast) * per_unit, _NARROWEST), _WIDEST)
+    model_width = min(max(half_width_of(forecast) * per_unit, _NARROWEST), _WIDEST)
 
     last, fast, medium = past.signed[LAST], past.signed[FAST], past.signed[MEDIUM]
     put(noted.recent, 0, last, past.previous, fast, medium, gap, move)
@@ -129,33 +129,45 @@ def describe(
     noted.log_season = clip(log2(usual), 2.0)
     noted.log_burst = clip(log2((past.surprises[FAST] + 1e-3) / (noted.surprise + 1e-3)), 3.0)
 
-    put(inputs, 0, age + 1, ahead, past.exact_run + 1, past.peak, past.root_mean_square)
-    put(inputs, 5, past.sizes[LAST] + 0.02, past.sizes[FAST], past.sizes[MEDIUM], past.sizes[SLOW])
-    put(inputs, 9, past.surprises[LAST] + 0.02, past.surprises[FAST], noted.surprise, past.typical)
-    put(inputs, 13, usual, size_at_lag, exp2(log_size), seen.log_size_square + 0.01)
-    put(inputs, 17, abs(centre) * per_unit + 0.1, own_width if forecast.has_bounds else 1.0)
-    put(inputs, 19, past.plain / factor)
-    for k in range(_RATIOS):
-        inputs[k] = log2(min(max(inputs[k], _LEAST_INPUT), _MOST_INPUT))
-
-    put(inputs, 20, last, past.previous, fast, medium, gap, move, by_recent, by_season)
-    put(inputs, 28, (centre - seen.low) * per_value, (seen.high - centre) * per_value)
-    put(inputs, 30, noted.seasonal[0] * correlation, noted.seasonal[1] * correlation)
-    for k in range(_RATIOS, _RATIOS + _SIGNED):
-        inputs[k] = math.copysign(log2(min(abs(inputs[k]), _MOST_INPUT) + np.float32(1)), inputs[k])
-
-    put(inputs, 32, past.sign, past.skew, past.exact_share, seen.share_at_low, correlation)
-    put(
-        inputs,
-        37,
-        summary.clustering,
-        summary.season_fit,
-        seen.power,
-        log_size - seen.recent_log_size,
-    )
-    put(inputs, 41, summary.recent_weights[0], summary.recent_weights[4], 1 / math.sqrt(age + 1))
-    put(inputs, 44, past.unit > 0, forecast.has_bounds, has_values or not alone, is_positive)
+    named = struct_at(inputs, 0, NAMED)
+    _describe_past(named, summary, age)
+    named.steps_ahead, named.unscaled_size = ahead, past.plain / factor
+    named.usual_in_season, named.size_a_season_ago = usual, size_at_lag
+    named.first_seasonal = noted.seasonal[0] * correlation
+    named.second_seasonal = noted.seasonal[1] * correlation
+    named.season_correlation = correlation
+    named.level, named.relative_level = abs(centre) * per_unit + 0.1, exp2(log_size)
+    named.change_of_level = log_size - seen.recent_log_size
+    named.gap_to_last_outcome, named.move_of_forecast = gap, move
+    named.guess_by_recent, named.guess_by_season = by_recent, by_season
+    named.above_low = (centre - seen.low) * per_value
+    named.below_high = (seen.high - centre) * per_value
+    named.model_width = model_width if forecast.has_bounds else 1.0
+    named.has_bounds, named.has_forecasts = forecast.has_bounds, has_values or not alone
+    named.is_positive = is_positive
+    compress(inputs)
     return ahead
+
+
+@inlined
+def _describe_past(named: Struct, summary: Struct, age: int) -> None:
+    """Write the inputs that are the same whatever the forecast."""
+    past, seen, weights = summary.errors, summary.values, summary.recent_weights
+    sizes, surprises, signed = past.sizes, past.surprises, past.signed
+    named.age, named.youth, named.has_unit = age + 1, 1 / math.sqrt(age + 1), past.unit > 0
+    named.exact_run, named.exact_share = past.exact_run + 1, past.exact_share
+    named.peak, named.root_mean_square = past.peak, past.root_mean_square
+    named.last_size, named.fast_size = sizes[LAST] + 0.02, sizes[FAST]
+    named.medium_size, named.slow_size = sizes[MEDIUM], sizes[SLOW]
+    named.last_surprise, named.fast_surprise = surprises[LAST] + 0.02, surprises[FAST]
+    named.medium_surprise, named.typical = surprises[MEDIUM], past.typical
+    named.last_error, named.previous_error = signed[LAST], past.previous
+    named.fast_bias, named.medium_bias = signed[FAST], signed[MEDIUM]
+    named.sign, named.skew = past.sign, past.skew
+    named.clustering, named.season_fit = summary.clustering, summary.season_fit
+    named.weight_of_last_error, named.weight_of_gap = weights[_LAST_ERROR], weights[_GAP]
+    named.variation_of_level, named.power = seen.log_size_square + 0.01, seen.power
+    named.share_at_low = seen.share_at_low
 
 
 @inlined

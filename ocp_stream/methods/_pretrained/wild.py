@@ -35,45 +35,47 @@ _FAR_FORECAST, _FAR_FIRST_FORECAST = 50.0, 1e4  # Times the largest outcome.
 
 
 @inlined
-def was_pardoned(own: Struct) -> bool:
+def was_pardoned(known: Struct) -> bool:
     """Whether the largest error or the floor may ever have been taken back."""
-    return own.trial.history >= _PARDONED
+    return known.trial.history >= _PARDONED
 
 
 @inlined
-def is_on_trial(own: Struct, size: float) -> bool:
+def is_on_trial(known: Struct, size: float) -> bool:
     """Whether an error of this size needs `judge`. Few do."""
-    top, trial = own.errors.top, own.trial
+    top, trial = known.errors.top, known.trial
     return trial.calm or trial.since or size > _RECORD * top or 0 < size * _old_limit(trial) < top
 
 
 @kernel
-def judge(own: Struct, forecast: Struct, noted: Struct, y: float, lag: float) -> tuple[bool, bool]:
+def judge(
+    known: Struct, forecast: Struct, noted: Struct, y: float, lag: float
+) -> tuple[bool, bool]:
     """Weigh an error before it is learned. Returns whether it is doubted, and a pardon is due."""
-    past, trial, size = own.errors, own.trial, abs(error_in_units(forecast, y))
+    past, trial, size = known.errors, known.trial, abs(error_in_units(forecast, y))
     if not trial.calm and trial.since:
-        _after_pardon(own, noted, lag)
-    calm, density = _calm_of(own), _density(own)
-    if size > _RECORD * past.top and size > _UNEXPECTED * _expected(own, forecast, y):
+        _after_pardon(known, noted, lag)
+    calm, density = _calm_of(known), _density(known)
+    if size > _RECORD * past.top and size > _UNEXPECTED * _expected(known, forecast, y):
         # An earlier error that looks wild too stays in doubt.
         if not (trial.calm and trial.wild and past.top * density > _WILD * calm > 0):
-            calm = _open(own)
+            calm = _open(known)
         trial.history = max(trial.history, _TRIED)
     elif not trial.calm:
         if 0 < size * _old_limit(trial) < past.top:  # The largest error may be an old wild one.
-            _open(own)
-            _set_calm(own, size, past.top)
-            own.values.had_negative = _DOUBTED_NEGATIVE * (own.values.had_negative > 0)
+            _open(known)
+            _set_calm(known, size, past.top)
+            known.values.had_negative = _DOUBTED_NEGATIVE * (known.values.had_negative > 0)
         return False, False
-    elif not _is_alike(own, size, calm / density):
-        return False, _weigh_calm(own, size, y == own.values.last_y and own.values.count > 0)
+    elif not _is_alike(known, size, calm / density):
+        return False, _weigh_calm(known, size, y == known.values.last_y and known.values.count > 0)
     elif not trial.wild:
-        _close(own)
+        _close(known)
         return False, False
     trial.wild, trial.since = trial.wild + 1, 0
-    _set_calm(own, calm, errors.next_top(past, size))
+    _set_calm(known, calm, errors.next_top(past, size))
     if trial.wild > _MOST_ALIKE:
-        _close(own)
+        _close(known)
     return trial.calm > 0, False
 
 
@@ -84,52 +86,54 @@ def _old_limit(trial: Struct) -> float:
 
 
 @inlined
-def _expected(own: Struct, forecast: Struct, y: float) -> float:
+def _expected(known: Struct, forecast: Struct, y: float) -> float:
     """By the smaller of the outcome and the forecast, so that neither excuses its own error."""
-    log_size = values.log_size(own.values, min(abs(y), abs(forecast.anchor)))
-    return own.errors.unit * max(values.error_factor(own.values, log_size), 1.0)
+    log_size = values.log_size(known.values, min(abs(y), abs(forecast.anchor)))
+    return known.errors.unit * max(values.error_factor(known.values, log_size), 1.0)
 
 
 @inlined
-def _density(own: Struct) -> float:
+def _density(known: Struct) -> float:
     """Below 1 if few outcomes say anything about the size of errors, as in sparse demand."""
-    share = 1 - max(own.errors.exact_share, own.values.share_at_low)
+    share = 1 - max(known.errors.exact_share, known.values.share_at_low)
     return min(max(share / _MOSTLY, _LEAST_DENSITY), 1.0)
 
 
 @inlined
-def _calm_of(own: Struct) -> float:
-    code = np.uint64(own.trial.calm)
-    return np.uint64(code << np.uint64(46)).view(np.float64) * own.errors.top if code > 1 else 0.0
+def _calm_of(known: Struct) -> float:
+    code = np.uint64(known.trial.calm)
+    return np.uint64(code << np.uint64(46)).view(np.float64) * known.errors.top if code > 1 else 0.0
 
 
 @inlined
-def _set_calm(own: Struct, calm: float, top: float) -> None:
+def _set_calm(known: Struct, calm: float, top: float) -> None:
     """It is kept as a share of the largest error, in the leading bits of a float. 1 is for 0."""
     bits = np.float64(min(max(calm / top, 1e-307), 1.0)).view(np.uint64)
-    own.trial.calm = (bits + np.uint64(1 << 45)) >> np.uint64(46) if calm else np.uint64(1)
+    known.trial.calm = (bits + np.uint64(1 << 45)) >> np.uint64(46) if calm else np.uint64(1)
 
 
 @inlined
-def _open(own: Struct) -> float:
+def _open(known: Struct) -> float:
     """Begin a trial, and return the mean size of the errors so far."""
-    past, trial = own.errors, own.trial
-    _close(own)
+    past, trial = known.errors, known.trial
+    _close(known)
     share = past.surprises[MEDIUM] / past.sizes[MEDIUM] if past.unit else 1.0
     trial.surprise = math.ceil(min(share * _SURPRISE_CODES, 255))
     return past.unit * past.sizes[MEDIUM]
 
 
 @inlined
-def _close(own: Struct) -> None:
-    own.trial.calm = own.trial.wild = 0
-    own.trial.since = own.trial.history > _PARDONED  # It goes on counting while pardons are recent.
-    own.values.had_negative = own.values.had_negative > 0
+def _close(known: Struct) -> None:
+    known.trial.calm = known.trial.wild = 0
+    known.trial.since = (
+        known.trial.history > _PARDONED
+    )  # It goes on counting while pardons are recent.
+    known.values.had_negative = known.values.had_negative > 0
 
 
 @inlined
-def _is_alike(own: Struct, size: float, usual: float) -> bool:
-    past, trial = own.errors, own.trial
+def _is_alike(known: Struct, size: float, usual: float) -> bool:
+    past, trial = known.errors, known.trial
     if not trial.wild:
         return size * _old_limit(trial) > _ALIKE * past.top
     others = max(past.nonzero - trial.wild, 0)  # The mean of a few can be small by chance.
@@ -137,60 +141,60 @@ def _is_alike(own: Struct, size: float, usual: float) -> bool:
 
 
 @inlined
-def _weigh_calm(own: Struct, size: float, is_repeat: bool) -> bool:
+def _weigh_calm(known: Struct, size: float, is_repeat: bool) -> bool:
     """Count an error that is unlike the doubted one, and say whether a pardon is due."""
-    past, trial, density = own.errors, own.trial, _density(own)
+    past, trial, density = known.errors, known.trial, _density(known)
     if is_repeat and not trial.wild:  # A lull says nothing against the errors before it.
         return False
     trial.since = min(trial.since + 1, _LONGEST)
     others = past.age + 1 - trial.wild if trial.wild else trial.since + 1
-    calm = _calm_of(own)
+    calm = _calm_of(known)
     calm += (size - calm) * max(1 / 32, 1 / others)
-    _set_calm(own, calm, past.top)
+    _set_calm(known, calm, past.top)
     needed, limit = (
-        (_CALM, _new_limit(own, calm)) if trial.wild else (_LONG_CALM, _old_limit(trial))
+        (_CALM, _new_limit(known, calm)) if trial.wild else (_LONG_CALM, _old_limit(trial))
     )
     # Without any other error, only the size of the values can show that this one was wild.
-    usual = calm / density or abs(own.values.last_y) * _ABSURD / limit
+    usual = calm / density or abs(known.values.last_y) * _ABSURD / limit
     is_wild = past.top > limit * usual > 0
     is_absurd = past.top > _ABSURD * usual > 0
     is_early = trial.since * density < needed or others < _FEWEST_OTHERS
     if (trial.since < needed if is_absurd else is_early) or not (calm or is_wild):
         return False
     if not is_wild:
-        _close(own)
+        _close(known)
     # The guarantee needs a true error to stand as the smallest, and the largest may have hidden it.
     return is_wild and (size > 0 or not calm or errors.smallest_of(past) < _WILD * usual)
 
 
 @inlined
-def _new_limit(own: Struct, calm: float) -> float:
+def _new_limit(known: Struct, calm: float) -> float:
     """How far a new error must stand out. It does more harm to a young series."""
-    if own.trial.history >= _PARDONED + _MOST_PARDONS:
+    if known.trial.history >= _PARDONED + _MOST_PARDONS:
         return math.inf
-    if _may_be_peak(own, calm):
+    if _may_be_peak(known, calm):
         return _BEYOND_PEAK
-    return _WILD if own.errors.age < _GROWN else _WILD_IF_GROWN
+    return _WILD if known.errors.age < _GROWN else _WILD_IF_GROWN
 
 
 @inlined
-def _may_be_peak(own: Struct, calm: float) -> bool:
+def _may_be_peak(known: Struct, calm: float) -> bool:
     """Demand that is hard to forecast has true peaks of a hundred times its usual error.
 
     An older series would have had one before.
     """
-    seen = own.values
-    is_above = seen.high - seen.last_forecast > own.errors.top / 2
+    seen = known.values
+    is_above = seen.high - seen.last_forecast > known.errors.top / 2
     is_promotion = is_above and not seen.had_negative and calm > _VOLATILE * seen.size > 0
-    in_proportion = calm > _VOLATILE_IF_VARIED * seen.size or own.errors.top < seen.size / 2
+    in_proportion = calm > _VOLATILE_IF_VARIED * seen.size or known.errors.top < seen.size / 2
     is_varied = seen.log_size_square > 1 and in_proportion
-    return (is_promotion or is_varied) and own.errors.age < _PEAK_AGE
+    return (is_promotion or is_varied) and known.errors.age < _PEAK_AGE
 
 
 @inlined
-def _after_pardon(own: Struct, noted: Struct, lag: float) -> None:
-    trial = own.trial
-    if lag >= trial.since and noted.unit > _STALE_UNIT * own.errors.unit:
+def _after_pardon(known: Struct, noted: Struct, lag: float) -> None:
+    trial = known.trial
+    if lag >= trial.since and noted.unit > _STALE_UNIT * known.errors.unit:
         # The forecast went out during the trial, with guesses that came from the wild error.
         noted.guesses[1] = noted.guesses[2] = noted.surprise = 0
     trial.since = trial.since + 1 if trial.since < _LONGEST else 0
@@ -201,13 +205,13 @@ def _after_pardon(own: Struct, noted: Struct, lag: float) -> None:
 
 @kernel
 def pardon(
-    setup: Struct, own: Struct, memory: Floats, forecast: Struct, noted: Struct, y: float
+    setup: Struct, known: Struct, memory: Floats, forecast: Struct, noted: Struct, y: float
 ) -> bool:
     """Rebuild the summary from the other errors. Returns whether the wild one was old."""
-    past, seen, trial = own.errors, own.values, own.trial
-    calm, size, is_old = _calm_of(own), abs(error_in_units(forecast, y)), not trial.wild
-    is_spoilt, density = past.age <= _YOUNG or (is_old and past.unit > 4 * calm), _density(own)
-    summary.forget(setup, own, memory, forecast.step - trial.since, trial.wild, is_spoilt)
+    past, seen, trial = known.errors, known.values, known.trial
+    calm, size, is_old = _calm_of(known), abs(error_in_units(forecast, y)), not trial.wild
+    is_spoilt, density = past.age <= _YOUNG or (is_old and past.unit > 4 * calm), _density(known)
+    summary.forget(setup, known, memory, forecast.step - trial.since, trial.wild, is_spoilt)
     seen.had_negative &= 1
     if seen.count:
         top, usual = past.top * forecast.unit, calm / density * forecast.unit
@@ -217,14 +221,14 @@ def pardon(
     errors.rebuild(past, calm, surprise, density, trial.since, trial.wild == 1, size)
     noted.guesses[1] = noted.guesses[2] = noted.surprise = 0
     trial.history = min(max(trial.history, _PARDONED) + 1, _PARDONED + _MOST_PARDONS)
-    _close(own)
+    _close(known)
     return is_old
 
 
 @inlined
 def learn(
     setup: Struct,
-    own: Struct,
+    known: Struct,
     memory: Floats,
     forecast: Struct,
     noted: Struct,
@@ -233,17 +237,17 @@ def learn(
     is_doubted: bool,
 ) -> None:
     """`summary.learn`, less what shows at once to be wild: a forecast far from every outcome."""
-    seen, anchor = own.values, forecast.anchor
+    seen, anchor = known.values, forecast.anchor
     had_negative, low, high, is_first = seen.had_negative, seen.low, seen.high, not seen.count
     kept = seen.size, seen.last_forecast, seen.recent_log_size, seen.log_size_square, seen.power
     times = _FAR_FORECAST if seen.count >= _CALM else _FAR_FIRST_FORECAST
     far = times * max(abs(low), abs(high), abs(seen.last_y), seen.size)
     is_astray = abs(anchor) > max(far, times * abs(y)) > 0
     is_marker = y == anchor and abs(y) > far > 0  # It stands for both values.
-    if is_doubted and own.errors.nonzero >= _FEWEST_OTHERS:
+    if is_doubted and known.errors.nonzero >= _FEWEST_OTHERS:
         beyond = max(min(low, y) - anchor, anchor - max(high, y))
-        is_astray |= beyond > _WILD * own.errors.unit * forecast.unit
-    summary.learn(setup, own, memory, forecast, noted, y, lag)
+        is_astray |= beyond > _WILD * known.errors.unit * forecast.unit
+    summary.learn(setup, known, memory, forecast, noted, y, lag)
     if is_doubted:
         seen.had_negative = had_negative or _DOUBTED_NEGATIVE * seen.had_negative
     if not ((is_astray or is_marker) and seen.count):

@@ -1,0 +1,140 @@
+"""Act on a record that `_resolve.py` has placed: move its series on, then publish or learn."""
+
+import math
+
+from ocp_stream._jit import Struct, inlined, kernel
+from ocp_stream.engine import _events, _horizons, _late, _phases, _resolve, _silence
+from ocp_stream.engine._calendar import follow_longest_gap
+from ocp_stream.engine._events import add_notice, reject
+from ocp_stream.engine._overlap import LEAP, reach, was_learned
+from ocp_stream.engine._resolve import Resolved
+from ocp_stream.engine._settle import KernelContext, issue, learn, publish
+from ocp_stream.engine._table import EVERY_PHASE, LEARNED
+from ocp_stream.records._batch import NO_HORIZON
+
+
+@inlined
+def apply_simple(context: KernelContext, series: int, record: Struct) -> None:
+    """Take a paired record of a series that has nothing pending, which needs no resolving."""
+    table, spec, config, output = context
+    whole = table.rows[series]
+    if was_learned(whole, record, output.cursor[0].present):
+        skip(context, record)
+        return
+    output.cursor[0].out_of_order += record.time < whole.time
+    _notice_repeat(context, series, record)
+    _silence.hear(config, output, whole, record)
+    if spec.step_seconds:
+        _phases.learn_stride(table, series, record.time, config.step)
+    _issue_and_learn(context, series, series, record)
+
+
+@kernel
+def apply(context: KernelContext, series: int, record: Struct, resolved: Resolved) -> None:
+    table, _, _, output = context
+    if resolved.kind == _resolve.REJECTED:
+        reject(output, resolved.cause, record)
+    elif resolved.kind == _resolve.EMPTY:
+        output.cursor[0].empty += 1
+    elif resolved.kind == _resolve.ALREADY_LEARNED:
+        skip(context, record)
+    else:
+        late, gap = table.late[series], record.time - table.rows[series].time
+        leaps = gap > LEAP * late.step > 0
+        follow_longest_gap(late, gap)
+        _move_on(context, series, record, resolved)
+        _take_values(context, series, record, resolved)
+        horizon = resolved.horizon if resolved.is_implied else record.horizon
+        _late.expire(context, series, record, horizon, leaps)
+
+
+@inlined
+def _move_on(context: KernelContext, series: int, record: Struct, resolved: Resolved) -> None:
+    """Bring a series up to a record's origin, so that it has learned all that was known then."""
+    table, spec, config, output = context
+    row, has_y, has_cutoff = resolved.row, not math.isnan(record.y), not math.isnan(record.cutoff)
+    if row != series:
+        table.rows[row].form = record.form
+    _silence.hear(config, output, table.rows[series], record)
+    if table.late[series].deferred:
+        if has_y and row != series and not (has_cutoff or resolved.is_implied):
+            _late.release_before_horizon(context, series, row, record.time)
+        else:
+            _late.release(context, series, record.cutoff if has_cutoff else record.time)
+    if resolved.is_new_row and (resolved.is_implied or not has_y):
+        _horizons.start_row(table, series, row, resolved.is_implied)
+    if spec.step_seconds and resolved.kind != _resolve.OUTCOME:
+        follow_season(context, row, record)
+    if resolved.kind in (_resolve.PAIR, _resolve.SETTLED_PAIR) and not resolved.is_awaited:
+        _notice_repeat(context, row, record)
+    if not math.isnan(record.time):
+        _horizons.follow_time(table, series, resolved.horizon, record, output.cursor[0].present)
+
+
+@inlined
+def _take_values(context: KernelContext, series: int, record: Struct, resolved: Resolved) -> None:
+    kind, has_cutoff = resolved.kind, not math.isnan(record.cutoff)
+    if resolved.is_awaited and has_cutoff:
+        _late.take_backtested_outcome(context, series, record.time, record.y)
+    if kind == _resolve.OUTCOME or kind == _resolve.OUTCOME_WITH_FORECAST:
+        if not has_cutoff:
+            _late.take_outcome(context, series, record)
+    elif kind == _resolve.FORECAST:
+        _late.take_forecast(context, series, resolved.row, record)
+    elif kind == _resolve.UNTIMED_FORECAST:
+        _late.take_untimed(context, series, resolved.row, record)
+    else:
+        _take_pair(context, series, record, resolved)
+
+
+@inlined
+def _take_pair(context: KernelContext, series: int, record: Struct, resolved: Resolved) -> None:
+    table, cursor, row = context.table, context.output.cursor[0], resolved.row
+    cursor.out_of_order += record.time < table.late[row].forecast_time
+    table.late[row].forecast_time = record.time
+    _silence.count_outcome(context, series)
+    if resolved.kind == _resolve.PAIR_AHEAD:
+        _late.take_forecast(context, series, row, record)
+    elif resolved.kind == _resolve.SETTLED_PAIR:
+        cursor.duplicates += 1
+    else:
+        _late.notice_passed_over(context, series, record)
+        _issue_and_learn(context, series, row, record)
+        if resolved.is_awaited and row == series and table.late[series].copied:
+            _late.take_outcome(context, series, record)
+
+
+@inlined
+def _issue_and_learn(context: KernelContext, series: int, row: int, record: Struct) -> None:
+    table, spec, _, output = context
+    issue(spec, table.states[row], record, output.issued, float(table.rows[row].issued))
+    table.rows[row].issued += 1
+    reach(table.rows[row], record.time, output.cursor[0].present)
+    learn(context, series, row, output.issued, record.y, record.time, table.rows[series].seq)
+    publish(context, series, row, output.issued, record.y)
+
+
+@inlined
+def _notice_repeat(context: KernelContext, row: int, record: Struct) -> None:
+    """Paired records may share a time, and those with an id often do."""
+    if record.time <= context.table.rows[row].newest and not record.ticket:
+        add_notice(context.output, _events.TIME_REPEATS, record, record.horizon)
+
+
+@inlined
+def skip(context: KernelContext, record: Struct) -> None:
+    """Count a record that an earlier reading has had."""
+    context.output.cursor[0].duplicates += 1
+    add_notice(context.output, _events.ALREADY_LEARNED, record, record.horizon)
+
+
+@kernel
+def follow_season(context: KernelContext, row: int, record: Struct) -> None:
+    """Note where in the season a forecast falls. A horizon that moves has to warm up again."""
+    table, season = context.table, float(context.output.cursor[0].season)
+    horizon, late = table.rows[row].horizon, table.late[row]
+    _phases.learn_stride(table, row, record.time, context.config.step)
+    is_watched = horizon != NO_HORIZON and season > 0 and late.phases != EVERY_PHASE
+    if is_watched and _phases.moves_in_season(table.rows[row], late, record.time, season):
+        late.cold_from = table.states[row, LEARNED]
+        add_notice(context.output, _events.MOVED_IN_SEASON, record, horizon)
