@@ -163,6 +163,10 @@ def serving_kafka(folder):
     }
     port, scram = free_port(), f"SCRAM-SHA-256=[name=app,password={PASSWORD}]"
     with Broker(folder, None, settings, {"SASL_SSL": port}, ["--add-scram", scram]) as broker:
+        # It makes its own topics when they are first needed, which no test should have to await.
+        kafka = Kafka(broker.address)
+        ck.Producer(kafka.config | {"transactional.id": "tests"}).init_transactions(120)
+        kafka.committed("any", "tests")
         yield broker.address, f"127.0.0.1:{port}", str(certificate), str(folder)
 
 

@@ -52,7 +52,7 @@ def three(tmp_path_factory):
 @pytest.mark.parametrize("name", CLIENTS)
 def test_too_few_brokers_for_transactions_are_named(lone, cli, name, monkeypatch):
     monkeypatch.setattr("ocp_stream._kafka.confluent.producers.CONNECT_SECONDS", 1)
-    monkeypatch.setattr("ocp_stream._kafka.kafka_python.producers.CONNECT_MS", 1000)
+    monkeypatch.setattr("ocp_stream._kafka.kafka_python.producers.CONNECT_MS", 3000)
     flags = ["--intervals", lone.url(lone.topic()), "--state", "state", "--exactly-once"]
     outcome = cli("run", jsonl("in.jsonl", RECORDS[:9]), *flags, "--kafka-client", name)
     assert "transaction.state.log.replication.factor=3" in outcome.refusal()

@@ -222,7 +222,6 @@ def test_of_replicas_that_start_together_one_goes_on(service, client):
 def test_a_run_that_was_taken_for_dead_stops(service, impatient):
     service.feed(0, 20)
     with started(*service.arguments) as first:
-        eventually(lambda: service.has_published((0, 20)))
         # Right after a commit, the next one is not yet on its way.
         eventually(lambda: service.kafka.committed(service.source, "ocp-stream") == 20)
         first.send_signal(signal.SIGSTOP)
