@@ -131,7 +131,9 @@ class _Program(_Unoptimised):
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage in (llvm.Linkage.weak_odr, llvm.Linkage.linkonce_odr):
-                function.linkage = llvm.Linkage.internal
+                # Not internal: the loader would give that name's code, whose arguments LLVM has
+                # changed, to any function of Numba's own that calls the same kernel later.
+                function.linkage = llvm.Linkage.private
         passes = self.codegen._module_pass_manager()
         # From Numba 0.62 on, they come with the builder that runs them.
         passes, *builder = passes if isinstance(passes, tuple) else (passes,)
