@@ -34,6 +34,15 @@ CASES = {
         ["--max-pending", 3, "--sort", "never"],
         {"errors", "expired"},
     ),
+    "ties between series": (
+        lambda: [
+            r | {"key": f"s{n}"}
+            for r in (own for own in troubled_fleet() if own["key"] == "k1")
+            for n in range(40)
+        ],
+        ["--max-series", 17],
+        {"errors", "pages"},
+    ),
     "ids": (with_ids, ["--id-col", "id", "--quantiles", "0.5"], {"intervals"}),
 }
 

@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 from benchmarks import alarm_rules, faults, real_alarms
 from benchmarks.faults import FAULTS, Series
 from ocp_stream import AdaptiveUP
+from ocp_stream._migrations.incidents import take_over
 from ocp_stream.alarms import ErrorGrowthDetector, _incident
-from ocp_stream.alarms._catch_up import take_over
 from ocp_stream.alarms._registry import ALARMS, state_of
 from tests.helpers import Fleet, episodes, residuals
 

@@ -29,9 +29,11 @@ LAYERS = [
     "engine",
     "records",
 ]
-LAYERS += ["learners", "alarms", "methods", "_pickling", "_format_1", "_structs"]
+LAYERS += ["learners", "alarms", "methods", "_pickling", "_structs"]
 LAYERS += ["_intrinsics", "_jit", "_checks", "_time_forms", "_time", "_names", "_errors"]
 LAYERS += ["_optional"]
+# These run whenever something is loaded, so each is in the layer that loads it.
+MIGRATIONS = {"segments": "engine", "incidents": "alarms", "format_1": "_pickling"}
 PUBLIC = [
     "",
     ".alarms",
@@ -44,20 +46,29 @@ PUBLIC = [
 ]
 
 
+def layer_of(package, module="", *_):
+    return LAYERS.index(MIGRATIONS.get(module, package) if package == "_migrations" else package)
+
+
+def imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (name.name.split(".") for name in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module != "ocp_stream":
+            yield from ([*node.module.split("."), name.name] for name in node.names)
+
+
 def test_imports_point_down_the_layout():
-    for path in (ROOT / "ocp_stream").rglob("*.py"):
-        own = path.relative_to(ROOT / "ocp_stream").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if own != "__init__" else ():
-            names = (
-                [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else [getattr(node, "module", "")]
-            )
-            for top, layer, *_ in (f"{name}.".split(".") for name in names):
-                if top == "ocp_stream" and layer:
-                    assert LAYERS.index(layer) >= LAYERS.index(own), path
-                if top in ("bytewax", "kafka", "confluent_kafka"):
-                    assert LAYERS.index(own) < LAYERS.index("engine"), path
+    package = ROOT / "ocp_stream"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        parts = path.relative_to(package).with_suffix("").parts
+        for top, *inside in imported_by(path):
+            if top == "ocp_stream" and inside:
+                assert layer_of(*inside) >= layer_of(*parts), path
+            if top in ("kafka", "confluent_kafka"):
+                assert parts[0] == "_kafka", path
+            if top == "bytewax":
+                assert {"dataflow", "connectors", "operators", "_bytewax"} & set(parts[:2]), path
 
 
 def private_attributes(path):

@@ -287,6 +287,17 @@ def test_a_state_folder_that_cannot_be_written_is_one_line(cli, driver):
     assert len(cli(*arguments).records) == 5000
 
 
+def test_a_database_that_cannot_be_made_is_one_line(cli, through_bytewax):
+    def tiny_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+
+    arguments = ["run", jsonl("in.jsonl", noisy(9)), "--state", "state"]
+    assert cli(*arguments).status == 0
+    before = fingerprint("state")
+    assert "cannot use the state folder" in command(*arguments, preexec_fn=tiny_files).refusal()
+    assert fingerprint("state") == before
+
+
 def test_the_state_command_shows_and_forgets_a_series(cli):
     errors = [1.0, -2.0, 0.5] * 200 + [40.0] * 10
     records = (

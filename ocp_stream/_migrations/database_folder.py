@@ -11,19 +11,14 @@ from ocp_stream._bytewax.database import Database
 from ocp_stream._errors import StreamError
 from ocp_stream.engine._encoding import Encoded, decode_snapshot, encode_snapshot
 from ocp_stream.engine._pipeline import Snapshot
-from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._segment_files import Files
 
 FILES = [database.FILE + ending for ending in ("", "-wal", "-shm")]
 
 
-def stored_routing(old: Database, shards: int, holder: str) -> Routing:
-    encoded = old.get("placement", steps.ONLY_KEY)
-    return Routing(**decode_snapshot(encoded, holder)["routing"]) if encoded else Routing(shards)
-
-
-def stored_published(old: Database, holder: str) -> dict[str, Any] | None:
-    encoded = old.get("published", steps.ONLY_KEY)
+def stored_beside_the_steps(old: Database, name: str, holder: str) -> Any:
+    """The `placement` of the shards, what was `published`, or the `beginning` of the topics."""
+    encoded = old.get(name, steps.ONLY_KEY)
     return encoded and decode_snapshot(encoded, holder)
 
 

@@ -27,6 +27,7 @@ from ocp_stream._reading.reader import Inputs, Reader, no_positions
 from ocp_stream._service.cluster import Cluster, Follower, Leader
 from ocp_stream._service.outputs import Outputs
 from ocp_stream._service.parts import Parts, Pulse, Store
+from ocp_stream._service.process import quiet_runtime
 from ocp_stream._service.rounds import Rounds
 from ocp_stream._state.checkpoint import Checkpoint
 from ocp_stream._state.files import Disk, StateFiles
@@ -174,7 +175,9 @@ class Start:
             checkpoint = checkpoint._replace(published=published)
             self._publish_through(publisher, checkpoint, parts.store)
         paths = {name: self.outputs.targets[name] for name in self.outputs.files}
-        checkpoint = folder.begin(self.settings, paths, checkpoint, self._routing, for_dataflow)
+        # Bytewax panics aloud if it cannot make its database.
+        with quiet_runtime(lambda error, _: error if isinstance(error, StreamError) else None):
+            checkpoint = folder.begin(self.settings, paths, checkpoint, self._routing, for_dataflow)
         if self.cluster.size > 1:
             plan = plan._replace(witness=folder.files.put("witness", encode_snapshot(None)))
         return plan._replace(checkpoint=checkpoint)

@@ -13,6 +13,7 @@ from ocp_stream._state.shards import StoredShards
 from ocp_stream.engine import _series
 from ocp_stream.engine._encoding import FORMAT
 from ocp_stream.engine._pipeline import Snapshot
+from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._segment_files import Files
 from ocp_stream.engine._settings import Settings
 
@@ -33,12 +34,15 @@ class Migration:
         holder = self.files.holder
         with database.opened(self._folder, holder, running) as old:
             old.check()
-            routing = database_folder.stored_routing(old, self._settings.shards, holder)
-            published = database_folder.stored_published(old, holder)
-            empty = Checkpoint(
-                Snapshot(routing), published=Published.load(published) if published else None
+            placement, published, beginning = (
+                database_folder.stored_beside_the_steps(old, name, holder)
+                for name in ("placement", "published", "beginning")
             )
-            checkpoint = empty.with_newer(old, holder)
+            routing = placement["routing"] if placement else {"shards": self._settings.shards}
+            first = Checkpoint(
+                Snapshot(Routing(**routing)), beginning, {}, published and Published.load(published)
+            )
+            checkpoint = first.with_newer(old, holder)
         return checkpoint._replace(snapshot=self.files.named_in(checkpoint.snapshot))
 
     def prepare(self, checkpoint: Checkpoint) -> Checkpoint:

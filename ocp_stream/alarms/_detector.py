@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from river import base
 
-from ocp_stream import _format_1
+from ocp_stream._migrations import format_1
 from ocp_stream._pickling import PICKLE_FORMAT, check_format, pack, unpack
 from ocp_stream.alarms._episode import check_sensitivity
 
@@ -37,6 +37,6 @@ class Detector(base.Base):
         check_format(self, stored)
         type(self).__init__(self, **stored["params"])
         if stored["format"] == 1:
-            stored = _format_1.upgrade_detector(stored, self._kind)
+            stored = format_1.upgrade_detector(stored, self._kind)
         self._state[:] = unpack(self, stored["state"], self._state)
         self._drift_detected = stored["detected"]

@@ -77,7 +77,7 @@ class Pipeline:
             self._stores[index].restore(header)
         self._join = JoinStage(settings, stored.join) if joins_by_id else None
         room = Room(settings)
-        # Bytewax takes the shards in the order of their names, and the alarms of a sweep follow it.
+        # In the order of their names, as Bytewax takes them. It breaks ties between series.
         names = sorted(range(len(self.engines)), key=str)
         self._shards = {index: Shard(self.engines[index], room) for index in names}
         self._fleet = FleetStage(settings, stored.fleet)
@@ -85,8 +85,9 @@ class Pipeline:
     def process(self, item: Batch | Status) -> list[AnyResult]:
         results: list[Result] = []
         for joined in self._join.take(item) if self._join else [item]:
-            for index, share in route(joined, self._stored.routing, self._shards):
-                results += self._shards[index].take(share)
+            shares = dict(route(joined, self._stored.routing, self._shards))
+            for index, shard in self._shards.items():
+                results += shard.take(shares[index]) if index in shares else ()
         return self._with_fleet(results)
 
     def tick(self) -> list[AnyResult]:

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocp_stream import _format_1
 from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, compiled
+from ocp_stream._migrations import format_1
+from ocp_stream._migrations.incidents import load_states
+from ocp_stream._migrations.segments import catch_up, find_leaps
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name
-from ocp_stream.alarms._catch_up import load_states
 from ocp_stream.engine._calendar import ALIKE, DAY, GIVEN, WORKDAYS
-from ocp_stream.engine._catch_up import catch_up, find_leaps
 from ocp_stream.engine._pending import insert
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._table import (
@@ -116,7 +116,7 @@ def read(stored: dict[str, Any], version: int, settings: Settings, holder: str) 
     """A stored segment of any format, in today's layout."""
     try:
         if version == 1:
-            stored = _format_1.upgrade_segment(stored, settings.identity)
+            stored = format_1.upgrade_segment(stored, settings.identity)
         if unknown := set(stored["fields"]) - set(_STORED_AS.values()):
             raise UnreadableFields(f"its {min(unknown)} are from a newer ocp-stream")
         arrays = {

@@ -6,8 +6,8 @@ from typing import Any
 
 from river import compose, time_series
 
-from ocp_stream import _format_1
 from ocp_stream._checks import check_count, check_value, warn
+from ocp_stream._migrations import format_1
 from ocp_stream._pickling import Versioned
 from ocp_stream.learners._regressor import check_method
 from ocp_stream.methods import Bands, Method
@@ -60,7 +60,7 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
         if stored["format"] == 1:
-            self._template = self.method or make_method(_format_1.DEFAULT_METHOD, {})
+            self._template = self.method or make_method(format_1.DEFAULT_METHOD, {})
         self._keep_template(self._template, is_named=self.method is not None)
 
     def _assign(self, kind: type, name: str, value: Any) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 
 from river.conf import Interval
 
-from ocp_stream import _format_1
 from ocp_stream._checks import (
     check_alpha,
     check_count,
@@ -14,6 +13,7 @@ from ocp_stream._checks import (
     check_quantiles,
     check_value,
 )
+from ocp_stream._migrations import format_1
 from ocp_stream._names import SIDES
 from ocp_stream.methods._arguments import watch_arguments
 from ocp_stream.methods._calibrator import warn_if_begun
@@ -184,7 +184,7 @@ class Bands(OneSeries):
         super()._init_from(stored)
         if self._spec.method_is_named:
             return
-        name, params = (_format_1.DEFAULT_METHOD, {}) if stored["format"] == 1 else stored["method"]
+        name, params = (format_1.DEFAULT_METHOD, {}) if stored["format"] == 1 else stored["method"]
         method = make_method(name, params)
         if (name, method._identity()) != (self._spec.method_name, self._spec.identity["params"]):
             self.method = method
@@ -212,7 +212,7 @@ class Bands(OneSeries):
         return {name: getattr(self, name) for name in SHAPE} | {"quantiles": quantiles}
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
-        return _format_1.upgrade_bands(stored, self._spec.identity)
+        return format_1.upgrade_bands(stored, self._spec.identity)
 
     def _refuse_conflicts(self, alphas: Sequence[float]) -> None:
         if not alphas or len(set(alphas)) < len(alphas):

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 from river.conf import Interval
 
-from ocp_stream import _format_1
 from ocp_stream._checks import LARGEST, check_alpha, check_value
 from ocp_stream._jit import Array, Floats
+from ocp_stream._migrations import format_1
 from ocp_stream._structs import NO_FIELDS, extended, float_count, new_struct
 from ocp_stream.methods._calibrator import Calibrator, seconds_of
 from ocp_stream.methods._from_scores import from_scores
@@ -156,7 +156,7 @@ class ScoreMethod(Method):
         return self._initial_state
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
-        return _format_1.upgrade_method(stored, self._name)
+        return format_1.upgrade_method(stored, self._name)
 
     def _first_update(self, floats: Floats, score: float) -> float:
         self._move_to(self._upcoming[_STEP])
