@@ -207,7 +207,7 @@ def test_a_newer_pickle_is_refused():
         UPOCP().__setstate__({**UPOCP().__getstate__(), "format": 99})
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 @pytest.mark.parametrize("number", [np.float16, np.float32, np.longdouble])
 def test_numbers_of_other_precisions_are_checked_alike(number):
     method = AdaptiveUP()

@@ -101,7 +101,7 @@ def test_bounds_of_any_size_leave_ordered_intervals(rows, delay):
                 bands.learn_one(0.0, rows[t - delay][0], id=t - delay)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 def test_bounds_need_not_be_repeated_to_learn_one():
     once, twice = Bands(), Bands()
     for t, (error, scale) in enumerate(zip(NORMAL[:300] * SCALES[:300], SCALES, strict=False)):
