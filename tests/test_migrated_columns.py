@@ -45,10 +45,11 @@ def test_one_of_several_models_keeps_its_series():
     assert keys_read(positions, row, y_pred="Theta") == ["mill/Theta"]
 
 
+@pytest.mark.parametrize("key", ["mill/rye", "mill/spelt"])
 @pytest.mark.parametrize(("name", "columns"), [("y", {}), ("Mine", {"y_pred": "Mine"})])
-def test_keys_of_two_parts_gain_no_third(name, columns):
+def test_keys_of_two_parts_gain_no_third(key, name, columns):
     positions = migrated_positions(OF_FILES, ["mill/rye", "mill/oats"])
-    assert keys_read(positions, {"key": "mill/rye", "ts": 1, name: 2}, **columns) == ["mill/rye"]
+    assert keys_read(positions, {"key": key, "ts": 1, name: 2}, **columns) == [key]
 
 
 def test_an_old_topic_goes_on_with_our_own_names_alone():

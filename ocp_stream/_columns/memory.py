@@ -23,6 +23,7 @@ class Memory:
                 "key": None,  # A key column that is read only in some kinds of file.
                 "model": None,  # The forecast column of the series whose keys have no suffix.
                 "suffixes": [],  # The forecast columns whose series are called KEY/COLUMN.
+                "endings": [],  # Of series of unknown origin, which a column of that name continues.
                 "awaiting": [],  # Those of them that have had forecasts without outcomes.
                 "bounded": [],  # The models whose quantiles, if they have any, are their bounds.
                 "topics": {},  # For each topic, the fields that were found by a usual name.
@@ -39,7 +40,7 @@ class Memory:
     @property
     def models(self) -> list[str]:
         stored = self._stored
-        return [*filter(None, [stored["model"]]), *stored["suffixes"]]
+        return [*filter(None, [stored["model"]]), *stored["suffixes"], *stored["endings"]]
 
     @property
     def bounded(self) -> list[str]:
@@ -71,10 +72,10 @@ class Memory:
         for forecast in choice.forecasts:
             assert forecast.column
             name = forecast.column.name if forecast.horizon is None else "yhat"
-            known = name in stored["suffixes"]
+            known = name in (*stored["suffixes"], *stored["endings"])
             new = stored["suffixes"] and not names.match("y_pred", name)
             if (known or (name != stored["model"] and (several or new))) and not (
-                _keys_end_in(choice, [name, *stored["suffixes"]])
+                _keys_end_in(choice, [name])
             ):
                 forecast.suffix = name
                 _add(stored["suffixes"], name)
@@ -130,4 +131,4 @@ def _add(known: list[str], name: str) -> None:
 
 def _keys_end_in(choice: Choice, suffixes: list[str]) -> bool:
     keys = choice.series[-1].filled if choice.series else choice.sample.message_keys
-    return any(str(key).rpartition("/")[2] in suffixes for key in keys)
+    return bool(keys) and all(str(key).rpartition("/")[2] in suffixes for key in keys)

@@ -1,6 +1,7 @@
 """File output that, with recovery, ends up exactly as in an unbroken run."""
 
 import contextlib
+import errno
 import gzip
 import logging
 import os
@@ -47,6 +48,8 @@ class FileOutput:
             return 0
         if not os.path.isdir(os.path.dirname(path) or "."):
             raise StreamError(f"cannot write {path}: there is no such folder")
+        if not os.access(path if os.path.exists(path) else os.path.dirname(path) or ".", os.W_OK):
+            raise StreamError(f"cannot write {path}: {os.strerror(errno.EACCES)}")
         size = os.path.getsize(path) if os.path.exists(path) else 0
         length = stored["length"] if stored else 0
         same_path = stored is not None and stored["path"] == os.path.normpath(path)

@@ -26,15 +26,13 @@ def migrated_positions(positions: Positions, keys: Collection[str]) -> Positions
     columns["time_readings"] = {"": []}  # There was no --time-format.
     columns.update(stored)
     columns.pop("tidy_keys", None)
-    models = columns.pop("likely_suffixes", [])
-    if columns["suffixes"] or not columns["model"]:
-        columns["suffixes"] = list(dict.fromkeys([*columns["suffixes"], *models]))
+    columns["endings"] = columns.pop("likely_suffixes", columns["endings"])
     for topic, chosen in columns["topics"].items():
         if chosen is None:  # Format 1 read a topic's fields only under their own names.
             columns["topics"][topic] = {field: [] for field in FIELDS}
     for place in files.values():
         place.setdefault("reading", 0)
-        place.setdefault("models", ["", *columns["suffixes"]])
+        place.setdefault("models", ["", *columns["suffixes"], *columns["endings"]])
     if files:  # An empty window goes on numbering the rows of a cutoff by their place.
         positions.setdefault("window", list(Window()))
     return positions

@@ -48,7 +48,10 @@ class Renaming:
 
     def log(self) -> None:
         if self._names:
-            _log.info("%d stored series are now named as their records are", len(self._names))
+            old, new = next(iter(self._names.items()))
+            _log.warning(
+                "%d stored series are renamed, such as %r to %r", len(self._names), old, new
+            )
         for name, winner, other in self._clashes:
             _log.warning(
                 "the records of the stored series %r and %r are now one series, %r. It goes on "
