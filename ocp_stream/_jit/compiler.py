@@ -18,14 +18,36 @@ from typing import Any
 
 from llvmlite import binding as llvm
 from numba import types
-from numba.core import compiler, typed_passes, untyped_passes
+from numba.core import cgutils, compiler, ssa, typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler_machinery import PassManager
+from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
+from ocp_stream._jit.references import POINTER
+
 Arguments = tuple[types.Type, ...]
+
+
+# These two are Numba's, less the analysis of lifetimes, which only reference counting needs.
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _ToSingleAssignments(untyped_passes.ReconstructSSA):
+    _name = "ocp_stream_to_ssa"
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir = ssa.reconstruct_ssa(state.func_ir)
+        return True
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _FromSingleAssignments(typed_passes.PreLowerStripPhis):
+    _name = "ocp_stream_from_ssa"
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir = self._strip_phi_nodes(state.func_ir)
+        return True
+
 
 _PASSES = (
     untyped_passes.TranslateByteCode,
@@ -33,9 +55,9 @@ _PASSES = (
     untyped_passes.IRProcessing,
     untyped_passes.DeadBranchPrune,
     untyped_passes.GenericRewrites,
-    untyped_passes.ReconstructSSA,
+    _ToSingleAssignments,
     typed_passes.NopythonTypeInference,
-    typed_passes.PreLowerStripPhis,
+    _FromSingleAssignments,
     typed_passes.NativeLowering,
     typed_passes.NoPythonBackend,
 )
@@ -82,7 +104,14 @@ def make_callable(function: Callable[..., Any], inline: bool, counts_references:
         callee = translate(signature.args)
         reached = [callee.library, *callee.library._linking_libraries]
         context.add_linking_libs(dict.fromkeys(reached))
-        return context.call_internal_no_propagate(builder, callee.fndesc, signature, values)[1]
+        # A callee writes its result and any exception through its first two arguments.
+        target = context.declare_function(builder.module, callee.fndesc)
+        result, exception = (
+            cgutils.alloca_once(builder, each.type.pointee) for each in target.args[:2]
+        )
+        given = context.get_arg_packer(signature.args).as_arguments(builder, values)
+        builder.call(target, [result, exception, *given])
+        return context.get_returned_value(builder, signature.return_type, builder.load(result))
 
     _define(function, lambda arguments: translate(tuple(map(_widened, arguments))).signature, call)
 
@@ -105,6 +134,13 @@ def _define(function: Any, signature_for: Callable[[Arguments], Any], generate: 
 
 
 class _Unoptimised(JITCodeLibrary):
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            for argument in function.args:
+                if str(argument.type) == str(POINTER):
+                    argument.add_attribute("noalias")  # So a field need not be read twice.
+        super().add_ir_module(ir_module)
+
     def _optimize_functions(self, ll_module: Any) -> None:
         ll_module.data_layout = self.codegen._data_layout
 
@@ -116,12 +152,15 @@ class _Callee(_Unoptimised):
         super().__init__(codegen, name)
         self._inline = inline
 
-    def finalize(self) -> None:
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = llvm.Linkage.weak_odr  # Kept in whatever order it is linked.
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            if function.blocks and not function.linkage:
+                function.linkage = "weak_odr"  # It is then kept, in whatever order it is linked.
                 if self._inline:
-                    function.add_function_attribute("alwaysinline")
+                    function.attributes.add("alwaysinline")
+        super().add_ir_module(ir_module)
+
+    def finalize(self) -> None:
         self._finalized = True
 
 
@@ -161,7 +200,20 @@ def _choice(beats: Callable[[Any, Any], bool]) -> Callable[..., Any]:
     return choose
 
 
-_QUICK_BUILTINS = {"min": _choice(operator.lt), "max": _choice(operator.gt)}
+def _int(number: Any) -> Any:
+    """Likewise for `int`, which leaves the type of an integer as it is."""
+
+
+def _cast(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return context.cast(builder, values[0], signature.args[0], signature.return_type)
+
+
+_define(
+    _int,
+    lambda kinds: (kinds[0] if kinds[0] in types.integer_domain else types.intp)(*kinds),
+    _cast,
+)
+_QUICK_BUILTINS = {"min": _choice(operator.lt), "max": _choice(operator.gt), "int": _int}
 
 
 def _with_quick_builtins(function: FunctionType) -> FunctionType:

@@ -6,6 +6,7 @@ Numba would copy each of its numbers at every call, and an array is seven of the
 from typing import Any, TypeVar
 
 import numba
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.datamodel.models import PrimitiveModel
@@ -16,6 +17,8 @@ from numba.core.typing.typeof import typeof_impl
 from numba.extending import register_model
 
 Class = TypeVar("Class", bound=type)
+#: A reference to LLVM. Nothing else has this type.
+POINTER = ir.LiteralStructType([]).as_pointer()
 
 
 class Reference(types.Type):
@@ -43,14 +46,14 @@ def by_reference(named_tuple: Class) -> Class:
 @register_model(Reference)
 class _Pointer(PrimitiveModel):
     def __init__(self, manager: Any, kind: Reference) -> None:
-        super().__init__(manager, kind, cgutils.voidptr_t)
+        super().__init__(manager, kind, POINTER)
 
 
 @unbox(Reference)
 def _from_python(kind: Reference, value: Any, call: Any) -> NativeValue:
     fields = call.unbox(kind.target, value)
     place = cgutils.alloca_once_value(call.builder, fields.value)
-    pointer = call.builder.bitcast(place, cgutils.voidptr_t)
+    pointer = call.builder.bitcast(place, POINTER)
     return NativeValue(pointer, fields.is_error, fields.cleanup)
 
 

@@ -143,5 +143,5 @@ def refuse_to_replace(paths: list[Any], overwrite: bool, inputs: list[str]) -> N
 def announce_compiling() -> None:
     from ocp_stream._jit import on_first_compile
 
-    message = "compiling the kernels that this run needs, in some 15 seconds; they are then cached"
+    message = "compiling the kernels that this run needs, in 10 to 20 seconds; they are then cached"
     on_first_compile(lambda: logging.getLogger("ocp_stream").info(message))

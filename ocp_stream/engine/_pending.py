@@ -16,7 +16,7 @@ def _is_after(pending: Struct, time: float, horizon: int) -> bool:
     return pending.time > time or (pending.time == time and pending.horizon > horizon)
 
 
-@inlined
+@kernel
 def seek(table: Table, series: int, time: float, horizon: int) -> int:
     """The last pending record that is not after this time and horizon, or NONE."""
     late = table.late[series]

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ocp_stream._jit import Floats, Struct, inlined
+from ocp_stream._jit import Floats, Struct, inlined, kernel
 from ocp_stream.engine._events import Output
 from ocp_stream.engine._phases import next_time
 from ocp_stream.engine._settings import EngineConfig
@@ -25,14 +25,14 @@ class KernelContext(NamedTuple):
     output: Output
 
 
-@inlined
+@kernel
 def issue(spec: CompiledSpec, state: Floats, record: Struct, issued: Floats, count: float) -> None:
     """`count` is how many forecasts came before this one, at its series and horizon."""
     step = _intervals.step_for(spec.step_seconds, count, record.time)
     _intervals.issue(spec, state, issued, record.y_pred, record.lower, record.upper, step)
 
 
-@inlined
+@kernel
 def publish(context: KernelContext, series: int, row: int, issued: Floats, y: float) -> None:
     """Put out a record for each level. `y` is NaN while the outcome is unknown."""
     table, spec, config, output = context
@@ -58,7 +58,7 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
         interval.next_radius, interval.warm = radii[level], warm
 
 
-@inlined
+@kernel
 def learn(
     context: KernelContext, series: int, row: int, issued: Floats, y: float, time: float, seq: int
 ) -> None:
