@@ -95,7 +95,7 @@ def test_an_export_in_single_precision_does_not_start_again(cli):
 
 
 def test_state_from_an_earlier_release_comes_to_know_row_numbers():
-    engine = as_an_earlier_release_stored(Fleet().feed(numbered_rows(ERRORS[:9]))).engines[0]
+    fleet = as_an_earlier_release_stored(Fleet().feed(numbered_rows(ERRORS[:9])))
     positions = {"files": {}, "sorting": None}
-    assert read(engine, positions, jsonl("monday", numbered_rows(ERRORS[:10]))) == [9]
-    assert read(engine, positions, jsonl("tuesday", numbered_rows(ERRORS[10:13]))) == [0, 1, 2]
+    assert read(fleet, positions, jsonl("monday", numbered_rows(ERRORS[:10]))) == [9]
+    assert read(fleet, positions, jsonl("tuesday", numbered_rows(ERRORS[10:13]))) == [0, 1, 2]

@@ -23,7 +23,7 @@ class Memory:
                 "key": None,  # A key column that is read only in some kinds of file.
                 "model": None,  # The forecast column of the series whose keys have no suffix.
                 "suffixes": [],  # The forecast columns whose series are called KEY/COLUMN.
-                "endings": [],  # Of series of unknown origin, which a column of that name continues.
+                "endings": [],  # Of migrated series, which a column of that name continues.
                 "awaiting": [],  # Those of them that have had forecasts without outcomes.
                 "bounded": [],  # The models whose quantiles, if they have any, are their bounds.
                 "topics": {},  # For each topic, the fields that were found by a usual name.
