@@ -310,6 +310,17 @@ def test_a_pipe_gives_each_line_as_it_comes(kind):
             assert lines.read(60) == (number, [line.encode()])
 
 
+def test_gzip_members_that_come_together_on_a_pipe_are_all_given_at_once():
+    (out, into), sent = os.pipe(), [f'{{"residual":{n}}}'.encode() for n in range(400)]
+    with contextlib.closing(RawFile(f"/dev/fd/{out}")) as raw, open(into, "wb", 0) as pipe:
+        os.close(out)
+        pipe.write(b"".join(gzip.compress(line + b"\n") for line in sent))
+        lines, got = Lines(raw, None), []
+        while len(got) < len(sent) and (more := lines.read(10).lines):
+            got += more
+        assert got == sent
+
+
 def test_a_file_out_of_time_order_is_sorted_or_reported(cli):
     outcome = cli("run", save(text(records=RECORDS[::-1])))
     assert meaning(outcome.records) == EXPECTED and "sorting by time" in outcome.err

@@ -10,7 +10,8 @@ import re
 import threading
 import zlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -21,6 +22,7 @@ from ocp_stream.records._limits import MAX_RECORD_BYTES
 
 _HOPELESS_LINE_BYTES, _LARGEST_ARRAY_BYTES = 64 << 20, 256 << 20
 _CHUNK_ELEMENTS = 10_000
+_GZIP = b"\x1f\x8b"
 _ARRAY_START = re.compile(rb"\s*\[\s*(\{|\Z|\]\s*\Z)")
 _SPACE = re.compile(r"\s*")
 # Unlike msgspec, it gets past a NaN, which should cost only its record. Numbers stay as written.
@@ -59,7 +61,7 @@ class Lines:
         return Chunk(self._lines_given - len(lines) + 1, lines)
 
     def _read_pieces(self) -> Iterator[_Piece]:
-        self._is_packed = self.raw.starts_with(b"\x1f\x8b")
+        self._is_packed = self.raw.ahead().startswith(_GZIP)
         blocks = self._unpacked() if self._is_packed else iter(self.raw.read, b"")
         blocks = self._as_utf_8(blocks)
         first = next(blocks, b"").removeprefix(codecs.BOM_UTF8)
@@ -68,7 +70,8 @@ class Lines:
         yield from cut(itertools.chain([first], blocks))
 
     def _unpacked(self) -> Iterator[bytes]:
-        file, name, size = gzip.GzipFile(fileobj=self.raw, mode="rb"), self.raw.name, 0  # type: ignore[call-overload]
+        source: Any = self.raw if self.raw.size else SimpleNamespace(read=self._within_member)
+        file, name, size = gzip.GzipFile(fileobj=source, mode="rb"), self.raw.name, 0
         try:
             while block := file.read1(CHUNK_BYTES):
                 size += len(block)
@@ -78,6 +81,11 @@ class Lines:
             raise StreamError(f"{name} is cut off after line {self._lines_cut}") from None
         except (gzip.BadGzipFile, zlib.error) as error:
             raise StreamError(f"{name} is damaged after line {self._lines_cut}: {error}") from None
+
+    def _within_member(self, most: int) -> bytes:
+        """Read a pipe up to the next member, since gzip waits for more before it uses a rest."""
+        start = self.raw.ahead().find(_GZIP, 1, most + 1)
+        return self.raw.read(start if start > 0 else most)
 
     def _as_utf_8(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
         """Transcode UTF-16, UTF-32 or the given encoding. A file's own mark overrules the flag."""

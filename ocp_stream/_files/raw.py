@@ -36,23 +36,22 @@ class RawFile:
 
     def read(self, most: int = CHUNK_BYTES) -> bytes:
         """The bytes that have come, once there are any, or none at the end."""
-        try:
-            # Whoever else holds a pipe may have made it non-blocking.
-            while not self._ahead and (data := self._file.read(most)) is None:
-                self.has_more_within(None)
-        except OSError as error:
-            raise StreamError(f"cannot read {self.name}: {error.strerror}") from None
-        if self._ahead:
-            data, self._ahead = self._ahead[:most], self._ahead[most:]
+        data = self.ahead(most)[:most]
+        self._ahead = self._ahead[most:]
         self.bytes_read += len(data)
         self.checksum = crc32c.crc32c(data, self.checksum)
         return data
 
-    def starts_with(self, magic: bytes) -> bool:
-        """Look at the first bytes, even of a pipe, and leave them to be read."""
-        self._ahead = self.read()
-        self.bytes_read = self.checksum = 0
-        return self._ahead.startswith(magic)
+    def ahead(self, most: int = CHUNK_BYTES) -> bytes:
+        """The bytes that the next reads will give, once there are any. It works on a pipe too."""
+        try:
+            # Whoever else holds a pipe may have made it non-blocking.
+            while (data := self._ahead or self._file.read(most)) is None:
+                self.has_more_within(None)
+        except OSError as error:
+            raise StreamError(f"cannot read {self.name}: {error.strerror}") from None
+        self._ahead = data
+        return data
 
     def peek(self, size: int, at: int = 0) -> bytes:
         return b"" if self.size is None else os.pread(self._file.fileno(), size, at)
