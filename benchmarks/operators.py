@@ -12,8 +12,8 @@ from bytewax.testing import TestingSource
 import ocp_stream.operators as ocp
 from benchmarks.baselines import jackknife_step, run_with_recovery
 from benchmarks.common import Context, Ratio, cpu_seconds, records
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream.records._batch import Origin
-from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
 
 BATCH = 1000
@@ -30,7 +30,7 @@ class Discard(DynamicSink, StatelessSinkPartition):
 def run(context: Context) -> Iterator[Ratio]:
     count = context.size(200_000)
     items = [(record.pop("key"), record) for record in records(count, context.size(100_000))]
-    decode = Decoder(Layout()).from_items
+    decode = Decoder.of(Layout()).from_items
     batches = [decode(items[i : i + 10 * BATCH], Origin({})) for i in range(0, count, 10 * BATCH)]
 
     def seconds(source: list[Any], batch_size: int, step: Callable[[Any], Any]) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 from deploy.local_kafka import free_port
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream._state.folder import StateFolder
 from ocp_stream.engine._pipeline import STREAMS_OF, Pipeline, Snapshot, records_in
 from ocp_stream.engine._results import Result
@@ -22,7 +23,6 @@ from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._snapshots import Snapshots
 from ocp_stream.records._batch import Origin
-from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
 from tests import forks
 
@@ -198,7 +198,7 @@ class Fleet:
 
     def feed(self, records):
         items = [(record.get("key", ""), record) for record in records]
-        return self.take(Decoder(self._layout).from_items(items, Origin({})))
+        return self.take(Decoder.of(self._layout).from_items(items, Origin({})))
 
     def take(self, batch):
         return self._collect(self.pipeline.process(batch))

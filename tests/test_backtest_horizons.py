@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream._files.sorter import Sorter
 from ocp_stream.evaluation._sources import from_frame
 from ocp_stream.records._batch import Origin
-from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
 from tests.helpers import Fleet, jsonl
 from tests.test_forecast_files import CALENDARS, DAYS, WORKDAYS
@@ -25,7 +25,7 @@ def backtest(times, leads, every=1, cutoffs=40):
 
 def assert_read_rightly(rows):
     sorter, fleet = Sorter(), Fleet()
-    sorter.add(Decoder(Layout()).from_items([("", row) for row in rows[::-1]], Origin({})))
+    sorter.add(Decoder.of(Layout()).from_items([("", row) for row in rows[::-1]], Origin({})))
     for batch in sorter.batches(skip=0):
         horizons = [None if h < 0 else h for h in batch.values["horizon"].tolist()]
         fleet.feed([{**row, "horizon": h} for row, h in zip(rows, horizons, strict=True)])

@@ -16,6 +16,7 @@ import pytest
 from kafka.partitioner.default import murmur2
 
 from deploy.local_kafka import free_port
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream._reading.cluster_merge import Delivery, Gatherer, Round
 from ocp_stream._reading.cluster_reader import ClusterReader, ColumnTurns, gathered_positions
 from ocp_stream._reading.merge import Timed
@@ -27,7 +28,6 @@ from ocp_stream.engine._routing import Routing, joined_keys, split
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._steps import Steps
 from ocp_stream.records._batch import Origin
-from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
 from tests.helpers import (
     Fleet,
@@ -121,7 +121,7 @@ def test_the_fleet_is_not_judged_at_times_that_some_partition_has_not_reached():
     fleet, watch = Fleet(), FleetWatch(Settings.of())
     records = [{"ts": time, "residual": 1 + time % 3} for time in range(300)]
     items = [(f"k{key}", record) for record in records for key in range(30)]
-    ((_, part),) = split(Decoder(Layout()).from_items(items, Origin({})), Routing(1))
+    ((_, part),) = split(Decoder.of(Layout()).from_items(items, Origin({})), Routing(1))
     watch.add(Steps.of(fleet.engines[0].process(part).steps, part.batch.keys), 0)
     for watch.read_until, judged in ((100, 99), (math.inf, 298)):
         watch.judge_settled(math.inf)
@@ -273,7 +273,7 @@ def test_offsets_of_a_replaced_topic_are_not_kept():
 
 def test_a_round_is_merged_between_what_each_sender_sent_before_and_after():
     def batch(time):
-        return Decoder(Layout()).from_items([("a", {"ts": time, "residual": 1})], Origin({}))
+        return Decoder.of(Layout()).from_items([("a", {"ts": time, "residual": 1})], Origin({}))
 
     def share(time):
         return [Timed(batch(time), np.array([time]))]

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from ocp_stream import AdaptiveUP, Bands, _names
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream._errors import StreamError
 from ocp_stream._reading.merge import Merger
 from ocp_stream._reading.reader import Condition
@@ -23,7 +24,6 @@ from ocp_stream.evaluation import evaluate
 from ocp_stream.methods._method import METHODS
 from ocp_stream.records import formats
 from ocp_stream.records._batch import Origin
-from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._limits import MAX_RECORD_BYTES
 from tests.helpers import Fleet, coverage, fingerprint, jsonl, noisy, read_jsonl, residuals
@@ -182,7 +182,7 @@ def test_an_alarm_has_its_metrics(monkeypatch):
     fleet = Fleet()
     summary, (engine,) = Summary(fleet.settings), fleet.engines
     items = [("a", record) for record in residuals([3.0] * 9)]
-    result = engine.process(Part(Decoder(Layout()).from_items(items, Origin({}))))
+    result = engine.process(Part(Decoder.of(Layout()).from_items(items, Origin({}))))
     summary.write_batch([count(result, set()), count(engine.sweep(), set())])
     pulse = Pulse(SimpleNamespace(condition=Condition))
     found = {
@@ -234,7 +234,7 @@ def test_a_format_is_read_from_a_topic(cli, toy_format, kafka, client):
 def test_a_snapshot_cannot_fall_inside_a_message(toy_format):
     def batch_of(name, *messages):
         origins = [Origin({"topic": name}, "offset")] * len(messages)
-        return Decoder(Layout()).from_messages(messages, origins, range(len(messages)))
+        return Decoder.of(Layout()).from_messages(messages, origins, range(len(messages)))
 
     merger = Merger([])
     merger.unread["ahead"] = batch_of("ahead", b"?ts=1&y=1|ts=9&y=1", b"?ts=10&y=1")

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deploy.local_kafka import CACHE, VERSION, BrokerError, fetch
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream.connectors import Layout
 from ocp_stream.records._batch import EMPTY, REJECTED, Origin
-from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import FIELDS
 from ocp_stream.records._limits import MAX_RECORD_BYTES, MAX_RECORDS_IN_A_MESSAGE
 from ocp_stream.records._message_keys import KeyNames
@@ -24,7 +24,7 @@ from tests.test_topic_fields import Topic
 def decoded(*messages, **columns):
     values = [m if isinstance(m, bytes) else json.dumps(m).encode() for m in messages]
     origins = [Origin({})] * len(values)
-    return Decoder(Layout(columns)).from_messages(values, origins, range(len(values)))
+    return Decoder.of(Layout(columns)).from_messages(values, origins, range(len(values)))
 
 
 def read(*messages, **columns):

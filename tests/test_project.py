@@ -24,6 +24,7 @@ LAYERS = [
     "_kafka",
     "_files",
     "_diagnosis",
+    "_decoding",
     "_bytewax",
     "_columns",
     "engine",

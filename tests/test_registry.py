@@ -24,10 +24,10 @@ from hypothesis import strategies as st
 import ocp_stream.operators as ocp
 from benchmarks.topics import ask
 from deploy.local_kafka import free_port
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream._kafka.registry import outputs
 from ocp_stream.connectors import KafkaOptions, KafkaSink, Layout, RecordSource
 from ocp_stream.records._batch import REJECTED, Origin
-from ocp_stream.records._decode import Decoder
 from ocp_stream.records._limits import MAX_RECORD_BYTES
 from ocp_stream.records._message_keys import KeyNames
 from ocp_stream.records._unpack import Parser
@@ -96,7 +96,7 @@ def framed(registry):
 def decoded(framed, *values):
     framed.fetch(values)
     origins = [Origin({})] * len(values)
-    return Decoder(Layout(), Parser(framed)).from_messages(values, origins, range(len(values)))
+    return Decoder.of(Layout(), Parser(framed)).from_messages(values, origins, range(len(values)))
 
 
 def reading(messages, own):
@@ -376,7 +376,7 @@ def test_framed_keys_name_one_series_and_keep_their_bytes(run, kafka, registry, 
 def test_an_alarm_long_after_a_restart_has_the_bytes_of_its_key():
     (key,) = KeyNames()([(200).to_bytes(8)])
     fleet = Fleet(stale_after=5)
-    batch = Decoder(Layout()).from_messages([b'{"residual":1}'], [Origin({})], [0], [key])
+    batch = Decoder.of(Layout()).from_messages([b'{"residual":1}'], [Origin({})], [0], [key])
     (alarm,) = fleet.take(batch).restart().wait(10).alarms
     assert (alarm["key"], alarm["key"].raw) == ("200", key.raw)
 

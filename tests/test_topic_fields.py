@@ -92,6 +92,27 @@ def test_two_readings_refuse_a_new_topic_but_do_not_stop_a_running_one(caplog):
     assert "--y-col" in caplog.text
 
 
+@pytest.mark.parametrize("is_running", [False, True])
+def test_a_doubt_that_would_leave_the_forecast_unread_is_a_refusal(is_running):
+    messages = [
+        {"ts": t, "y": 70.0 + t, "Load forecast": 90.0 - t, "plan": 71.0 + t} for t in range(1, 5)
+    ]
+    topic = Topic()
+    if is_running:
+        topic.read({"ts": 0, "y": 70.0})
+        topic.read({"ts": 0, "y": 70.0, "site": "a"})
+    with pytest.raises(StreamError, match=r"'Load forecast', 'plan'.*--pred-col"):
+        topic.read(*messages)
+    assert Topic(topic.positions, y_pred="Load forecast").read(*messages)[0] == ("", 1, 71, 89)
+
+
+def test_an_odd_message_does_not_cost_a_running_topic_its_several_forecasts(caplog):
+    topic, message = Topic(), {"ds": "2023-04-02", "y": 74.0, "yhat1": 71.0, "yhat2": 72.0}
+    before = topic.read(message, message)
+    topic.read(message | {"horizon": 1})
+    assert topic.read(message, message) == before and "--pred-col" in caplog.text
+
+
 def test_an_unread_outcome_is_pointed_out_once_though_messages_come_one_at_a_time(caplog):
     topic = Topic()
     for step in range(9):

@@ -8,8 +8,7 @@ from ocp_stream._columns import names
 from ocp_stream.records._fields import FIELDS, NAMEABLE, Layout
 from ocp_stream.records._paths import leaves, spelling
 from ocp_stream.records._rows import Rows
-from ocp_stream.records._unpack import Names, Parser, Unpacked, split_lists
-from ocp_stream.records.formats._interface import Unreadable
+from ocp_stream.records._unpack import Names, Parser, Unpacked, faults_of, split_lists
 
 MOST_FIELDS = 200
 Values = Sequence[bytes | None]
@@ -40,45 +39,32 @@ class FirstMessages:
             for field in NAMEABLE
             if layout.names(field)
         }
-        self.unpacked = split_lists(
-            parsed, _likely_names(_top_names(objects, ())) | {**self.flagged}
-        )
+        self._lists = _likely_names(_top_names(objects, ())) | {**self.flagged}
+        self.unpacked = split_lists(parsed, self._lists)
         objects, found = _readable(self.unpacked), [*filter(None, spelt.values())]
-        top = _top_names(objects, found)
-        self.header = list(dict.fromkeys([*top, *found, *known]))
-        own = rows_of(self.unpacked, values, numbers, self.header, self.header)
-        inner = _nested_fields(self.unpacked.values)
-        paths = dict.fromkeys(itertools.chain.from_iterable(inner))
-        nested = [path for path in paths if "." in path and path not in self.header][:MOST_FIELDS]
-        #: Those that only a flag, or a flag for a field beside them, can choose.
-        self.nested = frozenset(nested)
-        self.header += nested
-        pairs = zip(own.cells, inner, strict=True)
-        cells = (
-            [(*row, *_cells([*map(more.get, nested)])) for row, more in pairs]
-            if nested
-            else own.cells
+        self._paths = list(dict.fromkeys([*_top_names(objects, found), *found, *known]))
+        inner = dict.fromkeys(itertools.chain.from_iterable(map(_nested_fields, objects)))
+        #: The paths that only a flag, or a flag for a field beside them, can choose.
+        self.nested = [path for path in inner if "." in path and path not in self._paths]
+        del self.nested[MOST_FIELDS:]
+        self.header = self._paths + self.nested
+        self.rows = self._rows(self.unpacked, values, numbers)
+
+    def rows_of(self, values: Values, numbers: Sequence[int]) -> Rows:
+        """Later messages, as further rows of the table."""
+        return self._rows(split_lists(self.parse(values), self._lists), values, numbers)
+
+    def _rows(self, unpacked: Unpacked, values: Values, numbers: Sequence[int]) -> Rows:
+        objects = unpacked.values
+        inner = list(map(_nested_fields, objects)) if self.nested else []
+        columns = list(map(unpacked.at, self._paths))
+        columns += ([fields.get(path) for fields in inner] for path in self.nested)
+        return Rows(
+            unpacked.of_each(numbers),
+            list(zip(*map(as_cells, columns), strict=True)) if columns else [()] * len(objects),
+            unpacked.of_each(values),
+            list(map(faults_of(unpacked).get, range(len(objects)))),
         )
-        self.rows = own._replace(cells=cells)
-
-
-def rows_of(
-    unpacked: Unpacked,
-    values: Values,
-    numbers: Sequence[int],
-    header: Sequence[str],
-    needed: Collection[str],
-) -> Rows:
-    """The columns that are not `needed` stay blank. A message with no record has no payload."""
-    objects, blank = unpacked.values, [""] * len(unpacked.values)
-    columns = [_cells(unpacked.at(name)) if name in needed else blank for name in header]
-    pairs = zip(objects, unpacked.of_each(values), strict=True)
-    return Rows(
-        unpacked.of_each(numbers),
-        list(zip(*columns, strict=True)) if columns else [()] * len(objects),
-        [None if own is None else value for own, value in pairs],
-        [own.reason if type(own) is Unreadable else None for own in objects],
-    )
 
 
 def _readable(unpacked: Unpacked) -> list[dict[str, Any]]:
@@ -106,16 +92,14 @@ def _likely_names(header: list[str]) -> dict[str, Sequence[str]]:
     return likely
 
 
-def _nested_fields(objects: list[Any]) -> list[dict[str, Any]]:
-    def of(record: Any) -> dict[str, Any]:
-        if type(record) is not dict or {dict, list}.isdisjoint(map(type, record.values())):
-            return {}
-        return dict(itertools.islice(leaves(record), 2 * MOST_FIELDS))
-
-    return list(map(of, objects))
+def _nested_fields(record: Any) -> dict[str, Any]:
+    if type(record) is not dict or {dict, list}.isdisjoint(map(type, record.values())):
+        return {}
+    return dict(itertools.islice(leaves(record), 2 * MOST_FIELDS))
 
 
-def _cells(values: list[Any]) -> list[Any]:
+def as_cells(values: list[Any]) -> list[Any]:
+    """Values as a table would hold them: text or numbers, and "" where there is none."""
     return values if set(map(type, values)) <= _CELL_TYPES else list(map(_cell, values))
 
 

@@ -41,7 +41,7 @@ class Sample:
     nested: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
-        self.columns = [Column(index, name.strip(), self) for index, name in enumerate(self.header)]
+        self.columns = [Column(index, path, self) for index, path in enumerate(self.header)]
         self.missing = Markers(self.layout.missing)
 
     @property
@@ -80,10 +80,6 @@ class Sample:
             for column in self.columns
             if column.name not in heads or any(str(c)[0] not in "{[" for c in column.filled[:1])
         ]
-
-    def add_column(self, name: str) -> "Column":
-        self.columns.append(Column(len(self.columns), name, self))
-        return self.columns[-1]
 
     def named(self, given: str) -> list["Column"]:
         """The columns of exactly this name, or else in any letter case."""
@@ -128,8 +124,12 @@ class Sample:
 @dataclasses.dataclass(eq=False)
 class Column:
     index: int
-    name: str
+    #: Its name as the input spells it, with any padding.
+    path: str
     sample: Sample = dataclasses.field(repr=False)
+
+    def __post_init__(self) -> None:
+        self.name = self.path.strip()
 
     def __str__(self) -> str:
         return brief(self.name)

@@ -178,7 +178,7 @@ def choose_in_any_form(
     sample: Sample, first: Rows, ended: bool, chooser: Chooser
 ) -> tuple[Choice, LongForm | None, Rows]:
     """The columns of a file, its long form if it has one, and its first rows as rewritten."""
-    form = _long_form_of(sample, chooser)
+    form = long_form_of(sample, chooser)
     if form is None:
         return chooser.choose(sample), None, first
     first = form(first, ended)
@@ -194,7 +194,7 @@ def choose_in_any_form(
     return choice, form, first
 
 
-def _long_form_of(sample: Sample, chooser: Chooser) -> LongForm | None:
+def long_form_of(sample: Sample, chooser: Chooser) -> LongForm | None:
     layout, columns = sample.layout, sample.columns[: names.MOST_COLUMNS]
     y, y_pred = (
         {c for given in layout.names(f) for c in sample.given(given)} for f in ("y", "y_pred")

@@ -4,17 +4,20 @@ import re
 
 import numpy as np
 
+from ocp_stream._columns.choice import Choice
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._columns.first_messages import FirstMessages
 from ocp_stream._columns.renames import renames
 from ocp_stream._columns.sample import Sample
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream._errors import StreamError
 from ocp_stream._files.lines import Chunk, Lines
-from ocp_stream._files.long_forms import choose_in_any_form
-from ocp_stream._files.messages import MessageReader
+from ocp_stream._files.long_forms import long_form_of
+from ocp_stream._files.table import Table
 from ocp_stream._jit import Array
+from ocp_stream.records import formats
 from ocp_stream.records._batch import Batch, Origin
-from ocp_stream.records._decode import has_prefix
+from ocp_stream.records._rows import Rows
 from ocp_stream.records._unpack import Parser
 
 _JSON_NAME = re.compile(r".*\.(jsonl|ndjson|json)(\.gz)?", re.IGNORECASE)
@@ -24,7 +27,8 @@ _TELLING_LINES = 200
 
 def has_message_lines(name: str, lines: list[bytes], piped: bool) -> bool:
     top = [line.strip() for line in lines[:_TELLING_LINES] if line.strip()]
-    if top and (has_prefix(top[0]) or _TWICE_ENCODED.fullmatch(top[0])):
+    prefixes = tuple(kind.prefix for kind in formats.FORMATS if kind.prefix)
+    if top and (top[0].startswith(prefixes) or _TWICE_ENCODED.fullmatch(top[0])):
         return True
     objects = sum(line.startswith(b"{") and line.endswith(b"}") for line in top)
     if top and (top[0] == b"[" or (not objects and (top[0] == b"{" or top[0].startswith(b"[[")))):
@@ -38,49 +42,65 @@ def has_message_lines(name: str, lines: list[bytes], piped: bool) -> bool:
     return bool(objects) and piped
 
 
-class MessageLines:
-    """Making one chooses its fields. It can `begin` once those of all inputs are reconciled."""
+def open_messages(
+    lines: Lines, chunk: Chunk, origin: Origin, chooser: Chooser
+) -> "MessageLines | Table":
+    """Choose the fields of a file from its first lines. In a long form, it is read as a table."""
+    values, numbers = _filled(chunk)
+    first = FirstMessages(values, numbers.tolist(), chooser.layout, Parser())
+    sample = Sample(
+        *(origin.place["file"], first.header, first.rows.cells, chooser.layout),
+        of_messages=True,
+        is_whole=lines.ended and bool(first.header),
+        nested=frozenset(first.nested),
+    )
+    if long_form_of(sample, chooser):
+        return Table(_MessageRows(lines, first), first.rows, sample, origin, chooser)
+    return MessageLines(lines, chunk, first, chooser.choose(sample), origin)
 
-    def __init__(self, lines: Lines, first: Chunk, origin: Origin, chooser: Chooser) -> None:
-        self._lines, self._origin, self._chooser = lines, origin, chooser
-        self._first = values, numbers = _filled(first)
-        self._sampled = own = FirstMessages(values, numbers.tolist(), chooser.layout, Parser())
-        name, whole, rows = origin.place["file"], lines.ended and bool(own.header), own.rows
-        sample = Sample(
-            name, own.header, rows.cells, chooser.layout, True, whole, nested=own.nested
-        )
-        self.choice, self.long_form, self._rows = choose_in_any_form(
-            sample, rows, lines.ended, chooser
-        )
+
+class MessageLines:
+    """It can `begin` once the fields of all inputs are reconciled."""
+
+    long_form = None
+
+    def __init__(
+        self, lines: Lines, chunk: Chunk, first: FirstMessages, choice: Choice, origin: Origin
+    ) -> None:
+        self._lines, self._chunk, self._first, self._origin = lines, chunk, first, origin
+        self.choice = choice
 
     def begin(self) -> Batch:
         """The first records."""
-        self._chooser.check_rows(self.choice)
-        renamed = renames(self.choice, by_usual_name=False)
-        self._reader = MessageReader(
-            self.choice, self._sampled, self._rows, bool(self.long_form), renamed
-        )
-        if self.long_form:
-            return self._reader.batch_of(self._rows, self._origin)
-        return self._batch(*self._first)
+        self._decoder = Decoder(self.choice, self._first, renames(self.choice, by_usual_name=False))
+        return self._batch(self._chunk)
 
     def read(self, timeout: float | None, after: int) -> Batch:
         """The next records, but for those up to a line that was read before."""
         first, lines = self._lines.read(timeout)
-        # A row that is skipped may be part of a later record.
-        done = 0 if self.long_form else max(0, after + 1 - first)
-        batch = self._batch(*_filled(Chunk(first + done, lines[done:])))
-        return (
-            batch[int(np.searchsorted(batch.values["number"], after, "right")) :]
-            if self.long_form
-            else batch
-        )
+        done = max(0, after + 1 - first)
+        return self._batch(Chunk(first + done, lines[done:]))
 
-    def _batch(self, values: list[bytes], numbers: Array) -> Batch:
-        if self.long_form:
-            rows = self.long_form(self._reader.rows(values, numbers.tolist()), self._lines.ended)
-            return self._reader.batch_of(rows, self._origin)
-        return self._reader.batch(values, [self._origin] * len(values), numbers)
+    def _batch(self, chunk: Chunk) -> Batch:
+        values, numbers = _filled(chunk)
+        return self._decoder.from_messages(values, [self._origin] * len(values), numbers)
+
+
+class _MessageRows:
+    """The messages after the first ones, as rows."""
+
+    continental = False
+
+    def __init__(self, lines: Lines, first: FirstMessages) -> None:
+        self._lines, self._first, self.header = lines, first, first.header
+
+    @property
+    def ended(self) -> bool:
+        return self._lines.ended
+
+    def read(self, timeout: float | None) -> Rows:
+        values, numbers = _filled(self._lines.read(timeout))
+        return self._first.rows_of(values, numbers.tolist())
 
 
 def _filled(chunk: Chunk) -> tuple[list[bytes], Array]:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.sample import Sample
 from ocp_stream._errors import StreamError
 from ocp_stream._files.delimited import Delimited
 from ocp_stream._files.lines import Chunk, Lines
-from ocp_stream._files.message_lines import MessageLines, has_message_lines
+from ocp_stream._files.message_lines import MessageLines, has_message_lines, open_messages
 from ocp_stream._files.raw import CHUNK_BYTES, RawFile
 from ocp_stream._files.table import Table
 from ocp_stream._files.typed_tables import Frame, TypedTable
@@ -89,7 +90,7 @@ class FileReader:
             self._open_table(Delimited(lines, sample, layout), "delimited text")
             return
         origin = self._origin._replace(counted_in="record" if lines.is_array else "line")
-        self._records = MessageLines(lines, sample, origin, self._chooser)
+        self._records = open_messages(lines, sample, origin, self._chooser)
         described = Parser().describe(sample.lines[:_DESCRIBED_LINES])
         self.format = (
             f"{described}, {'in an array' if lines.is_array else 'a message on each line'}"
@@ -99,9 +100,12 @@ class FileReader:
         if not any(source.header):
             raise StreamError(f"{self.raw.name} has no header that can be read")
         self._source, self.format = source, kind
-        self._records = Table(source, self._origin, self._chooser)
+        first = source.read(None)
+        sample = Sample(self.raw.name, source.header, first.cells, self._chooser.layout)
+        self._records = Table(source, first, sample, self._origin, self._chooser)
 
     def begin(self) -> None:
+        self._chooser.check_rows(self.choice)
         self.sample = self._records.begin()
         self._has_times = self._chooser.check_times(self.choice, self.sample)
         self._unread: Batch | None = self.sample

@@ -7,7 +7,8 @@ import numpy as np
 
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._columns.sample import Sample
-from ocp_stream._files.conversion import Conversion
+from ocp_stream._decoding.cells import Cells
+from ocp_stream._decoding.conversion import Block, Conversion
 from ocp_stream._files.long_forms import choose_in_any_form
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._rows import Row, Rows, RowSource
@@ -18,10 +19,10 @@ _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "average", "mean
 class Table:
     """Making one chooses its columns. It can `begin` once those of all inputs are reconciled."""
 
-    def __init__(self, source: RowSource, origin: Origin, chooser: Chooser) -> None:
-        self._source, self._origin, self._chooser = source, origin, chooser
-        first = source.read(None)
-        sample = Sample(origin.place["file"], source.header, first.cells, chooser.layout)
+    def __init__(
+        self, source: RowSource, first: Rows, sample: Sample, origin: Origin, chooser: Chooser
+    ) -> None:
+        self._source, self._origin = source, origin
         self.choice, self.long_form, first = choose_in_any_form(
             sample, first, source.ended, chooser
         )
@@ -33,11 +34,11 @@ class Table:
             for c in self.choice.found.get(f, ())
         ]
         self._first = self._tidied(first)
-        self._conversion = Conversion(self.choice, self._first, source.continental)
+        cells = Cells(self.choice, self._first, source.continental)
+        self._convert = Conversion(self.choice, self._first, cells)
 
     def begin(self) -> Batch:
         """The first records."""
-        self._chooser.check_rows(self.choice)
         return self._batch(self._first)
 
     def read(self, timeout: float | None, after: int) -> Batch:
@@ -47,7 +48,7 @@ class Table:
         return self._batch(self._tidied(rows.after(after)))
 
     def _batch(self, rows: Rows) -> Batch:
-        batch = self._conversion.batch(rows, [self._origin] * len(rows.cells))
+        batch = self._convert(Block.of(rows, self._origin))
         untimed = np.isnan(batch.values["time"]) & ("ts" in self.choice)
         cells = dict(zip(rows.numbers, rows.cells, strict=True)) if untimed.any() else {}
         for index in np.flatnonzero(untimed).tolist():

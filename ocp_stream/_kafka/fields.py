@@ -12,8 +12,9 @@ from ocp_stream._columns.first_messages import MOST_FIELDS, FirstMessages, Value
 from ocp_stream._columns.plain_zeros import PlainZeros
 from ocp_stream._columns.renames import renames
 from ocp_stream._columns.sample import Column, Sample
+from ocp_stream._columns.usual import COUNTERPART, candidates
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream._errors import StreamError
-from ocp_stream._files.messages import MessageReader
 from ocp_stream.records._batch import REJECTED, Batch, Origin
 from ocp_stream.records._fields import FIELDS, NAMEABLE, VALUE_FIELDS, brief
 from ocp_stream.records._message_keys import KeyNames, MessageKey
@@ -22,6 +23,10 @@ from ocp_stream.records._unpack import Parser
 FIRST_MESSAGES = 200
 _FIRST_BYTES, _REJECTIONS_SEEN, _MOST_LOOKS = 1 << 20, 3, 20
 _NOTHING: dict[str, list[str]] = {field: [] for field in FIELDS}
+
+
+class _UnreadValuesError(StreamError):
+    """A doubt that stops even a running topic, since going on would lose outcomes or forecasts."""
 
 
 class TopicFields:
@@ -51,7 +56,7 @@ class TopicFields:
         self._seen_keys: list[str] = []
         self._room = _FIRST_BYTES
         self._fields: set[str] = set()
-        self._reader: MessageReader | None = None
+        self._decoder: Decoder | None = None
         self._checked = 0  # How many of the first messages.
         self._remarks: set[str] = set()
         self._choice: Choice | None = None
@@ -71,12 +76,12 @@ class TopicFields:
             self._look(values[:first], names[:first], keep=True)
         for place in of_new_schemas or self._last_if_new(values):
             self._look([values[place]], [names[place]])
-        assert self._reader
-        batch = self._reader.batch(values, origins, numbers, names)
+        assert self._decoder
+        batch = self._decoder.from_messages(values, origins, numbers, names)
         if batch.values["status"].any() and self.looks < _MOST_LOOKS:
             bad = np.flatnonzero(batch.values["status"] == REJECTED)[:_REJECTIONS_SEEN].tolist()
             if self._look([batch.payloads[i].payload for i in bad], [batch.keys[i] for i in bad]):
-                batch = self._reader.batch(values, origins, numbers, names)
+                batch = self._decoder.from_messages(values, origins, numbers, names)
         self._check(batch)
         if first and len(self._seen) >= min(1.1 * self._checked, FIRST_MESSAGES):
             # Again as the first messages grow in number, since they may come one at a time.
@@ -120,7 +125,7 @@ class TopicFields:
         layout = self._chooser.layout
         new = set(FirstMessages(values, range(len(values)), layout, self._parse).header)
         new -= self._fields
-        is_news = not self._reader or (bool(new) and len(self._fields) <= 2 * MOST_FIELDS)
+        is_news = not self._decoder or (bool(new) and len(self._fields) <= 2 * MOST_FIELDS)
         if keep or is_news:
             self._seen += values
             self._seen_keys += names
@@ -130,15 +135,15 @@ class TopicFields:
         self.looks += bool(self._fields)
         try:
             with self._chooser.memory.choosing():
-                self._choice, self._reader = self._chosen(new)
+                self._choice, self._decoder = self._chosen(new)
         except StreamError as error:
-            if self.looks <= 1:
+            if self.looks <= 1 or isinstance(error, _UnreadValuesError):
                 raise
             self._chooser.say(logging.WARNING, str(error))  # One odd message must not stop a run.
             return False
         return True
 
-    def _chosen(self, new: set[str]) -> tuple[Choice, MessageReader]:
+    def _chosen(self, new: set[str]) -> tuple[Choice, Decoder]:
         stored = self._chooser.memory.topics.setdefault(self._topic, {})
         renamed = new - {"key"}  # A field's own name takes over from a usual one.
         known = [name for field in stored if field not in renamed for name in stored[field]]
@@ -150,8 +155,13 @@ class TopicFields:
             if not stored and not sample.has_own_names:
                 raise
             # The topic has been read before, or can be read by our own names: so add nothing.
-            self._chooser.say(logging.WARNING, str(error))
             choice = self._chooser.choose(sample, _settled(sample, _NOTHING | stored))
+            unread = _unread_values(choice)
+            if unread and self._choice and unread <= set(self._choice.found):
+                raise  # The choice so far reads them, and so it stands.
+            if unread:
+                raise _UnreadValuesError(str(error)) from None
+            self._chooser.say(logging.WARNING, str(error))
         self._chooser.reconcile([choice], last=all(topic.looks for topic in self._others))
         if set(VALUE_FIELDS) & set(choice.found):
             _remember(choice, stored)
@@ -159,7 +169,7 @@ class TopicFields:
         for other, chosen in stand_ins.items():
             line = f"{self._name}: reading {brief(other)} in messages that lack {brief(chosen)}"
             self._chooser.say(logging.WARNING, line)
-        return choice, MessageReader(choice, first, first.rows, renamed=stand_ins)
+        return choice, Decoder(choice, first, stand_ins)
 
     def _same_choice(self) -> Choice:
         """The chosen fields, over all the messages that have been kept."""
@@ -177,7 +187,7 @@ class TopicFields:
             is_whole=False,
             is_live=True,
             message_keys=first.unpacked.of_each(self._seen_keys) if any(self._seen_keys) else (),
-            nested=first.nested,
+            nested=frozenset(first.nested),
         )
 
     def _point_out_odd_key(self, key: str) -> None:
@@ -201,6 +211,12 @@ def _settled(sample: Sample, stored: dict[str, list[str]]) -> dict[str, list[Col
         for field, columns in settled.items()
         if not sample.layout.names(field)
     }
+
+
+def _unread_values(choice: Choice) -> set[str]:
+    """Which of y and y_pred a choice lacks, though several messages have a field named like it."""
+    lacking = (f for f in COUNTERPART if f not in choice and not choice.sample.layout.names(f))
+    return {f for f in lacking if any(column.filled[1:] for column in candidates(f, choice))}
 
 
 def _remember(choice: Choice, stored: dict[str, list[str]]) -> None:

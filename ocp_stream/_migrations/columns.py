@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from ocp_stream._columns.memory import COLUMNS, Memory
+from ocp_stream._decoding.keys import tidied
 from ocp_stream._files.backtest import Window
-from ocp_stream._files.keys import tidied
 from ocp_stream.records._fields import FIELDS
 from ocp_stream.records._input import Positions
 from ocp_stream.records._message_keys import KeyNames

@@ -43,7 +43,7 @@ def _fields(reading: Reading) -> str:
     for forecast in reading.choice.forecasts if reading.choice else ():
         for field, bound in (("lower", forecast.lower), ("upper", forecast.upper)):
             roles[bound] = roles[bound] or [field]
-    columns = [column for column in sample.leaves if column.index < len(sample.header)]
+    columns = sample.leaves
     shown = [c for place, c in enumerate(columns) if place < _MOST_FIELDS or roles.get(c)]
     rows = [
         [printable(c.name), _kind(c), brief(c.filled[0]) if c.filled else "", ", ".join(roles[c])]

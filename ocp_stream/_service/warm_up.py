@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream.alarms._fleet import FEWEST_SERIES
 from ocp_stream.engine import _segments
 from ocp_stream.engine._encoding import FORMAT, STORED_STATE
@@ -16,7 +17,6 @@ from ocp_stream.engine._steps import Steps
 from ocp_stream.engine._table import reserve
 from ocp_stream.methods._method import make_method
 from ocp_stream.records._batch import Origin
-from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
 
 _START, _STEP_SECONDS, _PAIRED_STEPS = 1_700_000_000, 60, 50
@@ -32,7 +32,7 @@ def compile_all(method_names: Sequence[str]) -> None:
 def warm_up(settings: Settings, has_ids: bool) -> None:
     """Compile what a run with these settings can need."""
     engine, join, fleet = Engine(settings), Join(settings), FleetWatch(settings)
-    decoder = Decoder(Layout({"id": "id"} if has_ids else {}))
+    decoder = Decoder.of(Layout({"id": "id"} if has_ids else {}))
     # The engine has one loop for paired records, and another for outcomes that come later.
     paired = [item for step in range(_PAIRED_STEPS) for item in _records(step, y=step, y_pred=0.5)]
     late = [*_records(_PAIRED_STEPS, y_pred=0.5), *_records(_PAIRED_STEPS, y=1.0)]

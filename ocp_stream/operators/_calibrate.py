@@ -8,6 +8,7 @@ from typing import Any
 import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 
+from ocp_stream._decoding.decoder import Decoder
 from ocp_stream.engine._fleet_stage import FleetResult
 from ocp_stream.engine._pipeline import STREAMS_OF, AnyResult, records_in
 from ocp_stream.engine._results import Result
@@ -17,7 +18,6 @@ from ocp_stream.operators._fleet import watch_fleet
 from ocp_stream.operators._shards import run_shards
 from ocp_stream.operators._watch import watched
 from ocp_stream.records._batch import Batch, Origin
-from ocp_stream.records._decode import Decoder
 from ocp_stream.records._fields import Layout
 
 _ADVICE_FOR_ITEMS = {
@@ -135,7 +135,7 @@ def _settings(method: Method | Bands | None, options: dict[str, Any]) -> Setting
 def _calibrate(step_id: str, up: Stream[Any], settings: Settings, layout: Any) -> CalibrateOut:
     """`layout` says how to read single items, and is None for batches."""
     if single := layout is not None:
-        decode = functools.partial(_decode, Decoder(layout), Origin({"step": step_id}))
+        decode = functools.partial(_decode, Decoder.of(layout), Origin({"step": step_id}))
         up = op.flat_map_batch("decode", up, decode)
     may_have_ids = not single or bool(layout.names("id"))
     results = run_shards(up, settings, may_have_ids)

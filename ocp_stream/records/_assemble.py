@@ -1,7 +1,7 @@
 """From columns of single values to a checked batch. Every reader ends here."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ _SURROGATE = re.compile("[\ud800-\udfff]")
 
 def assemble(
     columns: Mapping[str, Any],
-    payloads: list[Any],
+    payloads: Sequence[Any],
     origins: list[Origin],
     numbers: Any,
     faults: Mapping[int, str],

@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 
 from ocp_stream.records._limits import MAX_RECORD_BYTES
+from ocp_stream.records._paths import first_present
 from ocp_stream.records.formats._interface import NO_RECORD, Format, is_framed
 from ocp_stream.records.formats._json import Json, envelope_in
 
@@ -42,6 +43,25 @@ def message_key(name: str, raw: bytes, **more: str) -> MessageKey:
 
 def has_message_keys(keys: Sequence[str]) -> bool:
     return MessageKey in set(map(type, keys))
+
+
+def series_keys(
+    parts: Sequence[list[Any]], message_keys: Sequence[str], faults: dict[int, str]
+) -> list[str]:
+    """The parts that each record has, joined, or else the key of its message."""
+    keys = parts[0]
+    if parts[1:] and all(map(all, parts)):
+        keys = list(map("/".join, zip(*parts, strict=True)))
+    elif parts[1:]:
+        keys = ["/".join(filter(None, own)) or None for own in zip(*parts, strict=True)]
+    if not has_message_keys(message_keys):
+        return first_present([keys, message_keys or [""] * len(keys)]) if None in keys else keys
+    # A message key that says the same as the record brings along its bytes.
+    keys = [b if a is None or a == b != "" else a for a, b in zip(keys, message_keys, strict=True)]
+    for row, key in enumerate(keys if "" in keys else ()):
+        if fault := getattr(key, "fault", ""):
+            faults.setdefault(row, fault)
+    return keys
 
 
 def without_id(key: str, name: str) -> str | None:

@@ -87,6 +87,12 @@ def are_within_limits(values: Sequence[Any]) -> bool:
         return False
 
 
+def faults_of(objects: Objects) -> dict[int, str]:
+    """Why each of them that is `Unreadable` is so, by its place."""
+    values = objects.values if Unreadable in objects.kinds else ()
+    return {i: value.reason for i, value in enumerate(values) if type(value) is Unreadable}
+
+
 def split_lists(unpacked: Unpacked, names: Names) -> Unpacked:
     """A record for each element of a list that the paths go through, or that holds the values."""
     paths = tuple(dict.fromkeys(itertools.chain.from_iterable(names.values())))
