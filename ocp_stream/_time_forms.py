@@ -87,6 +87,12 @@ _BY_FORMAT, _CHECKSUM = 1 << _SHIFTS[-1], (1 << _SHIFTS[5]) - (1 << _SHIFTS[2])
 _formats: dict[int, TimeFormat] = {}
 
 
+def utc_offset(form: int) -> float:
+    """The seconds by which a time was written ahead of UTC, or 0 if that is not known."""
+    quarters = ((form >> _SHIFTS[5]) + 128) % 256 - 128
+    return 0.0 if form & _BY_FORMAT else quarters * float(_QUARTER_HOUR)
+
+
 def register_format(text: str) -> int:
     """Let `format_time` write by a format in this process, and return the bits that name it."""
     checksum = zlib.crc32(text.encode(errors="replace")) & _CHECKSUM

@@ -267,11 +267,28 @@ def test_utf_8_after_other_bytes_is_refused(cli):
 
 
 @pytest.mark.parametrize("row", [b"Z\xfcrich,2,1", b"a,M\xe4rz,1"], ids=["key", "time"])
-def test_other_bytes_after_utf_8_cost_their_row(cli, row):
+def test_other_bytes_after_utf_8_stop_the_run_or_with_the_flag_cost_their_row(cli, row):
     path = save("key,ts,residual\nZürich,1,1\n".encode() + row)
-    assert len(cli("run", path, "--errors", "errors.jsonl").records) == 1
+    assert "line 3" in (line := cli("run", path).refusal()) and "--encoding" in line
+    assert len(cli("run", path, "--encoding", "utf-8", "--errors", "errors.jsonl").records) == 1
     (error,) = read_jsonl("errors.jsonl")
     assert "--encoding" in error["reason"] and error["position"]["line"] == 3
+
+
+def test_a_code_page_that_is_not_windows_1252_loses_no_series(cli):
+    path = save("key,residual\nBern,1\nZürich,1\n".encode("cp850"))
+    assert "--encoding" in cli("run", path).refusal()
+    assert cli("run", path, "--encoding", "cp850").records[1]["key"] == "Zürich"
+
+
+def test_utf_16_without_a_mark_is_read_under_its_general_name(cli):
+    path = save(CLEAN.encode("utf-16-be"))
+    assert meaning(cli("run", path, "--encoding", "utf-16").records) == EXPECTED
+
+
+def test_a_currency_may_be_a_sign_in_one_column_and_a_code_in_another(cli):
+    (record,) = cli("run", save("actual,forecast\n$51.25,55.50 USD\n")).records
+    assert (record["y"], record["y_pred"]) == (51.25, 55.5)
 
 
 def test_an_encoding_that_does_not_fit_is_refused(cli):

@@ -160,3 +160,39 @@ def test_a_step_can_be_added_to_state_that_counted_alike(cli, calendar, leads, f
         assert problem in run(cli, rows, "--freq", freq).refusal()
     records = run(cli, rows, *([] if problem else ["--freq", freq])).records
     assert [record["horizon"] for record in records] == [1, 2] * 10
+
+
+@pytest.mark.parametrize("freq", ["B", "D"])
+@pytest.mark.parametrize(
+    ("clock", "zone", "in_utc"),
+    [
+        ("16:00", None, False),
+        ("09:30", "America/New_York", False),
+        ("16:00", "America/New_York", True),
+        ("13:00", "Europe/Berlin", False),
+        ("00:00", "Europe/Berlin", True),
+        ("00:00", "Pacific/Auckland", False),
+    ],
+)
+def test_days_are_counted_alike_at_any_hour_and_across_a_clock_change(freq, clock, zone, in_utc):
+    days = pd.date_range(f"2023-03-06 {clock}", periods=40, freq=freq, tz=zone)
+    times = [time.isoformat() for time in (days.tz_convert("UTC") if in_utc else days)]
+    for leads in ([1, 2, 3], [2, 7]):
+        rows = [
+            {"ts": times[at + lead], "cutoff": times[at], "y_pred": lead}
+            for at in range(30)
+            for lead in leads
+        ]
+        found = Fleet(freq=freq).feed(rows).intervals
+        assert [record["horizon"] for record in found] == leads * 30
+
+
+@pytest.mark.parametrize(("freq", "issued_after"), [("D", "22h"), ("h", "55min")])
+def test_a_cutoff_shortly_before_a_step_counts_that_step_without_its_row(freq, issued_after):
+    rows = [row | {"y": None} for row in backtest(freq, [2, 3], issued_after=issued_after)]
+    assert [record["horizon"] for record in Fleet(freq=freq).feed(rows).intervals] == [2, 3] * 12
+
+
+def test_the_operators_count_no_dates_in_a_step_without_a_unit():
+    fleet = Fleet(freq=1).feed(backtest("D", [1, 2]))
+    assert not fleet.intervals and "the step has no unit" in fleet.errors[0]["reason"]

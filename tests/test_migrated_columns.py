@@ -6,11 +6,18 @@ from ocp_stream._columns.chooser import Chooser
 from ocp_stream._columns.memory import COLUMNS, Memory
 from ocp_stream._files.input import Files
 from ocp_stream._migrations.columns import migrated_positions, renamer
+from ocp_stream.connectors import RecordSource
+from ocp_stream.engine._encoding import encode_snapshot
+from ocp_stream.records._batch import Batch
 from ocp_stream.records._fields import Layout
-from tests.helpers import jsonl
+from tests.helpers import eventually, jsonl
 from tests.test_topic_fields import Topic
 
-OF_FILES = {"files": {"old.csv": {"line": 9, "bytes": 10**9, "crc32c": 0}}, "sorting": None}
+OF_FILES = {
+    "files": {"old.csv": {"line": 9, "bytes": 10**9, "crc32c": 0}},
+    "sorting": None,
+    "topics": {},
+}
 OF_A_TOPIC = {"files": {}, "sorting": None, "topics": {"topic": {0: 9}}}
 
 
@@ -70,3 +77,21 @@ def test_a_files_series_gets_the_name_that_its_rows_have_today():
 def test_a_topics_series_gets_the_name_that_its_messages_have_today(raw):
     ((today, *_),) = Topic().read({"y": 2.0, "y_pred": 3.0}, key=raw)
     assert renamer(OF_A_TOPIC)(raw.decode(errors="backslashreplace")) == today
+
+
+def test_a_users_source_from_format_1_goes_on_naming_series_as_it_did(kafka):
+    path = jsonl("in", [{"key": "mill  2", "ts": 1, "y": 2, "y_pred": 1}])
+    topic = kafka.produce(kafka.topic(1), [(b'"oven"', b'{"y": 2, "y_pred": 1}')])
+
+    def first_keys(source, snapshot):
+        reader = RecordSource(source, until_end=True).build_part("in", "inputs", snapshot)
+        batch = eventually(lambda: [item for item in reader.next_batch() if type(item) is Batch])
+        reader.close()
+        return batch[0].keys
+
+    resumed = RecordSource(path).build_part("in", "inputs", encode_snapshot(OF_FILES))
+    for snapshot in (encode_snapshot(OF_FILES), resumed.snapshot()):
+        assert first_keys(path, snapshot) == ["mill  2"]
+        assert first_keys(kafka.url(topic), snapshot) == ['"oven"']
+    resumed.close()
+    assert first_keys(path, None) + first_keys(kafka.url(topic), None) == ["mill 2", "oven"]

@@ -116,7 +116,7 @@ def test_a_run_on_files_that_compiles_stops_at_once_and_loses_nothing(cli):
         assert "compiling" in process.stderr.readline()
         process.terminate()
         outcome = finished(process)
-    assert outcome.status == 0 and "the same command goes on from here" in outcome.err
+    assert outcome.status == 0 and "stopped before the first output" in outcome.err
     assert cli(*arguments).status == 0 and read_jsonl("out") == Fleet().feed(noisy(30)).intervals
 
 

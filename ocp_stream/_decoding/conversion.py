@@ -122,7 +122,7 @@ class Conversion:
         parts = [part for part in parts if part is not None]
         if not parts and not block.message_keys:
             return [""] * len(block.origins)
-        if not sample.is_live:
+        if not (sample.is_live or sample.layout._keys_as_written):
             filled = ([key or "" for key in part] if sample.of_messages else part for part in parts)
             parts = list(map(keys.tidied, filled))
         if sample.of_messages:

@@ -91,7 +91,9 @@ class Lines:
         """Transcode UTF-16, UTF-32 or the given encoding. A file's own mark overrules the flag."""
         first = next(blocks, b"")
         blocks, found = itertools.chain([first], blocks), wide_encoding(first)
-        encoding = (found if found in MARKED else self._encoding or found) or "utf-8"
+        given = self._encoding and codecs.lookup(self._encoding).name
+        is_overruled = found in MARKED or (found and given == "utf-16")  # That names no byte order.
+        encoding = (found if is_overruled else self._encoding or found) or "utf-8"
         if codecs.lookup(encoding).name == "utf-8" or first.startswith(codecs.BOM_UTF8):
             yield from blocks
             return

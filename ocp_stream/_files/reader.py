@@ -17,7 +17,8 @@ from ocp_stream._files.message_lines import MessageLines, has_message_lines, ope
 from ocp_stream._files.raw import CHUNK_BYTES, RawFile
 from ocp_stream._files.table import Table
 from ocp_stream._files.typed_tables import Frame, TypedTable
-from ocp_stream.records._batch import Batch, Origin
+from ocp_stream.records._assemble import NOT_TEXT
+from ocp_stream.records._batch import REJECTED, Batch, Origin
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._unpack import Parser
 
@@ -128,9 +129,25 @@ class FileReader:
             batch = self._records.read(timeout, after=self.line)
             if not self._has_times and "ts" in self.choice:
                 self._has_times = self._chooser.check_times(self.choice, batch)
+        self._require_text(batch)
         if len(batch):
             self.line = int(batch.values["number"][-1])
         return batch
+
+    def _require_text(self, batch: Batch) -> None:
+        """Stop at a row of a table that its encoding does not fit, since others would follow.
+
+        On a pipe, or with an encoding that was given, that only costs the row.
+        """
+        is_file = isinstance(self._source, Delimited) and self.raw.size is not None
+        rejected = np.flatnonzero(batch.values["status"] == REJECTED).tolist()
+        for index in rejected if is_file and not self._chooser.layout.encoding else ():
+            if (reason := batch.payloads[index].reason).endswith(NOT_TEXT):
+                line = batch.values["number"][index]
+                raise StreamError(
+                    f"{self.raw.name}, line {line}: {reason}. With --encoding utf-8, only such "
+                    "rows are rejected"
+                )
 
     def __iter__(self) -> Iterator[Batch]:
         with contextlib.closing(self.raw):

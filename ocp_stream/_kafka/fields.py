@@ -48,7 +48,7 @@ class TopicFields:
         self._framed: Any
         framed_keys, self._framed = framed.of_topic(topic) if framed else (None, None)
         self._parse = Parser(self._framed)
-        self._name_keys = KeyNames(framed_keys)
+        self._name_keys = KeyNames(framed_keys, chooser.layout._keys_as_written)
         self.zeros = PlainZeros(self._framed and self._framed.cannot_be_absent)
         self.zeros.has_pairs = topic in chooser.memory.paired_topics
         self._has_times = False

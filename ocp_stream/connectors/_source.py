@@ -1,5 +1,7 @@
 """The Bytewax source of files and topics."""
 
+import copy
+import dataclasses
 import os
 from typing import Any
 
@@ -7,12 +9,13 @@ from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
 from ocp_stream._bytewax.steps import SOURCE_PART
 from ocp_stream._kafka.options import KafkaOptions
-from ocp_stream._migrations.columns import migrated_positions
+from ocp_stream._migrations.columns import migrated_positions, renamer
 from ocp_stream._reading.reader import Inputs, Reader
 from ocp_stream.engine._encoding import decode_snapshot
 from ocp_stream.records._fields import Layout
 
 StatefulSourcePartition.register(Reader)
+_KEYS_AS_WRITTEN = "keys_as_written"
 
 
 class RecordSource(FixedPartitionedSource[Any, Any]):
@@ -53,5 +56,11 @@ class RecordSource(FixedPartitionedSource[Any, Any]):
         return [SOURCE_PART]
 
     def build_part(self, step_id: str, for_part: str, resume_state: Any) -> Any:
-        stored = migrated_positions(decode_snapshot(resume_state), ()) if resume_state else None
-        return Reader(self._inputs, stored)
+        if not resume_state:
+            return Reader(self._inputs, None)
+        stored, inputs = decode_snapshot(resume_state), copy.copy(self._inputs)
+        # Format 1 named series by their keys as written, and a source cannot rename them.
+        if stored.get(_KEYS_AS_WRITTEN) or renamer(stored):
+            stored[_KEYS_AS_WRITTEN] = True
+            inputs.layout = dataclasses.replace(inputs.layout, _keys_as_written=True)
+        return Reader(inputs, migrated_positions(stored, ()))

@@ -11,15 +11,15 @@ from collections.abc import Iterable
 
 from ocp_stream._jit import Struct, inlined, kernel
 
-DAY = 86_400.0
+DAY, _HOUR = 86_400.0, 3600.0
 #: Sets of weekdays have a bit for each, from Monday.
-EVERY_DAY, WORKDAYS = 0b1111111, 0b0011111
+EVERY_DAY, WORKDAYS, _SUNDAY = 0b1111111, 0b0011111, 0b1000000
 #: Gaps within this ratio are one step, since months differ in length and days do at a clock change.
 ALIKE = 1.5
 _MOST_VOTES, _MOST_STEPS = 64, 1e9
 #: The votes of a step that was given, which no gap changes.
 GIVEN = 255
-_JITTER = 0.1  # Of a step.
+_JITTER, _GIVEN_JITTER = 0.1, 0.02  # Of a step.
 _LONGEST_GAP_DECAY = 1 - 1 / 64
 _THURSDAY = 3  # 1 January 1970.
 
@@ -54,10 +54,32 @@ def steps_between(start: float, end: float, step: float, weekdays: int) -> int:
     return max(1, days if step < 1.1 * DAY else int(days * DAY / step + 0.5))
 
 
+@kernel
+def given_steps_between(start: float, end: float, offset: float, series: Struct) -> int:
+    """`steps_between` for a step that was given. Days go by the date of `end` at its `offset`."""
+    step = float(series.usual_step)
+    if 0.9 * DAY < step < 4.5 * DAY:
+        days, last = _day(end - start), _day(end + offset - DAY / 2)
+        # Late on a Sunday is a Monday further east, of a series whose times are written in UTC.
+        if (_bit_of_day(last) | _bit_of_day(last - days)) & _SUNDAY:
+            last = _day(end + offset)
+        start, end = (last - days) * DAY, last * DAY
+    return steps_between(start, end, step, series.weekdays)
+
+
 @inlined
 def last_step_before(cutoff: float, time: float, step: float) -> float:
     """Where the steps to a time begin. A forecast may be made at any hour between two of them."""
     return time - step * max(1, math.ceil(min((time - cutoff) / step, _MOST_STEPS) - _JITTER))
+
+
+@inlined
+def last_given_step_before(cutoff: float, time: float, step: float) -> float:
+    """`last_step_before` for a step that is known, and so is only as uneven as the calendar."""
+    if step > 28 * DAY:  # A weekend may move a month's first or last business day too.
+        return last_step_before(cutoff + 2 * DAY, time, step)
+    clock_change = _HOUR if step > 0.9 * DAY else 0.0
+    return last_step_before(cutoff + clock_change - (_JITTER - _GIVEN_JITTER) * step, time, step)
 
 
 @kernel

@@ -3,11 +3,12 @@
 import math
 
 from ocp_stream._jit import Struct, inlined, kernel
+from ocp_stream._time_forms import utc_offset
 from ocp_stream.engine._calendar import (
     ALIKE,
-    DAY,
     GIVEN,
-    last_step_before,
+    given_steps_between,
+    last_given_step_before,
     learn_step,
     steps_between,
     weekday_bit,
@@ -22,6 +23,15 @@ _FURTHEST = 1000
 _LONGEST_LEAD_IN = 2**16 - 1
 # With fewer outcomes, forecasts with and without a horizon may just have begun side by side.
 _HEAD_START = 30
+_utc_offset = inlined(utc_offset)
+
+
+@kernel
+def _steps_to(record: Struct, start: float, late: Struct) -> int:
+    """The steps from some time to that of a record, by its series' calendar."""
+    if late.step_votes == GIVEN:
+        return given_steps_between(start, record.time, _utc_offset(record.form), late)
+    return steps_between(start, record.time, late.usual_step, late.weekdays)
 
 
 @inlined
@@ -38,16 +48,13 @@ def _by_steps(late: Struct, record: Struct) -> int:
     """Count the steps from the cutoff, by way of its last time so that no two get one horizon."""
     step, gap = float(late.usual_step), record.time - late.ranked_time
     if record.cutoff != late.cutoff or gap < 0:
-        # Months are uneven, and a weekend may move their first or last business day too.
-        slack = 2 * DAY if step > 28 * DAY else 0.0
-        start = last_step_before(record.cutoff + slack, record.time, step)
-        horizon = steps_between(start, record.time, step, late.weekdays)
+        horizon = _steps_to(record, last_given_step_before(record.cutoff, record.time, step), late)
     elif gap == 0:
         return late.rank
     elif gap < step / ALIKE:
         return NO_HORIZON
     else:
-        horizon = late.rank + steps_between(late.ranked_time, record.time, step, late.weekdays)
+        horizon = late.rank + _steps_to(record, late.ranked_time, late)
     if horizon > MAX_HORIZON:
         return NO_HORIZON
     late.cutoff, late.ranked_time, late.rank = record.cutoff, record.time, horizon
@@ -90,7 +97,7 @@ def learns_by_horizon(table: Table, series: int) -> bool:
 def implied(table: Table, series: int, record: Struct, present: float) -> int:
     """The horizon of a forecast that has neither a horizon nor a cutoff."""
     if math.isnan(record.y):
-        return _by_time(table, series, record.time, present)
+        return _by_time(table, series, record, present)
     return _first_horizon(table, series)
 
 
@@ -104,18 +111,18 @@ def _first_horizon(table: Table, series: int) -> int:
 
 
 @kernel
-def _by_time(table: Table, series: int, time: float, present: float) -> int:
+def _by_time(table: Table, series: int, record: Struct, present: float) -> int:
     """The steps since the newest outcome, less those that the series' forecasts pass over."""
-    late, newest = table.late[series], newest_before(table.rows[series], time, present)
+    late, time = table.late[series], record.time
+    newest = newest_before(table.rows[series], time, present)
     first = _first_horizon(table, series)
     if not time > newest:
         return first
     _note_weekday(late, time, newest)
     if math.isnan(late.cutoff) and late.rank and time > late.ranked_time:
-        horizon = late.rank + steps_between(late.ranked_time, time, late.usual_step, late.weekdays)
+        horizon = late.rank + _steps_to(record, late.ranked_time, late)
     else:
-        steps = steps_between(newest, time, late.usual_step, late.weekdays)
-        horizon = max(first, steps - late.lead_in)
+        horizon = max(first, _steps_to(record, newest, late) - late.lead_in)
     furthest, row = _FURTHEST, late.next_row
     while horizon > furthest and row != NONE:
         furthest, row = max(furthest, table.rows[row].horizon), table.late[row].next_row
@@ -136,7 +143,7 @@ def follow_time(table: Table, series: int, horizon: int, record: Struct, present
                 late.rank = 0  # The next forecast is counted from this outcome.
         reach(whole, record.time, present)
     if horizon <= 2 and record.time > record.cutoff:
-        steps = steps_between(record.cutoff, record.time, late.usual_step, late.weekdays)
+        steps = _steps_to(record, record.cutoff, late)
         late.lead_in = min(max(steps - horizon, 0), _LONGEST_LEAD_IN)
 
 

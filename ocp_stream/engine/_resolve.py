@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp_stream._jit import Array, Struct, inlined, kernel
+from ocp_stream._time import NUMBER
+from ocp_stream._time_forms import KIND
 from ocp_stream.engine import _events, _horizons
 from ocp_stream.engine._calendar import adopt_step
 from ocp_stream.engine._overlap import is_backtested, is_old, was_learned
@@ -47,6 +49,8 @@ def resolve(
     has_y, has_forecast = not math.isnan(record.y), not math.isnan(record.y_pred)
     has_time, horizon = not math.isnan(record.time), int(record.horizon)
     is_awaited = has_y and has_time and awaits_outcome(table, series, record.time, has_forecast)
+    if config.step_lacks_unit and has_time and record.form & KIND != NUMBER:
+        return _without_row(REJECTED, _events.OFF_STEP)
     if config.step:
         adopt_step(late, config.step, config.weekdays)
 

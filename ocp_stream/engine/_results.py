@@ -49,8 +49,8 @@ _REJECTIONS = {
     _events.CUTOFF_PASSED: "the series has already learned outcomes from after this cutoff",
     _events.OUT_OF_RANK: "the forecasts of one cutoff must come in time order, or have a horizon",
     _events.OFF_STEP: (
-        "--freq does not fit this ts: it is less than a step after another of its cutoff, or more "
-        f"than {MAX_HORIZON:,} steps after that cutoff"
+        "--freq does not fit this ts: it is less than a step after another of its cutoff, more "
+        f"than {MAX_HORIZON:,} steps after that cutoff, or a date though the step has no unit"
     ),
     _events.FAR_AHEAD: (
         "the outcome's ts is far ahead of its series and of the present, and no record follows on "

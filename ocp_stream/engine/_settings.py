@@ -59,8 +59,9 @@ class EngineConfig(NamedTuple):
     max_age: float
     stale_after: float
     expire_after: float
-    step: float  # This and the next are those of `freq`.
+    step: float  # This and the next two are those of `freq`.
     weekdays: int
+    step_lacks_unit: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -184,6 +185,7 @@ class Settings:
             **self.seconds,
             step=self.freq.step if self.freq else 0.0,
             weekdays=WORKDAYS if self.freq and self.freq.skips_weekends else EVERY_DAY,
+            step_lacks_unit=bool(self.freq and not self.freq.has_unit),
         )
 
     @functools.cached_property

@@ -15,7 +15,7 @@ from ocp_stream.records._fields import NUMBERS, brief, is_missing, read_number
 from ocp_stream.records._limits import MAX_HORIZON, MAX_ID_CHARS, MAX_KEY_BYTES, MAX_TS_CHARS
 
 NO_VALUES = "the record has none of y, y_pred and residual"
-_NOT_TEXT = "is not valid Unicode; --encoding names the code page of a file"
+NOT_TEXT = "is not valid Unicode; --encoding names the code page of a file"
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -62,7 +62,7 @@ def _check_keys(batch: Batch) -> None:
                 continue
             batch.reject(index, f"the key is longer than {MAX_KEY_BYTES} bytes")
         except UnicodeEncodeError:
-            batch.reject(index, f"the key {_NOT_TEXT}")
+            batch.reject(index, f"the key {NOT_TEXT}")
         keys[index] = ""
 
 
@@ -83,7 +83,7 @@ def _id_problem(own: str | int) -> str | None:
         return None if -(2**63) <= own < 2**64 else "has more than 64 bits; send it as text"
     if len(own) > MAX_ID_CHARS:
         return f"is longer than {MAX_ID_CHARS} characters"
-    return _NOT_TEXT if _SURROGATE.search(own) else None
+    return NOT_TEXT if _SURROGATE.search(own) else None
 
 
 def _set_numbers(batch: Batch, columns: Mapping[str, Any]) -> None:
@@ -132,7 +132,7 @@ def _set_times(batch: Batch, cutoffs: list[Any] | None, spelling: Spelling) -> N
             if isinstance(raw_ts, str) and len(raw_ts) > MAX_TS_CHARS:
                 batch.reject(index, f"ts is longer than {MAX_TS_CHARS} characters")
             elif isinstance(raw_ts, str) and _SURROGATE.search(raw_ts):
-                batch.reject(index, f"ts {_NOT_TEXT}")
+                batch.reject(index, f"ts {NOT_TEXT}")
             elif is_strict and not _is_blank(raw_ts):
                 batch.reject(index, _unreadable("ts", raw_ts, spelling))
     values["cutoff"] = np.nan

@@ -80,6 +80,8 @@ class Layout:
     _durations: Sequence[str] = dataclasses.field(default=(), repr=False, kw_only=True)
     # The step that the engine is given, by which inputs are sorted and merged too.
     _freq: Freq | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    # For stored series that are named by their keys as written, and cannot be renamed.
+    _keys_as_written: bool = dataclasses.field(default=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         markers: Any = self.missing

@@ -76,8 +76,8 @@ def without_id(key: str, name: str) -> str | None:
 class KeyNames:
     """Names the series of message keys. `framed` decodes those that begin with a schema's id."""
 
-    def __init__(self, framed: Format | None = None) -> None:
-        self._framed, self._json = framed, Json()
+    def __init__(self, framed: Format | None = None, as_written: bool = False) -> None:
+        self._framed, self._as_written, self._json = framed, as_written, Json()
         self._subject = getattr(framed, "subject", "")
         self._remembered = functools.lru_cache(_REMEMBERED)(self._name)
 
@@ -107,6 +107,8 @@ class KeyNames:
                 if len(raw) not in _NUMBER_BYTES and not _without_window(raw):
                     raise
         text = raw.decode(errors="backslashreplace")
+        if self._as_written:
+            return text if text.encode() == raw else message_key(text, raw)
         if _is_text(raw):
             name = self._unwrapped(raw) if text[0] in '"{' else None
             return text if name is None else message_key(name, raw)

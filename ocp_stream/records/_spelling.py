@@ -19,6 +19,7 @@ from ocp_stream._time import compact_date, date_orders
 from ocp_stream.records._fields import brief, is_missing, read_number
 
 _log = logging.getLogger("ocp_stream")
+_CURRENCY_CODES = {"$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY"}
 _CURRENCIES = set("$€£¥")
 _SPACED = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 _NUMBER = re.compile(
@@ -100,7 +101,7 @@ def find_units(name: str, columns: Iterable[Iterable[tuple[int, Any]]]) -> list[
             bare = cells[0]
     if bare and {unit.lstrip("$€£¥") for unit in examples} & _MULTIPLES:
         examples[""] = bare
-    if len(examples) > 1:
+    if len({_CURRENCY_CODES.get(unit, unit) for unit in examples}) > 1:
         raise _different_units(name, examples.values())
     currency = "".join(_CURRENCIES.intersection(examples))
     return [unit or currency for unit in usual]
