@@ -75,12 +75,12 @@ def _written(rows: Iterable[Iterable[Any]]) -> bytes:
 
 def _cell(value: Any) -> Any:
     kind = type(value)
+    if kind is float or kind is int or value is None:
+        return value
     if isinstance(value, str):
         return f"'{value}" if _needs_guard(value) else value
     if kind is bool:
         return "true" if value else "false"
-    if kind is float or kind is int or value is None:
-        return value
     return value.isoformat() if isinstance(value, datetime.date) else _json.encode(value).decode()
 
 
