@@ -5,6 +5,7 @@ other, with its own streams, signals and exit status.
 """
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import runpy
@@ -19,6 +20,12 @@ from pathlib import Path
 _ROOT = Path(__file__).parent.parent
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["tests.preloaded"])
+
+
+@functools.cache
+def start_server():
+    with contextlib.chdir(_ROOT):  # So that it finds what to import.
+        forkserver.ensure_running()
 
 
 def popen(words, **options):
@@ -44,14 +51,13 @@ def run(words, input=None, **options):
 class Fork:
     """As much of `subprocess.Popen` as the tests use."""
 
-    def __init__(self, words, stdin=None, stdout=None, stderr=None, text=False, cwd="."):
-        with contextlib.chdir(_ROOT):  # So that it finds what to import.
-            forkserver.ensure_running()
+    def __init__(self, words, stdin=None, stdout=None, stderr=None, text=False, cwd=".", env=None):
+        start_server()
         self.stdin, their_stdin = _ends(stdin, 0, text)
         self.stdout, their_stdout = _ends(stdout, 1, text)
         self.stderr, their_stderr = _ends(stderr, 2, text)
         os.umask(umask := os.umask(0o077))
-        setting = dict(os.environ), os.path.abspath(cwd), umask
+        setting = dict(env or os.environ), os.path.abspath(cwd), umask
         with their_stdin, their_stdout, their_stderr:
             streams = their_stdin, their_stdout, their_stderr
             self._process = _CONTEXT.Process(target=_become, args=(words, streams, *setting))

@@ -6,7 +6,6 @@ import gzip
 import itertools
 import json
 import os
-import random
 import resource
 import shutil
 import signal
@@ -14,15 +13,15 @@ import sqlite3
 import stat
 import statistics
 import subprocess
+import sys
 import time
 from pathlib import Path
 
 import pytest
 
 from deploy.local_kafka import free_port
+from tests import forks
 from tests.helpers import (
-    COMMAND,
-    THROUGH_BYTEWAX,
     Fleet,
     by_key,
     cluster,
@@ -66,26 +65,45 @@ def contents(folder):
     }
 
 
+# It reads in small batches, and is killed as soon as its intervals have reached some size.
+KILLED_AT_A_SIZE = """
+import os, signal, sys
+from ocp_stream._files import lines, raw, reader, sink, sorter
+from ocp_stream._service.run import Run
+from ocp_stream.cli import main
+
+def write_batch(self, values, original=sink.FileWriter.write_batch):
+    original(self, values)
+    if os.path.getsize("broken/i.csv.gz") > float(size):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+driver, size, *arguments = sys.argv[1:]
+Run.needs_dataflow, sink.FileWriter.write_batch = driver == "dataflow", write_batch
+lines.CHUNK_BYTES = reader.CHUNK_BYTES = 50_000
+raw.RawFile.read = lambda self, most=50_000, read=raw.RawFile.read: read(self, most)
+sorter._BATCH_RECORDS = 700
+main(arguments)
+"""
+
+
 @pytest.mark.parametrize(
     ("sort", "drivers"),
-    [("always", [COMMAND]), ("never", [THROUGH_BYTEWAX, THROUGH_BYTEWAX, COMMAND])],
-    ids=["the loop", "both in turn"],
+    [
+        ("always", ["loop"]),
+        ("always", ["dataflow"]),
+        ("never", ["dataflow", "dataflow", "loop", "loop"]),
+    ],
+    ids=["the loop", "the dataflow", "both in turn"],
 )
-def test_outputs_survive_kill_9_exactly(cli, sort, drivers, monkeypatch):
-    records = [{**r, "key": f"{r['key']}{i % 7}"} for i, r in enumerate(mixed_stream(1, 150_000))]
+def test_outputs_survive_kill_9_exactly(cli, sort, drivers):
+    records = [{**r, "key": f"{r['key']}{i % 7}"} for i, r in enumerate(mixed_stream(1, 15_000))]
     arguments = ["run", jsonl("in.jsonl", records), "--max-pending", 9, "--sort", sort]
     assert cli(*arguments, *outputs_in("unbroken")).status == 0
-    arguments += [*outputs_in("broken"), "--state", "state", "--snapshot-every", "0.05s"]
-    chance, whole = random.Random(0), size("unbroken/i.csv.gz")
-    for share, words in zip((0, 0.1, 0.3, 0.5, 0.7), itertools.cycle(drivers)):
-        monkeypatch.setattr("tests.helpers.COMMAND", words)
-        with started(*arguments) as process:
-            if share:
-                eventually(lambda share=share: size("broken/i.csv.gz") > share * whole)
-            else:
-                eventually(lambda: os.path.exists("state"))
-            time.sleep(chance.random() / 20)
-            assert process.poll() is None
+    arguments += [*outputs_in("broken"), "--state", "state", "--snapshot-every", "0.005s"]
+    whole = size("unbroken/i.csv.gz")
+    for share, driver in zip((0, 0.2, 0.4, 0.6, 0.8), itertools.cycle(drivers)):
+        words = [sys.executable, "-c", KILLED_AT_A_SIZE, driver, share * whole, *arguments]
+        assert (done := forks.run(words)).returncode == -signal.SIGKILL, done.stderr
     resumed = cli(*arguments)
     assert 0 < int(resumed.summary("records").replace(",", "")) < len(records)
     assert contents("broken") == contents("unbroken")
@@ -150,13 +168,15 @@ def test_an_output_with_no_record_so_far_is_known_by_any_spelling_of_its_path(cl
 
 
 def test_sigterm_stops_a_file_run_without_repeats(driver):
-    records = noisy(200_000, keys=500)
+    records = noisy(60_000, keys=500)
     arguments = ["run", jsonl("in.jsonl", records), "--state", "state"]
-    with open("first", "w") as out, started(*arguments, stdout=out) as process:
-        eventually(lambda: size("first"))
+    with started(*arguments, stdout=subprocess.PIPE) as process:
+        first = [process.stdout.readline()]  # The full pipe now holds the run in its first batch.
         process.send_signal(signal.SIGTERM)
-        assert finished(process).status == 0 and line_count("first") < len(records)
-    assert read_jsonl("first") + command(*arguments).records == Fleet().feed(records).intervals
+        first += process.stdout.readlines()
+        assert finished(process).status == 0 and len(first) < len(records)
+    resumed = command(*arguments).records
+    assert [*map(json.loads, first), *resumed] == Fleet().feed(records).intervals
 
 
 def test_appended_moved_and_new_files_go_on(cli):
