@@ -73,7 +73,8 @@ class Lines:
         source: Any = self.raw if self.raw.size else SimpleNamespace(read=self._within_member)
         file, name, size = gzip.GzipFile(fileobj=source, mode="rb"), self.raw.name, 0
         try:
-            while block := file.read1(CHUNK_BYTES):
+            # Batches then end where those of the unpacked file would, and give the same bytes.
+            while block := file.read1(CHUNK_BYTES - size % CHUNK_BYTES):
                 size += len(block)
                 refuse_bomb(name, self.raw.bytes_read, size)
                 yield block
