@@ -7,6 +7,7 @@ import itertools
 import json
 import os
 import resource
+import time
 import zipfile
 import zlib
 from datetime import datetime
@@ -336,6 +337,20 @@ def test_gzip_members_that_come_together_on_a_pipe_are_all_given_at_once():
         while len(got) < len(sent) and (more := lines.read(10).lines):
             got += more
         assert got == sent
+
+
+@pytest.mark.parametrize("first", [b'{"residual":1}\n', b'[{"residual":1}]'])
+def test_a_pipe_keeps_what_has_not_been_asked_for(first):
+    out, into = os.pipe()
+    with open(out, "rb", 0) as rest, open(into, "wb", 0) as pipe:
+        with contextlib.closing(RawFile(f"/dev/fd/{out}")) as raw:
+            lines = Lines(raw, None)
+            pipe.write(first)
+            assert lines.read(None).lines and not lines.read(0.01).lines
+            pipe.write(b"later")
+            time.sleep(0.05)
+        pipe.close()
+        assert rest.read() == b"later"
 
 
 def test_a_file_out_of_time_order_is_sorted_or_reported(cli):

@@ -48,17 +48,25 @@ class Lines:
         self._encoding, self._is_packed = encoding, False
         self._lines_cut = self._lines_given = 0
         self._pieces = self._read_pieces()
-        self._arrivals = _Arrivals(self._pieces) if raw.size is None else None
+        self._arrivals: _Arrivals | None = None
 
     def read(self, timeout: float | None) -> Chunk:
         """The whole lines that came within the timeout. An overlong line is cut, but stays so."""
         lines: list[bytes] = []
         if not self.ended:
-            with contextlib.suppress(queue.Empty):
-                arrivals = self._arrivals
-                lines, self.ended = arrivals.next(timeout) if arrivals else next(self._pieces)
+            lines, self.ended = self._next_piece(timeout)
         self._lines_given += len(lines)
         return Chunk(self._lines_given - len(lines) + 1, lines)
+
+    def _next_piece(self, timeout: float | None) -> _Piece:
+        """Take from a pipe only what is handed on, so that a run that is stopped loses nothing."""
+        raw = self.raw
+        if raw.size is None and not self._arrivals:
+            if not raw.has_more_within(timeout):
+                return [], False
+            if not raw.bytes_read and raw.ahead().startswith(_GZIP):
+                self._arrivals = _Arrivals(self._pieces)
+        return self._arrivals.next(timeout) if self._arrivals else next(self._pieces)
 
     def _read_pieces(self) -> Iterator[_Piece]:
         self._is_packed = self.raw.ahead().startswith(_GZIP)
@@ -142,10 +150,12 @@ class Lines:
                     f"{self.raw.name} is a JSON array of more than {_LARGEST_ARRAY_BYTES >> 20} "
                     "MB; write one object a line, as jq -c '.[]' does"
                 )
-            if self.raw.size is None and block.rstrip().endswith(b"]"):
-                with contextlib.suppress(StreamError):  # That bracket may close an inner list.
-                    yield self._elements_of(held), False
-                    held.clear()
+            if self.raw.size is None:
+                whole = []
+                with contextlib.suppress(StreamError):  # The bracket may close an inner list.
+                    if block.rstrip().endswith(b"]"):
+                        whole, held = self._elements_of(held), bytearray()
+                yield whole, False
         elements = self._elements_of(held)
         for start in range(0, len(elements) or 1, _CHUNK_ELEMENTS):
             end = start + _CHUNK_ELEMENTS
@@ -168,15 +178,17 @@ class Lines:
 
 
 class _Arrivals:
-    """Reads a pipe in a thread, since gzip and the codecs cannot wait with a timeout."""
+    """Reads a pipe in a thread, since gzip cannot wait with a timeout."""
 
     def __init__(self, pieces: Iterator[_Piece]) -> None:
         self._queue: queue.Queue[_Piece | Exception] = queue.Queue(1)
         threading.Thread(target=self._fill, args=[pieces], daemon=True).start()
 
     def next(self, timeout: float | None) -> _Piece:
-        """Raises `queue.Empty` if nothing came in time."""
-        piece = self._queue.get(timeout=timeout)
+        try:
+            piece = self._queue.get(timeout=timeout)
+        except queue.Empty:
+            return [], False
         if isinstance(piece, Exception):
             raise piece
         return piece

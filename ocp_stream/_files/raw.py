@@ -3,6 +3,7 @@
 import os
 import select
 import stat
+import threading
 
 import crc32c
 
@@ -29,10 +30,12 @@ class RawFile:
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
         self.bytes_read = self.checksum = 0
         self._ahead = b""
+        # A thread that read after the close could take bytes from the next file with this number.
+        self._in_use = threading.Lock()
 
     def has_more_within(self, timeout: float | None) -> bool:
         """Wait until a read would not block, and say whether that happened in time."""
-        return bool(select.select([self._file], [], [], timeout)[0])
+        return bool(self._ahead or select.select([self._file], [], [], timeout)[0])
 
     def read(self, most: int = CHUNK_BYTES) -> bytes:
         """The bytes that have come, once there are any, or none at the end."""
@@ -44,10 +47,13 @@ class RawFile:
 
     def ahead(self, most: int = CHUNK_BYTES) -> bytes:
         """The bytes that the next reads will give, once there are any. It works on a pipe too."""
+        data = self._ahead or None
         try:
-            # Whoever else holds a pipe may have made it non-blocking.
-            while (data := self._ahead or self._file.read(most)) is None:
-                self.has_more_within(None)
+            while data is None:  # Whoever else holds a pipe may have made it non-blocking.
+                if self.size is None:
+                    self.has_more_within(None)
+                with self._in_use:
+                    data = self._file.read(most)
         except OSError as error:
             raise StreamError(f"cannot read {self.name}: {error.strerror}") from None
         self._ahead = data
@@ -61,7 +67,8 @@ class RawFile:
             pass
 
     def close(self) -> None:
-        self._file.close()
+        with self._in_use:
+            self._file.close()
 
 
 def refuse_bomb(name: str, packed: int, unpacked: int) -> None:
