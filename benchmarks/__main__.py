@@ -14,7 +14,7 @@ from ocp_stream.evaluation._text import table
 
 SPEED = ["library", "operators", "files", "first_run", "scale"]
 SPEED += ["kafka", "cluster", "formats", "latency"]
-OTHERS = ["default", "methods", "yardstick", "late", "quantiles", "sets"]
+OTHERS = ["default", "methods", "backtests", "yardstick", "late", "quantiles", "sets"]
 OTHERS += ["alarms", "peers", "soak"]
 
 
