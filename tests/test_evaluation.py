@@ -11,6 +11,7 @@ import pytest
 from ocp_stream import KT, UPOCP, PControl
 from ocp_stream._names import METHOD_NAMES
 from ocp_stream.evaluation import _paper, evaluate
+from ocp_stream.evaluation._figures import figures_by
 from tests.helpers import Fleet, coverage, jsonl, mean_width, noisy
 from tests.test_late import backtest, live_walk
 
@@ -30,6 +31,13 @@ def test_figures_match_a_plain_count():
     assert row["interval_score"] == pytest.approx(
         np.mean(2 * radii + 20 * np.maximum(scores - radii, 0))
     )
+
+
+def test_figures_by_group_leave_unbounded_intervals_out_of_the_widths():
+    groups, widths = np.array([2, 0, 2, 2, 2, 3, 2]), np.array([9, 5, np.inf, 1, 2, np.nan, 4])
+    found = figures_by(groups, 4, widths != 1, widths)
+    expected = [[1, 0, 5, 1], [1, np.nan, 0.8, 1], [5, np.nan, 4, np.nan], [5, np.nan, 3, np.nan]]
+    np.testing.assert_equal(np.array(found), [*expected, [0, 0, 1, 1]])
 
 
 def test_arrays_frames_and_files_agree(cli):

@@ -1,4 +1,4 @@
-"""The figures by which the paper judges a run of intervals."""
+"""The figures by which intervals are judged."""
 
 import math
 from collections.abc import Sequence
@@ -55,6 +55,34 @@ def figures(run: Scored, alpha: float) -> dict[str, float]:
         **dict(zip(QUANTILES, quantiles.tolist(), strict=True)),
         "interval_score": run.interval_score(alpha),
     }
+
+
+class GroupFigures(NamedTuple):
+    """An entry for each group. A figure of no intervals is NaN."""
+
+    outcomes: Array
+    coverage: Floats
+    mean_width: Floats  # This and the median are of the bounded intervals.
+    median_width: Floats
+    unbounded: Array
+
+
+def figures_by(groups: Array, count: int, covered: Array, widths: Floats) -> GroupFigures:
+    """The coverage and width of judged intervals in each of `count` groups, numbered from 0.
+
+    A width that is infinite or NaN is that of an unbounded interval.
+    """
+    outcomes, is_bounded = np.bincount(groups, minlength=count), np.isfinite(widths)
+    hits = np.bincount(groups, covered, count)
+    groups, widths = groups[is_bounded], widths[is_bounded]
+    bounded = np.bincount(groups, minlength=count)
+    ordered = np.append(widths[np.lexsort((widths, groups))], np.nan)
+    starts = np.cumsum(bounded) - bounded
+    middle = ordered[starts + (bounded - 1) // 2] / 2 + ordered[starts + bounded // 2] / 2
+    with np.errstate(invalid="ignore"):
+        coverage, mean = hits / outcomes, np.bincount(groups, widths, count) / bounded
+    median = np.where(bounded, middle, np.nan)
+    return GroupFigures(outcomes, coverage, mean, median, outcomes - bounded)
 
 
 def pinball_losses(y: Floats, quantiles: Floats, probabilities: Sequence[float]) -> Floats:
