@@ -106,7 +106,7 @@ def test_a_snapshot_holds_only_plain_values_and_shows_damage():
     for given_segments, cause in (({}, "missing"), ({0: {**segments[0], "crc32c": 1}}, "checksum")):
         with pytest.raises(StreamError, match=cause):
             Fleet().restore([(header, given_segments)])
-    with pytest.raises(StreamError, match=r"alphas was \[0.05\] and is now \[0.1\]"):
+    with pytest.raises(StreamError, match="method was 'pretrained-up' and is now 'adaptive-up'"):
         Fleet(AdaptiveUP(0.1)).restore(fleet.stored)
 
 

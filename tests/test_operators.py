@@ -15,7 +15,7 @@ from bytewax.testing import TestingSource as Source
 from bytewax.testing import cluster_main, run_main
 
 import ocp_stream.operators as ocp
-from ocp_stream import UPOCP
+from ocp_stream import UPOCP, Bands
 from ocp_stream.connectors import FileSink, RecordSource
 from tests import forks
 from tests.helpers import ROOT, Fleet, by_key, jsonl, noisy, read_jsonl
@@ -81,6 +81,19 @@ def test_workers_can_be_added_and_removed():
     assert by_key(values(outputs["intervals"])) == by_key(
         Fleet().feed(noisy(900, keys=40)).intervals
     )
+
+
+def test_a_resumed_dataflow_may_have_other_levels():
+    records, config = noisy(900, keys=40), recovery()
+    items = keyed(records)
+    items = [*items[:300], Source.EOF(), *items[300:310], Source.EOF(), *items[310:]]
+    narrowest = []
+    for alphas in ([0.2], [0.2, 0.05], [0.01, 0.2]):
+        flow, outputs = flow_of(items, method=Bands(alphas=alphas))
+        run_main(flow, **config)
+        assert {record["alpha"] for record in values(outputs["intervals"])} == set(alphas)
+        narrowest += [r["upper"] for r in values(outputs["intervals"]) if r["alpha"] == 0.2]
+    assert narrowest == [r["upper"] for r in Fleet(Bands(alphas=[0.2])).feed(records).intervals]
 
 
 def test_state_made_with_other_settings_is_refused():

@@ -207,7 +207,7 @@ HARMS_AFTER_A_CRASH = {
     "checksum": lambda: edit(the(DATABASE), b"sorting", b"sortinG"),
 }
 HARMS = {
-    "alphas was [0.05] and is now [0.1]": lambda: ["--alpha", 0.1],
+    "floor was None and is now 0": lambda: ["--floor", 0],
     "season was None and is now 24": lambda: ["--season", 24],
     "from a newer ocp-stream": lambda: edit(MANIFEST, b'"format": 3', b'"format": 4'),
     "ocp-stream.json cannot be read": lambda: os.truncate(MANIFEST, 30),

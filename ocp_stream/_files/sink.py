@@ -15,7 +15,7 @@ import crc32c
 from ocp_stream._errors import StreamError
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.records._encode import chunks_of, csv_rows, first_columns, is_csv, json_lines
-from ocp_stream.records._outputs import IntervalRecord, columns_of
+from ocp_stream.records._outputs import IntervalRecord, columns_of, quantile_column
 
 _log = logging.getLogger("ocp_stream")
 _TAIL_BYTES = 4096
@@ -54,6 +54,7 @@ class FileOutput:
         length = stored["length"] if stored else 0
         same_path = stored is not None and stored["path"] == os.path.normpath(path)
         if stored and 0 < length <= size and _tail_checksum(path, length) == stored["crc32c"]:
+            self._require_same_quantiles()
             return length
         if size and same_path and length and not self._overwrite:
             raise StreamError(
@@ -63,6 +64,22 @@ class FileOutput:
         if size and not (self._overwrite or same_path or claimed or self._has_only_header()):
             raise StreamError(f"{path} exists already; pass --overwrite to replace it")
         return 0
+
+    def _require_same_quantiles(self) -> None:
+        """Rows are added under the header that a CSV file has."""
+        if self._csv and self._fields:
+            was, now = (
+                [name for name in names if name.startswith(quantile_column(""))]
+                for names in (self._header_names(), self._fields)
+            )
+            if was != now:
+                raise StreamError(
+                    f"{self.path} has columns for other quantiles; move it, or name another file"
+                )
+
+    def _header_names(self) -> list[str]:
+        with self._opened() as file:
+            return file.readline(_TAIL_BYTES).decode(errors="replace").strip().split(",")
 
     def _has_only_header(self) -> bool:
         """Then it may be our own under another spelling of its path, and nothing can be lost."""
@@ -77,8 +94,7 @@ class FileOutput:
         """How many columns the file has, if it was begun with others than are now written."""
         if not self._csv:
             return None
-        with self._opened() as file:
-            names = tuple(file.readline(_TAIL_BYTES).decode(errors="replace").strip().split(","))
+        names = self._header_names()
         self._fields = fields = self._fields or names
         if lacking := fields[len(names) :]:
             _log.warning(

@@ -6,6 +6,7 @@ happens whole or not at all. Whatever is then no longer named is deleted.
 
 import contextlib
 import json
+import logging
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -27,6 +28,7 @@ from ocp_stream.engine._pipeline import Snapshot
 from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Settings
 
+_log = logging.getLogger("ocp_stream")
 MANIFEST = "ocp-stream.json"
 _NEXT_MANIFEST = f"{MANIFEST}.new"
 _FIRST_FORMAT_WITH_CHECKPOINTS = 3
@@ -109,10 +111,10 @@ class StateFolder:
 
     def verify(self, settings: Settings) -> Checkpoint:
         """Check all that is stored, and return it as a run is to go on from it."""
-        if identity := self.stored_identity():
-            settings.require(identity, self.holder)
+        identity = self.stored_identity()
+        before = settings.as_stored(identity, self.holder) if identity else settings
         checkpoint = self.load(settings)
-        self.shards(checkpoint, settings).check()
+        self.shards(checkpoint, before).check()
         self.fleet(checkpoint, settings)
         return self._migration.prepare(checkpoint) if self._migration else checkpoint
 
@@ -142,6 +144,7 @@ class StateFolder:
             if self.manifest is None and (self.path / MANIFEST).exists():
                 raise StreamError(f"{self.holder} was just set up by another process")
             access.make_private(self.path)
+        self._log_change_of_levels(settings)
         paths = {stream: os.path.normpath(path) for stream, path in outputs.items()}
         manifest = {"format": FORMAT, "settings": settings.identity, "outputs": paths}
         if self.manifest is None:  # It comes first, so that other files are never without it.
@@ -178,6 +181,14 @@ class StateFolder:
     def name_after_migration(self, key: str) -> str:
         """What a series of the verified checkpoint is called from `begin` on."""
         return self._migration.name_of(key) if self._migration else key
+
+    def _log_change_of_levels(self, settings: Settings) -> None:
+        stored = self.manifest["settings"] if self.manifest else settings.identity
+        for flag, name in (("--alpha", "alphas"), ("--quantiles", "quantiles")):
+            was, now = (identity.get(name, ()) for identity in (stored, settings.identity))
+            if set(was) != set(now):
+                listed = [", ".join(map(str, values)) or "none" for values in (was, now)]
+                _log.info("%s had %s %s, and goes on with %s", self.holder, flag, *listed)
 
     def _commit(self, checkpoint: Checkpoint, manifest: dict[str, Any]) -> None:
         files = self.files

@@ -14,6 +14,7 @@ from ocp_stream._jit import Array
 from ocp_stream.engine import _segments
 from ocp_stream.engine._encoding import Encoded, decode_snapshot, encode_snapshot
 from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._other_levels import at_levels
 from ocp_stream.engine._segments import Segment
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._table import CHANGED
@@ -97,9 +98,13 @@ def header_of(settings: Settings, clock: float, files: list[SegmentFile]) -> Enc
 def read_segment_files(
     header: dict[str, Any], files: Files, settings: Settings
 ) -> Iterator[tuple[int, Segment]]:
-    """Yield the index and the content of each segment that a header names, newest first."""
-    settings.require(header["settings"], files.holder)
+    """Yield the index and the content of each segment that a header names, newest first.
+
+    One that was stored at other levels counts as changed, so the next snapshot writes it anew.
+    """
+    before = settings.as_stored(header["settings"], files.holder)
     for index, (name, _) in reversed(list(enumerate(header["files"], 1))):
         encoded = files.get(name)
         stored = decode_snapshot(encoded, files.holder)
-        yield index, _segments.read(stored, encoded["format"], settings, files.holder)
+        segment = _segments.read(stored, encoded["format"], before, files.holder)
+        yield index if before is settings else CHANGED, at_levels(segment, before, settings)

@@ -53,6 +53,7 @@ class EngineConfig(NamedTuple):
     log_threshold: float
     warm_after: float
     settled_after: float
+    counts_of_levels: Array
     max_pending: int
     most_pending_ids: int
     rejects_extremes: bool
@@ -179,6 +180,7 @@ class Settings:
             log_threshold=math.log(threshold),
             warm_after=0.0 if watching else self.spec.warm_after,
             settled_after=0.0 if watching else settled_after(min(self.alphas)),
+            counts_of_levels=self.spec.counts_of_levels,
             max_pending=self.max_pending or MAX_PENDING,
             most_pending_ids=self.most_pending_ids,
             rejects_extremes=not self.accept_extremes,
@@ -230,13 +232,22 @@ class Settings:
             if name != "params" and name in now and was[name] != now[name]
         ]
 
-    def require(self, stored: Identity, holder: str) -> None:
-        """Refuse state that was made with other settings."""
-        if differences := self.differences(stored):
+    def at_levels(self, alphas: Sequence[float], quantiles: Sequence[float]) -> "Settings":
+        """These settings with other levels and quantiles, both as `Bands` has checked them."""
+        levels: Any = {"alphas": tuple(alphas), "quantiles": tuple(quantiles)}
+        if (self.alphas, self.quantiles) == tuple(levels.values()):
+            return self
+        return dataclasses.replace(self, given=dataclasses.replace(self.given, **levels))
+
+    def as_stored(self, stored: Identity, holder: str) -> "Settings":
+        """These settings at the levels of some state. Any other difference is refused."""
+        settings = self.at_levels(stored["alphas"], stored.get("quantiles", ()))
+        if differences := settings.differences(stored):
             raise StreamError(
                 f"{holder} was made with other settings: {'; '.join(differences)}. "
                 "Use those settings, or start with new state"
             )
+        return settings
 
     @functools.cached_property
     def seconds(self) -> dict[str, float]:

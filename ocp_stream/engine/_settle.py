@@ -55,7 +55,8 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
         interval.y_pred, interval.y = forecast.y_pred, y
         interval.lower, interval.upper = bounds.lower, bounds.upper
         interval.covered = covers(spec, bounds, y)
-        interval.next_radius, interval.warm = radii[level], warm
+        interval.next_radius = radii[level]
+        interval.warm = warm and _has_caught_up(config, state, level)
 
 
 @kernel
@@ -69,11 +70,19 @@ def learn(
     outcome.lower, outcome.upper = bounds.lower, bounds.upper
     outcome.missed = not covers(spec, bounds, y)
     outcome.warm = _has_learned(table, row, forecast, config, config.settled_after)
+    outcome.warm &= _has_caught_up(config, table.states[row], 0)
     outcome.lag = _intervals.learn(spec, table.states[row], issued, y)
     table.rows[row].misses += outcome.missed
     outcome.size = math.nan
     watch(table, config, output, series, row, seq)
     add_outcome(output.steps, output.cursor[0], table.rows[series], outcome, forecast.learned)
+
+
+@inlined
+def _has_caught_up(config: EngineConfig, state: Floats, level: int) -> bool:
+    """False while a level that was added later, and started afresh, has learned too little."""
+    counts = config.counts_of_levels
+    return len(counts) == 0 or state[counts[level]] >= config.warm_after
 
 
 @inlined

@@ -15,6 +15,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream.engine import _segments
 from ocp_stream.engine._encoding import STORED_STATE, Encoded, decode_snapshot, encode_snapshot
 from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._other_levels import at_levels
 from ocp_stream.engine._segments import Segment
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._table import CHANGED
@@ -92,9 +93,10 @@ def read_segments(
     holder: str = STORED_STATE,
 ) -> Iterator[tuple[int, Segment]]:
     """Yield the index and the content of each segment that a header names, newest first."""
-    settings.require(header["settings"], holder)
+    before = settings.as_stored(header["settings"], holder)
     for index, (serial, _) in reversed(list(enumerate(header["stack"]))):
         stored = decode_snapshot(segments[index], holder) if index in segments else None
         if stored is None or stored["serial"] != serial:
             raise StreamError(f"{holder} is damaged: a part of a snapshot is missing")
-        yield index, _segments.read(stored, segments[index]["format"], settings, holder)
+        segment = _segments.read(stored, segments[index]["format"], before, holder)
+        yield index if before is settings else CHANGED, at_levels(segment, before, settings)

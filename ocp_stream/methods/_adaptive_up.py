@@ -207,7 +207,9 @@ def _give_season(state: Struct, share: float) -> None:
     state.shares[PLAIN] = state.shares[PLAIN + 1] = share / 2
 
 
-_RULE = ScoreRule(_radius, _update, _PARAMS, _STATE, _ISSUED)
+_OF_ONE_LEVEL = {"level", *(_bettor.BETTOR.names or ())}
+_INHERITED = (*(name for name in _STATE.names or () if name not in _OF_ONE_LEVEL), "memory")
+_RULE = ScoreRule(_radius, _update, _PARAMS, _STATE, _ISSUED, _INHERITED)
 
 
 class AdaptiveUP(ScoreMethod, name="adaptive-up", rule=_RULE):

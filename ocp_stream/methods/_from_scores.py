@@ -61,7 +61,16 @@ def from_scores(rule: ScoreRule, params: Array, states: Array, sides: str) -> In
 
     initial = np.frombuffer(shared.tobytes() + states.tobytes(), state)
     issued = extended(noted, ("levels", rule.issued, states.shape))
-    return IntervalRule(_predict, _update, make_params, initial, issued)
+    inherited = tuple(name for name in rule.inherited if name in (states.dtype.names or ()))
+    return IntervalRule(
+        _predict,
+        _update,
+        make_params,
+        initial,
+        issued,
+        per_level=("levels", "retreats"),
+        inherited=inherited,
+    )
 
 
 def _predict(

@@ -63,6 +63,10 @@ class IntervalRule(NamedTuple):
     last_forecast: Callable[[Array], float] = lambda state: 0.0
     #: Follows `predict` where quantiles are asked for, and writes a `DISTRIBUTION`.
     distribution: Distribution | None = None
+    #: The fields of the state and of `issued` that have an entry for each level.
+    per_level: tuple[str, ...] = ("levels",)
+    #: The fields of `levels` that a level which is added later takes from the nearest one.
+    inherited: tuple[str, ...] = ()
 
     def addresses(self) -> tuple[int, int, int]:
         """Of `predict`, `update` and `predict_radii`, which are compiled if need be."""

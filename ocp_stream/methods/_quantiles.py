@@ -31,7 +31,7 @@ from ocp_stream.methods._units import averaging_rate, error_in_units, outcome_at
 _LAYOUT = np.dtype(
     [
         *((name, "i8") for name in ("is_guessed", "count")),
-        *((name, "f8") for name in ("floor", "ceiling")),
+        *((name, "f8") for name in ("floor", "ceiling", "first_score")),
     ]
 )
 _TARGET = np.dtype(
@@ -90,6 +90,7 @@ class QuantileRule(NamedTuple):
             count=len(targets),
             floor=floor,
             ceiling=ceiling,
+            first_score=-NormalDist().inv_cdf(max(self.alphas[0] / 2, 1e-300)),
             targets=targets,
         )
 
@@ -132,7 +133,7 @@ def _issue(params: Floats, state: Floats, issued: Floats, guess: Struct) -> None
     targets, offsets = _parts(params, state)
     errors = _errors_of(state, layout.count)
     if not layout.is_guessed:
-        _guess_gaussian(errors, forecast, bounds_of(issued, 0).radius, guess)
+        _guess_gaussian(layout, errors, forecast, bounds_of(issued, 0).radius, guess)
     quantiles = issued_quantiles(issued, layout.count)
     for k in range(layout.count):
         quantiles[k].value = targets[k].score + offsets[k]
@@ -207,12 +208,16 @@ def _value_at(knots: Floats, score: float, low: float, high: float) -> float:
 
 
 @inlined
-def _guess_gaussian(errors: Struct, forecast: Struct, radius: float, guess: Struct) -> None:
+def _guess_gaussian(
+    layout: Struct, errors: Struct, forecast: Struct, radius: float, guess: Struct
+) -> None:
     """For a method that gives only a radius, of which the changes are trusted but not the size."""
     ratio = 1.0
     if errors.usual_radius and 0 < radius < math.inf:
         ratio = min(max(radius / errors.usual_radius, 1 / _MOST_RATIO), _MOST_RATIO)
     deviation = _DEVIATION_PER_SPREAD * errors.spread * ratio
+    if errors.learned < min(forecast.learned, _YOUTH) and 0 < radius < math.inf:
+        deviation = radius / layout.first_score  # The quantiles were added later.
     guess.floor = -math.inf
     for k in range(len(_SCORES)):
         guess.knots[k] = outcome_at(forecast, errors.bias + _SCORES[k] * deviation)

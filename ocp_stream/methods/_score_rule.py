@@ -57,7 +57,10 @@ class ScoreRule:
         params: np.dtype = PARAMS,
         state: np.dtype = STATE,
         issued: np.dtype = ISSUED,
+        inherited: tuple[str, ...] = (),
     ) -> None:
+        #: The fields of the state that hold at any level, so that a new level can start from them.
+        self.inherited = inherited
         self.params, self.state, self.issued = params, state, issued
         self._radius, self._update = radius, update
         issued_at, state_at, memory_at = np.cumsum(

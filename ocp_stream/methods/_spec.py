@@ -66,7 +66,7 @@ class IntervalSpec:
     @functools.cached_property
     def initial_state(self) -> Array:
         """One read-only struct, for a series that has learned nothing."""
-        of_rule = self._rule.initial_state
+        of_rule = self.rule.initial_state
         last = [("quantiles", self._quantile_rule.state)] if self.quantiles else []
         dtype = extended(SERIES, ("rule", of_rule.dtype), *last)
         floats = (bytes(SERIES.itemsize) + of_rule.tobytes()).ljust(dtype.itemsize, b"\0")
@@ -78,8 +78,16 @@ class IntervalSpec:
         bounds = ("bounds", BOUNDS, (len(self.alphas),))
         last = [("quantiles", *self._quantile_rule.issued)] if self.quantiles else []
         return extended(
-            NO_FIELDS, ("forecast", FORECAST), bounds, ("rule", self._rule.issued), *last
+            NO_FIELDS, ("forecast", FORECAST), bounds, ("rule", self.rule.issued), *last
         )
+
+    @property
+    def counts_of_levels(self) -> Array:
+        """Where in a state each level counts its own outcomes, if the levels learn apart."""
+        places = np.arange(float_count(self.initial_state.dtype), dtype=np.float64)
+        levels = places.view(self.initial_state.dtype)["rule"]["levels"][0]
+        counts = levels["learned"][:, 0] if "learned" in levels.dtype.names else places[:0]
+        return counts.astype(np.int64)
 
     @functools.cached_property
     def compiled(self) -> CompiledSpec:
@@ -88,20 +96,20 @@ class IntervalSpec:
         ceiling = math.inf if self.ceiling is None else self.ceiling
         distribution, addresses, params = 0, (0, 0), np.zeros(0)
         if self.quantiles:
-            distribution = self._rule.distribution_address()
+            distribution = self.rule.distribution_address()
             addresses = self._quantile_rule.addresses()
             params = self._quantile_rule.params(bool(distribution), floor, ceiling)
         return CompiledSpec(
-            *self._rule.addresses(),
-            params=as_floats(self._rule.make_params()),
+            *self.rule.addresses(),
+            params=as_floats(self.rule.make_params()),
             narrowest_first=np.argsort(np.negative(self.alphas)),
             sides=SIDES.index(self._sides),
             model_bounds=MODEL_BOUNDS.index(self.model_bounds),
             floor=floor,
             ceiling=ceiling,
             step_seconds=self.step_seconds,
-            state_size=float_count(self._rule.initial_state.dtype),
-            issued_size=float_count(self._rule.issued),
+            state_size=float_count(self.rule.initial_state.dtype),
+            issued_size=float_count(self.rule.issued),
             distribution=distribution,
             issue_quantiles=addresses[0],
             learn_quantiles=addresses[1],
@@ -113,7 +121,7 @@ class IntervalSpec:
         return packed(self.compiled)
 
     def last_forecast(self, state: Floats) -> float:
-        return self._rule.last_forecast(state.view(self.initial_state.dtype)["rule"])
+        return self.rule.last_forecast(state.view(self.initial_state.dtype)["rule"])
 
     def resolve_sides(self, sides: str) -> str:
         return self.method._own_sides if sides == "auto" else sides
@@ -127,7 +135,7 @@ class IntervalSpec:
         return QuantileRule(self.quantiles, self.alphas)
 
     @functools.cached_property
-    def _rule(self) -> IntervalRule:
+    def rule(self) -> IntervalRule:
         steps = int(self.correction_steps or 1) if self.correction else 1
         alphas = [corrected_alpha(alpha, self.correction, steps) for alpha in self.alphas]
         rule = self.method._interval_rule(alphas, self._sides)

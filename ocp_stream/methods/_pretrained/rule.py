@@ -69,6 +69,7 @@ def pretrained_rule(
         issued,
         last_forecast=_last_forecast,
         distribution=_distribution,
+        inherited=("log_stretch",),
     )
 
 
