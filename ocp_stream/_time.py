@@ -26,7 +26,9 @@ _DURATION = re.compile(r"(\d+(?:\.\d+)?(?:e\d+)?)\s*(s|m|min|h|d|w|[SHDW]|)")  #
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _HAS_YEAR = re.compile(r"\d{4}|^\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2}\b")
 _MONTH_AND_YEAR = re.compile(r"[A-Za-z]{3}-\d\d")
-_RANGE = re.compile(r"(.{8,}?) - \d.{7,}")
+_RANGE = re.compile(r"(.{8,}?)(?: - \d.{7,}|/\d{4}-\d\d-\d\d)")
+_BARE_HOUR = re.compile(r"(?<=^\d{4}-\d\d-\d\d[ T])\d\d?$")
+_END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(?::00)?(?![:\d])|$)")
 _COMPACT = re.compile(r"((?:19|20)\d{6})(\d{4}|\d{6})?(?:\.0)?")
 _YEAR_FIRST = re.compile(
     r"(\d{4})[-/. 年년] ?(\d\d?)(?:[月월]|[-/. 月월] ?(\d\d?)[日일]?)?"
@@ -89,17 +91,24 @@ class TimeFormat:
 
     def read(self, raw_ts: Any) -> float:
         """Seconds since 1970, or NaN if the timestamp does not fit."""
+        moment = self.moment(raw_ts)
+        return _seconds(moment) if isinstance(moment, datetime) else moment
+
+    def moment(self, raw_ts: Any) -> datetime | float:
+        """What `read` counts the seconds of. A unit of a second or less gives them at once."""
         if isinstance(raw_ts, date):
-            return parse_time(raw_ts)[0]
+            return read_time(raw_ts)
         if type(raw_ts) not in (str, int, float) or len(text := str(raw_ts).strip()) > _LONGEST_TS:
             return math.nan
         with contextlib.suppress(ValueError, OverflowError):
             return self._counted(text) if self.is_unit else self._parsed(text)
         if text.endswith(".0"):  # A frame writes whole numbers so, once one is missing.
-            return self.read(text[:-2])
-        with contextlib.suppress(ValueError):
+            return self.moment(text[:-2])
+        with contextlib.suppress(ValueError, OverflowError):
             if self.or_iso and text[4:5] == "-":
-                return parse_time(datetime.fromisoformat(text))[0]
+                return datetime.fromisoformat(text)
+            if "%H" in self.text and _END_OF_DAY.search(text):
+                return self._parsed(_END_OF_DAY.sub("00", text)) + timedelta(days=1)
         return math.nan
 
     def written(self, moment: datetime) -> str | float:
@@ -113,17 +122,17 @@ class TimeFormat:
             return moment.strftime(self.text)
         return int(count) if count == int(count) else count
 
-    def _counted(self, text: str) -> float:
+    def _counted(self, text: str) -> datetime | float:
         count = float(_DECIMAL_COMMA.sub(".", text) if "," in text else text)
         if self.text in _SECOND_UNITS:
             seconds = count / _SECOND_UNITS[self.text]
-        elif _THOUSANDS.fullmatch(text):
+            return seconds if _YEAR_1 <= seconds < _YEAR_10000 else math.nan
+        if _THOUSANDS.fullmatch(text):
             raise ValueError("the point may part thousands")
-        else:  # Rounded, since an hour is no exact fraction of a day.
-            seconds = float(round((count - _DAY_UNITS[self.text]) * _DAY))
-        return seconds if _YEAR_1 <= seconds < _YEAR_10000 else math.nan
+        # Rounded, since an hour is no exact fraction of a day.
+        return _NAIVE_EPOCH + timedelta(seconds=round((count - _DAY_UNITS[self.text]) * _DAY))
 
-    def _parsed(self, text: str) -> float:
+    def _parsed(self, text: str) -> datetime:
         pattern = self.text
         if text.isdigit() and re.fullmatch("(%[YymdjHMS])+", pattern):
             # A number loses its leading zero, and strptime would borrow a digit for it.
@@ -134,7 +143,7 @@ class TimeFormat:
         # Without a day of the week, strptime ignores the week.
         if re.search("%[UVW]", pattern) and not re.search("%[aAuwdj]", pattern):
             text, pattern = f"{text} {int('%U' not in pattern)}", f"{pattern} %w"
-        return parse_time(datetime.strptime(text, pattern))[0]
+        return datetime.strptime(text, pattern)
 
 
 #: What is known of how times are written: their format, or `dmy`, `mdy` or `ymd`, or nothing.
@@ -183,23 +192,34 @@ def parse_lead(lead: Any) -> float:
 
 def parse_time(raw_ts: Any, spelling: Spelling = None) -> tuple[float, int]:
     """Seconds since 1970 and the kind of the timestamp, or UNKNOWN. Without a zone it is UTC."""
+    read = read_time(raw_ts, spelling)
+    if isinstance(read, datetime):
+        return _seconds(read), DATE
+    if not abs(read) < 1e20:
+        return UNKNOWN
     if isinstance(spelling, TimeFormat):
-        return UNKNOWN if math.isnan(seconds := spelling.read(raw_ts)) else (seconds, DATE)
+        return read, DATE
+    form = sum(abs(read) >= limit for limit in _FORM_LIMITS)
+    return float(read) / 1000.0**form, int(form)
+
+
+def read_time(raw_ts: Any, spelling: Spelling = None) -> datetime | float:
+    """A timestamp as a date with the zone that it has, or as a number, or else NaN."""
+    if isinstance(spelling, TimeFormat):
+        return spelling.moment(raw_ts)
     if spelling == "ymd" and (moment := compact_date(raw_ts)):
-        return parse_time(moment)
+        return moment
     if isinstance(raw_ts, str):
-        return _parse_text(raw_ts.strip(), spelling)
-    if isinstance(raw_ts, datetime):
-        return (raw_ts - (_EPOCH if raw_ts.tzinfo else _NAIVE_EPOCH)).total_seconds(), DATE
+        return _read_text(raw_ts.strip(), spelling)
+    if isinstance(raw_ts, datetime | numbers.Real):
+        return raw_ts  # type: ignore[return-value]
     if isinstance(raw_ts, date):
-        return parse_time(datetime(raw_ts.year, raw_ts.month, raw_ts.day))
-    if isinstance(raw_ts, numbers.Real):
-        number: Any = raw_ts
-        if not abs(number) < 1e20:
-            return UNKNOWN
-        form = sum(abs(number) >= limit for limit in _FORM_LIMITS)
-        return float(number) / 1000.0**form, int(form)
-    return UNKNOWN if raw_ts is None else _parse_text(str(raw_ts), spelling)
+        return datetime(raw_ts.year, raw_ts.month, raw_ts.day)
+    return math.nan if raw_ts is None else _read_text(str(raw_ts), spelling)
+
+
+def _seconds(moment: datetime) -> float:
+    return (moment - (_EPOCH if moment.tzinfo else _NAIVE_EPOCH)).total_seconds()
 
 
 def date_orders(raw_ts: Any) -> set[str] | None:
@@ -221,18 +241,20 @@ def compact_date(raw_ts: Any) -> datetime | None:
     return None
 
 
-def _parse_text(text: str, date_order: str | None) -> tuple[float, int]:
+def _read_text(text: str, date_order: str | None) -> datetime | float:
     """A number, or ISO 8601, or else what dateutil makes of it. A range is its start."""
     if len(text) > _LONGEST_TS:
-        return UNKNOWN
+        return math.nan
     with contextlib.suppress(ValueError):
-        return parse_time(datetime.fromisoformat(text) if text[4:5] == "-" else float(text))
+        return datetime.fromisoformat(text) if text[4:5] == "-" else float(text)
     with contextlib.suppress(ValueError, ArithmeticError, Warning):
         text = _with_iso_date(span[1] if (span := _RANGE.fullmatch(text)) else text, date_order)
+        text = _BARE_HOUR.sub(lambda hour: f"{hour[0]:0>2}:00", text)
+        text, days = _END_OF_DAY.subn("00", text, count=1)
         with contextlib.suppress(ValueError):
-            return parse_time(datetime.fromisoformat(text))
-        return parse_time(_by_dateutil(text))
-    return UNKNOWN
+            return datetime.fromisoformat(text) + timedelta(days=days)
+        return _by_dateutil(text) + timedelta(days=days)
+    return math.nan
 
 
 def _with_iso_date(text: str, date_order: str | None) -> str:

@@ -114,6 +114,13 @@ def forms_of(raw_times: list[Any], seconds: Any, kinds: Any, spelling: Spelling)
     return np.array([_form_of(*timestamp, spelling) for timestamp in each])
 
 
+def forms_with_offset(offsets: Any) -> Any:
+    """The forms of ISO 8601 with these offsets, in seconds, which are true in any zone."""
+    quarters = np.round(offsets / _QUARTER_HOUR).astype(int) % 256
+    iso = _Form(DATE, date=1, clock=_CLOCKS.index("T{H}:{i}:{s}"), zone=2)
+    return iso.packed() + (quarters << _SHIFTS[5])
+
+
 def format_time(seconds: float, form: int) -> Any:
     """The inverse of `parse_time`. A time that its form cannot express is ISO 8601 in UTC."""
     if math.isnan(seconds):

@@ -42,6 +42,7 @@ class Chooser:
         self.has_outcomes_apart = False
         #: The flags that no input has had a column for so far, as fields and names.
         self.unused = [(field, given) for field in NAMEABLE for given in layout.names(field)]
+        self._unignored = list(layout.ignore_col)
         self._said: set[str] = set()
 
     def choose(self, sample: Sample, settled: Mapping[str, Sequence[Column]] = {}) -> Choice:
@@ -51,6 +52,9 @@ class Chooser:
         choice.settled = set(choice.found)
         used = flags.take_flagged(choice, self.layout)
         self.unused = [flag for flag in self.unused if flag not in used and flag[0] not in settled]
+        self._unignored = [name for name in self._unignored if not sample.ignored[name]]
+        if self.alone and self._unignored and sample.is_whole and not self.memory.is_kept:
+            raise flags.no_such_column("ignore", self._unignored[0], [sample])
         if self.alone and self.unused and sample.is_whole:
             raise flags.no_such_column(*self.unused[0], [sample])
         # A message may yet come that has the flagged field.
@@ -68,6 +72,10 @@ class Chooser:
         """
         if last and self.unused and all(choice.sample.is_whole for choice in choices):
             raise flags.no_such_column(*self.unused[0], [choice.sample for choice in choices])
+        # With state, it may be meant for the inputs of other runs.
+        for given in self._unignored if last and not self.memory.is_kept else ():
+            if all(choice.sample.is_whole for choice in choices):
+                raise flags.no_such_column("ignore", given, [choice.sample for choice in choices])
         flags.check_numbers_agree(choices)
         for choice in choices:
             self.memory.adopt_key(choice)
@@ -104,7 +112,7 @@ class Chooser:
 
     def check_times(self, choice: Choice, first: Batch) -> bool:
         """Refuse an input whose times would be misread. False if these records have none."""
-        return clock.check_times(choice, first, self._durations, self.memory.time_readings)
+        return clock.check_times(choice, first, self._durations, self.memory)
 
     def say(self, level: int, line: str) -> None:
         """Once, although a topic's fields are chosen again when new ones appear."""

@@ -4,16 +4,19 @@ import logging
 import math
 import re
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from ocp_stream._columns.choice import Choice
-from ocp_stream._time import DATE, NUMBER, TimeFormat, is_moment, parse_time
-from ocp_stream._time_forms import KIND
+from ocp_stream._columns.memory import Memory
+from ocp_stream._time import DATE, NUMBER, TimeFormat, is_moment, parse_time, read_time
+from ocp_stream._time_forms import KIND, utc_offset
 from ocp_stream.records._batch import USABLE, Batch
-from ocp_stream.records._fields import brief
+from ocp_stream.records._fields import brief, time_spelling
 from ocp_stream.records._spelling import find_date_order
+from ocp_stream.records._zones import are_alike
 
 _log = logging.getLogger("ocp_stream")
 #: For each --time-format that a state has had, or "" for none, some times and their seconds.
@@ -22,7 +25,7 @@ _DATE_AND_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d(\d\d){0,2
 _TELLING_TIMES, _KEPT_TIMES = 200, 20
 
 
-def check_times(choice: Choice, batch: Batch, durations: Sequence[str], stored: Readings) -> bool:
+def check_times(choice: Choice, batch: Batch, durations: Sequence[str], memory: Memory) -> bool:
     """Refuse times that would be misread. False if the batch has none to judge by."""
     usable = np.flatnonzero(batch.values["status"] == USABLE).tolist()
     places = {batch.raw_ts[place]: place for place in usable if batch.raw_ts[place] is not None}
@@ -39,7 +42,8 @@ def check_times(choice: Choice, batch: Batch, durations: Sequence[str], stored: 
             f"--freq {freq.spelled} has no unit, but times such as {brief(first.raw_ts[0])} are "
             "dates. Give one, as in 15min, 1h, 1d, B, W or MS"
         )
-    _require_the_same_reading(choice, first, stored)
+    _require_the_same_reading(choice, first, memory.time_readings)
+    _require_the_same_zone(choice, first, memory)
     if len(unread := np.flatnonzero(np.isnan(first.values["time"]))) > len(first) / 2:
         _log.warning(
             "%s: times such as %s are neither dates nor numbers, so the rows are taken to be "
@@ -70,6 +74,9 @@ def _require_the_same_reading(choice: Choice, first: Batch, stored: Readings) ->
     """Another format is fine for times that are spelled otherwise, or that it reads alike."""
     given = choice.sample.layout.time_format or ""
     now = list(zip(map(str, first.raw_ts), first.values["time"].tolist(), strict=True))
+    for place, raw_ts in enumerate(first.raw_ts if choice.sample.layout.timezone else ()):
+        if (moment := moment_of(raw_ts, choice)) and not moment.tzinfo:  # Formats know no zone.
+            now[place] = str(raw_ts), now[place][1] + utc_offset(int(first.values["form"][place]))
     for before, examples in stored.items():
         if before == given:
             continue
@@ -83,6 +90,30 @@ def _require_the_same_reading(choice: Choice, first: Batch, stored: Readings) ->
             )
     if not stored.get(given):
         stored[given] = now[:: math.ceil(len(now) / _KEPT_TIMES)]
+
+
+def _require_the_same_zone(choice: Choice, first: Batch, memory: Memory) -> None:
+    dated = np.flatnonzero(first.values["form"] & KIND == DATE).tolist()
+    local = [i for i in dated if (own := moment_of(first.raw_ts[i], choice)) and not own.tzinfo]
+    if len(local) <= len(first) / 2:
+        return
+    before, given = memory.zone, choice.sample.layout.timezone or ""
+    if before not in (None, given) and not are_alike(before, given, first.values["time"][local[0]]):
+        how = f"with --timezone {before}" if before else "as UTC, without --timezone"
+        raise choice.sample.error(
+            f"the stored state has read times that have no zone {how}, so "
+            f"{brief(first.raw_ts[local[0]])} would now be another time. "
+            f"{'Pass that again' if before else 'Leave the flag out'}, or write each time with its "
+            "offset; to change the zone, begin with new state"
+        )
+    memory.zone = given
+
+
+def moment_of(raw_ts: Any, choice: Choice) -> datetime | None:
+    """A time that was read as a date, with the zone that it is written with."""
+    given = time_spelling(choice.sample.layout, alone=False)
+    moments = (read_time(raw_ts, own) for own in ([given] if given else ["ymd", "dmy"]))
+    return next((moment for moment in moments if isinstance(moment, datetime)), None)
 
 
 def _read_otherwise(times: Sequence[tuple[str, float]], time_format: str) -> str | None:

@@ -39,7 +39,8 @@ class FirstMessages:
             for field in NAMEABLE
             if layout.names(field)
         }
-        self._lists = _likely_names(_top_names(objects, ())) | {**self.flagged}
+        heeded = [name for name in _top_names(objects, ()) if name not in layout.ignore_col]
+        self._lists = _likely_names(heeded) | {**self.flagged}
         self.unpacked = split_lists(parsed, self._lists)
         objects, found = _readable(self.unpacked), [*filter(None, spelt.values())]
         self._paths = list(dict.fromkeys([*_top_names(objects, found), *found, *known]))

@@ -31,6 +31,8 @@ class Memory:
                 "paired_topics": [],
             },
         )
+        # State from before there was a --timezone has read any time without one as UTC.
+        self._stored.setdefault("zone", "" if self._stored["time_readings"] else None)
 
     @contextlib.contextmanager
     def choosing(self) -> Iterator[None]:
@@ -53,6 +55,15 @@ class Memory:
     @property
     def time_readings(self) -> dict[str, list[tuple[str, float]]]:
         return self._stored["time_readings"]
+
+    @property
+    def zone(self) -> str | None:
+        """That in which times without one were read: "" by default, and None if there were none."""
+        return self._stored["zone"]
+
+    @zone.setter
+    def zone(self, name: str) -> None:
+        self._stored["zone"] = name
 
     @property
     def paired_topics(self) -> list[str]:

@@ -42,6 +42,10 @@ class Sample:
 
     def __post_init__(self) -> None:
         self.columns = [Column(index, path, self) for index, path in enumerate(self.header)]
+        #: For each name of --ignore-col, the columns that it takes out of `columns`.
+        self.ignored = {name: self._at_or_inside(name) for name in self.layout.ignore_col}
+        ignored = set(itertools.chain.from_iterable(self.ignored.values()))
+        self.columns = [column for column in self.columns if column not in ignored]
         self.missing = Markers(self.layout.missing)
 
     @property
@@ -90,8 +94,12 @@ class Sample:
         """The columns that a flag means. A table's can be given by number, from 1."""
         found = self.named(name_or_number)
         if not found and name_or_number.isdecimal() and not self.of_messages:
-            return self.columns[int(name_or_number) - 1 : int(name_or_number)]
+            return [column for column in self.columns if column.index + 1 == int(name_or_number)]
         return found
+
+    def _at_or_inside(self, given: str) -> list["Column"]:
+        inner = [c for c in self.columns if self.of_messages and c.name.startswith(f"{given}.")]
+        return self.given(given) + inner
 
     def only(self, field: str, columns: Sequence["Column"]) -> "Column":
         """The one candidate for a field. Copies of it are no rivals."""

@@ -11,8 +11,9 @@ from ocp_stream._columns.sample import Column
 from ocp_stream._decoding import keys
 from ocp_stream._decoding.cells import Cells, numbered
 from ocp_stream._decoding.levels import FurtherLevels
+from ocp_stream._decoding.local_times import LocalTimes
 from ocp_stream._decoding.values import Faults, plain_values, read_values
-from ocp_stream.records._assemble import assemble
+from ocp_stream.records._assemble import Adjustment, assemble
 from ocp_stream.records._batch import REJECTED, Batch, Origin
 from ocp_stream.records._fields import time_spelling
 from ocp_stream.records._message_keys import series_keys
@@ -60,6 +61,9 @@ class Conversion:
         self._spelling = time_spelling(sample.layout, choice.alone) or find_date_order(
             sample.name, numbered(first, times)
         )
+        self._adjustments: list[Adjustment] = []
+        if zone := sample.layout.timezone:
+            self._adjustments.append(LocalTimes(zone, self._spelling, sample.is_live))
 
     def __call__(self, block: Block) -> Batch:
         """A record for each forecast of each row."""
@@ -114,7 +118,8 @@ class Conversion:
             columns["key"] = [f"{key}/{suffix}" if key else suffix for key in columns["key"]]
         gaps_allowed = not choice.sample.of_messages or len(choice.forecasts) > 1
         _, payloads, origins, numbers, faults, *_ = block
-        return assemble(columns, payloads, origins, numbers, faults, self._spelling, gaps_allowed)
+        reading = self._spelling, gaps_allowed, self._adjustments
+        return assemble(columns, payloads, origins, numbers, faults, *reading)
 
     def _keys(self, block: Block) -> list[str]:
         sample = self._choice.sample

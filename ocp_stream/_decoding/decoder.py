@@ -143,7 +143,8 @@ def _with_awaited(choice: Choice, flagged: Names, is_plain: bool) -> Choice:
     """A copy with the fields that later messages may bring, named as by a flag or else by us."""
     sample, values = choice.sample, {"y", "y_pred"}
     # A field gives up its own name to another that claims it, and to a flag that sets it aside.
-    given_up = {column.path for column in choice.used}.union(*flagged.values())
+    given_up = {column.path for column in choice.used}.union(*flagged.values(), sample.ignored)
+    given_up.update(column.path for own in sample.ignored.values() for column in own)
     if len(values & choice.flagged) == 1:
         given_up.add("residual")
     if "residual" in choice.flagged:

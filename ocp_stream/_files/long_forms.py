@@ -40,6 +40,7 @@ class LongForm:
         self._width = len(sample.header)
         self._spent = {value.index, kind.index}
         self._spent |= {column.index for column in sample.columns if column.is_nested}
+        self._ignored = {column.index for own in sample.ignored.values() for column in own}
 
     @property
     def header(self) -> list[str]:
@@ -152,7 +153,8 @@ class Quantiles(LongForm):
                 yield row._replace(number=self._last, fault=fault)
 
     def _collect(self, row: Row, level: Any) -> Iterator[Row]:
-        forecast = tuple(map(str, self._blanked(row.cells)))
+        cells = enumerate(self._blanked(row.cells))
+        forecast = tuple(str(cell) for index, cell in cells if index not in self._ignored)
         _, found = self._unfinished.setdefault(forecast, (row, {}))
         if level in found:
             yield row._replace(fault=f"the quantile {level} of this forecast is given twice")
@@ -183,7 +185,7 @@ def choose_in_any_form(
         return chooser.choose(sample), None, first
     first = form(first, ended)
     wide = dataclasses.replace(sample, header=form.header, rows=first.cells)
-    added = wide.columns[len(sample.columns) :]
+    added = wide.columns[-len(form.fields) :]
     if form.key:
         chooser.memory.share_key(form.key.name)
     settled: dict[str, list[Column]] = {}

@@ -204,7 +204,7 @@ def _settled(sample: Sample, stored: dict[str, list[str]]) -> dict[str, list[Col
     exact = {field: [c for c in sample.columns if c.name == field] for field in FIELDS}
     settled = {"key": exact["key"]} if sample.message_keys else {}
     for field, columns in stored.items():
-        settled[field] = exact[field] or [sample.named(name)[0] for name in columns]
+        settled[field] = exact[field] or [c for name in columns for c in sample.named(name)[:1]]
     flagged = {given for field in NAMEABLE for given in sample.layout.names(field)}
     return {
         field: [column for column in columns if column.name not in flagged]

@@ -7,7 +7,7 @@ from typing import Any
 from ocp_stream._kafka.client import ClientError, Outgoing, Producer
 from ocp_stream._kafka.options import Address, KafkaOptions
 from ocp_stream.records._encode import chunks_of, json_messages
-from ocp_stream.records._fields import Layout, time_spelling
+from ocp_stream.records._fields import Layout
 from ocp_stream.records._message_keys import MessageKey, has_message_keys
 
 
@@ -24,8 +24,7 @@ class MessageEncoder:
             framed = options._framed  # This says so if the extra is missing.
             from ocp_stream._kafka.registry.outputs import AvroEncoder
 
-            spelling = time_spelling(layout, alone=False)
-            self._encode = AvroEncoder(framed, topic, options.timeout, spelling)
+            self._encode = AvroEncoder(framed, topic, options.timeout, layout)
             self._bytes_of = self._encode.key
             if kind:
                 self._encode.register(kind, False)  # Quantiles come as a later version of it.

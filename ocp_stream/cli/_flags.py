@@ -24,6 +24,8 @@ _COLUMNS = {
     "id": ("id", "joins an outcome to its forecast, in place of the time; repeat for other names"),
 }
 _TIME_FORMAT = "a strptime pattern, or the unit of a number: days, s, ms, us, ns or excel"
+_TIMEZONE = "the zone of times that have none, such as Europe/Berlin; default: UTC"
+_IGNORE = "a column that means nothing; repeat for more"
 _FREQ = "the step of time, such as 15min, 1d, B, W, MS or a number; default: estimated"
 _MISSING = "a marker for a missing value, such as -9999; repeat for more"
 
@@ -47,10 +49,12 @@ def add_layout_flags(parser: argparse.ArgumentParser) -> None:
     )
     for flag, (_, meaning) in _COLUMNS.items():
         group.add_argument(f"--{flag}-col", action="append", metavar="C", help=meaning)
+    group.add_argument("--ignore-col", action="append", metavar="C", help=_IGNORE)
     group.add_argument(
         "--date-order", choices=["dmy", "mdy", "ymd"], help="for dates like 01/02/2024 or 20240201"
     )
     group.add_argument("--time-format", metavar="F", help=_TIME_FORMAT)
+    group.add_argument("--timezone", metavar="ZONE", help=_TIMEZONE)
     group.add_argument("--freq", metavar="STEP", help=_FREQ)
     group.add_argument("--missing", action="append", metavar="VALUE", help=_MISSING)
     group.add_argument("--decimal", choices=[".", ","], metavar=". | ,", help="for 1,234")
@@ -75,6 +79,9 @@ def layout_from(args: argparse.Namespace) -> Any:
         *(given, args.date_order, args.decimal, args.encoding, args.sheet, accepted),
         missing=args.missing or (),
         time_format=args.time_format,
+        timezone=args.timezone,
+        ignore_col=args.ignore_col or (),
+        accept_extremes=getattr(args, "accept_extremes", False),
         _freq=None if args.freq is None else Freq.of(args.freq),
         _durations=_durations_in_input_time(args),
     )

@@ -140,6 +140,7 @@ def _run_from(args: argparse.Namespace, cluster: Cluster) -> Any:
     from ocp_stream._service.run import Run
     from ocp_stream._time import parse_duration
     from ocp_stream.connectors import KafkaOptions
+    from ocp_stream.records._zones import with_zone
 
     timeout = parse_duration(args.kafka_timeout, "--kafka-timeout")
     kafka = KafkaOptions(
@@ -149,7 +150,7 @@ def _run_from(args: argparse.Namespace, cluster: Cluster) -> Any:
         timeout,
         args.accept_gaps,
         args.schema_registry,
-        args.start,
+        with_zone(args.start, args.timezone),
     )
     layout = _flags.layout_from(args)
     if args.metrics_port is not None and not 0 < args.metrics_port < 65_536:

@@ -1,7 +1,7 @@
 """From columns of single values to a checked batch. Every reader ends here."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ocp_stream.records._limits import MAX_HORIZON, MAX_ID_CHARS, MAX_KEY_BYTES,
 
 NO_VALUES = "the record has none of y, y_pred and residual"
 NOT_TEXT = "is not valid Unicode; --encoding names the code page of a file"
+Adjustment = Callable[[Batch, Mapping[str, Any]], None]
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -27,12 +28,14 @@ def assemble(
     faults: Mapping[int, str],
     spelling: Spelling = None,
     gaps_allowed: bool = False,
+    adjustments: Sequence[Adjustment] = (),
 ) -> Batch:
     """Make a batch, and reject the records in `faults` and those whose fields do not fit together.
 
     `columns` has lists for key, ts, cutoff and id, and float arrays for the rest; all but the first
     two may be left out, and `lead` is a horizon in seconds. With
-    `gaps_allowed`, a row of missing values is empty rather than bad.
+    `gaps_allowed`, a row of missing values is empty rather than bad. The `adjustments` can move
+    times and cutoffs once they are read, and before they are compared.
     """
     values = np.zeros(len(payloads), VALUES)
     batch = Batch(columns["key"], columns["ts"], list(payloads), origins, values)
@@ -44,6 +47,10 @@ def assemble(
         _set_ids(batch, columns["id"])
     _set_numbers(batch, columns)
     _set_times(batch, columns.get("cutoff"), spelling)
+    for adjust in adjustments:
+        adjust(batch, columns)
+    if "cutoff" in columns:
+        _check_cutoffs(batch, columns["cutoff"], spelling)
     if "lead" in columns:
         _set_leads(batch, columns["lead"], spelling)
     lacks_forecast = np.isnan(values["y_pred"])
@@ -135,17 +142,18 @@ def _set_times(batch: Batch, cutoffs: list[Any] | None, spelling: Spelling) -> N
                 batch.reject(index, f"ts {NOT_TEXT}")
             elif is_strict and not _is_blank(raw_ts):
                 batch.reject(index, _unreadable("ts", raw_ts, spelling))
-    values["cutoff"] = np.nan
-    if cutoffs is None:
-        return
-    values["cutoff"] = parse_times(cutoffs, spelling)[0]
+    values["cutoff"] = np.nan if cutoffs is None else parse_times(cutoffs, spelling)[0]
+
+
+def _check_cutoffs(batch: Batch, cutoffs: list[Any], spelling: Spelling) -> None:
+    values, raw_times = batch.values, batch.raw_ts
     for index in np.flatnonzero(~(values["cutoff"] < values["time"])).tolist():
         cutoff = cutoffs[index]
         if _is_blank(cutoff):
             continue
         if np.isnan(values["cutoff"][index]):
             batch.reject(index, _unreadable("cutoff", cutoff, spelling))
-        elif untimed[index]:
+        elif np.isnan(values["time"][index]):
             batch.reject(index, _unreadable("ts", raw_times[index], spelling))
         else:
             batch.reject(

@@ -17,6 +17,7 @@ from ocp_stream._checks import check_value, is_missing_value
 from ocp_stream._time import Spelling, TimeFormat
 from ocp_stream._time_forms import register_format
 from ocp_stream.records._freq import Freq
+from ocp_stream.records._zones import zone_named
 
 VALUE_FIELDS = ("y", "y_pred", "residual", "lower", "upper")
 NUMBERS = (*VALUE_FIELDS, "horizon")
@@ -61,6 +62,12 @@ class Layout:
     time_format
         A `strptime` pattern for times and cutoffs, or the unit in which they count from 1970:
         `"days"`, `"s"`, `"ms"`, `"us"` or `"ns"`. `"excel"` is for a spreadsheet's serial dates.
+    timezone
+        The zone of times that have none, such as `"Europe/Berlin"`. Without it, they are UTC.
+    ignore_col
+        Columns that mean nothing, and are read as if the input lacked them.
+    accept_extremes
+        Go on although the forecasts of one input and the outcomes of another differ far in size.
 
     Examples
     --------
@@ -76,6 +83,9 @@ class Layout:
     accept_model_change: bool = False
     missing: Sequence[str | float] = ()
     time_format: str | None = None
+    timezone: str | None = None
+    ignore_col: Sequence[str] = ()
+    accept_extremes: bool = False
     # The command's flags that set a duration against the times, which then need a unit.
     _durations: Sequence[str] = dataclasses.field(default=(), repr=False, kw_only=True)
     # The step that the engine is given, by which inputs are sorted and merged too.
@@ -96,6 +106,15 @@ class Layout:
             register_format(self.time_format)
             if self.date_order:
                 raise ValueError("a time format leaves nothing for a date order to say; give one")
+        if self.timezone is not None:
+            object.__setattr__(self, "timezone", zone_named(str(self.timezone)).key)
+        ignored = (self.ignore_col,) if isinstance(self.ignore_col, str) else (*self.ignore_col,)
+        if not all(isinstance(name, str) for name in ignored):
+            raise TypeError(f"ignore_col must be a list of names, not {self.ignore_col!r}")
+        object.__setattr__(self, "ignore_col", ignored)
+        for field in self.columns:
+            if both := set(self.names(field)) & set(ignored):
+                raise ValueError(f"{both.pop()!r} is named by {flag_of(field)} and by --ignore-col")
         if unknown := set(self.columns) - set(NAMEABLE):
             raise ValueError(f"columns can name {', '.join(NAMEABLE)}, not {sorted(unknown)}")
         if self.date_order not in (None, "dmy", "mdy", "ymd"):

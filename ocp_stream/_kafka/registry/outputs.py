@@ -16,9 +16,11 @@ import numpy as np
 from ocp_stream._errors import StreamError
 from ocp_stream._kafka.registry.client import NotFound, Unavailable
 from ocp_stream._kafka.registry.framed import Framed, Subject
-from ocp_stream._time import Spelling, is_moment, parse_times
+from ocp_stream._time import is_moment, parse_times
 from ocp_stream.records import _outputs
+from ocp_stream.records._fields import Layout, time_spelling
 from ocp_stream.records._message_keys import MessageKey
+from ocp_stream.records._zones import offsets_of, zone_named
 from ocp_stream.records.formats._interface import FRAME_BYTES, is_framed, schema_id_of
 
 _log = logging.getLogger("ocp_stream")
@@ -50,9 +52,9 @@ def schema_text(kind: type, with_quantiles: bool = False) -> str:
 class AvroEncoder:
     """Registers schemas under the topic's subjects, and waits up to `timeout` to do so."""
 
-    def __init__(self, framed: Framed, topic: str, timeout: float, spelling: Spelling) -> None:
+    def __init__(self, framed: Framed, topic: str, timeout: float, layout: Layout) -> None:
         self._framed, self._client, self._topic = framed, framed.client, topic
-        self._timeout, self._spelling = timeout, spelling
+        self._timeout, self._layout = timeout, layout
         self._key_frames: dict[tuple[str, bytes], bytes] = {}
         self.register = functools.cache(self._register)
 
@@ -61,7 +63,7 @@ class AvroEncoder:
         rows: list[Any] = list(map(msgspec.structs.asdict if is_struct else dict, records))
         frame, schema = self.register(_kind_of(records[0]), bool(rows[0].get("quantiles")))
         if "ts" in rows[0]:
-            moments = _milliseconds([row["ts"] for row in rows], self._spelling)
+            moments = _milliseconds([row["ts"] for row in rows], self._layout)
             for row, moment in zip(rows, moments, strict=True):
                 row["time"] = moment
         for name in _AS_TEXT:
@@ -130,8 +132,12 @@ def _kind_of(record: Any) -> type:
     raise StreamError("only intervals, alarms, errors and expired records can be written as Avro")
 
 
-def _milliseconds(raw_times: list[Any], spelling: Spelling) -> list[int | None]:
+def _milliseconds(raw_times: list[Any], layout: Layout) -> list[int | None]:
+    spelling = time_spelling(layout, alone=False)
     seconds, kinds = parse_times(raw_times, spelling)
+    if layout.timezone:
+        offsets = offsets_of(raw_times, seconds, spelling, zone_named(layout.timezone))
+        seconds = seconds - np.nan_to_num(offsets[0])
     return [
         round(own * 1000) if is_moment(own, kind) and own * 1000 < _LATEST_MILLISECOND else None
         for own, kind in zip(seconds.tolist(), np.asarray(kinds, int).tolist(), strict=True)
