@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ocp_stream.frames import Calibrator
     from ocp_stream.learners import ConformalClassifier, ConformalForecaster, ConformalRegressor
     from ocp_stream.methods import (
         ACI,
@@ -36,6 +37,7 @@ __all__ = [
     "AdaptiveUP",
     "AgACI",
     "Bands",
+    "Calibrator",
     "ConformalClassifier",
     "ConformalForecaster",
     "ConformalRegressor",
@@ -53,6 +55,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     home = "learners" if name.startswith("Conformal") else "methods"
+    home = "frames" if name == "Calibrator" else home
     return getattr(import_module(f"{__name__}.{home}"), name)
 
 

@@ -13,6 +13,7 @@ from tests.helpers import ROOT
 LAYERS = [
     "__main__",
     "cli",
+    "frames",
     "_peek",
     "_service",
     "_state",

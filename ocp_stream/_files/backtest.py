@@ -6,7 +6,8 @@ missing, whatever the calendar, so only the cutoffs that show a hole are counted
 
 import collections
 import itertools
-from collections.abc import Iterator, Mapping
+import operator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from ocp_stream.engine._calendar import (
@@ -22,6 +23,8 @@ from ocp_stream.engine._calendar import (
 from ocp_stream.engine._overlap import LEAP
 from ocp_stream.records._limits import MAX_HORIZON
 
+#: How many rows of a series are enough to tell its window by.
+TELLING_ROWS = 20_000
 Targets = Mapping[float, list[float]]  # The times of each cutoff, in order.
 _WEEK, _FEW_WEEKS = 7 * DAY, 21 * DAY
 _AFTER_A_WEEKEND = 0b1000011  # Monday, or in another zone the day before or after.
@@ -38,7 +41,19 @@ class Window(NamedTuple):
     size: int = 0
 
 
-def window_of(targets: Targets, before: Window | None) -> Window:
+def targets_in(rows: Iterable[tuple[float, float]]) -> Targets:
+    """From the distinct cutoffs and times of one series, in order."""
+    by_cutoff = itertools.groupby(rows, operator.itemgetter(0))
+    return {cutoff: [time for _, time in own] for cutoff, own in by_cutoff}
+
+
+def window_after(before: Window | None, sizes: Collection[int], targets: Targets) -> Window | None:
+    """The window once another backtest is taken in, whose series' fullest cutoffs have `sizes`.
+
+    If that is one size, the `targets` of the series with the first key speak for all.
+    """
+    if len(sizes) != 1:
+        return (before or Window()) if sizes else before
     step, weekdays = _calendar(targets)
     leads = _leads(targets, step, weekdays).values()
     found = [horizon for _, _, horizon in horizons_at_holes(targets, before)]

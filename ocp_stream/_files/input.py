@@ -41,7 +41,7 @@ class Files:
         self._unknown = False
         # The engine skips what a reading repeats of earlier ones. A file that grew keeps its own.
         self._last_reading = stored.get("reading", 0)
-        new_reading, self._readings = self._last_reading % _MOST_READINGS + 1, []
+        new_reading, self._readings = next_reading(stored), []
         for reader in self._readers:
             place = self._resumed_place(reader, stored["files"])
             if place and _is_for_other_models(reader, place):
@@ -193,6 +193,11 @@ class Files:
                 return place
         self._unknown = True
         return None
+
+
+def next_reading(stored: Positions) -> int:
+    """The number for input that is read from its start."""
+    return stored.get("reading", 0) % _MOST_READINGS + 1
 
 
 def _models(reader: FileReader) -> list[str]:

@@ -5,13 +5,19 @@ import math
 import operator
 import pickle
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from ocp_stream._errors import StreamError
-from ocp_stream._files.backtest import Targets, Window, horizons_at_holes, window_of
+from ocp_stream._files.backtest import (
+    TELLING_ROWS,
+    Window,
+    horizons_at_holes,
+    targets_in,
+    window_after,
+)
 from ocp_stream._jit import Array
 from ocp_stream.engine._calendar import StepEstimate
 from ocp_stream.engine._order import due_times, leads
@@ -41,9 +47,9 @@ _DOUBTFUL = f"""
     ) ORDER BY key, cutoff, time
 """
 _FULL_SIZES = f"SELECT DISTINCT MAX(size) FROM ({_SIZES}) GROUP BY key LIMIT 2"
-_ONE_SERIES = """
-    SELECT key, cutoff, time FROM targets WHERE key = (SELECT MIN(key) FROM targets)
-    ORDER BY cutoff, time LIMIT 20000
+_ONE_SERIES = f"""
+    SELECT cutoff, time FROM targets WHERE key = (SELECT MIN(key) FROM targets)
+    ORDER BY cutoff, time LIMIT {TELLING_ROWS}
 """
 _SORTED = """
     SELECT key, record, horizon FROM records
@@ -99,7 +105,9 @@ class Sorter:
             if self._needs_steps:
                 self._database.executemany("INSERT INTO steps VALUES (?, ?)", self._steps())
             self._database.executemany("INSERT INTO horizons VALUES (?, ?, ?, ?)", self._horizons())
-            self._learn_window()
+            sizes = [size for (size,) in self._database.execute(_FULL_SIZES)]
+            first = targets_in(self._database.execute(_ONE_SERIES))
+            self.window = window_after(self.window, sizes, first)
             cursor = self._database.execute(_SORTED, [skip])
             while rows := cursor.fetchmany(_BATCH_RECORDS):
                 records = [pickle.loads(record) for _, record, _ in rows]
@@ -124,20 +132,8 @@ class Sorter:
     def _horizons(self) -> Iterator[tuple[str, float, float, int]]:
         doubtful = self._database.execute(_DOUBTFUL, [self.window and self.window.size])
         for key, rows in itertools.groupby(doubtful, operator.itemgetter(0)):
-            yield from ((key, *row) for row in horizons_at_holes(_targets(rows), self.window))
-
-    def _learn_window(self) -> None:
-        """One series speaks for all, if their cutoffs are of one size."""
-        sizes = self._database.execute(_FULL_SIZES).fetchall()
-        if len(sizes) == 1:
-            self.window = window_of(_targets(self._database.execute(_ONE_SERIES)), self.window)
-        elif sizes:
-            self.window = self.window or Window()
-
-
-def _targets(rows: Iterable[tuple[str, float, float]]) -> Targets:
-    by_cutoff = itertools.groupby(rows, operator.itemgetter(1))
-    return {cutoff: [time for _, _, time in own] for cutoff, own in by_cutoff}
+            targets = targets_in(row[1:] for row in rows)
+            yield from ((key, *row) for row in horizons_at_holes(targets, self.window))
 
 
 def lacks_horizon(values: Array) -> Array:

@@ -64,22 +64,36 @@ class Frame:
         import narwhals.stable.v2 as nw
 
         index = nw.maybe_get_index(nw.from_native(frame, eager_only=True))
-        if index is not None and any(index.names):
-            frame = frame.reset_index(drop=bool(set(index.names) & set(frame.columns)))
-        self._frame = nw.from_native(frame, eager_only=True)
-        self.header = list(map(str, self._frame.columns))
+        if index is not None:
+            frame = _with_index_as_columns(frame, index)
+        #: A frame of narwhals, with a column for each level of the index that may mean something.
+        self.table = nw.from_native(frame, eager_only=True)
+        self.header = list(map(str, self.table.columns))
 
     def read(self, timeout: float | None) -> Rows:
-        return Rows.of(_numbered(zip(*map(_values, self._frame.iter_columns()), strict=True)))
+        return Rows.of(_numbered(zip(*map(cells_in, self.table.iter_columns()), strict=True)))
 
     def close(self) -> None:
         """Nothing is open."""
 
 
-def _values(column: Any) -> list[Any]:
-    """Those of a column of narwhals, with None for each kind of missing value."""
+def _with_index_as_columns(frame: Any, index: Any) -> Any:
+    """A frame of pandas, with the levels of its index that have a name of their own, or dates."""
+    levels = [
+        level
+        for level, name in enumerate(index.names)
+        if name not in frame.columns and (name or hasattr(index.get_level_values(level), "year"))
+    ]
+    return frame.reset_index(levels) if levels else frame
+
+
+def cells_in(column: Any) -> list[Any]:
+    """Those of a column of narwhals, as they would be read from its Parquet file."""
     pairs = zip(column.to_list(), column.is_null().to_list(), strict=True)
-    return [None if is_null or is_missing_value(value) else value for value, is_null in pairs]
+    return [
+        "" if is_null or is_missing_value(value) else _cell(getattr(value, "start_time", value))
+        for value, is_null in pairs
+    ]
 
 
 def _library(name: str, path: str) -> Any:

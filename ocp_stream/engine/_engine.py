@@ -1,5 +1,6 @@
 """One shard of series: the Python around the kernels."""
 
+import copy
 import math
 from typing import Any
 
@@ -19,7 +20,7 @@ from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._settle import KernelContext
-from ocp_stream.engine._table import CHANGED, LATE, PENDING, ROW, keys_of, new_table, reserve
+from ocp_stream.engine._table import CHANGED, LATE, PENDING, ROW, Table, keys_of, new_table, reserve
 from ocp_stream.engine._tickets import Tickets
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
 from ocp_stream.records._limits import MAX_KEY_BYTES
@@ -164,6 +165,21 @@ class Engine:
         _segments.load(self.table, self.tickets, segment, segment_index)
         self._message_keys = segment.message_keys | self._message_keys
 
+    def copy(self) -> "Engine":
+        """An engine with the same series, which then goes its own way."""
+        other = Engine(self.settings, self.index)
+        other.clock = self.clock
+        table = Table(*(array.copy() for array in self.table))
+        other.adopt(table, copy.deepcopy(self.tickets), dict(self._message_keys))
+        return other
+
+    def adopt(self, table: Table, tickets: Tickets, message_keys: dict[str, bytes]) -> None:
+        """Take these in place of all its series."""
+        self.table, self.tickets, self._message_keys = table, tickets, message_keys
+        settings, spec = self.settings, self.settings.spec.compiled
+        spec = spec if settings.has_next_radii else spec._replace(predict_radii=0)
+        self._context = KernelContext(table, spec, settings.config, self._output)
+
     def advance_clock(self, clock: float) -> None:
         """To that of other shards, without any series having been silent for longer."""
         self.table.rows["heard_at"][: self.rows] += int(clock) - int(self.clock)
@@ -202,11 +218,9 @@ class Engine:
     def _start_empty(self) -> None:
         spec, settings = self.settings.spec, self.settings
         initial_state, issued_size = as_floats(spec.initial_state.copy()), float_count(spec.issued)
-        self.table = new_table(initial_state, issued_size, settings.alarm_state.itemsize)
-        reserve(self.table, rows=2, text=0, pending=0, late=False)
-        self.tickets = Tickets(issued_size)
-        self._message_keys = {}
-        self._context = KernelContext(self.table, spec.compiled, settings.config, self._output)
+        table = new_table(initial_state, issued_size, settings.alarm_state.itemsize)
+        reserve(table, rows=2, text=0, pending=0, late=False)
+        self.adopt(table, Tickets(issued_size), {})
 
     def _begin(self, rows_allowed: int) -> None:
         self._cursor[:] = 0

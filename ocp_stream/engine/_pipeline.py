@@ -4,7 +4,7 @@ A dataflow has a step for each of the same stages.
 """
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
@@ -60,7 +60,8 @@ class ShardStore(Protocol):
 class Pipeline:
     """Turns batches into results, which come in the order in which they are to be written.
 
-    To be stored or restored, it needs a `store_for` each engine.
+    To be stored or restored, it needs a `store_for` each engine. An owner that keeps the series
+    itself passes its `engines` instead.
     """
 
     def __init__(
@@ -69,9 +70,10 @@ class Pipeline:
         joins_by_id: bool = False,
         stored: Snapshot | None = None,
         store_for: Callable[[Engine], ShardStore] | None = None,
+        engines: Sequence[Engine] = (),
     ) -> None:
         self._stored = stored = stored or Snapshot(Routing(settings.shards))
-        self.engines = [Engine(settings, index) for index in range(stored.routing.shards)]
+        self.engines = engines or [Engine(settings, i) for i in range(stored.routing.shards)]
         self._stores = [store_for(engine) for engine in self.engines] if store_for else []
         for index, header in stored.shards.items():
             self._stores[index].restore(header)

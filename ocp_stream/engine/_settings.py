@@ -81,6 +81,8 @@ class Settings:
     freq: Freq | None = None
     #: How many share the memory of this machine.
     processes: int = 1
+    #: Whether intervals have their `next_radius`, which takes a second pass through the method.
+    has_next_radii: bool = True
     #: Arguments for a method that was not named, whichever it turns out to be.
     method_params: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     alarms: tuple[Alarm, ...] = dataclasses.field(default_factory=lambda: (*_registry.ALARMS,))

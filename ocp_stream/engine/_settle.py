@@ -42,7 +42,8 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
     if spec.step_seconds:
         step = _intervals.step_at(next_time(table, row, spec.step_seconds), spec.step_seconds)
     state, radii = table.states[row], output.radii
-    _intervals.next_radii(spec, state, output.upcoming, forecast.y_pred, step, radii)
+    if spec.predict_radii:
+        _intervals.next_radii(spec, state, output.upcoming, forecast.y_pred, step, radii)
     quantiles = issued_quantiles(issued, output.quantiles.shape[1])
     for level in range(len(radii)):
         interval, bounds = output.intervals[cursor.intervals], bounds_of(issued, level)

@@ -8,7 +8,7 @@ from typing import Any
 from ocp_stream._checks import warn
 from ocp_stream.learners._sets import Sets
 from ocp_stream.learners._turns import Features, Turns, features_of
-from ocp_stream.methods._calibrator import MAX_PENDING, Calibrator
+from ocp_stream.methods._calibrator import MAX_PENDING, Stateful
 
 _MOST_FEATURES = 200_000  # Of all the forecasts that are kept.
 _PATIENCE = 20  # Doubtful labels in a row.
@@ -36,7 +36,7 @@ class Awaited:
 
     _ADVICE = "that makes the intervals too narrow: pass the same id= to predict_one and learn_one"
 
-    def __init__(self, method: Calibrator | Sets) -> None:
+    def __init__(self, method: Stateful | Sets) -> None:
         self._method: Any = method
         self._waiting: OrderedDict[Features, _Forecast] = OrderedDict()
         self._turns = Turns()

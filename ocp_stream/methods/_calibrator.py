@@ -21,7 +21,7 @@ MAX_PENDING = 4096
 _PASSED_OVER_BEFORE_WARNING = 8
 
 
-class Calibrator(base.Base):
+class Stateful(base.Base):
     """A River object whose state is one struct, and another for each pending forecast."""
 
     _STORED: ClassVar[tuple[str, ...]] = ("expired",)
@@ -190,7 +190,7 @@ class Calibrator(base.Base):
     def _init_from(self, stored: dict[str, Any]) -> None:
         """Take the settings of a pickled object, and nothing that it learned."""
         params: dict[str, Any] = {
-            name: value.clone() if isinstance(value, Calibrator) else value
+            name: value.clone() if isinstance(value, Stateful) else value
             for name, value in stored["params"].items()
         }
         type(self).__init__(self, **params)
@@ -199,7 +199,7 @@ class Calibrator(base.Base):
         raise ValueError(f"there was no {type(self).__name__} in format 1")
 
 
-def warn_if_begun(given: Calibrator, consequence: str) -> None:
+def warn_if_begun(given: Stateful, consequence: str) -> None:
     """Say that what a method has learned is being left behind."""
     if given._has_begun:
         warn(

@@ -12,14 +12,14 @@ from ocp_stream import _names
 from ocp_stream._checks import LARGEST, check_value
 from ocp_stream._jit import Array, Floats
 from ocp_stream.methods._arguments import argument_names, watch_arguments
-from ocp_stream.methods._calibrator import Calibrator
+from ocp_stream.methods._calibrator import Stateful
 from ocp_stream.methods._interface import IntervalRule
 
 #: Every method, under its name on the command line.
 METHODS: dict[str, type["Method"]] = {}
 
 
-class Method(Calibrator):
+class Method(Stateful):
     """The interface of all methods. It is for type annotations, not for subclassing.
 
     Examples

@@ -11,7 +11,7 @@ from ocp_stream._checks import check_bounds, check_value, warn
 from ocp_stream._jit import Floats, compiled
 from ocp_stream._structs import float_count
 from ocp_stream.methods import _intervals
-from ocp_stream.methods._calibrator import Calibrator, seconds_of
+from ocp_stream.methods._calibrator import Stateful, seconds_of
 from ocp_stream.methods._interface import BOUNDS, FORECAST
 from ocp_stream.methods._intervals import unpacked
 from ocp_stream.methods._spec import IntervalSpec
@@ -38,11 +38,11 @@ def _next_radii(
     _intervals.next_radii(unpacked(spec), state, scratch, y_pred, step, radii)
 
 
-class OneSeries(Calibrator):
-    _STORED = (*Calibrator._STORED, "_issued", "_asked_with_bounds")
+class OneSeries(Stateful):
+    _STORED = (*Stateful._STORED, "_issued", "_asked_with_bounds")
 
     def __init__(self, spec: IntervalSpec) -> None:
-        Calibrator.__init__(self, spec.initial_state, spec.issued)
+        Stateful.__init__(self, spec.initial_state, spec.issued)
         self._spec = spec
         self._issued = 0  # How many forecasts there have been, which is the next one's step.
         # The newest forecast since the last outcome, if it had bounds.

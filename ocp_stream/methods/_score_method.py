@@ -10,7 +10,7 @@ from ocp_stream._checks import LARGEST, check_alpha, check_value
 from ocp_stream._jit import Array, Floats
 from ocp_stream._migrations import format_1
 from ocp_stream._structs import NO_FIELDS, extended, float_count, new_struct
-from ocp_stream.methods._calibrator import Calibrator, seconds_of
+from ocp_stream.methods._calibrator import Stateful, seconds_of
 from ocp_stream.methods._from_scores import from_scores
 from ocp_stream.methods._interface import IntervalRule
 from ocp_stream.methods._intervals import step_at
@@ -28,7 +28,7 @@ class ScoreMethod(Method):
 
     # Every call uses these, and slots are quicker than a dictionary that `vars` has opened.
     __slots__ = ("_asked", "_floats", "_is_timed", "_radius", "_update")
-    _STORED = (*Calibrator._STORED, "_radius")
+    _STORED = (*Stateful._STORED, "_radius")
     _rule: ClassVar[ScoreRule]
 
     def __init_subclass__(cls, name: str | None = None, rule: ScoreRule | None = None) -> None:

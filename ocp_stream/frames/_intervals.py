@@ -1,0 +1,138 @@
+"""The intervals that a frame gave, as arrays, and as the columns that Nixtla would name."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from ocp_stream._jit import Array
+from ocp_stream.engine._results import Result
+from ocp_stream.engine._settings import Settings
+from ocp_stream.frames._arguments import level_name, quantile_name
+from ocp_stream.frames._arrays import Groups, new_frame, with_columns
+from ocp_stream.frames._decoding import Decoded
+from ocp_stream.records._batch import NO_HORIZON
+
+
+def interval_dtype(settings: Settings) -> np.dtype:
+    """That of a forecast with its bounds at every level."""
+    levels = len(settings.alphas)
+    return np.dtype(
+        [
+            *((name, "f8") for name in ("time", "y", "y_pred")),
+            *((name, "f8", (levels,)) for name in ("lower", "upper")),
+            ("quantiles", "f8", (len(settings.quantiles),)),
+            *((name, "i4") for name in ("row", "series", "horizon")),
+            ("model", "u2"),
+            ("is_own", "?"),  # Whether it is the row's forecast, and not just settled by the row.
+            ("covered", "?", (levels,)),
+        ],
+        align=True,
+    )
+
+
+def intervals_in(result: Result, models: Array, series: Array) -> Array:
+    """Those of a batch. `models` has an entry for each of its records, `series` for each row."""
+    levels = result.intervals.reshape(-1, len(result.settings.alphas))
+    found, first = np.zeros(len(levels), interval_dtype(result.settings)), levels[:, 0]
+    for field in ("lower", "upper", "covered"):
+        found[field] = levels[field]
+    for field in ("y", "y_pred", "horizon"):
+        found[field] = first[field]
+    if result.quantiles is not None:
+        found["quantiles"] = result.quantiles[:: levels.shape[1]]
+    records, values = first["record"].astype(int), result.batch.values
+    found["row"], found["time"] = values["number"][records], values["time"][records]
+    found["model"], found["series"] = models[records], series[found["row"]]
+    found["is_own"] = first["y_pred"] == values["y_pred"][records]
+    return found
+
+
+def column_names(model: str, alphas: Sequence[float], quantiles: Sequence[float]) -> list[str]:
+    return [name for name, *_ in _parts(model, alphas, quantiles)]
+
+
+def _parts(
+    model: str, alphas: Sequence[float], quantiles: Sequence[float]
+) -> Iterator[tuple[str, str, float]]:
+    """Each column of a model, with its field and its alpha or probability."""
+    yield from ((f"{model}-lo-{level_name(a)}", "lower", a) for a in sorted(alphas))
+    yield from ((f"{model}-hi-{level_name(a)}", "upper", a) for a in sorted(alphas, reverse=True))
+    yield from ((f"{model}-q-{quantile_name(p)}", "quantiles", p) for p in quantiles)
+
+
+@dataclasses.dataclass(frozen=True)
+class Intervals:
+    table: Array
+    settings: Settings
+    #: The name of each model. NeuralProphet's columns for horizons share one.
+    models: list[str]
+    #: For each series, its key columns as a frame of narwhals, and its key for the first model.
+    labels: Any
+    keys: Array
+    time_dtype: Any
+
+    def only(self, chosen: Array) -> "Intervals":
+        if chosen.all():
+            return self
+        return dataclasses.replace(self, table=self.table.take(np.flatnonzero(chosen)))
+
+    def judged(self) -> "Intervals":
+        return self.only(~np.isnan(self.table["y"]))
+
+    def beside_forecasts(
+        self, frame: Any, names: Sequence[str], asked: Settings, with_coverage: bool = False
+    ) -> Any:
+        """The frame of narwhals that these came from, with the intervals of its own forecasts.
+
+        `names` has the column of each model, and `asked` the levels and quantiles to add.
+        """
+        table, columns = self.table, dict[str, Array]()
+        for model, name in enumerate(names):
+            own = np.flatnonzero((table["model"] == model) & table["is_own"])
+            places = np.full(len(frame), -1)
+            places[table["row"][own]] = own
+            columns |= self._columns(name, places, asked, with_coverage)
+        return with_columns(frame, columns)
+
+    def as_settled(self, decoded: Decoded) -> Any:
+        """A frame of narwhals with a row for each outcome and horizon, and each model's columns."""
+        table = self.table
+        horizons = table["horizon"].astype(int) - NO_HORIZON
+        settled = Groups.of(table["row"] * (horizons.max(initial=0) + 1) + horizons)
+        first = table.take(settled.first_rows)
+        outcomes = decoded.frame.table[first["row"]][:, decoded.columns_for("key", "ts")]
+        columns: dict[str, Array] = {}
+        if not len(first) or (first["horizon"] != NO_HORIZON).any():
+            columns["horizon"] = np.ma.masked_equal(first["horizon"].astype(int), NO_HORIZON)
+        columns[str(next(iter(decoded.columns_for("y")), "y"))] = first["y"]
+        for name in dict.fromkeys(self.models):
+            own = np.flatnonzero(np.equal(self.models, name)[table["model"]])
+            places = np.full(len(first), -1)
+            places[settled.of_row[own]] = own
+            columns[name] = _taken(table["y_pred"], places)
+            columns |= self._columns(name, places, self.settings, with_coverage=True)
+        if not outcomes.columns:
+            return new_frame(columns, outcomes.implementation)
+        return with_columns(nw.maybe_reset_index(outcomes), columns)
+
+    def _columns(
+        self, model: str, places: Array, asked: Settings, with_coverage: bool
+    ) -> dict[str, Array]:
+        """A model's columns, from the intervals at some places; -1 where there is none."""
+        table, settings, columns = self.table, self.settings, {}
+        for name, field, which in _parts(model, asked.alphas, asked.quantiles):
+            place = (settings.quantiles if field == "quantiles" else settings.alphas).index(which)
+            columns[name] = _taken(table[field][:, place], places)
+        for alpha in sorted(asked.alphas, reverse=True) if with_coverage else ():
+            covered = _taken(table["covered"][:, settings.alphas.index(alpha)], places) == 1
+            is_unknown = np.isnan(_taken(table["y"], places))
+            columns[f"{model}-covered-{level_name(alpha)}"] = np.ma.array(covered, mask=is_unknown)
+        return columns
+
+
+def _taken(values: Array, places: Array) -> Array:
+    """With NaN for the place -1."""
+    return np.append(values, np.nan)[places]
