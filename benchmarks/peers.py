@@ -1,5 +1,9 @@
-"""Interval score, coverage and cost beside other tools, which get environments of their own."""
+"""Interval score, coverage and cost beside other tools, which get environments of their own.
 
+If `--data` holds backtests, the tool is statsforecast, in `peer_backtests.py`.
+"""
+
+import gzip
 import json
 import subprocess
 import sys
@@ -10,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import peer_backtests
 from benchmarks.common import Context
 from benchmarks.real_series import Collection, collections_in, overall, rolling_quantile, run_late
 from ocp_stream import UPOCP, AdaptiveUP, PretrainedUP
@@ -131,7 +136,18 @@ def on_sampled_points(context: Context, collections: list[Collection]) -> Iterat
     yield f"Chronos-2: {len(histories):,} points, {len(histories) / seconds:.0f} a CPU-second"
 
 
+def holds_backtests(folder: Path | None) -> bool:
+    for path in sorted(folder.glob("*.csv*")) if folder else ():
+        with (gzip.open if path.suffix == ".gz" else open)(path, "rt") as file:
+            return "cutoff" in file.readline()
+    return False
+
+
 def run(context: Context) -> Iterator[str]:
+    if holds_backtests(context.data):
+        yield from peer_backtests.run(context)
+        return
+    yield "For statsforecast and the yardstick, run this again with --data a folder of backtests.\n"
     collections = list(collections_in(context.data, context.quick))
     yield on_whole_series(context, collections)
     yield from on_sampled_points(context, collections)

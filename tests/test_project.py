@@ -109,4 +109,5 @@ def test_every_public_class_has_an_example_and_is_in_the_reference(name):
 def test_every_benchmark_is_listed():
     helpers = {"__init__", "__main__", "common", "baselines", "topics", "peer_runner"}
     helpers |= {"real_series", "chronos_runner", "faults", "alarm_rules", "real_alarms"}
+    helpers |= {"peer_backtests"}
     assert {path.stem for path in (ROOT / "benchmarks").glob("*.py")} == {*SPEED, *OTHERS, *helpers}
