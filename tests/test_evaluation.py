@@ -12,8 +12,9 @@ from ocp_stream import KT, UPOCP, PControl
 from ocp_stream._names import METHOD_NAMES
 from ocp_stream.evaluation import _paper, evaluate
 from ocp_stream.evaluation._figures import figures_by
-from tests.helpers import Fleet, coverage, jsonl, mean_width, noisy
+from tests.helpers import Fleet, coverage, jsonl, mean_width, noisy, read_jsonl
 from tests.test_late import backtest, live_walk
+from tests.test_report_horizons import report_data, windows_of_sales
 
 RECORDS = noisy(1200, keys=2)
 
@@ -75,14 +76,56 @@ def test_late_outcomes_and_backtests_are_judged_as_in_a_run(cli, method):
     settled = Fleet(method).feed(live).settled
     for path, last in ((jsonl("in.jsonl", live), 400), (backtest("cv.csv", live, 390), 390)):
         flags = ["--method", method._name, "--out", "out.json", "--overwrite"]
-        assert "3 series and horizons" in cli("evaluate", path, *flags).out
+        assert "1 series at 3 horizons" in cli("evaluate", path, *flags).out
         _, *rows = json.loads(Path("out.json").read_text())
         assert [row["horizon"] for row in rows] == [1, 2, 3]
         for row in rows:
             own = [r for r in settled if r["horizon"] == row["horizon"]][50:last]
             assert row["coverage"] == coverage(own)
             assert row["mean_size"] == pytest.approx(mean_width(own))
-    assert evaluate(pd.read_csv("cv.csv"), methods=[method]).series_rows == rows
+    frame = pd.read_csv("cv.csv", float_precision="round_trip")
+    assert evaluate(frame, methods=[method]).series_rows == rows
+
+
+@pytest.mark.parametrize("windows", [2, 3, 8])
+def test_a_short_backtest_is_scored_as_run_and_the_report_score_it(cli, windows):
+    path = jsonl("cv.jsonl", windows_of_sales(12, windows, 5))
+    assert cli("run", path, "--intervals", "i.jsonl").status == 0
+    later = [r for r in read_jsonl("i.jsonl") if r["ts"] > 5]
+    outcome = cli("evaluate", path, "--method", "pretrained-up", "--method", "up")
+    assert f"{len(later)} points of 12 series at 5 horizons" in outcome.out
+    result = evaluate(pd.DataFrame(read_jsonl(path)), methods=["pretrained-up", "up"])
+    assert outcome.out == f"{result}\n" and outcome.out.splitlines()[3].startswith("yardstick")
+    ours, _ = result.rows
+    assert ours["coverage"] == coverage(later)
+    assert ours["mean_size"] == pytest.approx(mean_width(later))
+    *_, (_, count, ratio, _, theirs) = report_data(cli, "i.jsonl")["yardstick"]["rows"]
+    expected = len(later), ours["to_yardstick"], result.yardstick["coverage"]
+    assert (count, ratio, theirs) == pytest.approx(expected)
+
+
+def test_the_relative_score_counts_each_series_once():
+    rows = windows_of_sales(2, 6, 4)
+    rows = [row for row in rows if row["key"] == "s0" or row["ts"] == row["cutoff"] + 1]
+    result = evaluate(pd.DataFrame(rows), methods=["up", "kt"])
+    totals = pd.DataFrame(result.series_rows).groupby(["method", "key"])["interval_score"].sum()
+    expected = np.sqrt((totals["kt"] / totals["up"]).prod())
+    assert result.rows[1]["relative_score"] == pytest.approx(expected)
+
+
+def test_one_window_is_judged_whole_and_has_no_yardstick(cli):
+    outcome = cli("evaluate", jsonl("cv.jsonl", windows_of_sales(3, 1, 4)), "--method", "up")
+    assert "12 points of 3 series" in outcome.out and "yardstick" not in outcome.out
+
+
+def test_a_method_that_is_unbounded_never_beats_the_yardstick():
+    (row,) = evaluate(pd.DataFrame(windows_of_sales(5, 8, 3)), methods="trivial").rows
+    assert row["to_yardstick"] == np.inf
+
+
+def test_the_first_interval_of_residuals_leaves_the_means_finite():
+    (row,) = evaluate([1.0, -2.0, 0.5, 3.0], methods="pretrained-up", skip=0).rows
+    assert np.isfinite([row["mean_size"], row["interval_score"], row["q95_size"]]).all()
 
 
 def test_outcomes_in_rows_of_their_own_count_among_many_paired_ones():
@@ -120,7 +163,7 @@ def test_all_methods_with_plots(cli):
 @pytest.mark.parametrize(
     ("records", "flags", "status", "cause"),
     [
-        (RECORDS[:40], [], 1, "no series has more than the 50"),
+        (RECORDS[:40], ["--skip", 50], 1, "no series has more than the 50"),
         (RECORDS, ["--key", "other"], 1, "no record of the series other"),
         (RECORDS, ["--method", "best"], 2, "no method 'best'"),
         (RECORDS, ["--alpha", "0.1", "--alpha", "0.2"], 2, "one --alpha"),

@@ -7,15 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from playwright.sync_api import sync_playwright
 
 from ocp_stream.cli import _demo_run as demo
-from ocp_stream.evaluation._report_data import _is_new
-from tests.helpers import ROOT, eventually, jsonl, noisy, read_jsonl, residuals, unavailable
+from tests.helpers import ROOT, Fleet, eventually, jsonl, noisy, read_jsonl, residuals, unavailable
 from tests.manual import blocks
 from tests.test_fleet_alarm import DEPLOY, deployed
+from tests.test_report_horizons import report_data, windows_of_sales
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\">"
 QUIET = [
@@ -101,6 +99,55 @@ def test_it_opens_on_the_fleet_and_its_worst_incidents(cli, browse, width):
     assert len(line["spans"]) == 1 and sum(line["raised"]) >= 2
 
 
+@pytest.mark.parametrize(("width", "extension"), [(1200, "csv"), (360, "jsonl")])
+def test_a_series_has_a_fan_from_each_origin(cli, browse, width, extension):
+    rows = [
+        row | {"key": HOSTILE if row["key"] == "s0" else row["key"]}
+        for row in windows_of_sales(3, 5, 4, future=True)
+    ]
+    flags = ["--alpha", 0.05, "--alpha", 0.2, "--quantiles", "0.5,0.9"]
+    cli("run", jsonl("cv.jsonl", rows), *flags, "--intervals", f"i.{extension}")
+    assert cli("report", f"i.{extension}").status == 0
+    page = browse("report.html")
+    page.set_viewport_size({"width": width, "height": 800})
+    assert sorted(names(page)) == [HOSTILE, "s1", "s2"] and page.locator("img").count() == 0
+    assert page.locator("#fleet-horizons canvas").count() == 2
+    assert "48 forecasts of 3 series" in page.inner_text("#verdict")
+    page.click("#rows tr:has-text('s1')")
+    assert "Origin 6 of 6: the forecasts for step 21 to step 24" in page.inner_text("#ahead")
+    page.fill("#origin", "2")
+    assert "step 9 to step 12" in page.inner_text("#about-origin")
+    eventually(lambda: page.evaluate("document.documentElement.scrollWidth <= innerWidth"), 10)
+    plot = page.locator("#fan .u-over")
+    plot.hover(position={"x": plot.bounding_box()["width"] - 2, "y": 50})
+    (last,) = (row for row in rows if (row["key"], row["ts"]) == ("s1", 12))
+    legend = page.locator("#fan .u-series")
+    eventually(lambda: any(map(str.isdigit, legend.nth(2).inner_text())), 10)
+    shown = dict(zip(*(legend.locator(t).all_inner_texts() for t in ("th", "td")), strict=True))
+    assert float(shown["forecast"]) == pytest.approx(last["y_pred"], abs=0.1)
+    wide, narrow = ([*map(float, shown[f"{n}% interval"].split(" to "))] for n in (95, 80))
+    assert wide[0] < narrow[0] < float(shown["quantile 0.5"]) < narrow[1] < wide[1]
+    page.select_option("#horizon", "3")
+    assert "last 5 outcomes" in page.inner_text("#about")
+    assert page.locator("#detail canvas").count() == 4
+
+
+def test_the_page_says_when_we_lose_and_draws_unbounded_intervals(cli, browse):
+    records = [
+        {"key": r["key"], "ts": r["ts"], "seq": r["ts"], "horizon": r["ts"] - r["cutoff"]}
+        | {"alpha": 0.05, "y": r["y"], "y_pred": r["y_pred"], "covered": True}
+        | ({"lower": -1e3, "upper": 1e3} if r["cutoff"] > 3 else {"lower": None, "upper": None})
+        for r in windows_of_sales(2, 4, 3)
+    ]
+    assert cli("report", jsonl("i.jsonl", records)).status == 0
+    page = browse("report.html")
+    verdict = page.inner_text("#verdict")
+    assert "% worse than" in verdict and "without 6 of" in verdict and "so few series" in verdict
+    page.fill("#origin", "0")
+    assert "unbounded" in page.inner_text("#about-origin") and "2,000" in page.inner_text("#rows")
+    assert "NaN" not in page.inner_text("body")
+
+
 def test_a_large_fleet_stays_small_and_says_what_it_left_out(cli, browse):
     records = [
         {"key": f"region/store/item-{i % 100_000}", "residual": i / 7} for i in range(300_000)
@@ -138,8 +185,10 @@ def test_the_demo_rings_for_its_fault(cli, browse):
     assert any(demo.FAULT_AT <= alarm["seq"] < demo.FAULT_AT + 20 for alarm in alarms)
     assert Path("ocp-stream-demo/demo.png").read_bytes().startswith(b"\x89PNG")
     page = browse("ocp-stream-demo/report.html")
+    assert page.inner_text("#name") == demo.AHEAD and len(names(page)) == 5
+    assert "still to come" in page.inner_text("#about-origin")
+    assert "50% interval" in page.inner_text("#fan")
     page.click("#rows tr")
-    assert len(names(page)) == 4
     shown = "".join(blocks(ROOT / "README.md", "json")).splitlines()
     for name, line in zip(demo.FILES, shown, strict=False):
         expected = pytest.approx(json.loads(line), abs=0.005)
@@ -161,11 +210,19 @@ def test_files_in_any_order_and_under_any_name_give_one_report(cli):
     assert "901 repeated records" in cli("report", "i.txt", "early", "--overwrite").err
 
 
-@given(st.lists(st.integers(0, 12)))
-def test_repeats_are_told_in_any_order(seqs):
-    edges = []
-    assert [_is_new(edges, seq) for seq in seqs] == [s not in seqs[:i] for i, s in enumerate(seqs)]
-    assert len(edges) == 2 * len({seq for seq in seqs if seq - 1 not in seqs})
+@pytest.mark.parametrize("name", ["i.csv", "i.jsonl"])
+def test_a_padded_key_is_the_same_series(cli, name):
+    records = residuals([1, -1] * 50 + [1e6], key="north")
+    cli("run", jsonl("in.jsonl", records), "--intervals", name, "--alarms", "a.jsonl")
+    clean = report_data(cli, name, "a.jsonl")
+    Path(name).write_text(Path(name).read_text().replace("north", " north\u00a0", 3))
+    Path("a.jsonl").write_text(Path("a.jsonl").read_text().replace("north", "north "))
+    assert report_data(cli, name, "a.jsonl") == clean and clean["raised"] == 1
+
+
+def test_series_of_a_topic_whose_keys_look_alike_stay_apart(cli):
+    records = Fleet().feed([*residuals([1, 2], key="a"), *residuals([3, 4], key="a ")]).intervals
+    assert report_data(cli, jsonl("i.jsonl", records))["series"] == 2
 
 
 def test_a_line_that_a_spreadsheet_has_respelled_is_named(cli):

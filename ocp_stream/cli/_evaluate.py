@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _flags.add_quantiles_flag(add, "judge these too, by pinball loss; such as 0.1,0.5,0.9")
     add("--method", action="append", metavar="NAME[:P=V,...]", help=_METHOD)
     add("--key", action="append", help="only this series; repeat for more")
-    add("--skip", type=int, default=50, metavar="N", help="first points left out (default: 50)")
+    add("--skip", type=int, metavar="N", help=_SKIP)
     add(
         "--correction", type=float, default=0.0, metavar="K", help="run at alpha - K / sqrt(length)"
     )
@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _flags.add_layout_flags(parser)
 
 
+_SKIP = "first points left out at each horizon (default: 50, or 1 if no series has 100)"
 _METHOD = "such as up or p:lr=0.5,window=200; repeat for more (default: all)"
 
 

@@ -15,11 +15,23 @@ from ocp_stream._checks import check_alpha, check_count, check_positive, check_q
 from ocp_stream._jit import Floats
 from ocp_stream._names import METHOD_NAMES
 from ocp_stream.evaluation import _text
-from ocp_stream.evaluation._figures import SKIP, Scored, figures, geometric_mean, quantile_figures
+from ocp_stream.evaluation._figures import (
+    QUANTILES,
+    SKIP,
+    Scored,
+    figures,
+    geometric_mean,
+    known_mean,
+    longest_run,
+    pinball_losses,
+    quantile_figures,
+)
 from ocp_stream.evaluation._makers import makers_of
-from ocp_stream.evaluation._series import Series
+from ocp_stream.evaluation._series import Series, yardstick_runs
 from ocp_stream.evaluation._sources import from_arrays, from_frame
+from ocp_stream.evaluation._yardstick import relative_score
 from ocp_stream.methods import Method
+from ocp_stream.methods._score_method import ScoreMethod
 from ocp_stream.methods._spec import corrected_alpha
 from ocp_stream.records._batch import NO_HORIZON
 from ocp_stream.records._encode import csv_rows
@@ -27,9 +39,16 @@ from ocp_stream.records._freq import Freq
 
 SWEEP_ALPHAS = np.linspace(0.05, 0.25, 50)
 PLOTS = ("rolling.png", "pareto.png", "calibration.png")
-_HEADER = (
-    *("method", "coverage", "miss run", "mean size", "median", "75%", "90%", "95%"),
-    *("interval score", "relative"),
+_COLUMNS = {
+    "longest_miss_run": "miss run",
+    "mean_size": "mean size",
+    **dict(zip(QUANTILES, ("median", "75%", "90%", "95%"), strict=True)),
+    "interval_score": "interval score",
+    "relative_score": "relative",
+}
+_ABOUT_YARDSTICK = (
+    "\nThe yardstick is split conformal on the earlier errors of all series, pooled by horizon. "
+    "The last\ncolumn is the score over the yardstick's, in units of each series' mean error."
 )
 
 
@@ -45,6 +64,10 @@ class Evaluation:
         such as `pinball_loss_0.9` and `at_or_below_0.9`.
     series_rows
         The same for each method and series, and for each `horizon` if there are any.
+    yardstick
+        For forecasts with horizons, the figures of split conformal on the pooled earlier errors of
+        all series; else None. Each of `rows` then has `to_yardstick`, its mean interval score over
+        the yardstick's, in units of each series' mean error.
 
     Examples
     --------
@@ -58,46 +81,60 @@ class Evaluation:
         series: Mapping[str, Series],
         methods: Sequence[str | Method] | None,
         alpha: float,
-        skip: int,
+        skip: int | None,
         correction: float,
         progress: bool = True,
         are_repeats: bool = False,
         quantiles: Sequence[float] | None = None,
     ) -> None:
         self._quantiles = [] if quantiles is None else check_quantiles(quantiles)
-        self._alpha, self._skip = check_alpha(alpha), check_count("skip", skip, least=0)
+        self._alpha = check_alpha(alpha)
         self._makers = makers_of(methods or METHOD_NAMES, self._alpha)
         self._correction = check_positive("correction", correction, or_zero=True)
         self._series, self._progress = series, progress
         every = {(key, h): own for key, one in series.items() for h, own in one.scores.items()}
-        self._scores = {named: scores for named, scores in every.items() if len(scores) > skip}
-        self._too_short = len(every) - len(self._scores)
+        longest = max(map(len, every.values()), default=0)
+        self._skip = _usual_skip(longest) if skip is None else check_count("skip", skip, least=0)
+        self._scores = {named: own for named, own in every.items() if len(own) > self._skip}
         if not self._scores:
             each = " at one horizon" if any(h != NO_HORIZON for _, h in every) else ""
             raise ValueError(
-                f"no series has more than the {skip} first points that are left out (--skip); "
-                f"the longest has {max(map(len, every.values()), default=0)}{each}"
+                f"no series has more than the {self._skip} first points that are left out "
+                f"(--skip); the longest has {longest}{each}"
             )
-        self._has_horizons = any(horizon != NO_HORIZON for _, horizon in self._scores)
+        self._long_enough = {key: series[key] for key, _ in self._scores}
+        self._too_short = len({key for key, _ in every}) - len(self._long_enough)
+        self._horizons = {horizon for _, horizon in self._scores} - {NO_HORIZON}
         self._are_repeats = are_repeats  # Whether the series are runs of one experiment.
+        numbers = {key: number for number, key in enumerate(self._long_enough)}
+        counts = [len(own) - self._skip for own in self._scores.values()]
+        #: For each point that is judged, the number of its series.
+        self._owners = np.repeat([numbers[key] for key, _ in self._scores], counts)
+        self._first_losses: dict[str, Floats] = {}
         self.rows: list[dict[str, Any]] = []
         self.series_rows: list[dict[str, Any]] = []
+        self.yardstick: dict[str, Any] | None = None
+        self._yardstick_scores = self._add_yardstick() if self._horizons else None
         for name in self._counted(self._makers, "methods"):
             self._add_rows(name)
 
     def __repr__(self) -> str:
+        columns = _COLUMNS | ({"to_yardstick": "to yardstick"} if self.yardstick else {})
         lines = [
-            [name, f"{coverage:.2%}", *map(_text.number, rest[: len(_HEADER) - 2])]
-            for name, coverage, *rest in map(dict.values, self.rows)
+            [row["method"], f"{row['coverage']:.2%}"]
+            + [_text.number(row.get(name, math.nan)) for name in columns]
+            for row in filter(None, [*self.rows, self.yardstick])
         ]
-        points = sum(len(scores) - self._skip for scores in self._scores.values())
-        what = "series and horizons" if self._has_horizons else "series"
+        horizons = f" at {len(self._horizons):,} horizons" if len(self._horizons) > 1 else ""
+        each = "at each horizon" if self._horizons else "of each"
+        skipped = f", after the first {self._skip} {each}" if self._skip else ""
         short = f"; {self._too_short} shorter series left out" if self._too_short else ""
         return (
-            f"{_text.table(_HEADER, lines)}\n\n"
-            f"Target coverage {(1 - self._alpha) * 100:g}%. {points:,} points of "
-            f"{len(self._scores):,} {what}, after the first {self._skip} of each{short}.\n"
+            f"{_text.table(['method', 'coverage', *columns.values()], lines)}\n\n"
+            f"Target coverage {(1 - self._alpha) * 100:g}%. {len(self._owners):,} points of "
+            f"{len(self._long_enough):,} series{horizons}{skipped}{short}.\n"
             "Size is upper - lower. The interval score adds a penalty for misses: lower is better."
+            f"{_ABOUT_YARDSTICK if self.yardstick else ''}"
         ) + (self._quantile_table() if self._quantiles else "")
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -147,62 +184,94 @@ class Evaluation:
             "mean over\nthe quantiles: lower is better."
         )
 
+    def _add_yardstick(self) -> Floats | None:
+        """Give it a row if it has any interval, and return its score at each point."""
+        found, runs = yardstick_runs(self._series, self._alpha), []
+        for (key, horizon), errors in self._scores.items():
+            nothing = Scored.from_radii(errors, errors * math.nan)
+            run = found[key][horizon] if key in found else nothing
+            runs.append(run.take(slice(self._skip, None)))
+        given = [run.take(~np.isnan(run.sizes)) for run in runs]
+        if not any(len(run.sizes) for run in given):
+            return None
+        self.yardstick = {"method": "yardstick", **self._pooled(given), "to_yardstick": 1.0}
+        return self._in_mean_errors(Scored.join(runs).scores(self._alpha))
+
     def _add_rows(self, name: str) -> None:
         runs = self._judged(name, self._alpha)
         own = [
             {**self._named(*named), "method": name, **figures(run, self._alpha)}
             for named, run in zip(self._scores, runs, strict=True)
         ]
-        pooled = figures(Scored.join(runs), self._alpha)
-        pooled["longest_miss_run"] = max(row["longest_miss_run"] for row in own)
-        pooled["relative_score"] = self._relate(own, "interval_score", "relative_score")
+        pooled, scores = self._pooled(runs), Scored.join(runs).scores(self._alpha)
+        pooled["relative_score"] = self._relate(own, "interval_score", "relative_score", scores)
+        if (theirs := self._yardstick_scores) is not None:
+            ratio = relative_score(self._in_mean_errors(scores), theirs)
+            pooled["to_yardstick"] = math.inf if np.isinf(scores + theirs).any() else ratio
         if self._quantiles:
             pooled |= self._add_quantiles(name, own)
         self.rows.append({"method": name, **pooled})
         self.series_rows += own
 
+    def _pooled(self, runs: list[Scored]) -> dict[str, float]:
+        longest = max(longest_run(~run.covered) for run in runs)
+        return figures(Scored.join(runs), self._alpha) | {"longest_miss_run": longest}
+
+    def _in_mean_errors(self, scores: Floats) -> Floats:
+        """Those of each point over its series' mean error; NaN in a series that has no error."""
+        errors = (np.concatenate([*one.scores.values()]) for one in self._long_enough.values())
+        return scores / np.array([own.mean() or math.nan for own in errors])[self._owners]
+
     def _add_quantiles(self, name: str, own: list[dict[str, Any]]) -> dict[str, float]:
         """Add their figures to a method's row for each series, and return those over all."""
         runs = {
             key: series.quantiles(self._method(name, self._alpha, series), self._quantiles)
-            for key, series in self._long_enough().items()
+            for key, series in self._long_enough.items()
         }
         kept = [runs[key][horizon][self._skip :] for key, horizon in self._scores]
         for row, rows in zip(own, kept, strict=True):
             row |= quantile_figures(rows, self._quantiles)
-        relative = self._relate(own, "pinball_loss", "relative_pinball_loss")
-        pooled = quantile_figures(np.concatenate(kept), self._quantiles)
-        return pooled | {"relative_pinball_loss": relative}
+        every = np.concatenate(kept)
+        losses = pinball_losses(every[:, 0], every[:, 1:], self._quantiles).mean(axis=1)
+        relative = self._relate(own, "pinball_loss", "relative_pinball_loss", losses)
+        return quantile_figures(every, self._quantiles) | {"relative_pinball_loss": relative}
 
-    def _relate(self, own: list[dict[str, Any]], figure: str, ratio: str) -> float:
-        """Add each series' ratio to the first method, and return their geometric mean."""
+    def _relate(self, own: list[dict[str, Any]], figure: str, ratio: str, losses: Floats) -> float:
+        """Add each row's ratio to the first method's, and return the geometric mean over series.
+
+        `losses` has the figure at each point.
+        """
         for row, first in zip(own, self.series_rows or own, strict=False):
             row[ratio] = row[figure] / first[figure] if first[figure] else math.nan
-        return geometric_mean([row[ratio] for row in own])
+        firsts = self._first_losses.setdefault(figure, losses)
+        both = ~np.isnan(losses + firsts)
+        totals = (np.bincount(self._owners[both], each[both]).tolist() for each in (losses, firsts))
+        return geometric_mean([mine / first for mine, first in zip(*totals, strict=True) if first])
 
     def _named(self, key: str | None, horizon: int = NO_HORIZON) -> dict[str, Any]:
         shown = None if horizon == NO_HORIZON else horizon
-        return {"key": key, "horizon": shown} if self._has_horizons else {"key": key}
+        return {"key": key, "horizon": shown} if self._horizons else {"key": key}
 
     def _sweep(self, name: str) -> Floats:
         """The coverage and mean size, for each alpha and series."""
         return np.array(
             [
-                [(run.covered.mean(), run.sizes.mean()) for run in runs]
+                [(run.covered.mean(), known_mean(run.sizes)) for run in runs]
                 for runs in (self._judged(name, alpha) for alpha in SWEEP_ALPHAS.tolist())
             ]
         )
 
     def _judged(self, name: str, alpha: float) -> list[Scored]:
         """The intervals of each series and horizon, without the first points."""
-        runs = {key: self._run(name, alpha, one) for key, one in self._long_enough().items()}
+        runs = {key: self._run(name, alpha, one) for key, one in self._long_enough.items()}
         return [runs[key][horizon].take(slice(self._skip, None)) for key, horizon in self._scores]
 
-    def _long_enough(self) -> dict[str, Series]:
-        return {key: self._series[key] for key, _ in self._scores}
-
     def _run(self, name: str, alpha: float, series: Series) -> dict[int, Scored]:
-        return series.run(self._method(name, alpha, series))
+        method = self._method(name, alpha, series)
+        runs = series.run(method)
+        # The paper counts an infinite radius in full, since those methods may return to one.
+        is_paper = isinstance(method, ScoreMethod)
+        return runs if is_paper else {h: run.once_bounded() for h, run in runs.items()}
 
     def _method(self, name: str, alpha: float, series: Series) -> Method:
         alpha = corrected_alpha(alpha, self._correction, max(map(len, series.scores.values())))
@@ -215,6 +284,11 @@ class Evaluation:
         )
 
 
+def _usual_skip(longest: int) -> int:
+    """Short series are judged from their second point, which is the first with a past."""
+    return SKIP if longest >= 2 * SKIP else int(longest > 1)
+
+
 def evaluate(
     y: Any,
     y_pred: Any = None,
@@ -222,7 +296,7 @@ def evaluate(
     *,
     methods: Sequence[str | Method] | None = None,
     alpha: float = 0.05,
-    skip: int = SKIP,
+    skip: int | None = None,
     correction: float = 0.0,
     progress: bool = True,
     quantiles: Sequence[float] | None = None,
@@ -243,7 +317,8 @@ def evaluate(
     alpha
         The share of outcomes that may be missed.
     skip
-        How many first points of each series are left out of the figures.
+        How many first points of each series and horizon are left out of the figures, while the
+        methods settle. By default 50, or only the first where none has 100.
     correction
         The paper's alpha correction: run at `alpha - correction / sqrt(points in the series)`.
     progress

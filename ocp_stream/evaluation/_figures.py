@@ -16,7 +16,7 @@ class Scored(NamedTuple):
     """How each of some intervals met its outcome."""
 
     covered: Array
-    sizes: Floats
+    sizes: Floats  # NaN for an interval that counts in the coverage alone.
     outside: Floats  # How far beyond a bound the outcome fell.
 
     @classmethod
@@ -36,8 +36,21 @@ class Scored(NamedTuple):
     def take(self, places: Array | slice) -> "Scored":
         return Scored(*(column[places] for column in self))
 
+    def once_bounded(self) -> "Scored":
+        """Without the sizes of the first intervals, if they had nothing to go on."""
+        is_blind = np.logical_and.accumulate(np.isinf(self.sizes))
+        return self._replace(sizes=np.where(is_blind, np.nan, self.sizes))
+
+    def scores(self, alpha: float) -> Floats:
+        return self.sizes + 2 / alpha * self.outside
+
     def interval_score(self, alpha: float) -> float:
-        return float(np.mean(self.sizes + 2 / alpha * self.outside))
+        return known_mean(self.scores(alpha))
+
+
+def known_mean(values: Floats) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.sum() / len(known)) if len(known) else math.nan
 
 
 def longest_run(missed: Array) -> int:
@@ -47,12 +60,12 @@ def longest_run(missed: Array) -> int:
 
 def figures(run: Scored, alpha: float) -> dict[str, float]:
     # Interpolating between two infinite sizes would give NaN.
-    quantiles = np.quantile(run.sizes, list(QUANTILES.values()), method="inverted_cdf")
+    sizes = np.sort(run.sizes[~np.isnan(run.sizes)]).tolist() or [math.nan]
     return {
         "coverage": float(np.mean(run.covered)),
         "longest_miss_run": longest_run(~run.covered),
-        "mean_size": float(run.sizes.mean()),
-        **dict(zip(QUANTILES, quantiles.tolist(), strict=True)),
+        "mean_size": known_mean(run.sizes),
+        **{name: sizes[math.ceil(len(sizes) * q) - 1] for name, q in QUANTILES.items()},
         "interval_score": run.interval_score(alpha),
     }
 

@@ -3,55 +3,63 @@
 import contextlib
 import csv
 import itertools
+import sys
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 
-from ocp_stream._errors import StreamError
 from ocp_stream._files.lines import Lines
 from ocp_stream._files.raw import RawFile
 from ocp_stream.records._encode import unguarded
+from ocp_stream.records._outputs import quantile_column
+
+_Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
+_Horizon = Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
+_Share = Annotated[float, msgspec.Meta(gt=0, lt=1)]
+_Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 
 
-class Judged(msgspec.Struct, gc=False):
+class Interval(msgspec.Struct, gc=False):
     key: str
-    seq: int
-    alpha: float
+    seq: _Count
+    alpha: _Share
     lower: float | None
     upper: float | None
-    y: float | None
+    y: _Finite | None
     covered: bool | None
-    y_pred: float | None = None
+    y_pred: _Finite | None = None
     ts: str | float | None = None
-    horizon: int | None = None
+    horizon: _Horizon | None = None
+    id: str | int | None = None
+    quantiles: dict[_Share, float | None] | None = None
 
 
 class Alarm(msgspec.Struct, gc=False):
     key: str
-    seq: int
+    seq: _Count
     kind: str
     state: Literal["raised", "cleared"]
     message: str = ""
     ts: str | int | float | None = None
-    horizon: int | None = None
+    horizon: _Horizon | None = None
     scope: Literal["series", "fleet"] = "series"
     severity: float = 0.0
 
 
-_DECODERS: list[Any] = [msgspec.json.Decoder(kind).decode for kind in (Judged, Alarm)]
-_Numbered = Iterator[tuple[int, Judged | Alarm | str]]
+_DECODERS: list[Any] = [msgspec.json.Decoder(kind).decode for kind in (Interval, Alarm)]
+_Numbered = Iterator[tuple[int, Interval | Alarm | str]]
+_QUANTILE = quantile_column("")
 _FAILURES = (msgspec.MsgspecError, ValueError, RecursionError)
 
 
-def read_outputs(paths: Sequence[str]) -> Iterator[Judged | Alarm | str]:
+def read_outputs(paths: Sequence[str]) -> Iterator[Interval | Alarm | str]:
     """Each record of these files, or for a line that is not one, its place and its fault."""
     for path in paths:
         with contextlib.closing(RawFile(path)) as raw:
-            if raw.size is None:
-                raise StreamError(f"{raw.name} cannot be read twice; save it to a file first")
             top, lines = itertools.tee(_lines(raw))
-            has_header = b"seq" in next(filter(None, top), b"").replace(b'"', b"").split(b",")
+            header = next(filter(None, top), b"").replace(b'"', b"").split(b",")
+            has_header = b"seq" in map(bytes.strip, header)
             del top  # Or it would keep every line.
             for number, record in (_from_csv if has_header else _from_json)(lines):
                 yield f"{path}, line {number}: {record}" if isinstance(record, str) else record
@@ -69,7 +77,7 @@ def _from_json(lines: Iterator[bytes]) -> _Numbered:
             yield number, _decoded(line)
 
 
-def _decoded(line: bytes) -> Judged | Alarm | str:
+def _decoded(line: bytes) -> Interval | Alarm | str:
     fault = ""
     for decode in _DECODERS:
         try:
@@ -81,15 +89,21 @@ def _decoded(line: bytes) -> Judged | Alarm | str:
 
 def _from_csv(lines: Iterator[bytes]) -> _Numbered:
     rows = csv.DictReader(line.decode(errors="replace") + "\n" for line in lines)
-    rows.fieldnames = next(filter(None, rows.reader))
+    rows.fieldnames = [name.strip() for name in next(filter(None, rows.reader))]
     try:
         for row in rows:
-            values = {name: cell or None for name, cell in row.items() if name}
-            values["key"] = unguarded(row.get("key") or "")
-            kind: Any = Alarm if "kind" in row else Judged
-            try:
-                yield rows.line_num, msgspec.convert(values, kind, strict=False)
-            except _FAILURES as error:
-                yield rows.line_num, str(error)
+            values = {name: (cell or "").strip() or None for name, cell in row.items() if name}
+            yield rows.line_num, _converted(values | {"key": unguarded(row.get("key") or "")})
     except csv.Error as error:
         yield rows.line_num, str(error)
+
+
+def _converted(row: dict[str, Any]) -> Interval | Alarm | str:
+    """A row of a table, in which each quantile has a column."""
+    columns = [name for name in row if name.startswith(_QUANTILE)]
+    row["quantiles"] = {name.removeprefix(_QUANTILE): row[name] for name in columns}
+    kind: Any = Alarm if "kind" in row else Interval
+    try:
+        return msgspec.convert(row, kind, strict=False)
+    except _FAILURES as error:
+        return str(error)

@@ -35,7 +35,7 @@ def _style(name: str, names: Any) -> dict[str, Any]:
 def rolling(key: str, runs: Mapping[str, Scored], alpha: float, skip: int) -> Figure:
     """A row for each method: so many lines in one panel could not be told apart."""
     length = len(next(iter(runs.values())).covered)
-    window = min(WINDOW, length - skip)
+    window = min(WINDOW, (length - skip + 1) // 2)
     steps = np.arange(skip + window, length + 1)
     figure = Figure((11, 1.3 + 1.15 * len(runs)), layout="constrained")
     axes = figure.subplots(len(runs), 2, sharex=True, sharey="col", squeeze=False)

@@ -1,190 +1,142 @@
-"""What the report knows of a fleet, from two passes over the files of a run."""
+"""The figures of the report: of the fleet, its levels and horizons, and each series."""
 
 import bisect
-import collections
-import dataclasses
-import heapq
 import math
-from collections.abc import Iterator, Sequence
+from typing import Any
 
-from ocp_stream.evaluation._outputs import Alarm, Judged, read_outputs
-from ocp_stream.evaluation._timeline import Timeline
+import numpy as np
 
-_FEWEST_POINTS, _MOST_POINTS = 500, 20_000
-_BEFORE, _AFTER = 60, 30
-SeriesId = tuple[str, int | None]  # The key and the horizon.
+from ocp_stream._jit import Array, Floats
+from ocp_stream.evaluation._figures import GroupFigures, figures_by
+from ocp_stream.evaluation._groups import distinct_by, numbered
+from ocp_stream.evaluation._history import History
+from ocp_stream.evaluation._incidents import incidents_of
+from ocp_stream.evaluation._yardstick import (
+    Backtest,
+    interval_scores,
+    relative_score,
+    windows_of,
+    yardstick_bounds,
+)
+from ocp_stream.records._batch import NO_HORIZON
 
-
-@dataclasses.dataclass(slots=True)
-class Totals:
-    outcomes: int = 0
-    covered: int = 0
-    bounded: int = 0
-    width: float = 0.0
-    wide: int = 0  # Bounded, and not of width 0.
-    log_width: float = 0.0
-    raised: int = 0
-    open: int = 0
-
-
-def _is_new(edges: list[int], seq: int) -> bool:
-    """Note a `seq` among those seen, which are kept as the starts and ends of their runs."""
-    at = bisect.bisect_right(edges, seq)
-    if at % 2:
-        return False
-    joins_before, joins_after = edges[at - 1 : at] == [seq], edges[at : at + 1] == [seq + 1]
-    edges[at - joins_before : at + joins_after] = [seq, seq + 1][joins_before : 2 - joins_after]
-    return True
-
-
-_Heap = list[tuple[int, Judged]]
-
-
-def _keep(heap: _Heap, most: int, rank: int, record: Judged) -> None:
-    (heapq.heappush if len(heap) < most else heapq.heappushpop)(heap, (rank, record))
-
-
-class Incident:
-    """An alarm from its raising to its clearing, with the points around its start."""
-
-    def __init__(self, raised: Alarm) -> None:
-        self.raised = raised
-        self.cleared: Alarm | None = None
-        self._before: _Heap = []
-        self._after: _Heap = []
-
-    @property
-    def rank(self) -> tuple[float, bool, int, str]:
-        return self.raised.severity, self.cleared is None, self.raised.seq, self.raised.key
-
-    @property
-    def points(self) -> list[Judged]:
-        return sorted((point for _, point in self._before + self._after), key=lambda p: p.seq)
-
-    def offer(self, record: Judged) -> None:
-        if record.seq <= self.raised.seq:
-            _keep(self._before, _BEFORE, record.seq, record)
-        else:
-            _keep(self._after, _AFTER, -record.seq, record)
-
-
-def incidents_of(alarms: Sequence[Alarm]) -> list[Incident]:
-    """From the alarms of one series and horizon, or of the fleet."""
-    incidents, latest = [], {}
-    for alarm in sorted(alarms, key=lambda alarm: alarm.seq):
-        if alarm.state == "raised":
-            latest[alarm.kind] = Incident(alarm)
-            incidents.append(latest[alarm.kind])
-        elif alarm.kind in latest:
-            latest.pop(alarm.kind).cleared = alarm
-    return incidents
+# The most that the chance may be of calling any series short, if none is.
+_DOUBT = 0.05
+_MOST_COMPARED = 300_000
+_WINDOWS_SEEN = {"1 to 2": (1, 2), "3 to 5": (3, 5), "6 or more": (6, math.inf)}
 
 
 class Fleet:
-    """Reads the files twice: for the totals, and then for the points of the worst series."""
+    """The judged forecasts of a history, each at its first level."""
 
-    def __init__(self, paths: Sequence[str]) -> None:
-        self._paths = paths
-        self.alpha: float | None = None
-        self.totals: dict[SeriesId, Totals] = collections.defaultdict(Totals)
-        self.alarms: dict[SeriesId, dict[tuple[int, str, str], Alarm]] = collections.defaultdict(
-            dict
-        )
-        self.fleet_alarms: dict[tuple[int, str, str], Alarm] = {}
-        self.timeline = Timeline()
-        self.skipped: collections.Counter[str] = collections.Counter()
-        #: Where the first line that is no record is, and why.
-        self.first_fault = ""
-        for record in self._judged():
-            totals = self.totals[record.key, record.horizon]
-            totals.outcomes += 1
-            totals.covered += bool(record.covered)
-            if record.lower is not None and record.upper is not None:
-                totals.bounded += 1
-                totals.width += record.upper - record.lower
-            if (log_width := _log_width(record)) is not None:
-                totals.wide += 1
-                totals.log_width += log_width
-        for series_id, alarms in self.alarms.items():
-            self.alarms[series_id] = alarms = dict(
-                sorted(alarms.items(), key=lambda item: item[1].seq)
-            )
-            latest = {alarm.kind: alarm.state for alarm in alarms.values()}
-            self.totals[series_id].raised = sum(
-                alarm.state == "raised" for alarm in alarms.values()
-            )
-            self.totals[series_id].open = sum(state == "raised" for state in latest.values())
+    def __init__(self, history: History) -> None:
+        self._history, count = history, len(history.names)
+        self.judged = judged = history.forecasts[~np.isnan(history.forecasts["y"])]
+        cells, series = (np.arange(len(judged)), judged["level"]), judged["series"]
+        self.covered = judged["covered"][cells]
+        self.targets = 1 - np.take(history.alphas, judged["level"])
+        self._widths = (judged["upper"] - judged["lower"])[cells]
+        self.by_series = figures_by(series, count, self.covered, self._widths)
+        #: Each width as a multiple of its series' median.
+        self.relative_widths = self._widths / self.by_series.median_width[series]
+        self.series_targets = np.bincount(series, self.targets, count) / self.by_series.outcomes
+        self.incidents = {own: incidents_of(own, alarms) for own, alarms in history.alarms.items()}
+        self.raised, self.open = np.zeros((2, count), int)
+        for own, incidents in self.incidents.items():
+            if own is not None:
+                self.raised[own] = len(incidents)
+                self.open[own] = sum(incident.cleared is None for incident in incidents)
+        ahead = history.forecasts[history.forecasts["horizon"] != NO_HORIZON]
+        self.horizons = distinct_by(ahead["series"], count, ahead["horizon"])
+        self._evidence = self._evidence_of_misses()
+        #: Whether a series misses more than chance explains, among so many.
+        self.is_short = self._evidence > math.log(max(count, 1) / _DOUBT)
 
-    def _judged(self) -> Iterator[Judged]:
-        seen: dict[str, list[int]] = collections.defaultdict(list)
-        self.skipped.clear()
-        for record in read_outputs(self._paths):
-            if isinstance(record, str):
-                self.first_fault = self.first_fault or record
-                self.skipped["lines that are neither an interval nor an alarm"] += 1
-            elif isinstance(record, Alarm):
-                is_own = record.scope != "fleet"
-                held = self.alarms[record.key, record.horizon] if is_own else self.fleet_alarms
-                held[record.seq, record.kind, record.state] = record
-            elif not _is_new(seen[record.key], record.seq):
-                self.skipped["repeated records"] += 1
-            else:
-                self.alpha = self.alpha or record.alpha
-                if record.alpha != self.alpha:
-                    self.skipped["records of other levels"] += 1
-                elif record.y is None:
-                    self.skipped["records issued before their outcome"] += 1
-                else:
-                    yield record
+    def worst_first(self) -> list[int]:
+        """By open alarms, then by the evidence that a series misses too often."""
+        return np.lexsort((-self._evidence, -self.open)).tolist()
 
-    def worst_first(self) -> list[SeriesId]:
-        """By open alarms, then by how unlikely so many misses are."""
-        alpha = self.alpha or 0.05
+    def by_level(self) -> list[list[Any]]:
+        """The alpha, outcomes and coverage of each."""
+        given, alphas = ~np.isnan(self.judged["lower"]), self._history.alphas
+        widths = (self.judged["upper"] - self.judged["lower"])[given]
+        found = figures_by(given.nonzero()[1], len(alphas), self.judged["covered"][given], widths)
+        return sorted(map(list, zip(alphas, *(own.tolist() for own in found[:2]), strict=True)))
 
-        def badness(series_id: SeriesId) -> tuple[int, float]:
-            totals = self.totals[series_id]
-            excess = totals.outcomes * (1 - alpha) - totals.covered
-            return totals.open, excess / math.sqrt(max(totals.outcomes, 1))
+    def by_horizon(self, series: int | None = None) -> dict[str, Any] | None:
+        """Of a series, or of the fleet in relative widths. None without several horizons."""
+        rows, widths = slice(None), self.relative_widths
+        if series is not None:
+            rows, widths = rows_of(self.judged, series), self._widths
+        ahead = self.judged["horizon"][rows] != NO_HORIZON
+        horizons, groups = np.unique(self.judged["horizon"][rows][ahead], return_inverse=True)
+        if len(horizons) < 2:
+            return None
+        found = figures_by(groups, len(horizons), self.covered[rows][ahead], widths[rows][ahead])
+        targets = np.bincount(groups, self.targets[rows][ahead]) / found.outcomes
+        return {"x": horizons.tolist(), "target": targets.round(4).tolist(), **_shown(found)}
 
-        return sorted(sorted(self.totals, key=str), key=badness, reverse=True)
-
-    def worst_incidents(self, most: int) -> list[Incident]:
-        """The most severe alarm of each series, and of those the most severe."""
-        worst: dict[str, Incident] = {}
-        for alarms in self.alarms.values():
-            for incident in incidents_of(list(alarms.values())):
-                key = incident.raised.key
-                if key not in worst or incident.rank > worst[key].rank:
-                    worst[key] = incident
-        return heapq.nlargest(most, worst.values(), key=lambda incident: incident.rank)
-
-    def points(
-        self, series_ids: Sequence[SeriesId], room: int, incidents: Sequence[Incident]
-    ) -> dict[SeriesId, list[Judged]]:
-        """The latest points of as many series as have room. Fills the incidents and timeline."""
-        each = min(max(room // max(len(series_ids), 1), _FEWEST_POINTS), _MOST_POINTS)
-        chosen: dict[SeriesId, _Heap] = {}
-        for series_id in series_ids:
-            room -= min(each, self.totals[series_id].outcomes)
-            if room < 0:
-                break
-            chosen[series_id] = []
-        shown = {(one.raised.key, one.raised.horizon): one for one in incidents}
-        for record in self._judged():
-            series_id = record.key, record.horizon
-            if series_id in chosen:
-                _keep(chosen[series_id], each, record.seq, record)
-            if series_id in shown:
-                shown[series_id].offer(record)
-            log_width, totals = _log_width(record), self.totals[series_id]
-            usual = totals.log_width / (totals.wide or 1)
-            self.timeline.add(record, math.nan if log_width is None else log_width - usual)
+    def beside_yardstick(self) -> dict[str, Any] | None:
+        """Our score and the yardstick's, on the forecasts with a horizon at the first level."""
+        own = self.judged[(self.judged["horizon"] != NO_HORIZON) & (self.judged["level"] == 0)]
+        own = own[~np.isnan(own["y_pred"])]
+        if len(own) > _MOST_COMPARED:
+            every = math.ceil(len(own) / _MOST_COMPARED)
+            own = own[numbered(own["series"]) % every == 0][-_MOST_COMPARED:]
+        if not len(own):
+            return None
+        alpha, columns = self._history.alphas[0], ("origin", "step", "horizon", "y", "y_pred")
+        backtest = Backtest(numbered(own["series"]), *(own[name] for name in columns))
+        lower, upper = yardstick_bounds(backtest, alpha)
+        ours = interval_scores(backtest, own["lower"][:, 0], own["upper"][:, 0], alpha)
+        theirs = interval_scores(backtest, lower, upper, alpha)
+        covered = own["covered"][:, 0], (lower <= backtest.y) & (backtest.y <= upper)
+        both, seen = np.isfinite(ours + theirs), windows_of(backtest)[0]
+        if not theirs[both].any():
+            return None
+        parts = {name: (a <= seen) & (seen <= b) for name, (a, b) in _WINDOWS_SEEN.items()}
         return {
-            series_id: [record for _, record in sorted(kept)] for series_id, kept in chosen.items()
+            "alpha": alpha,
+            "series": int(backtest.series.max()) + 1,
+            "unbounded": int((np.isinf(ours) & np.isfinite(theirs)).sum()),
+            "rows": [
+                [name, int(rows.sum()), relative_score(ours[rows], theirs[rows])]
+                + [float(hits[rows].mean()) for hits in covered]
+                for name, part in (parts | {"any": both}).items()
+                if (rows := part & both).any()
+            ],
         }
 
+    def _evidence_of_misses(self) -> Floats:
+        """Minus the log of Hoeffding's bound on the chance of each series' coverage.
 
-def _log_width(record: Judged) -> float | None:
-    if record.lower is None or record.upper is None or record.upper <= record.lower:
-        return None
-    return math.log(record.upper - record.lower)
+        It is negative above the target. The horizons of a window miss together, and so do windows
+        that overlap, so a series counts for as many windows as its times hold side by side.
+        """
+        judged, count = self.judged, len(self.open)
+        told_apart = judged["series"], count, judged["horizon"] == NO_HORIZON
+        windows, times = (distinct_by(*told_apart, judged[name]) for name in ("origin", "step"))
+        found, target = self.by_series.coverage, self.series_targets
+        divergence = sum(
+            np.where(share > 0, share * np.log(share / expected), 0)
+            for share, expected in ((found, target), (1 - found, 1 - target))
+        )
+        independent = times * windows / self.by_series.outcomes
+        return np.nan_to_num(np.sign(target - found) * independent * divergence, nan=-np.inf)
+
+
+def rows_of(forecasts: Array, series: int) -> slice:
+    """Those of one series, among forecasts in order of series."""
+    column = forecasts["series"]
+    return slice(bisect.bisect_left(column, series), bisect.bisect_right(column, series))
+
+
+def four_digits(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
+def _shown(found: GroupFigures) -> dict[str, list[float]]:
+    return {
+        "coverage": found.coverage.round(4).tolist(),
+        "width": list(map(four_digits, found.median_width.tolist())),
+    }

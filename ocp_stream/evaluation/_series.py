@@ -1,6 +1,6 @@
 """One series, as something that a method can be run over."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +10,8 @@ from ocp_stream.engine._pipeline import Pipeline
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._figures import Scored
+from ocp_stream.evaluation._origins import origins_of
+from ocp_stream.evaluation._yardstick import Backtest, yardstick_bounds
 from ocp_stream.methods import UPOCP, Bands, Method
 from ocp_stream.methods._score_method import ScoreMethod
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
@@ -57,16 +59,48 @@ class Late:
         settled = _settled(_replayed(values, UPOCP(), freq=freq))
         horizons, errors = settled["horizon"], np.abs(settled["y"] - settled["y_pred"])
         self._places = {h: np.flatnonzero(horizons == h) for h in np.unique(horizons).tolist()}
-        self._count = len(settled)
+        self._settled = settled
         self.scores = {horizon: errors[places] for horizon, places in self._places.items()}
 
     def run(self, method: Method) -> dict[int, Scored]:
-        scored = _scored(_settled(_replayed(self._values, method, freq=self._freq)), self._count)
+        settled = _settled(_replayed(self._values, method, freq=self._freq))
+        return self.by_horizon(_scored(settled, len(self._settled)))
+
+    def by_horizon(self, scored: Scored) -> dict[int, Scored]:
         return {horizon: scored.take(places) for horizon, places in self._places.items()}
+
+    def backtest(self, number: int) -> Backtest:
+        """Its judged forecasts, as the series of this number."""
+        settled, series = self._settled, np.full(len(self._settled), number)
+        cutoff, time = (self._values[name][settled["record"]] for name in ("cutoff", "time"))
+        if np.isnan(time).any():
+            time = np.arange(float(len(time)))
+        if np.isnan(cutoff).any():
+            ahead = np.where(settled["horizon"] == NO_HORIZON, 1, settled["horizon"])
+            cutoff, time = origins_of(np.zeros_like(series), time, ahead)
+        return Backtest(series, cutoff, time, *(settled[n] for n in ("horizon", "y", "y_pred")))
 
     def quantiles(self, method: Method, probabilities: Sequence[float]) -> dict[int, Floats]:
         rows = _replayed_quantiles(self._values, method, probabilities, self._freq)
         return {horizon: rows[places] for horizon, places in self._places.items()}
+
+
+def yardstick_runs(series: Mapping[str, Series], alpha: float) -> dict[str, dict[int, Scored]]:
+    """How the yardstick fares on the series with horizons. A size is NaN where it has none."""
+    ahead = {
+        key: one
+        for key, one in series.items()
+        if isinstance(one, Late) and set(one.scores) - {NO_HORIZON}
+    }
+    parts = [one.backtest(number) for number, one in enumerate(ahead.values())]
+    whole = Backtest(*map(np.concatenate, zip(*parts, strict=True)))
+    lower, upper = yardstick_bounds(whole, alpha)
+    scored = Scored.from_bounds(whole.y, lower, upper, (lower <= whole.y) & (whole.y <= upper))
+    ends = np.cumsum([len(part.y) for part in parts]).tolist()
+    return {
+        key: one.by_horizon(scored.take(slice(start, end)))
+        for (key, one), start, end in zip(ahead.items(), [0, *ends], ends, strict=False)
+    }
 
 
 def records_of(y: Floats | float, y_pred: Floats | float) -> Array:

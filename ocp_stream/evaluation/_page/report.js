@@ -1,21 +1,15 @@
 
-// Users' text only ever reaches the page through textContent.
+// The report's text, tables and controls. Users' text only ever reaches the page through textContent.
 (() => {
   "use strict";
   const PAGE_ROWS = 100;
-  const WINDOW = 100;
-  const AXIS = 62;
-  const RED = "#c02626";
-  const BLUE = "#2563b0";
+  const NO_HORIZON = -1;
+  const { level, percent, size } = Plots;
   const byId = (id) => document.getElementById(id);
   const data = JSON.parse(byId("data").textContent);
-  const target = 1 - data.alpha;
 
   const count = (n) => n.toLocaleString("en");
-  const percent = (share) => (share === null ? "–" : `${(100 * share).toFixed(1)}%`);
-  const size = (n) => (n === null ? "–" : n.toLocaleString("en", { maximumSignificantDigits: 4 }));
-
-  const nameOf = (key, horizon) => (key || "(unnamed)") + (horizon === null ? "" : ` · horizon ${horizon}`);
+  const nameOf = (key) => key || "(unnamed)";
 
   function add(parent, tag, text = "", bad = false) {
     const element = parent.appendChild(document.createElement(tag));
@@ -24,66 +18,91 @@
     return element;
   }
 
-  const series = data.rows.map(([key, horizon, outcomes, covered, width, raised, open], rank) => ({
-    name: nameOf(key, horizon),
-    coverage: outcomes ? covered / outcomes : null,
-    short: outcomes * target - covered > 3 * Math.sqrt(outcomes * target * data.alpha),
-    outcomes, width, raised, open, rank,
-  }));
+  function fill(table, headings, rows) {
+    for (const cells of [headings, ...rows]) {
+      const line = add(table, "tr");
+      for (const cell of cells) add(line, cells === headings ? "th" : "td", cell);
+    }
+    table.closest("section").hidden = false;
+  }
+
+  const series = data.rows.map(([key, coverage, width, outcomes, horizons, raised, open, short], rank) => (
+    { name: nameOf(key), coverage, width, outcomes, horizons, raised, open, short, rank }
+  ));
+  const hasHorizons = series.some((row) => row.horizons);
   const columns = [
     { title: "Series", field: "name", show: (name) => name },
     { title: "Coverage", field: "coverage", show: percent, bad: (row) => row.short },
     { title: "Outcomes", field: "outcomes", show: count },
-    { title: "Mean width", field: "width", show: size },
+    ...(hasHorizons ? [{ title: "Horizons", field: "horizons", show: (n) => (n ? count(n) : "–") }] : []),
+    { title: "Median width", field: "width", show: size },
     { title: "Alarms raised", field: "raised", show: count },
     { title: "Open now", field: "open", show: count, bad: (row) => row.open > 0 },
   ];
   let limit = PAGE_ROWS;
-  let plots = [];
 
   function showFleet() {
     for (const [title, text, bad] of [
-      [`Coverage (target ${+(100 * target).toFixed(3)}%)`, percent(data.outcomes ? data.covered / data.outcomes : null)],
+      [`Coverage (target ${level(1 - +data.target.toFixed(4))})`, percent(data.outcomes ? data.covered / data.outcomes : null)],
       ["Series", count(data.series)],
       ["Outcomes", count(data.outcomes)],
-      ["Alarms raised", count(data.raised + data.fleetRaised)],
-      ["Open now", count(data.open + data.fleetOpen), data.open + data.fleetOpen > 0],
+      ...(data.waiting ? [["Still to come", count(data.waiting)]] : []),
+      ["Alarms raised", count(data.raised)],
+      ["Open now", count(data.open), data.open > 0],
     ]) {
       const card = add(byId("fleet"), "div");
       add(card, "dt", title);
       add(card, "dd", text, bad);
     }
     byId("left-out").textContent = `Left out: ${data.leftOut.join("; ") || "nothing"}.`;
+    byId("about-ranks").textContent = (hasHorizons ? "The horizons of one origin count as one piece of evidence. " : "")
+      + (data.short ? `Coverage is red for the ${count(data.short)} whose misses chance does not explain.` : "Taken alone, no series misses more than chance can explain.");
+    byId("over-time").hidden = !data.timeline;
+    if (data.timeline) Plots.timeline(byId("fleet-coverage"), byId("fleet-width"), data.timeline);
+    byId("by-horizon").hidden = !data.horizons;
+    if (data.horizons) Plots.byHorizon(byId("fleet-horizons"), data.horizons, true);
   }
 
-  function showTimeline() {
-    const line = data.timeline;
-    if (!line) return;
-    byId("over-time").hidden = false;
-    const most = Math.max(5, ...line.raised);
-    const mark = (u) => {
-      const { left, top, width, height } = u.bbox;
-      const at = (x) => Math.min(Math.max(u.valToPos(x, "x", true), left), left + width);
-      u.ctx.fillStyle = "#c0262626";
-      for (const [from, to = Infinity] of line.spans) {
-        if (from !== null) u.ctx.fillRect(at(from) - 2, top, at(Math.min(to ?? from, u.scales.x.max)) - at(from) + 4, height);
-      }
-      u.ctx.fillStyle = RED;
-      line.raised.forEach((raised, i) => {
-        const tall = 0.3 * height * Math.sqrt(raised / most);
-        if (line.x[i] >= u.scales.x.min && line.x[i] <= u.scales.x.max) u.ctx.fillRect(at(line.x[i]) - 1, top + height - tall, 2, tall);
-      });
-    };
-    const hooks = { drawAxes: [mark] };
-    const times = (_, ratio) => (ratio == null ? "–" : `${size(ratio)}×`);
-    plotShares(byId("fleet-coverage"), line, "coverage", line.coverage, hooks);
-    plot(byId("fleet-width"), line, 170, {
-      hooks,
-      scales: { y: { distr: 3, log: 2 } },
-      axes: [{}, { size: AXIS, values: (u, ticks) => ticks.map((tick) => (tick === null ? null : times(u, tick))) }],
-      series: [{ label: "width", stroke: BLUE, value: times }],
-    }, [line.width]);
+  function showLevels() {
+    if (data.levels.length < 2 || !data.outcomes) return;
+    const rows = data.levels.map(([alpha, outcomes, coverage]) => [level(alpha), percent(coverage), count(outcomes)]);
+    fill(byId("levels"), ["Level", "Coverage", "Outcomes"], rows);
+    const isMixed = data.levels.every(([, outcomes]) => outcomes < data.outcomes);
+    byId("about-levels").textContent = `The other figures are for the ${level(data.alphas[0])} level.`
+      + (isMixed ? " A forecast that lacks it counts at a level that it has, and the target is then their mean." : "");
   }
+
+  function showYardstick() {
+    if (!data.yardstick) return;
+    const { alpha, rows, unbounded } = data.yardstick;
+    const [, compared, ratio] = rows.at(-1);
+    const gap = Math.round(100 * Math.abs(ratio - 1));
+    const verdict = gap ? `${count(gap)}% ${ratio < 1 ? "better" : "worse"} than` : "the same as";
+    byId("verdict").textContent = [
+      `On ${count(compared)} forecasts of ${count(data.yardstick.series)} series at the ${level(alpha)} level, our interval score is ${verdict} the yardstick's.`,
+      data.yardstick.series < 10 ? "With so few series the yardstick has little to pool, so this says little." : "",
+      unbounded ? `That is without ${count(unbounded)} of our intervals, which are unbounded.` : "",
+    ].join(" ");
+    const headings = ["Earlier origins", "Forecasts", "Our score ÷ its score", "Our coverage", "Its coverage"];
+    fill(byId("scores"), headings, rows.map(([seen, n, score, ...shares]) => [seen, count(n), score?.toFixed(2) ?? "–", ...shares.map(percent)]));
+  }
+
+  // The forecasts of a series as objects, and what its plots need to know of them all.
+  function unpack(detail) {
+    const [missed, ...lacking] = [detail.missed, ...detail.lacking].map((rows) => new Set(rows));
+    const points = detail.x.map((x, i) => ({
+      x,
+      y: detail.y[i],
+      y_pred: detail.y_pred[i],
+      horizon: detail.horizon?.[i],
+      missed: missed.has(i),
+      bounds: lacking.map((rows, k) => (rows.has(i) ? null : [detail.lower[k][i] ?? -Infinity, detail.upper[k][i] ?? Infinity])),
+      quantiles: detail.quantiles.map((values) => values[i]),
+    }));
+    return [points, { alphas: data.alphas, probabilities: data.probabilities, dated: detail.dated, alarms: detail.alarms }];
+  }
+
+  const inTimeOrder = (points) => [...points].sort((a, b) => a.x - b.x);
 
   function showIncidents() {
     byId("about-incidents").textContent = data.incidents.length
@@ -93,14 +112,16 @@
       const card = add(byId("incidents"), "article");
       const isFleet = incident.scope === "fleet";
       card.classList.toggle("whole", isFleet);
-      add(card, "h3", isFleet ? "The whole fleet" : nameOf(incident.key, incident.horizon));
-      const facts = [incident.kind, `severity ${incident.severity}`, incident.ts, incident.open ? "still open" : "cleared"];
+      add(card, "h3", isFleet ? "The whole fleet" : nameOf(incident.key));
+      const horizon = incident.horizon === null ? null : `horizon ${incident.horizon}`;
+      const facts = [incident.kind, `severity ${incident.severity}`, incident.ts, horizon, incident.open ? "still open" : "cleared"];
       add(card, "p", facts.filter((fact) => fact !== null).join(" · ")).className = incident.open ? "bad" : "quiet";
       add(card, "p", incident.message);
-      return [add(card, "div"), incident.detail];
+      return [card, incident.detail];
     });
-    for (const [place, detail] of charts) {
-      if (detail) plotBand(place, detail, 150, { legend: { show: false }, cursor: { show: false } });
+    for (const [card, detail] of charts.filter(([, detail]) => detail)) {
+      const [points, about] = unpack(detail);
+      Plots.incident(card, inTimeOrder(points), about);
     }
   }
 
@@ -111,7 +132,10 @@
     for (const row of matches.slice(0, limit)) {
       const line = add(byId("rows"), "tr");
       for (const column of columns) add(line, "td", column.show(row[column.field]), column.bad?.(row));
-      activate(line, () => showSeries(row));
+      activate(line, () => {
+        showSeries(row);
+        byId("detail").scrollIntoView();
+      });
     }
     byId("shown").textContent = `${count(Math.min(limit, matches.length))} of ${count(matches.length)} shown.`;
     byId("more").hidden = matches.length <= limit;
@@ -133,82 +157,61 @@
 
   function showSeries(row) {
     const detail = data.details[row.rank];
-    for (const plot of plots) plot.destroy();
-    plots = [];
+    for (const id of ["fan", "own-horizons", "band", "horizon", "alarms"]) Plots.clear(byId(id));
     byId("detail").hidden = false;
+    byId("ahead").hidden = !detail?.windows?.length;
     byId("name").textContent = row.name;
-    byId("alarms").replaceChildren();
-    byId("about").textContent = detail
-      ? `The last ${count(detail.y.length)} of ${count(row.outcomes)} outcomes. Upright red lines are alarms. Drag to zoom, double-click to go back.`
-      : "This series' plot was left out to keep the file small. Run the report on its records alone to see it.";
-    if (detail?.y.length) plots = [plotBand(byId("band"), detail, 300), plotCoverage(detail)];
+    byId("about").textContent = detail ? "" : "This series' plot was left out to keep the file small. Run the report on its records alone to see it.";
     for (const [, ts, kind, state, message] of detail?.alarms ?? []) {
       add(byId("alarms"), "li", `${ts ?? ""} ${kind} ${state}: ${message}`, state === "raised");
     }
-    byId("detail").scrollIntoView({ block: "nearest" });
+    if (!detail?.x.length) return;
+    const [points, about] = unpack(detail);
+    if (!detail.windows?.length) return showHistory(points, about);
+    offerOrigins(points, about, detail.windows);
+    if (detail.horizons) Plots.byHorizon(byId("own-horizons"), detail.horizons, false);
+    const counts = new Map([...detail.horizon].sort((a, b) => a - b).map((horizon) => [horizon, 0]));
+    for (const horizon of detail.horizon) counts.set(horizon, counts.get(horizon) + 1);
+    for (const horizon of counts.keys()) add(byId("horizon"), "option", horizon === NO_HORIZON ? "none" : horizon).value = horizon;
+    // Where outcomes lag, most forecasts are at the horizon of the lag.
+    const most = Math.max(...counts.values());
+    byId("horizon").value = [...counts].find(([, n]) => 2 * n >= most)[0];
+    byId("horizon").onchange = () => showHistory(points.filter((point) => point.horizon === +byId("horizon").value), about);
+    byId("horizon").onchange();
   }
 
-  function plot(place, detail, height, options, values) {
-    const markAlarms = (u) => {
-      u.ctx.fillStyle = RED;
-      for (const [at, , , state] of detail.alarms) {
-        const x = at >= 0 && state === "raised" ? u.valToPos(detail.x[at], "x", true) : -1;
-        if (x >= u.bbox.left && x <= u.bbox.left + u.bbox.width + 1) u.ctx.fillRect(x - 1, u.bbox.top, 2, u.bbox.height);
-      }
+  function showHistory(points, about) {
+    const judged = points.filter((point) => point.y !== null).length;
+    byId("about").textContent = `The last ${count(judged)} outcomes. Upright red lines are alarms. Drag to zoom, double-click to go back.`;
+    Plots.clear(byId("band"));
+    Plots.history(byId("band"), inTimeOrder(points), about);
+  }
+
+  // The slider starts at the newest origin, whose outcomes may be still to come.
+  function offerOrigins(points, about, starts) {
+    const slider = byId("origin");
+    const known = inTimeOrder(new Map(points.filter((point) => point.y !== null).map((point) => [point.x, point])).values());
+    const digits = points.some(({ x }) => x % 60) ? 19 : points.some(({ x }) => x % 86400) ? 16 : 10;
+    const when = (x) => (about.dated ? new Date(1000 * x).toJSON()?.slice(0, digits).replace("T", " ") : `step ${x}`);
+    slider.oninput = () => {
+      const at = +slider.value;
+      const ahead = points.slice(starts[at], starts[at + 1]);
+      const before = known.filter((point) => point.x < ahead[0].x).slice(-Math.max(3 * ahead.length, 12));
+      const judged = ahead.filter((point) => point.y !== null);
+      const result = judged.length
+        ? `${count(judged.filter((point) => !point.missed).length)} of ${count(judged.length)} outcomes were inside.`
+        : "Their outcomes are still to come.";
+      const span = [...new Set([ahead[0].x, ahead.at(-1).x])].map(when).join(" to ");
+      const isOpen = ahead.some((point) => point.bounds.some((own) => own?.[0] === -Infinity && own[1] === Infinity));
+      byId("about-origin").textContent = `Origin ${count(at + 1)} of ${count(starts.length)}: the forecasts for ${span}. ${result}`
+        + (isOpen ? " An interval that fills the plot is unbounded." : "");
+      Plots.clear(byId("fan"));
+      Plots.fan(byId("fan"), before, ahead, about);
     };
-    const made = new uPlot({
-      width: place.clientWidth,
-      height,
-      tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
-      cursor: { sync: { key: detail.alarms ? "series" : "fleet" } },
-      hooks: { drawAxes: [markAlarms] },
-      ...options,
-      scales: { x: { time: detail.dated }, ...options.scales },
-      series: [{ label: detail.dated ? "time (UTC)" : "step" }, ...options.series],
-    }, [detail.x, ...values], place);
-    addEventListener("resize", () => made.root.isConnected && made.setSize({ width: place.clientWidth, height }));
-    return made;
-  }
-
-  function plotBand(place, detail, height, options = {}) {
-    const missed = new Set(detail.missed);
-    const edge = { stroke: "#8fb4e3", width: 0.6, points: { show: false } };
-    const short = (value) => value.toLocaleString("en", { notation: Math.abs(value) < 1e5 ? "standard" : "compact", maximumSignificantDigits: 5 });
-    return plot(place, detail, height, {
-      ...options,
-      axes: [{ size: detail.dated ? 42 : 28, space: 70 }, { size: AXIS, values: (_, ticks) => ticks.map(short) }],
-      bands: [{ series: [1, 2], fill: "#8fb4e366" }],
-      series: [
-        { label: "upper", ...edge },
-        { label: "lower", ...edge },
-        { label: "forecast", stroke: BLUE, width: 1, dash: [4, 3], points: { show: false } },
-        { label: "outcome", stroke: "#1c2430", width: 1, points: { show: false } },
-        { label: "missed", stroke: "#e07b00", paths: () => null, points: { show: true, size: 5, fill: "#e07b00" } },
-      ],
-    }, [detail.upper, detail.lower, detail.y_pred, detail.y, detail.y.map((y, i) => (missed.has(i) ? y : null))]);
-  }
-
-  function plotCoverage(detail) {
-    const missed = new Set(detail.missed);
-    const first = Math.min(WINDOW / 5, detail.y.length >> 1);
-    let misses = 0;
-    const rolling = detail.y.map((_, i) => {
-      misses += missed.has(i) - missed.has(i - WINDOW);
-      return i < first ? null : 1 - misses / Math.min(i + 1, WINDOW);
-    });
-    return plotShares(byId("rolling"), detail, `coverage of the last ${WINDOW}`, rolling);
-  }
-
-  function plotShares(place, detail, label, shares, hooks) {
-    const value = (_, share) => percent(share ?? null);
-    return plot(place, detail, 170, {
-      ...(hooks && { hooks }),
-      axes: [{}, { size: AXIS, values: (_, ticks) => ticks.map(percent) }],
-      series: [
-        { label, stroke: BLUE, value, points: { show: false } },
-        { label: "target", stroke: "#5b6675", dash: [5, 5], points: { show: false }, value },
-      ],
-    }, [shares, shares.map(() => target)]);
+    slider.max = starts.length - 1;
+    slider.value = slider.max;
+    slider.disabled = starts.length < 2;
+    slider.oninput();
   }
 
   for (const column of columns) {
@@ -218,8 +221,11 @@
   byId("search").oninput = () => { limit = PAGE_ROWS; showTable(); };
   byId("more").onclick = () => { limit += 10 * PAGE_ROWS; showTable(); };
   byId("close").onclick = () => { byId("detail").hidden = true; };
-  showFleet();
   showTable();
+  showFleet();
+  showLevels();
+  showYardstick();
   showIncidents();
-  showTimeline();
+  const opened = series.find((row) => row.horizons && data.details[row.rank]);
+  if (opened) showSeries(opened);
 })();
