@@ -128,6 +128,21 @@ def test_the_first_interval_of_residuals_leaves_the_means_finite():
     assert np.isfinite([row["mean_size"], row["interval_score"], row["q95_size"]]).all()
 
 
+@pytest.mark.parametrize("every", [1, 4])
+@pytest.mark.parametrize("origins", [1, 8])
+def test_forecasts_of_zero_before_any_outcome_leave_the_means_finite(origins, every):
+    rows = [
+        {"key": key, "cutoff": c * every, "ts": c * every + h, "y_pred": (c + h + key) % 2}
+        | {"y": (c * every + h) % 3}
+        for key in range(3)
+        for c in range(origins)
+        for h in (3, 4)
+    ]
+    result = evaluate(pd.DataFrame(rows), methods="pretrained-up", quantiles=[0.1, 0.9])
+    (row,) = result.rows
+    assert np.isfinite([row["mean_size"], row["interval_score"], row["pinball_loss"]]).all()
+
+
 def test_outcomes_in_rows_of_their_own_count_among_many_paired_ones():
     paired = [{"ts": ts, "y": ts % 7, "y_pred": 3} for ts in range(100)]
     apart = [{"ts": ts, **half} for ts in range(100, 110) for half in ({"y_pred": 3}, {"y": 4})]

@@ -30,8 +30,7 @@ from ocp_stream.evaluation._makers import makers_of
 from ocp_stream.evaluation._series import Series, yardstick_runs
 from ocp_stream.evaluation._sources import from_arrays, from_frame
 from ocp_stream.evaluation._yardstick import relative_score
-from ocp_stream.methods import Method
-from ocp_stream.methods._score_method import ScoreMethod
+from ocp_stream.methods import Method, PretrainedUP
 from ocp_stream.methods._spec import corrected_alpha
 from ocp_stream.records._batch import NO_HORIZON
 from ocp_stream.records._encode import csv_rows
@@ -269,9 +268,11 @@ class Evaluation:
     def _run(self, name: str, alpha: float, series: Series) -> dict[int, Scored]:
         method = self._method(name, alpha, series)
         runs = series.run(method)
-        # The paper counts an infinite radius in full, since those methods may return to one.
-        is_paper = isinstance(method, ScoreMethod)
-        return runs if is_paper else {h: run.once_bounded() for h, run in runs.items()}
+        # It is unbounded only before a series' first outcome. Others may be so at any time, to buy
+        # coverage, and pay for that in full.
+        if isinstance(method, PretrainedUP):
+            return {horizon: run.without_unbounded() for horizon, run in runs.items()}
+        return runs
 
     def _method(self, name: str, alpha: float, series: Series) -> Method:
         alpha = corrected_alpha(alpha, self._correction, max(map(len, series.scores.values())))

@@ -36,10 +36,9 @@ class Scored(NamedTuple):
     def take(self, places: Array | slice) -> "Scored":
         return Scored(*(column[places] for column in self))
 
-    def once_bounded(self) -> "Scored":
-        """Without the sizes of the first intervals, if they had nothing to go on."""
-        is_blind = np.logical_and.accumulate(np.isinf(self.sizes))
-        return self._replace(sizes=np.where(is_blind, np.nan, self.sizes))
+    def without_unbounded(self) -> "Scored":
+        """Those then count in the coverage alone."""
+        return self._replace(sizes=np.where(np.isinf(self.sizes), np.nan, self.sizes))
 
     def scores(self, alpha: float) -> Floats:
         return self.sizes + 2 / alpha * self.outside

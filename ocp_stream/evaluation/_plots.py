@@ -68,10 +68,11 @@ def pareto(sweep: Mapping[str, Floats], repeats: bool) -> Figure:
     figure = Figure((8.5, 5.5), layout="constrained")
     axes, infinite = figure.subplots(), []
     for name, points in sweep.items():
+        points = points[:, ~np.isnan(points[:, :, 1]).any(axis=0)]  # Those have no width yet.
         finite = np.isfinite(points[:, :, 1]).all(axis=1)
         if not finite.all():
             infinite.append(name)
-        if not finite.any():
+        if not points[finite].size:
             continue
         coverage, size = points[finite].mean(axis=1).T
         axes.plot(coverage, size, marker=".", markersize=4, linewidth=1, **_style(name, sweep))

@@ -130,13 +130,14 @@ const Plots = (() => {
     ctx.restore();
   };
 
-  // Holds the outcomes, the forecasts and the usual bounds. A first guess would flatten them all.
-  function rangeOf(points) {
+  // Holds the outcomes, the forecasts and the usual bounds. A first guess would flatten them all,
+  // so only a fan, which is there to show its bounds, holds every one.
+  function rangeOf(points, isFan) {
     const sorted = (values) => Float64Array.from(values.filter(Number.isFinite)).sort();
     const values = sorted(points.flatMap((point) => [point.y, point.y_pred]));
     const edges = (point) => [...point.bounds.flat(), ...point.quantiles];
     const reaches = sorted(points.flatMap((point) => edges(point).map((edge) => Math.abs((edge ?? NaN) - point.y_pred))));
-    const room = Math.max((values.at(-1) - values[0]) / 2, 3 * (reaches[reaches.length >> 1] ?? 0));
+    const room = isFan ? Infinity : Math.max((values.at(-1) - values[0]) / 2, 3 * (reaches[reaches.length >> 1] ?? 0));
     const all = sorted([...values, ...points.flatMap(edges)]);
     const [low, high] = [Math.max(all[0], values[0] - room), Math.min(all.at(-1), values.at(-1) + room)];
     const margin = 0.06 * (high - low) || 0.1 * Math.abs(high) || 1;
@@ -144,7 +145,7 @@ const Plots = (() => {
   }
 
   // Outcomes, forecasts, levels and quantiles. `about` has the alphas and the probabilities.
-  function band(place, points, about, height, options = {}) {
+  function band(place, points, about, height, { isFan, ...options }) {
     const levels = [...about.alphas.keys()].filter((k) => points.some((point) => point.bounds[k]));
     const quantiles = [...about.probabilities.keys()].filter((k) => points.some((point) => point.quantiles[k] != null));
     const bound = (value) => (Number.isFinite(value) ? exact(value) : value < 0 ? "-∞" : "∞");
@@ -167,7 +168,7 @@ const Plots = (() => {
     const visible = ({ series: [{ idxs = [] }] }) => points.slice(idxs[0], idxs[1] + 1 || undefined);
     plot(place, { x: column((point) => point.x), dated: about.dated }, height, {
       ...options,
-      y: { range: (u) => rangeOf(visible(u)) },
+      y: { range: (u) => rangeOf(visible(u), isFan) },
       yAxis: axis(exact),
       draw: [shade(points, levels), ...options.draw],
       series: drawn.map(([style]) => style),
@@ -183,7 +184,7 @@ const Plots = (() => {
   // The forecasts of one origin, after the outcomes that led up to them.
   function fan(place, before, ahead, about) {
     const past = before.map(({ x, y }) => ({ x, y, y_pred: null, bounds: [], quantiles: [] }));
-    band(place, [...past, ...ahead], about, 300, { draw: [uprights(past.slice(-1).map(({ x }) => x), "#b9c1cc")] });
+    band(place, [...past, ...ahead], about, 300, { isFan: true, draw: [uprights(past.slice(-1).map(({ x }) => x), "#b9c1cc")] });
   }
 
   function history(place, points, about) {
