@@ -81,7 +81,7 @@ def with_own_bounds(frame):
         (lambda f: f.drop(columns="cutoff"), {}, []),
         (lambda f: f.assign(horizon=f.ds - f.cutoff).drop(columns="cutoff"), {}, []),
         (with_own_bounds, {}, []),
-        (lambda f: f[f.ds != day(8)], {"freq": "D"}, ["--freq", "D"]),
+        (lambda f: f[f.ds != day(8)], {"freq": pd.offsets.Day()}, ["--freq", "D"]),
         (lambda f: f.assign(y=f.y.mask(f.index == 9, -9)), {"missing": [-9]}, ["--missing=-9"]),
         (lambda f: f.assign(unique_id=f.unique_id.mask(f.index == 2, " a ")), {}, []),
         (lambda f: f, {"floor": 90, "sides": "upper"}, ["--floor", 90, "--sides", "upper"]),
@@ -136,7 +136,7 @@ def test_rows_order_index_and_other_columns_stay(fitted, library):
 
 
 def test_columns_are_named_and_ordered_as_nixtla_does():
-    calibrator = Calibrator([80, 99.5], [0.07, 0.5]).fit(backtest())
+    calibrator = Calibrator([80, 99.5, 80], [0.07, 0.5]).fit(backtest())
     added = " ".join(list(calibrator.predict(forecasts()))[3:]).replace("LGBM-", "")
     assert added == "lo-99.5 lo-80 hi-80 hi-99.5 q-7 q-50"
 
@@ -153,19 +153,19 @@ KINDS = {
     "categorical": lambda f: f.astype({"unique_id": pd.CategoricalDtype([*"zcba"])}),
     "string": lambda f: f.astype({"unique_id": "string"}),
     "integer keys": lambda f: f.assign(unique_id=f.unique_id.map(ord)),
-    "nullable": lambda f: f.convert_dtypes(convert_integer=False),
-    "arrow types": lambda f: f.convert_dtypes(convert_integer=False, dtype_backend="pyarrow"),
+    "nullable": lambda f: f.convert_dtypes(),
+    "arrow types": lambda f: f.convert_dtypes(dtype_backend="pyarrow"),
     "float32": in_numbers(lambda c: c.astype("float32")),
     "decimals": in_numbers(lambda c: c.map(Decimal)),
     "numbers as text": in_numbers(lambda c: c.map(repr)),
     "zone": in_times(lambda c: c.dt.tz_localize("Asia/Tokyo")),
     "periods": in_times(lambda c: c.dt.to_period("D")),
-    "months": in_times(lambda c: c.dt.dayofyear.map(pd.Period("2020-01").__add__)),
-    "weeks": in_times(lambda c: c.dt.dayofyear.map(pd.Period("2020-01-01", "W").__add__)),
+    "months": in_times(lambda c: c.dt.day_of_year.map(pd.Period("2020-01").__add__)),
+    "weeks": in_times(lambda c: c.dt.day_of_year.map(pd.Period("2020-01-01", "W").__add__)),
     "dates": in_times(lambda c: c.dt.date),
     "seconds": in_times(lambda c: c.astype("datetime64[s]")),
     "text": in_times(lambda c: c.astype(str)),
-    "integer times": in_times(lambda c: c.dt.dayofyear),
+    "integer times": in_times(lambda c: c.dt.day_of_year),
     "MultiIndex": lambda f: f.set_index(["unique_id", "ds"]),
     "index beside its column": lambda f: f.set_index("unique_id", drop=False),
     "index of dates": lambda f: f.set_index("ds").rename_axis(None),
@@ -335,6 +335,7 @@ def test_an_interrupted_call_changes_nothing(fitted, monkeypatch):
     ("call", "error", "message"),
     [
         (lambda _: Calibrator(level=0.95), ValueError, "for 95% use 95"),
+        (lambda _: Calibrator(level=[]), ValueError, "level needs at least one"),
         (lambda _: Calibrator(level=100), ValueError, "between 1 and 100"),
         (lambda _: Calibrator(level=90, alpha=0.1), ValueError, "not both"),
         (lambda _: Calibrator(quantiles=[90]), ValueError, "use 0.9"),

@@ -75,12 +75,14 @@ def beside_the_identity(arguments: Arguments, settings: Settings) -> dict[str, A
 
 def alphas_of(level: Any) -> list[float]:
     """In decimal arithmetic, since 1 - 0.95 is not 0.05 in binary."""
-    for one in _listed(level):
+    if not (levels := _listed(level)):
+        raise ValueError("level needs at least one percentage, such as 95")
+    for one in levels:
         is_number = isinstance(one, numbers.Real)
         if not is_number or not 1 < one < 100:
             hint = f": for {100 * one:g}% use {100 * one:g}" if is_number and 0 < one < 1 else ""
             raise ValueError(f"level is a percentage between 1 and 100, not {one!r}{hint}")
-    return [float(1 - Decimal(str(one)) / 100) for one in _listed(level)]
+    return [float(1 - Decimal(str(one)) / 100) for one in dict.fromkeys(levels)]
 
 
 def level_name(alpha: float) -> str:

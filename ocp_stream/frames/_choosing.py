@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ocp_stream._columns.memory import Memory
 from ocp_stream._columns.sample import Sample
 from ocp_stream._files.long_forms import long_form_of
 from ocp_stream._files.typed_tables import Frame, cells_in
+from ocp_stream.frames._arrays import Groups
 from ocp_stream.methods._spec import IntervalSpec
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._rows import Rows
@@ -80,8 +82,16 @@ def _first_rows(frame: Frame, hidden: Collection[str]) -> Rows:
         if column.head(_FIRST_ROWS).null_count() == _FIRST_ROWS:
             places = np.union1d(places, np.flatnonzero(~column.is_null().to_numpy())[:_LATER_ROWS])
     columns = (
-        [""] * len(places) if name in hidden else cells_in(column)
+        [""] * len(places) if name in hidden else _cells(column)
         for name, column in zip(frame.header, table[places].iter_columns(), strict=True)
     )
     cells = list(zip(*columns, strict=True))
     return Rows(places.tolist(), cells, cells, [None] * len(cells))
+
+
+def _cells(column: Any) -> list[Any]:
+    """Times are slow to spell, and most repeat."""
+    if not column.dtype.is_temporal():
+        return cells_in(column)
+    alike = Groups.of_column(column)
+    return list(map(cells_in(column[alike.first_rows]).__getitem__, alike.of_row.tolist()))

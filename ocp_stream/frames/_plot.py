@@ -17,6 +17,7 @@ from ocp_stream.frames._intervals import Intervals
 from ocp_stream.records._fields import brief
 
 _PAST, _FORECAST, _MISS = "0.45", "C0", "C3"
+_WIDEST_IN_VIEW = 2  # Times the median reach of the past intervals.
 
 
 class _Shown(Figure):
@@ -48,6 +49,7 @@ def plot(history: History, series: Any, model: str | None, last: int, axes: Any)
     drawing.past(own[: len(own) - len(predicted)], last)
     if predicted and len(own[-1].table):
         drawing.forecast(own[-1])
+    drawing.finish()
     axes.set_title(printable(" / ".join([*label, model])), loc="left", parse_math=False)
     axes.grid(alpha=0.25)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -68,6 +70,7 @@ class _Drawing:
     def __init__(self, axes: Any, time_dtype: Any) -> None:
         self._axes, self._time_dtype = axes, time_dtype
         self._drawn = 0  # Points without a time are numbered.
+        self._bands: list[tuple[Array, Array, Array, dict[str, Any]]] = []
 
     def past(self, parts: list[Intervals], last: int) -> None:
         """Each outcome, with the widest interval of the last forecast that was made for it."""
@@ -88,6 +91,10 @@ class _Drawing:
         self._axes.plot(x, y, color="black", marker=".", linewidth=1, label="outcome", zorder=3)
         self._axes.plot(x, y_pred, color=_PAST, linewidth=1, label="past forecast")
         self._band(x, lower, upper, _PAST, 0.18, f"past {level_name(alpha)}% interval")
+        # The first intervals are wide guesses, which would flatten all the rest.
+        for bound in (lower, upper):
+            reach = np.abs(bound - y_pred)
+            self._keep_in_view(bound[reach <= _WIDEST_IN_VIEW * np.median(reach)])
         if (missed := covered == 0).any():
             self._axes.plot(x[missed], y[missed], "o", color=_MISS, label="outside it", zorder=4)
 
@@ -97,6 +104,7 @@ class _Drawing:
         self._axes.plot(x, table["y_pred"], color=_FORECAST, marker=".", label="forecast", zorder=3)
         for rank, level in enumerate(np.argsort(alphas)):
             lower, upper = table["lower"][:, level], table["upper"][:, level]
+            self._keep_in_view(lower, upper)
             opacity = 0.2 + 0.3 * rank / len(alphas)
             self._band(
                 x, lower, upper, _FORECAST, opacity, f"{level_name(alphas[level])}% interval"
@@ -106,21 +114,25 @@ class _Drawing:
             label = f"{quantile_name(probability)}% quantile"
             self._axes.plot(x, table["quantiles"][:, k], label=label, **style)
 
+    def finish(self) -> None:
+        """Fix the picture's edges, and draw the bands up to them. Some have no bound."""
+        axes = self._axes
+        axes.autoscale_view()
+        edges = axes.set_ylim(axes.get_ylim())
+        for x, lower, upper, style in self._bands:
+            if len(x) == 1:
+                axes.vlines(x, lower.clip(*edges), upper.clip(*edges), linewidth=10, **style)
+            else:
+                axes.fill_between(x, lower.clip(*edges), upper.clip(*edges), linewidth=0, **style)
+
     def _band(
         self, x: Array, lower: Array, upper: Array, colour: str, opacity: float, label: str
     ) -> None:
-        """A side without a bound reaches the edge of the picture, and does not move that."""
-        axes = self._axes
-        finite = np.concatenate([lower, upper])
-        axes.dataLim.update_from_data_y(finite[np.isfinite(finite)], ignore=False)
-        low, high = axes.dataLim.intervaly
-        room = 0.05 * (high - low) or 1
-        lower, upper = (np.clip(bound, low - room, high + room) for bound in (lower, upper))
-        style = {"color": colour, "alpha": opacity, "label": label}
-        if len(x) == 1:
-            axes.vlines(x, lower, upper, linewidth=10, **style)
-        else:
-            axes.fill_between(x, lower, upper, linewidth=0, **style)
+        self._bands.append((x, lower, upper, {"color": colour, "alpha": opacity, "label": label}))
+
+    def _keep_in_view(self, *bounds: Array) -> None:
+        values = np.concatenate(bounds)
+        self._axes.dataLim.update_from_data_y(values[np.isfinite(values)], ignore=False)
 
     def _places(self, time: Array) -> Array:
         self._drawn += len(time)

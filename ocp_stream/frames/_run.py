@@ -71,7 +71,7 @@ class _Run:
     def _with_progress(self, batches: Batches) -> Iterator[Batch]:
         rows = len(self._decoded.frame.table)
         style: Any = {"desc": "Calibrating", "unit": " rows", "unit_scale": True, "leave": False}
-        with tqdm(total=rows, delay=_SECONDS_BEFORE_PROGRESS, **style) as progress:
+        with tqdm(total=rows, delay=_SECONDS_BEFORE_PROGRESS, mininterval=1, **style) as progress:
             for batch, self._models, share in batches:
                 yield batch
                 progress.update(int(share * rows))

@@ -38,6 +38,7 @@ class Freq(NamedTuple):
     def of(cls, given: "str | float | timedelta | Freq") -> "Freq":
         if isinstance(given, Freq):
             return given
+        given = getattr(given, "freqstr", given)  # An offset of pandas, such as `index.freq`.
         with contextlib.suppress(ValueError):
             if isinstance(given, timedelta):
                 return cls(parse_duration(given, "freq"))
