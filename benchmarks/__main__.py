@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from benchmarks.common import Context, Ratio
 from ocp_stream.evaluation._text import table
 
-SPEED = ["library", "operators", "files", "first_run", "scale"]
+SPEED = ["library", "frames", "operators", "files", "first_run", "scale"]
 SPEED += ["kafka", "cluster", "formats", "latency"]
 OTHERS = ["default", "methods", "backtests", "yardstick", "late", "quantiles", "sets"]
 OTHERS += ["alarms", "peers", "soak"]
