@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from matplotlib.figure import Figure
 
 from ocp_stream import KT, UPOCP, PControl
 from ocp_stream._names import METHOD_NAMES
@@ -116,6 +117,18 @@ def test_the_relative_score_counts_each_series_once():
 def test_one_window_is_judged_whole_and_has_no_yardstick(cli):
     outcome = cli("evaluate", jsonl("cv.jsonl", windows_of_sales(3, 1, 4)), "--method", "up")
     assert "12 points of 3 series" in outcome.out and "yardstick" not in outcome.out
+    assert "first guesses" in outcome.out
+
+
+def test_a_short_backtest_is_plotted_over_all_its_series(monkeypatch):
+    saved = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: saved.append(figure))
+    result = evaluate(pd.DataFrame(windows_of_sales(3, 4, 2)), methods="pretrained-up")
+    result.plot("plots")
+    covered, width = (axes.lines[0] for axes in saved[0].axes)
+    assert covered.get_xdata().tolist() == [2, 3, 4]
+    found = covered.get_ydata().mean(), width.get_ydata().mean()
+    assert found == pytest.approx((result.rows[0]["coverage"], result.rows[0]["mean_size"]))
 
 
 def test_a_method_that_is_unbounded_never_beats_the_yardstick():

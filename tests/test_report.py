@@ -13,7 +13,7 @@ from ocp_stream.cli import _demo_run as demo
 from tests.helpers import ROOT, Fleet, eventually, jsonl, noisy, read_jsonl, residuals, unavailable
 from tests.manual import blocks
 from tests.test_fleet_alarm import DEPLOY, deployed
-from tests.test_report_horizons import report_data, windows_of_sales
+from tests.test_report_horizons import intervals, report_data, windows_of_sales
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\">"
 QUIET = [
@@ -130,6 +130,17 @@ def test_a_series_has_a_fan_from_each_origin(cli, browse, width, extension):
     page.select_option("#horizon", "3")
     assert "last 5 outcomes" in page.inner_text("#about")
     assert page.locator("#detail canvas").count() == 4
+
+
+def test_series_are_not_ranked_by_chance(cli, browse):
+    misses = {"item 10": 2, "item 9": 0, "item 11": 1, "really bad": 20}
+    records = [r for key, n in misses.items() for r in intervals(key, np.arange(20)[:, None] < n)]
+    assert cli("report", jsonl("i.jsonl", records)).status == 0
+    page = browse("report.html")
+    assert names(page) == ["really bad", "item 9", "item 10", "item 11"]
+    assert page.locator("#rows .bad").count() == 1
+    page.click("#rows tr:has-text('item 10')")
+    assert json.loads(page.text_content("#data"))["rows"][1][0] == page.inner_text("#name")
 
 
 def test_the_page_says_when_we_lose_and_draws_unbounded_intervals(cli, browse):

@@ -38,6 +38,7 @@ from ocp_stream.records._freq import Freq
 
 SWEEP_ALPHAS = np.linspace(0.05, 0.25, 50)
 PLOTS = ("rolling.png", "pareto.png", "calibration.png")
+_WINDOW = 100
 _COLUMNS = {
     "longest_miss_run": "miss run",
     "mean_size": "mean size",
@@ -45,6 +46,7 @@ _COLUMNS = {
     "interval_score": "interval score",
     "relative_score": "relative",
 }
+_ABOUT_GUESSES = "\nNo forecast had an earlier error to go by, so these are first guesses."
 _ABOUT_YARDSTICK = (
     "\nThe yardstick is split conformal on the earlier errors of all series, pooled by horizon. "
     "The last\ncolumn is the score over the yardstick's, in units of each series' mean error."
@@ -134,6 +136,7 @@ class Evaluation:
             f"{len(self._long_enough):,} series{horizons}{skipped}{short}.\n"
             "Size is upper - lower. The interval score adds a penalty for misses: lower is better."
             f"{_ABOUT_YARDSTICK if self.yardstick else ''}"
+            f"{_ABOUT_GUESSES if max(map(len, self._scores.values())) == 1 else ''}"
         ) + (self._quantile_table() if self._quantiles else "")
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -152,13 +155,10 @@ class Evaluation:
         """Save the paper's three plots in a folder, and return their paths."""
         from ocp_stream.evaluation import _plots  # Matplotlib is slow to import.
 
-        key, horizon = max(self._scores, key=lambda named: len(self._scores[named]))
-        series = self._series[key]
-        runs = {name: self._run(name, self._alpha, series)[horizon] for name in self._makers}
-        title = key if horizon == NO_HORIZON else f"{key} at horizon {horizon}".strip()
+        title, runs, window = self._over_time()
         sweep = {name: self._sweep(name) for name in self._counted(self._makers, "alpha sweep")}
         figures = (
-            _plots.rolling(title, runs, self._alpha, self._skip),
+            _plots.rolling(title, runs, self._alpha, self._skip, window),
             _plots.pareto(sweep, self._are_repeats),
             _plots.calibration(sweep, 1 - SWEEP_ALPHAS),
         )
@@ -166,6 +166,18 @@ class Evaluation:
         for name, figure in zip(PLOTS, figures, strict=True):
             figure.savefig(Path(folder, name), dpi=110)
         return [Path(folder, name) for name in PLOTS]
+
+    def _over_time(self) -> tuple[str, dict[str, Scored], int]:
+        """A title, each method's run, and the length of the window that is moved along it."""
+        key, horizon = max(self._scores, key=lambda named: len(self._scores[named]))
+        length = len(self._scores[key, horizon])
+        if length < _WINDOW and len(self._scores) > 1:  # One of them alone would show only noise.
+            means = {name: Scored.mean(self._runs(name, self._alpha)) for name in self._makers}
+            return "Each method at each point, as a mean over all series", means, 1
+        series, window = self._series[key], min(_WINDOW, (length - self._skip + 1) // 2)
+        runs = {name: self._run(name, self._alpha, series)[horizon] for name in self._makers}
+        which = (f" of {key}" if key else "") + f" at horizon {horizon}" * (horizon != NO_HORIZON)
+        return f"Each method in a moving window of {window} points{which}", runs, window
 
     def _quantile_table(self) -> str:
         lines = [
@@ -261,9 +273,12 @@ class Evaluation:
         )
 
     def _judged(self, name: str, alpha: float) -> list[Scored]:
-        """The intervals of each series and horizon, without the first points."""
+        return [run.take(slice(self._skip, None)) for run in self._runs(name, alpha)]
+
+    def _runs(self, name: str, alpha: float) -> list[Scored]:
+        """The intervals of each series and horizon."""
         runs = {key: self._run(name, alpha, one) for key, one in self._long_enough.items()}
-        return [runs[key][horizon].take(slice(self._skip, None)) for key, horizon in self._scores]
+        return [runs[key][horizon] for key, horizon in self._scores]
 
     def _run(self, name: str, alpha: float, series: Series) -> dict[int, Scored]:
         method = self._method(name, alpha, series)

@@ -33,6 +33,13 @@ class Scored(NamedTuple):
     def join(cls, runs: Sequence["Scored"]) -> "Scored":
         return cls(*map(np.concatenate, zip(*runs, strict=True)))
 
+    @classmethod
+    def mean(cls, runs: Sequence["Scored"]) -> "Scored":
+        """Over the runs, at their first point, their second, and so on."""
+        places = np.concatenate([np.arange(len(run.covered)) for run in runs])
+        points = [places == place for place in range(places.max() + 1)]
+        return cls(*(np.array([known_mean(own[at]) for at in points]) for own in cls.join(runs)))
+
     def take(self, places: Array | slice) -> "Scored":
         return Scored(*(column[places] for column in self))
 

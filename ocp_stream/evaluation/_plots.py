@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ocp_stream._jit import Floats
@@ -13,7 +13,6 @@ from ocp_stream._names import METHOD_NAMES
 from ocp_stream.evaluation._figures import Scored
 from ocp_stream.evaluation._text import printable
 
-WINDOW = 100
 _TOLERANCE = 0.03
 #: The first is red, for the default method.
 _COLOURS = (
@@ -32,11 +31,9 @@ def _style(name: str, names: Any) -> dict[str, Any]:
     return {"color": _colour(name), "linestyle": dashes, "label": name}
 
 
-def rolling(key: str, runs: Mapping[str, Scored], alpha: float, skip: int) -> Figure:
+def rolling(title: str, runs: Mapping[str, Scored], alpha: float, skip: int, window: int) -> Figure:
     """A row for each method: so many lines in one panel could not be told apart."""
-    length = len(next(iter(runs.values())).covered)
-    window = min(WINDOW, (length - skip + 1) // 2)
-    steps = np.arange(skip + window, length + 1)
+    steps = np.arange(skip + window, len(next(iter(runs.values())).covered) + 1)
     figure = Figure((11, 1.3 + 1.15 * len(runs)), layout="constrained")
     axes = figure.subplots(len(runs), 2, sharex=True, sharey="col", squeeze=False)
     lowest = 1 - 2 * alpha
@@ -44,13 +41,12 @@ def rolling(key: str, runs: Mapping[str, Scored], alpha: float, skip: int) -> Fi
         coverage = sliding_window_view(run.covered[skip:], window).mean(axis=1)
         width = sliding_window_view(run.sizes[skip:], window).mean(axis=1)
         lowest = min(lowest, coverage.min())
-        left.plot(steps, coverage, color=_colour(name), linewidth=1)
+        style = {"color": _colour(name), "linewidth": 1, "marker": "." if window == 1 else ""}
+        left.plot(steps, coverage, **style)
         left.axhline(1 - alpha, color="black", linewidth=0.8, linestyle="--")
         left.set_ylabel(name.replace(" ", "\n"), rotation=0, ha="right", va="center")
         left.yaxis.set_major_formatter(PercentFormatter(1, 0))
-        right.plot(
-            steps, np.where(np.isinf(width), np.nan, width), color=_colour(name), linewidth=1
-        )
+        right.plot(steps, np.where(np.isinf(width), np.nan, width), **style)
         if np.isinf(width).any():
             spans = {"transform": right.get_xaxis_transform(), "color": "0.88", "linewidth": 0}
             right.fill_between(steps, 0, 1, where=np.isinf(width), **spans)
@@ -58,8 +54,8 @@ def rolling(key: str, runs: Mapping[str, Scored], alpha: float, skip: int) -> Fi
     axes[0, 1].set(title="Mean width (grey: some interval was infinite)", ylim=(0, None))
     for bottom in axes[-1]:
         bottom.set_xlabel("Point in the series")
-    series = f" of {printable(key)[:60]}" if key else ""
-    figure.suptitle(f"Each method in a moving window of {window} points{series}", parse_math=False)
+        bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    figure.suptitle(printable(title)[:120], parse_math=False)
     return figure
 
 

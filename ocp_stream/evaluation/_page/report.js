@@ -29,6 +29,10 @@
   const series = data.rows.map(([key, coverage, width, outcomes, horizons, raised, open, short], rank) => (
     { name: nameOf(key), coverage, width, outcomes, horizons, raised, open, short, rank }
   ));
+  // The rows come worst first, but an order among those with nothing against them would be noise.
+  const isPlain = (row) => !row.short && !row.raised;
+  const byName = new Intl.Collator("en", { numeric: true }).compare;
+  series.sort((a, b) => isPlain(a) - isPlain(b) || (isPlain(a) ? byName(a.name, b.name) : a.rank - b.rank));
   const hasHorizons = series.some((row) => row.horizons);
   const columns = [
     { title: "Series", field: "name", show: (name) => name },
@@ -170,6 +174,8 @@
     if (!detail.windows?.length) return showHistory(points, about);
     offerOrigins(points, about, detail.windows);
     if (detail.horizons) Plots.byHorizon(byId("own-horizons"), detail.horizons, false);
+    byId("over-origins").hidden = detail.windows.length === 1 && detail.windows[0] === 0;
+    if (byId("over-origins").hidden) return;
     const counts = new Map([...detail.horizon].sort((a, b) => a - b).map((horizon) => [horizon, 0]));
     for (const horizon of detail.horizon) counts.set(horizon, counts.get(horizon) + 1);
     for (const horizon of counts.keys()) add(byId("horizon"), "option", horizon === NO_HORIZON ? "none" : horizon).value = horizon;
@@ -182,7 +188,7 @@
 
   function showHistory(points, about) {
     const judged = points.filter((point) => point.y !== null).length;
-    byId("about").textContent = `The last ${count(judged)} outcomes. Upright red lines are alarms. Drag to zoom, double-click to go back.`;
+    byId("about").textContent = `${judged > 1 ? `The last ${count(judged)} outcomes. ` : ""}Upright red lines are alarms. Drag to zoom, double-click to go back.`;
     Plots.clear(byId("band"));
     Plots.history(byId("band"), inTimeOrder(points), about);
   }
