@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from ocp_stream.evaluation._shading import Shading
+
 Records = list[dict[str, Any]]
 _BAND, _INK, _ORANGE, _RED = "#5b93d6", "#1c2430", "#e07b00", "#c02626"
 _PAST_POINTS = 36
@@ -37,11 +39,15 @@ def draw(
 
 
 def _draw_series(axes: Any, records: Records, raised: Records) -> None:
-    y = _draw_outcomes(axes, records)
-    _draw_band(axes, records, opacity=0.6)
+    times, y, missed = _times(records), _column(records, "y"), _column(records, "covered") == 0
+    axes.plot(times, y, color=_INK, linewidth=0.7, label="outcome")
+    axes.plot(times[missed], y[missed], ".", color=_ORANGE, markersize=4, label="missed")
+    axes.margins(y=0.2)
+    shading, y_pred = Shading(axes), _column(records, "y_pred")
+    shading.band(times, y_pred, *_bounds(records), color=_BAND, alpha=0.6, label="95% interval")
+    shading.finish()
     for i, time in enumerate(_times(raised)):
         axes.axvline(time, color=_RED, label=None if i else "alarm")
-    axes.set_ylim(y.min() - 0.3 * np.ptp(y), y.max() + 0.3 * np.ptp(y))
 
 
 def _draw_fan(axes: Any, records: Records) -> None:
@@ -49,24 +55,17 @@ def _draw_fan(axes: Any, records: Records) -> None:
     alphas = sorted({record["alpha"] for record in records})
     past = [r for r in records if r["y"] is not None and r["alpha"] == alphas[0]][-_PAST_POINTS:]
     axes.plot(_times(past), _column(past, "y"), color=_INK, linewidth=0.9, label="outcome")
-    for depth, alpha in enumerate(alphas, 1):
+    levels, shading = {}, Shading(axes)
+    for alpha in alphas:
         future = [r for r in records if r["y"] is None and r["alpha"] == alpha]
-        _draw_band(axes, future, opacity=0.3 * depth)
-    axes.plot(_times(future), _column(future, "y_pred"), "--", color=_INK, lw=0.9, label="forecast")
+        levels[f"{100 - 100 * alpha:g}"] = _bounds(future)
+    shading.fan(_times(future), _column(future, "y_pred"), levels)
+    shading.finish()
     axes.legend(loc="upper left", ncols=len(alphas) + 2, frameon=False)
 
 
-def _draw_outcomes(axes: Any, records: Records) -> Any:
-    times, y, missed = _times(records), _column(records, "y"), _column(records, "covered") == 0
-    axes.plot(times, y, color=_INK, linewidth=0.7, label="outcome")
-    axes.plot(times[missed], y[missed], ".", color=_ORANGE, markersize=4, label="missed")
-    return y
-
-
-def _draw_band(axes: Any, records: Records, opacity: float) -> None:
-    bounds, label = (_column(records, n) for n in ("lower", "upper")), 1 - records[0]["alpha"]
-    style = {"color": _BAND, "alpha": opacity, "linewidth": 0, "label": f"{label:.0%} interval"}
-    axes.fill_between(_times(records), *bounds, **style)
+def _bounds(records: Records) -> tuple[Any, Any]:
+    return _column(records, "lower"), _column(records, "upper")
 
 
 def _times(records: Records) -> Any:
