@@ -105,6 +105,21 @@ def test_a_short_backtest_is_scored_as_run_and_the_report_score_it(cli, windows)
     assert (count, ratio, theirs) == pytest.approx(expected)
 
 
+def test_windows_that_overlap_are_judged_on_the_same_points_as_the_yardstick():
+    y = np.random.default_rng(0).normal(100, 1, (3, 12))
+    rows = [
+        {"key": key, "cutoff": cutoff, "ts": cutoff + h, "y": y[key, cutoff + h], "y_pred": 100}
+        for key in range(3)
+        for cutoff in range(8)
+        for h in (1, 2, 3)
+    ]
+    result = evaluate(pd.DataFrame(rows), methods="pretrained-up")
+    assert "54 points of 3 series at 3 horizons, after the first 1 to 3" in repr(result)
+    one = evaluate(pd.DataFrame(rows[:24]), methods="pretrained-up")
+    (ours,), theirs = one.rows, one.yardstick
+    assert ours["to_yardstick"] == pytest.approx(ours["interval_score"] / theirs["interval_score"])
+
+
 def test_the_relative_score_counts_each_series_once():
     rows = windows_of_sales(2, 6, 4)
     rows = [row for row in rows if row["key"] == "s0" or row["ts"] == row["cutoff"] + 1]

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _flags.add_layout_flags(parser)
 
 
-_SKIP = "first points left out at each horizon (default: 50, or 1 if no series has 100)"
+_SKIP = "first points left out at each horizon (default: 50, or fewer if no series has 100)"
 _METHOD = "such as up or p:lr=0.5,window=200; repeat for more (default: all)"
 
 

@@ -46,7 +46,7 @@ _COLUMNS = {
     "interval_score": "interval score",
     "relative_score": "relative",
 }
-_ABOUT_GUESSES = "\nNo forecast had an earlier error to go by, so these are first guesses."
+_ABOUT_GUESSES = "\nNo forecast had an earlier error at its horizon, so these are first guesses."
 _ABOUT_YARDSTICK = (
     "\nThe yardstick is split conformal on the earlier errors of all series, pooled by horizon. "
     "The last\ncolumn is the score over the yardstick's, in units of each series' mean error."
@@ -95,8 +95,16 @@ class Evaluation:
         self._series, self._progress = series, progress
         every = {(key, h): own for key, one in series.items() for h, own in one.scores.items()}
         longest = max(map(len, every.values()), default=0)
-        self._skip = _usual_skip(longest) if skip is None else check_count("skip", skip, least=0)
-        self._scores = {named: own for named, own in every.items() if len(own) > self._skip}
+        if skip is None and longest < 2 * SKIP:
+            skips = _first_guesses(series)
+        else:
+            skips = dict.fromkeys(
+                every, check_count("skip", SKIP if skip is None else skip, least=0)
+            )
+        self._are_guesses = skip is None and not any(skips.values())
+        self._scores = {named: own for named, own in every.items() if len(own) > skips[named]}
+        self._skips = [skips[named] for named in self._scores]
+        self._skip = min(self._skips, default=skip or 0)
         if not self._scores:
             each = " at one horizon" if any(h != NO_HORIZON for _, h in every) else ""
             raise ValueError(
@@ -108,7 +116,7 @@ class Evaluation:
         self._horizons = {horizon for _, horizon in self._scores} - {NO_HORIZON}
         self._are_repeats = are_repeats  # Whether the series are runs of one experiment.
         numbers = {key: number for number, key in enumerate(self._long_enough)}
-        counts = [len(own) - self._skip for own in self._scores.values()]
+        counts = np.subtract([*map(len, self._scores.values())], self._skips)
         #: For each point that is judged, the number of its series.
         self._owners = np.repeat([numbers[key] for key, _ in self._scores], counts)
         self._first_losses: dict[str, Floats] = {}
@@ -128,7 +136,8 @@ class Evaluation:
         ]
         horizons = f" at {len(self._horizons):,} horizons" if len(self._horizons) > 1 else ""
         each = "at each horizon" if self._horizons else "of each"
-        skipped = f", after the first {self._skip} {each}" if self._skip else ""
+        first = " to ".join(map(str, sorted({self._skip, max(self._skips)})))
+        skipped = f", after the first {first} {each}" if self._skip else ""
         short = f"; {self._too_short} shorter series left out" if self._too_short else ""
         return (
             f"{_text.table(['method', 'coverage', *columns.values()], lines)}\n\n"
@@ -136,7 +145,7 @@ class Evaluation:
             f"{len(self._long_enough):,} series{horizons}{skipped}{short}.\n"
             "Size is upper - lower. The interval score adds a penalty for misses: lower is better."
             f"{_ABOUT_YARDSTICK if self.yardstick else ''}"
-            f"{_ABOUT_GUESSES if max(map(len, self._scores.values())) == 1 else ''}"
+            f"{_ABOUT_GUESSES if self._are_guesses else ''}"
         ) + (self._quantile_table() if self._quantiles else "")
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -198,10 +207,10 @@ class Evaluation:
     def _add_yardstick(self) -> Floats | None:
         """Give it a row if it has any interval, and return its score at each point."""
         found, runs = yardstick_runs(self._series, self._alpha), []
-        for (key, horizon), errors in self._scores.items():
+        for ((key, horizon), errors), skip in zip(self._scores.items(), self._skips, strict=True):
             nothing = Scored.from_radii(errors, errors * math.nan)
             run = found[key][horizon] if key in found else nothing
-            runs.append(run.take(slice(self._skip, None)))
+            runs.append(run.take(slice(skip, None)))
         given = [run.take(~np.isnan(run.sizes)) for run in runs]
         if not any(len(run.sizes) for run in given):
             return None
@@ -239,7 +248,8 @@ class Evaluation:
             key: series.quantiles(self._method(name, self._alpha, series), self._quantiles)
             for key, series in self._long_enough.items()
         }
-        kept = [runs[key][horizon][self._skip :] for key, horizon in self._scores]
+        parts = zip(self._scores, self._skips, strict=True)
+        kept = [runs[key][horizon][skip:] for (key, horizon), skip in parts]
         for row, rows in zip(own, kept, strict=True):
             row |= quantile_figures(rows, self._quantiles)
         every = np.concatenate(kept)
@@ -273,7 +283,8 @@ class Evaluation:
         )
 
     def _judged(self, name: str, alpha: float) -> list[Scored]:
-        return [run.take(slice(self._skip, None)) for run in self._runs(name, alpha)]
+        runs = zip(self._runs(name, alpha), self._skips, strict=True)
+        return [run.take(slice(skip, None)) for run, skip in runs]
 
     def _runs(self, name: str, alpha: float) -> list[Scored]:
         """The intervals of each series and horizon."""
@@ -300,9 +311,11 @@ class Evaluation:
         )
 
 
-def _usual_skip(longest: int) -> int:
-    """Short series are judged from their second point, which is the first with a past."""
-    return SKIP if longest >= 2 * SKIP else int(longest > 1)
+def _first_guesses(series: Mapping[str, Series]) -> dict[tuple[str, int], int]:
+    """How many points of each series and horizon had no past; or 0, if those are all there are."""
+    counts = {(key, h): n for key, one in series.items() for h, n in one.first_guesses().items()}
+    has_more = any(len(series[key].scores[h]) > n for (key, h), n in counts.items())
+    return counts if has_more else dict.fromkeys(counts, 0)
 
 
 def evaluate(
@@ -334,7 +347,7 @@ def evaluate(
         The share of outcomes that may be missed.
     skip
         How many first points of each series and horizon are left out of the figures, while the
-        methods settle. By default 50, or only the first where none has 100.
+        methods settle. By default 50; where none has 100, those forecast before the first outcome.
     correction
         The paper's alpha correction: run at `alpha - correction / sqrt(points in the series)`.
     progress

@@ -22,6 +22,10 @@ class Series(Protocol):
     #: The size of each error, by horizon.
     scores: dict[int, Floats]
 
+    def first_guesses(self) -> dict[int, int]:
+        """How many forecasts of each horizon were made before its first outcome."""
+        ...
+
     def run(self, method: Method) -> dict[int, Scored]:
         """How the method's intervals fare at each of those errors."""
         ...
@@ -37,6 +41,9 @@ class Prompt:
     def __init__(self, y: Floats, y_pred: Floats) -> None:
         self.y, self.y_pred = y, y_pred
         self.scores = {NO_HORIZON: np.abs(y - y_pred)}
+
+    def first_guesses(self) -> dict[int, int]:
+        return {NO_HORIZON: 1}
 
     def run(self, method: Method) -> dict[int, Scored]:
         scores = self.scores[NO_HORIZON]
@@ -68,6 +75,11 @@ class Late:
 
     def by_horizon(self, scored: Scored) -> dict[int, Scored]:
         return {horizon: scored.take(places) for horizon, places in self._places.items()}
+
+    def first_guesses(self) -> dict[int, int]:
+        _, cutoff, time, *_ = self.backtest(0)
+        early = {h: (cutoff[own] < time[own].min()).sum() for h, own in self._places.items()}
+        return {horizon: max(int(count), 1) for horizon, count in early.items()}
 
     def backtest(self, number: int) -> Backtest:
         """Its judged forecasts, as the series of this number."""
