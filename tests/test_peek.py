@@ -51,9 +51,9 @@ def test_two_sides_that_do_not_meet_are_shown(cli):
     forecasts = jsonl("a.jsonl", [without(own, "y") for own in plain()])
     outcomes = [without(own, "y_pred") for own in plain()]
     assert "Warning" not in cli("peek", forecasts, jsonl("b.jsonl", outcomes)).out
-    shouted = jsonl("b.jsonl", [own | {"key": own["key"].upper()} for own in outcomes])
-    looked = cli("peek", forecasts, shouted).out
-    assert re.search("8 forecasts and 8 outcomes.*'oven' for a .* 'OVEN'.*--key-col", looked)
+    renamed = jsonl("b.jsonl", [own | {"key": "stove"} for own in outcomes])
+    looked = cli("peek", forecasts, renamed).out
+    assert re.search("8 forecasts and 8 outcomes.*'oven' for a .* 'stove'.*--key-col", looked)
 
 
 def test_the_name_of_a_series_is_not_offered_as_an_id(cli):

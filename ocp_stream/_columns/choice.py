@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from ocp_stream._columns import names
 from ocp_stream._columns.names import Match
@@ -9,6 +10,24 @@ from ocp_stream._columns.quantiles import is_bound
 from ocp_stream._columns.sample import Column, Sample
 from ocp_stream.records._fields import VALUE_FIELDS, flag_of
 from ocp_stream.records._paths import parents_of
+
+FIRST_TIME, LABEL, YEAR = "first time", "label", "year"
+
+
+class Cutoff(NamedTuple):
+    """For a column that has a window's first time or its label, or a date beside years."""
+
+    kind: str
+    #: How long before the window's first time the cutoff is.
+    step: float
+
+
+class Lead(NamedTuple):
+    """For a horizon whose numbers count a unit of time."""
+
+    unit: float
+    #: The step that they are whole multiples of, or else 0. Both are in seconds.
+    step: float
 
 
 @dataclasses.dataclass
@@ -36,6 +55,10 @@ class Choice:
         #: The fields that a long form gave, or an earlier look at the same topic.
         self.settled: set[str] = set()
         self.forecasts = [Forecast()]
+        self.cutoff: Cutoff | None = None
+        self.lead: Lead | None = None
+        #: Whether a row's time is the sum of its cutoff and its horizon.
+        self.adds_lead = False
         self.is_our_output = False
         #: In our own output, the column that tells apart the rows of one forecast.
         self.alpha: Column | None = None
@@ -52,6 +75,10 @@ class Choice:
     @property
     def series(self) -> list[Column]:
         return self.found.get("key", [])
+
+    @property
+    def has_forecasts(self) -> bool:
+        return not {"y_pred", "residual", "lower"}.isdisjoint(self.found)
 
     @property
     def used(self) -> list[Column]:
@@ -95,6 +122,7 @@ class Choice:
         choice = Choice(sample, self.alone)
         choice.found = {f: [sample.named(c.name)[0] for c in self.found[f]] for f in self.found}
         choice.flagged, choice.settled = self.flagged, self.settled
+        choice.cutoff, choice.lead, choice.adds_lead = self.cutoff, self.lead, self.adds_lead
         choice.is_our_output = self.is_our_output
         choice.alpha = self.alpha and sample.named(self.alpha.name)[0]
         return choice

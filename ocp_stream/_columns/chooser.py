@@ -4,13 +4,25 @@ It needs only a `Sample`, which is the names of an input's columns and its first
 """
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from ocp_stream._columns import clock, doubts, flags, forecasts, leads, row_doubts, usual
-from ocp_stream._columns.choice import Choice
+from ocp_stream._columns import (
+    clock,
+    doubts,
+    flags,
+    forecasts,
+    lead_units,
+    leads,
+    row_doubts,
+    usual,
+    windows,
+)
+from ocp_stream._columns.choice import FIRST_TIME, LABEL, Choice, Cutoff, Lead
 from ocp_stream._columns.doubts import Doubt
+from ocp_stream._columns.few_series import FewSeries
 from ocp_stream._columns.memory import Memory
 from ocp_stream._columns.sample import Column, Sample
+from ocp_stream._columns.sides import Sides
 from ocp_stream.methods._spec import IntervalSpec
 from ocp_stream.records._batch import Batch
 from ocp_stream.records._fields import FIELDS, NAMEABLE, Layout, flag_of
@@ -43,6 +55,7 @@ class Chooser:
         #: The flags that no input has had a column for so far, as fields and names.
         self.unused = [(field, given) for field in NAMEABLE for given in layout.names(field)]
         self._unignored = list(layout.ignore_col)
+        self._sides = Sides(layout, self.memory)
         self._said: set[str] = set()
 
     def choose(self, sample: Sample, settled: Mapping[str, Sequence[Column]] = {}) -> Choice:
@@ -60,9 +73,13 @@ class Chooser:
         # A message may yet come that has the flagged field.
         awaited = {field for field, _ in self.unused} if self.alone else set()
         self._find(choice, set(FIELDS) - set(choice.found) - set(settled) - awaited)
-        if self.layout.time_format and self.alone and sample.is_whole and "ts" not in choice:
+        few = FewSeries(choice)
+        if choice.has_forecasts and "id" not in choice:
+            self._read_origins(few)
+        has_time = "ts" in choice or choice.adds_lead
+        if self.layout.time_format and self.alone and sample.is_whole and not has_time:
             raise sample.error(sample.lacking("ts", why="--time-format is given"))
-        self.heed(choice, doubts.of_columns(choice, self.memory.is_kept, bool(awaited)))
+        self.heed(choice, self._doubts(few, bool(awaited)))
         return choice
 
     def reconcile(self, choices: Sequence[Choice], last: bool = True) -> None:
@@ -84,7 +101,7 @@ class Chooser:
                 several = max(len(models), len(self.layout.names("y_pred"))) > 1
                 self.memory.name_forecasts(choice, several)
         for choice in choices:
-            if "y" in choice and not {"y_pred", "residual", "lower"} & set(choice.found):
+            if "y" in choice and not choice.has_forecasts:
                 self.memory.name_outcomes(choice)
                 self.has_outcomes_apart = True
             name = choice.sample.name
@@ -101,7 +118,7 @@ class Chooser:
         """Refuse an input, or warn of it, if its rows do not fit its reconciled choice."""
         self.heed(choice, row_doubts.of_rows(choice))
         if choice.sample.is_live:  # Its fields may have been chosen from a single message.
-            late = doubts.of_columns(choice, self.memory.is_kept, bool(self.unused))
+            late = self._doubts(FewSeries(choice), bool(self.unused))
             self.heed(choice, (doubt._replace(stops=False) for doubt in late))
 
     def heed(self, choice: Choice, found: Iterable[Doubt]) -> None:
@@ -112,13 +129,43 @@ class Chooser:
 
     def check_times(self, choice: Choice, first: Batch) -> bool:
         """Refuse an input whose times would be misread. False if these records have none."""
-        return clock.check_times(choice, first, self._durations, self.memory)
+        has_times = clock.check_times(choice, first, self._durations, self.memory)
+        if has_times and not choice.sample.is_live:
+            self.compare_sides(choice, first)
+        return has_times
+
+    def compare_sides(self, choice: Choice, first: Batch) -> None:
+        """Refuse an input that would not rightly meet the others, of this run or earlier."""
+        self.heed(choice, self._sides.add(choice, first))
 
     def say(self, level: int, line: str) -> None:
         """Once, although a topic's fields are chosen again when new ones appear."""
         if line not in self._said:
             self._said.add(line)
             _log.log(level, "%s", line)
+
+    def _doubts(self, few: FewSeries, awaits_fields: bool) -> Iterator[Doubt]:
+        yield from windows.unused_windows(few)
+        yield from doubts.of_columns(few.choice, self.memory.is_kept, awaits_fields)
+        yield from lead_units.doubts(few)
+
+    def _read_origins(self, few: FewSeries) -> None:
+        """Find what the cutoff and the horizon hold, as later inputs may be too short to show."""
+        choice, stored = few.choice, self.memory.origins
+        if "cutoff" in choice and "ts" in choice:
+            name = f"cutoff {choice['cutoff'].name}"
+            choice.cutoff = windows.read_cutoff(few, stored.get(name) and Cutoff(*stored[name]))
+            stored[name] = choice.cutoff and list(choice.cutoff)
+            if choice.cutoff and choice.cutoff.kind in (FIRST_TIME, LABEL):
+                choice.notes.append(
+                    f"{choice['cutoff']} marks windows, each with its cutoff a step before it"
+                )
+        elif "cutoff" in choice and "horizon" in choice:
+            choice.adds_lead = "cutoff" in choice.flagged or not choice.sample.is_live
+        if "horizon" in choice:
+            name = f"horizon {choice['horizon'].name}"
+            choice.lead = lead_units.read_lead(few, stored.get(name) and Lead(*stored[name]))
+            stored[name] = choice.lead and list(choice.lead)
 
     def _find(self, choice: Choice, wanted: set[str]) -> None:
         """Take a column for each wanted field by its name. Later ones lean on earlier ones."""

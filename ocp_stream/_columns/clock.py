@@ -1,5 +1,6 @@
 """Whether an input's times, as they are read, fit the run's durations and its stored state."""
 
+import itertools
 import logging
 import math
 import re
@@ -16,11 +17,12 @@ from ocp_stream._time_forms import KIND, utc_offset
 from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._fields import brief, time_spelling
 from ocp_stream.records._spelling import find_date_order
-from ocp_stream.records._zones import are_alike
+from ocp_stream.records._zones import DAY, HOUR, are_alike, zone_that_repeats
 
 _log = logging.getLogger("ocp_stream")
 #: For each --time-format that a state has had, or "" for none, some times and their seconds.
 Readings = dict[str, list[tuple[str, float]]]
+_PLACE = ["y", "horizon", "cutoff", "time"]
 _DATE_AND_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d(\d\d){0,2}")
 _TELLING_TIMES, _KEPT_TIMES = 200, 20
 
@@ -42,6 +44,7 @@ def check_times(choice: Choice, batch: Batch, durations: Sequence[str], memory: 
             f"--freq {freq.spelled} has no unit, but times such as {brief(first.raw_ts[0])} are "
             "dates. Give one, as in 15min, 1h, 1d, B, W or MS"
         )
+    refuse_repeated_hour(choice, batch)
     _require_the_same_reading(choice, first, memory.time_readings)
     _require_the_same_zone(choice, first, memory)
     if len(unread := np.flatnonzero(np.isnan(first.values["time"]))) > len(first) / 2:
@@ -51,6 +54,31 @@ def check_times(choice: Choice, batch: Batch, durations: Sequence[str], memory: 
             *(choice.sample.name, brief(first.raw_ts[unread[0]])),
         )
     return True
+
+
+def refuse_repeated_hour(choice: Choice, batch: Batch) -> None:
+    """Stop where forecasts or outcomes have an hour twice that some zone's clocks show twice."""
+    values, sample = batch.values, choice.sample
+    is_lone = np.isnan(values["y"]) != np.isnan(values["y_pred"])
+    if sample.layout.timezone or sample.is_live or batch.ids or not is_lone.any():
+        return
+    is_lone &= (values["status"] == USABLE) & (values["form"] & KIND == DATE)
+    is_night = (values["time"] + HOUR) % DAY <= 5 * HOUR
+    rows = np.flatnonzero(is_lone & is_night) if (values["time"] % DAY > 0).any() else np.arange(0)
+    seen, twice = set[Any](), dict[float, int]()
+    for row, (y, horizon, cutoff, time) in zip(rows, values[_PLACE][rows].tolist(), strict=True):
+        if (place := (batch.keys[row], math.isnan(y), horizon, str(cutoff), time)) in seen:
+            twice[time] = int(row)
+        seen.add(place)
+    zones = list(itertools.takewhile(bool, map(zone_that_repeats, twice)))
+    if not twice or len(zones) < len(twice):  # Other repeats have another cause.
+        return
+    raw_ts = batch.raw_ts[next(iter(twice.values()))]
+    if (moment := moment_of(raw_ts, choice)) and not moment.tzinfo:
+        raise sample.error(
+            f"{brief(raw_ts)} comes twice in a series, as at a clock change in {zones[0]}. Name "
+            "the zone of the times with --timezone, even if it is UTC"
+        )
 
 
 def _require_a_unit(choice: Choice, first: Batch, duration: str) -> None:

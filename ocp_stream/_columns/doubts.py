@@ -7,6 +7,7 @@ import numpy as np
 
 from ocp_stream._columns import names
 from ocp_stream._columns.choice import Choice, best_named
+from ocp_stream._columns.joined_times import why_unreadable
 from ocp_stream._columns.measures import (
     counts_rows,
     far_apart,
@@ -49,6 +50,10 @@ def of_columns(choice: Choice, is_kept: bool, awaits_fields: bool) -> Iterator[D
             yield from _no_outcome(choice, is_kept)
         elif found == {"y"}:
             yield from _no_forecast(choice)
+    if found == {"y"} and not {"ts", "id"} & set(choice.found) and not choice.sample.of_messages:
+        yield Doubt(choice.sample.lacking("ts", why="an outcome is matched by its time"), True)
+    if problem := why_unreadable(choice.found.get("ts", ())):
+        yield Doubt(problem, stops=not choice.sample.is_live)
     yield from _passed_over(choice)
 
 
@@ -231,7 +236,7 @@ def _no_outcome(choice: Choice, is_kept: bool) -> Iterator[Doubt]:
 def _passed_over(choice: Choice) -> Iterator[Doubt]:
     """Point out a column that is named like a field that the input otherwise lacks."""
     unused, has_lead = contents(choice), bool({"cutoff", "horizon"} & set(choice.found))
-    if "ts" not in choice and "id" not in choice and choice.is_open("ts"):
+    if not ("ts" in choice or "id" in choice or choice.adds_lead) and choice.is_open("ts"):
         times = [c for c in unused if names.match("ts", c.label) and c.holds_numbers]
         times += [c for c in unused if c.holds_dates and not names.is_bookkeeping(c.label)]
         if times:

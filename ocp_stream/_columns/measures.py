@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._columns.sample import Column
-from ocp_stream._jit import Floats
+from ocp_stream._jit import Array, Floats
 
 _FEWEST_PAIRS, _FAR_APART = 2, 5.0
+_CALENDAR_STEPS = {"minute": 60, "5 minutes": 300, "15 minutes": 900, "30 minutes": 1800}
+_CALENDAR_STEPS |= {"hour": 3600, "day": 86_400, "week": 604_800}
+_CALENDAR_STEPS |= {"month": 2_629_746, "quarter": 7_889_238, "year": 31_556_952}
 
 
 def distinct(*columns: Column) -> int:
@@ -26,6 +29,20 @@ def steps(values: Floats, series: Sequence[Column]) -> Floats:
     codes = np.array([known.setdefault(key, len(known)) for key in keys], int)
     order = codes.argsort(kind="stable")
     return np.diff(values[order])[np.diff(codes[order]) == 0]
+
+
+def gaps(times: Floats, *groups: Array) -> Floats:
+    """Between the different times of each group of rows, in any order of rows."""
+    order = np.lexsort([times, *groups])
+    found = np.diff(times[order])
+    is_within = np.all([np.diff(own[order]) == 0 for own in groups], axis=0)
+    return found[is_within & (found > 0)]
+
+
+def calendar_step(seconds: float) -> str | None:
+    """The name of a step, if it is one by which values are commonly summed."""
+    near = (name for name, size in _CALENDAR_STEPS.items() if abs(seconds / size - 1) < 0.1)
+    return next(near, None)
 
 
 def precedes(earlier: Column, later: Column) -> bool:
@@ -56,7 +73,10 @@ def typical_error(outcome: Column, forecast: Column) -> float:
 def far_apart(outcome: Column, forecast: Column) -> bool:
     """Whether the two are so unlike in size that one is hardly a forecast of the other."""
     both = ~np.isnan(outcome.numbers + forecast.numbers)
-    y, y_pred = outcome.numbers[both], forecast.numbers[both]
+    return are_far_apart(outcome.numbers[both], forecast.numbers[both])
+
+
+def are_far_apart(y: Floats, y_pred: Floats) -> bool:
     if np.count_nonzero(y) < _FEWEST_PAIRS:
         return False
     with np.errstate(over="ignore"):

@@ -31,8 +31,10 @@ class Memory:
                 "paired_topics": [],
             },
         )
-        # State from before there was a --timezone has read any time without one as UTC.
-        self._stored.setdefault("zone", "" if self._stored["time_readings"] else None)
+        # State from before these entries has read times without a zone as UTC.
+        is_old = bool(self._stored["time_readings"])
+        added = {"zone": "" if is_old else None, "has_met": is_old}
+        self._stored.update({"sides": {}, "origins": {}} | added | self._stored)
 
     @contextlib.contextmanager
     def choosing(self) -> Iterator[None]:
@@ -64,6 +66,25 @@ class Memory:
     @zone.setter
     def zone(self, name: str) -> None:
         self._stored["zone"] = name
+
+    @property
+    def has_met(self) -> bool:
+        """Whether forecasts have met outcomes of their own size."""
+        return self._stored["has_met"]
+
+    @has_met.setter
+    def has_met(self, has_met: bool) -> None:
+        self._stored["has_met"] = has_met
+
+    @property
+    def sides(self) -> dict[str, list[Any]]:
+        """The newest summary of forecasts, of outcomes, and of both together."""
+        return self._stored["sides"]
+
+    @property
+    def origins(self) -> dict[str, Any]:
+        """By field and column, how a cutoff or a horizon is read that is not taken as it stands."""
+        return self._stored["origins"]
 
     @property
     def paired_topics(self) -> list[str]:

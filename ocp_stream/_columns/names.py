@@ -80,6 +80,24 @@ _ABOUT_LAST = re.compile(
 )
 _TIME_UNITS = {"seconds", "minutes", "min", "hours", "days", "weeks", "months", "time"}
 _BOOKKEEPING = re.compile("(creat|updat|modif|load|ingest|insert|export|extract|process|receiv).*")
+_WINDOW = r"folds?|split|window|backtest.*|cv|slice|resample|origin|cutoff|vintage"
+_MAKING = re.compile(
+    rf"{_WINDOW}|predict.*|forecast.*|fcst|issu.*|publi.*|init.*|asof|made|generated|train.*|run"
+    r"|snapshot"
+)
+_CALENDAR = {
+    "week": r".*(week|woche).*|wk|kw|cw|semaine|semana",
+    "month": r".*(month|monat).*|mois|mes",
+    "quarter": r".*(quarter|quartal|trimestre).*|qtr",
+    "other": r".*(year|jahr).*|yr|fy|ann[ée]e|año|day|hour|season|p[eé]riod[eo]?",
+}
+_SECONDS_IN = {
+    "s|secs?|seconds?": 1.0,
+    "mins?|minutes?": 60.0,
+    "h|hrs?|hours?": 3600.0,
+    "d|days?": 86_400.0,
+    "wks?|weeks?": 604_800.0,
+}
 _COUNTER = re.compile(
     r"|index|idx|level\d+|unnamed.*|row(id|nr|no|num|number|names?)?|fold|split|window"
     r"|indexlevel\d+|level|x|n|year|quarter|month|week|weekday|dayofweek|day|hour"
@@ -145,6 +163,32 @@ def is_about_values(name: str, counterparts: Sequence[str] = ()) -> bool:
 
 def names_a_unit_of_time(name: str) -> bool:
     return bool(words(name) & _TIME_UNITS - {"time"})
+
+
+def unit_of_time(name: str) -> float | None:
+    """The seconds in the unit that a name such as `lead_time (h)` has. `h` alone is a horizon."""
+    found = _split(name)
+    for word in reversed(found[1:] or [word for word in found if len(word) > 1]):
+        for pattern, seconds in _SECONDS_IN.items():
+            if re.fullmatch(pattern, word):
+                return seconds
+    return unit_of_time(found[0]) if found[1:] else None
+
+
+def calendar_part(name: str) -> str | None:
+    """Which part of the calendar a name has a word for, in some common languages."""
+    found = words(name)
+    parts = (part for part, own in _CALENDAR.items() if any(re.fullmatch(own, w) for w in found))
+    return next(parts, None)
+
+
+def says_when_made(name: str) -> bool:
+    """Whether a column of times is named for the making of forecasts."""
+    return any(map(_MAKING.fullmatch, {*words(name), bare(name).removesuffix("date")}))
+
+
+def numbers_windows(name: str) -> bool:
+    return any(re.fullmatch(_WINDOW, word) for word in words(name))
 
 
 def is_of_the_past(name: str) -> bool:

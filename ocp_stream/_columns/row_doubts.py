@@ -1,17 +1,16 @@
 """Reasons to think that the first rows do not make the series that were meant."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
 from ocp_stream._columns import names
 from ocp_stream._columns.choice import Choice
 from ocp_stream._columns.doubts import Doubt, contents, remedy_of
 from ocp_stream._columns.leads import tells_forecasts_apart
-from ocp_stream._columns.measures import distinct
+from ocp_stream._columns.measures import distinct, precedes
 from ocp_stream._columns.sample import Column, listed
 from ocp_stream.records._fields import brief
 from ocp_stream.records._message_keys import MessageKey
@@ -39,14 +38,8 @@ def _odd_keys(choice: Choice, keys: Cells) -> Iterator[Doubt]:
     sample = choice.sample
     if sample.is_live or not choice.series:
         return
-    if "" in keys and not sample.of_messages:
-        used = [keys[row] for row, kind in enumerate(_kinds(choice)) if any(kind)]
-        if used and used[0] and used.count("") > len(used) / 2:
-            yield Doubt(
-                "the key is empty in most of the first rows, as below a merged cell. Fill it in "
-                "every row, or confirm its column with --key-col",
-                stops="key" not in choice.flagged,
-            )
+    if not sample.of_messages:
+        yield from _merged_keys(choice)
     seen: dict[str, str] = {}
     for key in dict.fromkeys(map(_plain, set(keys) - {""})):
         other = seen.setdefault(_PUNCTUATION.sub("", key.casefold()), key)
@@ -56,6 +49,34 @@ def _odd_keys(choice: Choice, keys: Cells) -> Iterator[Doubt]:
                 f"the keys {one} and {other} differ only in case or punctuation, and stay apart"
             )
             return
+
+
+def _merged_keys(choice: Choice) -> Iterator[Doubt]:
+    """Stop at empty keys that stand for the one above. A flag confirms them, unless series mix."""
+    parts = [_joined([column]) for column in choice.series]
+    if all(all(part) for part in parts):
+        return
+    kinds = _kinds(choice)
+    places = [c for field in ("ts", "cutoff", "horizon") for c in choice.found.get(field, ())]
+    rows = list(zip(_joined(places) or range(len(kinds)), kinds, strict=True))
+    used = [row for row, kind in enumerate(kinds) if any(kind)]
+    filled = [list(itertools.accumulate(own, _or_above)) for own in parts]
+    as_they_are, if_filled = (
+        len({(rows[row], *(own[row] for own in keys)) for row in used}) for keys in (parts, filled)
+    )
+    for column, own in zip(choice.series, parts, strict=True):
+        blanks = sum(not own[row] for row in used) if used and own[used[0]] else 0
+        mixes = if_filled - as_they_are > blanks / 4 > 0
+        if mixes or (blanks > len(used) / 2 and len(parts) == 1):
+            yield Doubt(
+                f"the key {column} is empty in many of the first rows, as below a merged cell. "
+                f"Fill it in every row{'' if mixes else ', or confirm its column with --key-col'}",
+                stops=mixes or "key" not in choice.flagged,
+            )
+
+
+def _or_above(above: str, key: str) -> str:
+    return key or above
 
 
 def _plain(key: str) -> str:
@@ -90,7 +111,7 @@ def _of_repeats(choice: Choice, telling: dict[Column, float]) -> Doubt:
     """`telling` has the columns that tell the repeats apart, each with its share of new values."""
     problem, is_live = "many records repeat a series and a time", choice.sample.is_live
     if ahead := [column for column in telling if _may_tell_horizons(column, choice)]:
-        flag = "--cutoff-col" if ahead[0].holds_dates else "--horizon-col"
+        flag = "--cutoff-col" if ahead[0].holds_dates else "--horizon-col, or else --cutoff-col"
         advice = f"If they were forecast at different times, say so with {flag}"
         return Doubt(f"{problem}, but differ in {ahead[0]}. {advice}", stops=not is_live)
     advice = "Name every column of the series with --key-col, or of the time with --time-col"
@@ -98,7 +119,7 @@ def _of_repeats(choice: Choice, telling: dict[Column, float]) -> Doubt:
         return Doubt(f"{problem}. {advice}")
     best = min(telling, key=lambda column: (names.is_metadata(column.name), telling[column]))
     is_label = best.holds_text and not best.holds_dates and telling[best] < 1
-    if best.holds_numbers and names.may_be("horizon", best.name):
+    if best.holds_numbers and _is_named_like_a_lead(best):
         advice = "Name it with --horizon-col if it counts steps ahead, or else add it to --time-col"
     elif names.may_be_id(best.name):
         advice += ". If it names a request, join outcomes to forecasts by it with --id-col"
@@ -117,13 +138,17 @@ def _may_tell_horizons(column: Column, choice: Choice) -> bool:
     """Whether rows that differ in a count or a time have one outcome, but several forecasts."""
     if not (column.holds_whole_numbers or column.holds_dates) or "y_pred" not in choice:
         return False
-    if names.may_be("cutoff", column.name) or names.may_be("horizon", column.name):
+    is_earlier = column.holds_dates and precedes(column, choice["ts"])
+    if is_earlier or names.may_be("cutoff", column.name) or _is_named_like_a_lead(column):
         return "y" not in choice or tells_forecasts_apart(column, choice)
     target = [*choice.series, *choice.found["ts"]]
     several = "y" in choice and distinct(*target, choice["y_pred"]) > distinct(*target)
-    counts = column.holds_dates or np.nanmin(column.numbers, initial=2) in (0, 1)
     other = names.is_bookkeeping(column.name) or names.words(column.name) & {"model", "id", "index"}
-    return several and counts and not other and tells_forecasts_apart(column, choice)
+    return several and not other and tells_forecasts_apart(column, choice)
+
+
+def _is_named_like_a_lead(column: Column) -> bool:
+    return names.may_be("horizon", column.name) or "lead" in names.words(column.name)
 
 
 def _zeros_for_absent(choice: Choice, keys: Cells) -> Iterator[Doubt]:

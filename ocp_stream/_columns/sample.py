@@ -20,7 +20,7 @@ from ocp_stream.records._fields import Layout, brief, flag_of, is_our_output, ti
 from ocp_stream.records._missing import Markers
 from ocp_stream.records._paths import parents_of
 
-_COMPARED_ROWS, _TELLING_CELLS, _TELLING_DATES = 2000, 200, 20
+_TELLING_CELLS, _TELLING_DATES = 200, 20
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
 
 
@@ -39,6 +39,7 @@ class Sample:
     message_keys: Sequence[str] = ()
     #: The paths in the header that no flag names.
     nested: frozenset[str] = frozenset()
+    most_compared: int = 2000
 
     def __post_init__(self) -> None:
         self.columns = [Column(index, path, self) for index, path in enumerate(self.header)]
@@ -72,7 +73,7 @@ class Sample:
     @functools.cached_property
     def compared(self) -> Sequence[Sequence[Any]]:
         """The rows to compare columns on. Both ends count, since forecasts may start late."""
-        half = _COMPARED_ROWS // 2
+        half = self.most_compared // 2
         return self.rows if len(self.rows) <= 2 * half else [*self.rows[:half], *self.rows[-half:]]
 
     @functools.cached_property
@@ -220,10 +221,13 @@ class Column:
 
     @functools.cached_property
     def times(self) -> Floats:
-        cells = [cell if type(cell) in (str, int, float) else None for cell in self.cells]
+        return self.as_times(self.cells)
+
+    def as_times(self, cells: Sequence[Any]) -> Floats:
+        cells = [cell if type(cell) in (str, int, float) else None for cell in cells]
         order = time_spelling(self.sample.layout, alone=False)
         with contextlib.suppress(StreamError):
-            order = order or spelling.find_date_order("", enumerate(cells))
+            order = order or spelling.find_date_order("", enumerate(dict.fromkeys(cells)))
         return parse_times(cells, order)[0]
 
     def all_cells(self) -> Iterator[Any]:

@@ -133,7 +133,7 @@ def _share_rows(one: Column, other: Column) -> bool:
 
 
 def _choose_time(choice: Choice) -> None:
-    """By its name, or else any column of dates, or else a year with a month."""
+    """By its name, or else any column of dates, or else a year with a part of it."""
     spare = choice.spare[: names.MOST_COLUMNS]
     named = [column for column in choice.named("ts") if _could_be_time(column, choice)]
     dated = [column for column in spare if column.holds_dates]
@@ -146,6 +146,8 @@ def _choose_time(choice: Choice) -> None:
     elif not best and "year" in parts:
         if "month" in parts:
             choice.found["ts"] = [parts[p] for p in ("year", "month", "day") if p in parts]
+        elif period := parts.get("week") or parts.get("isoweek") or parts.get("quarter"):
+            choice.found["ts"] = [parts["year"], period]
     elif best and names.match("ts", best[0].label) == Match.WORD:
         choice.take("ts", [column for column in best if column.holds_dates] or best)
     else:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocp_stream._columns.choice import Choice, Forecast
+from ocp_stream._columns.choice import LABEL, Choice, Forecast
+from ocp_stream._columns.joined_times import joined
 from ocp_stream._columns.sample import Column
-from ocp_stream._decoding import keys
+from ocp_stream._decoding import keys, origins
 from ocp_stream._decoding.cells import Cells, numbered
 from ocp_stream._decoding.levels import FurtherLevels
 from ocp_stream._decoding.local_times import LocalTimes
@@ -20,9 +21,6 @@ from ocp_stream.records._message_keys import series_keys
 from ocp_stream.records._paths import first_present
 from ocp_stream.records._rows import Rows
 from ocp_stream.records._spelling import find_date_order
-
-# What stands between a year and a further column of the time, if a space would read as a month.
-_PERIOD_SIGNS = {"week": " W", "isoweek": " W", "quarter": " Q"}
 
 
 class Block(NamedTuple):
@@ -58,12 +56,16 @@ class Conversion:
         )
         sample, found = choice.sample, choice.found
         times = [] if sample.is_live else [*found.get("ts", ()), *found.get("cutoff", ())]
+        if choice.cutoff and choice.cutoff.kind == LABEL:
+            times.pop()
         self._spelling = time_spelling(sample.layout, choice.alone) or find_date_order(
             sample.name, numbered(first, times)
         )
         self._adjustments: list[Adjustment] = []
         if zone := sample.layout.timezone:
             self._adjustments.append(LocalTimes(zone, self._spelling, sample.is_live))
+        if choice.cutoff:
+            self._adjustments.append(origins.Cutoffs(choice))
 
     def __call__(self, block: Block) -> Batch:
         """A record for each forecast of each row."""
@@ -87,17 +89,23 @@ class Conversion:
 
     def _shared_columns(self, block: Block) -> dict[str, Any]:
         """The fields that all the forecasts of a row have in common."""
-        found, nothing = self._choice.found, [None] * len(block.origins)
+        choice, found, nothing = self._choice, self._choice.found, [None] * len(block.origins)
         columns: dict[str, Any] = {"key": self._keys(block), "ts": nothing[:]}
         if "id" in found:
             ids = (self._column("id", [column], block) or nothing for column in found["id"])
             columns["id"] = first_present(list(ids))
         for field in ("ts", "y", "residual", "horizon", "cutoff"):
             is_lead = field == "horizon" and field in found and found[field][0].holds_durations
-            if field not in found or (is_lead and "cutoff" in found):
+            if field not in found or (is_lead and "cutoff" in found and not choice.adds_lead):
                 continue
             if (column := self._column(field, found[field], block)) is not None:
                 columns["lead" if is_lead else field] = column
+        if choice.lead and "horizon" in columns:
+            origins.scale_leads(choice, columns, block.faults)
+        if "cutoff" in columns and choice.adds_lead and columns.keys() & {"horizon", "lead"}:
+            origins.add_leads(choice, columns, self._spelling)
+        elif "cutoff" in columns:
+            columns.pop("lead", None)
         return columns
 
     def _batch_of(self, block: Block, shared: dict[str, Any], forecast: Forecast) -> Batch:
@@ -117,9 +125,10 @@ class Conversion:
         if suffix := forecast.suffix:
             columns["key"] = [f"{key}/{suffix}" if key else suffix for key in columns["key"]]
         gaps_allowed = not choice.sample.of_messages or len(choice.forecasts) > 1
-        _, payloads, origins, numbers, faults, *_ = block
         reading = self._spelling, gaps_allowed, self._adjustments
-        return assemble(columns, payloads, origins, numbers, faults, *reading)
+        return assemble(
+            columns, block.payloads, block.origins, block.numbers, block.faults, *reading
+        )
 
     def _keys(self, block: Block) -> list[str]:
         sample = self._choice.sample
@@ -138,11 +147,8 @@ class Conversion:
     def _column(self, field: str, columns: list[Column], block: Block) -> Any:
         """One field of each row, or None if no row has it. Only a time has several columns."""
         cells: Any = block.cells_of(columns[0])
-        for column in columns[1:]:
-            is_guessed = column.holds_numbers and not column.sample.layout.time_format
-            sign = _PERIOD_SIGNS.get(column.bare, " ") if is_guessed else " "
-            pairs = zip(cells, block.cells_of(column) or (), strict=True)
-            cells = [f"{str(a).strip()}{sign}{str(b).strip()}" for a, b in pairs]
+        if columns[1:]:
+            cells = joined(columns, [cells, *(block.cells_of(own) or () for own in columns[1:])])
         if cells and block.is_checked:
             return plain_values(field, columns[0], cells)
         return None if cells is None else self._read(field, columns[0], cells, block.faults)

@@ -25,4 +25,5 @@ def header_rank(cells: Sequence[Any], place: int, layout: Layout) -> Rank:
     # A row of data may have a label such as "forecast". A name may be a quantile, such as 0.1.
     values = sum(bool(_VALUE.fullmatch(str(cell).strip())) for cell in cells)
     fields = max(recognised(names, layout) - 3 * values, 0)
-    return Rank(fields, -place if fields else 0, len(names))
+    # A header may lack the names above an index, which its rows fill.
+    return Rank(fields, -place if fields else 0, len(names) + 2 * (not values and len(names) > 1))

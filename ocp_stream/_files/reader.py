@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._columns.chooser import Chooser
+from ocp_stream._columns.clock import refuse_repeated_hour
 from ocp_stream._columns.sample import Sample
 from ocp_stream._errors import StreamError
 from ocp_stream._files.delimited import Delimited
@@ -129,6 +130,7 @@ class FileReader:
             batch = self._records.read(timeout, after=self.line)
             if not self._has_times and "ts" in self.choice:
                 self._has_times = self._chooser.check_times(self.choice, batch)
+            refuse_repeated_hour(self.choice, batch)
         self._require_text(batch)
         if len(batch):
             self.line = int(batch.values["number"][-1])

@@ -10,8 +10,10 @@ from ocp_stream._columns.sample import Sample
 from ocp_stream._decoding.cells import Cells
 from ocp_stream._decoding.conversion import Block, Conversion
 from ocp_stream._files.long_forms import choose_in_any_form
+from ocp_stream._files.other_tables import SecondTable, plain_cell, refuse_times_across
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._rows import Row, Rows, RowSource
+from ocp_stream.records._spelling import is_blank
 
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "average", "mean"}
 
@@ -23,6 +25,7 @@ class Table:
         self, source: RowSource, first: Rows, sample: Sample, origin: Origin, chooser: Chooser
     ) -> None:
         self._source, self._origin = source, origin
+        refuse_times_across(sample)
         self.choice, self.long_form, first = choose_in_any_form(
             sample, first, source.ended, chooser
         )
@@ -33,6 +36,7 @@ class Table:
             for f in ("y", "y_pred", "residual", "lower")
             for c in self.choice.found.get(f, ())
         ]
+        self._second_table = SecondTable(self.choice.sample, self._values)
         self._first = self._tidied(first)
         cells = Cells(self.choice, self._first, source.continental)
         self._convert = Conversion(self.choice, self._first, cells)
@@ -52,7 +56,7 @@ class Table:
         untimed = np.isnan(batch.values["time"]) & ("ts" in self.choice)
         cells = dict(zip(rows.numbers, rows.cells, strict=True)) if untimed.any() else {}
         for index in np.flatnonzero(untimed).tolist():
-            if _plain(cells[batch.values["number"][index]][0]).rstrip(":") in _TOTALS:
+            if plain_cell(cells[batch.values["number"][index]][0]).rstrip(":") in _TOTALS:
                 batch.reject(index, "the row has no time, and looks like a total")
         return batch
 
@@ -63,8 +67,13 @@ class Table:
             firsts = set(map(first_value, rows.cells))
             odd = {cell for cell in firsts if isinstance(cell, str) and self._may_be_filler(cell)}
             suspects = [cells for cells in rows.cells if first_value(cells) in odd] if odd else []
+            if not all(map(is_blank, odd)) or self._second_table.suspect:
+                self._second_table.check(rows)
+            self._second_table.has_begun |= len(firsts) > len(odd)
             if all(self._tidied_row(0, cells, None, None) for cells in suspects):
                 return rows
+        else:
+            self._second_table.check(rows)
         return Rows.of(filter(None, map(self._tidied_row, *rows)))
 
     def _may_be_filler(self, cell: str) -> bool:
@@ -79,11 +88,7 @@ class Table:
                 if str(cells[0]).startswith("#"):
                     return None
                 fault = f"the row has {len(cells)} cells, but the header has {width}"
-            elif all(_plain(cells[i]) == _plain(header[i]) for i in self._values):
+            elif all(plain_cell(cells[i]) == plain_cell(header[i]) for i in self._values):
                 return None
         cells = [] if fault else cells[:width]
         return Row(number, [*cells, *[""] * (width - len(cells))], payload, fault)
-
-
-def _plain(cell: Any) -> str:
-    return str(cell).strip().lstrip("\ufeff").strip('"').casefold()

@@ -5,6 +5,7 @@ import datetime
 import decimal
 import importlib
 import itertools
+import json
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -109,16 +110,41 @@ def _library(name: str, path: str) -> Any:
 def _parquet(path: str) -> tuple[list[str], Iterator[Row]]:
     arrow, file = _library("pyarrow", path), _library("pyarrow.parquet", path).ParquetFile(path)
 
-    def values(column: Any) -> list[Any]:
+    def values(column: Any, field: Any) -> list[Any]:
+        if freq := _period_of(field):
+            return _periods(getattr(column, "storage", column).to_pylist(), freq, path)
         if arrow.types.is_timestamp(column.type):
             column = column.cast(arrow.timestamp("us", column.type.tz), safe=False)
         return column.to_pylist()
 
     def rows() -> Iterator[Sequence[Any]]:
         for batch in file.iter_batches(_BATCH_ROWS):
-            yield from zip(*map(values, batch.columns), strict=True)
+            yield from zip(*map(values, batch.columns, batch.schema), strict=True)
 
     return file.schema_arrow.names, _numbered(rows())
+
+
+def _period_of(field: Any) -> str | None:
+    """The length of a column's periods, which pandas stores as counts from 1970."""
+    if getattr(field.type, "extension_name", None) == "pandas.period":  # Once pandas is loaded.
+        return field.type.freq
+    notes = field.metadata or {}
+    if notes.get(b"ARROW:extension:name") == b"pandas.period":
+        return json.loads(notes[b"ARROW:extension:metadata"])["freq"]
+    return None
+
+
+def _periods(counts: list[int | None], freq: str, path: str) -> list[str | None]:
+    try:
+        import pandas as pd
+    except ImportError:
+        raise StreamError(f"{path} has pandas' periods: install pandas, or save dates") from None
+    known = {count: pd.Period(ordinal=count, freq=freq) for count in set(counts) - {None}}
+    starts = {
+        count: str(own) if freq == "M" else own.start_time.isoformat().removesuffix("T00:00:00")
+        for count, own in known.items()
+    }
+    return list(map(starts.get, counts))
 
 
 class _Sheet(NamedTuple):

@@ -54,6 +54,7 @@ class TopicFields:
         self._has_times = False
         self._seen: list[bytes | None] = []
         self._seen_keys: list[str] = []
+        self._first_records: list[Batch] = []
         self._room = _FIRST_BYTES
         self._fields: set[str] = set()
         self._decoder: Decoder | None = None
@@ -83,10 +84,14 @@ class TopicFields:
             if self._look([batch.payloads[i].payload for i in bad], [batch.keys[i] for i in bad]):
                 batch = self._decoder.from_messages(values, origins, numbers, names)
         self._check(batch)
+        if first:
+            self._first_records.append(batch.take(np.arange(min(len(batch), FIRST_MESSAGES))))
         if first and len(self._seen) >= min(1.1 * self._checked, FIRST_MESSAGES):
             # Again as the first messages grow in number, since they may come one at a time.
             self._checked = len(self._seen)
-            self._chooser.check_rows(self._same_choice())
+            self._chooser.check_rows(choice := self._same_choice())
+            with self._chooser.memory.choosing():
+                self._chooser.compare_sides(choice, Batch.join(self._first_records))
         self._point_out_odd_key(batch.keys[0])
         return batch
 

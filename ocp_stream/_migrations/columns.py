@@ -24,7 +24,7 @@ def migrated_positions(positions: Positions, keys: Collection[str]) -> Positions
     Memory(positions)  # Writes the entry of a new state.
     columns = positions[COLUMNS]
     columns["time_readings"] = {"": []}  # There was no --time-format.
-    columns["zone"] = ""
+    columns |= {"zone": "", "has_met": True}
     columns.update(stored)
     columns.pop("tidy_keys", None)
     columns["endings"] = columns.pop("likely_suffixes", columns["endings"])

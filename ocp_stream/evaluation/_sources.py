@@ -1,6 +1,7 @@
 """Users' files, frames and arrays, as series to compare methods on."""
 
 import contextlib
+import itertools
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -25,6 +26,7 @@ _log = logging.getLogger("ocp_stream")
 
 
 def from_arrays(y: Any, y_pred: Any, key: Any) -> dict[str, Series]:
+    _require_one_index(y=y, y_pred=y_pred, key=key)
     outcomes = _numbers(y)
     for name, other in (("y_pred", y_pred), ("key", key)):
         if isinstance(other, str):
@@ -41,6 +43,24 @@ def from_arrays(y: Any, y_pred: Any, key: Any) -> dict[str, Series]:
         return {"": Prompt(*pairs.T)}
     groups = _grouped(map(str, np.asarray(key, object)[known]), pairs)
     return {name: Prompt(*own.T) for name, own in groups.items()}
+
+
+def _require_one_index(**given: Any) -> None:
+    """Values are paired by position, which is wrong for pandas' Series with other labels."""
+    indexes: dict[str, Any] = {name: getattr(own, "index", None) for name, own in given.items()}
+    labelled = {
+        name: index
+        for name, index in indexes.items()
+        if hasattr(index, "equals") and not np.array_equal(index, np.arange(len(index)))
+    }
+    for (name, index), (other_name, other) in itertools.pairwise(labelled.items()):
+        if not index.equals(other):
+            ours, theirs = (f"{len(own)} from {own[0]} to {own[-1]}" for own in (index, other))
+            raise ValueError(
+                f"the indexes differ: {name} has {ours}, and {other_name} has {theirs}. Align "
+                "them, as with y.align(y_pred, join='inner'), or pass .to_numpy() to pair the "
+                "values by position"
+            )
 
 
 def _numbers(given: Any) -> Floats:
@@ -63,8 +83,8 @@ def from_frame(frame: Any, y_pred: Any, key: Any, freq: Freq | None = None) -> d
         return from_file(Frame(frame), layout)
     except StreamError as error:
         raise ValueError(
-            f"{error}. In place of a flag, pass y_pred= or key=, or rename the frame's columns to "
-            "key, ts, y and y_pred"
+            f"{error}. In place of a flag, pass y_pred= or key=, or drop columns or rename them "
+            "to key, ts, cutoff, y and y_pred"
         ) from None
 
 

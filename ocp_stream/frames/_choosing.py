@@ -14,6 +14,7 @@ from ocp_stream._columns.flags import no_such_column
 from ocp_stream._columns.memory import Memory
 from ocp_stream._columns.sample import Sample
 from ocp_stream._files.long_forms import long_form_of
+from ocp_stream._files.other_tables import refuse_times_across
 from ocp_stream._files.typed_tables import Frame, cells_in
 from ocp_stream.frames._arrays import Groups
 from ocp_stream.methods._spec import IntervalSpec
@@ -40,6 +41,7 @@ class FrameChooser(Chooser):
         first = _first_rows(frame, hidden)
         header = ["" if name in hidden else name for name in frame.header]
         sample = Sample(frame.name, header, first.cells, self.layout)
+        refuse_times_across(sample)
         if form := long_form_of(sample, self):
             raise sample.error(f"{form}; pivot it, so that each has a column")
         choice = self.choose(sample)

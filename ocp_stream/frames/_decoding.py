@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ocp_stream._checks import LARGEST
-from ocp_stream._columns.choice import Choice, Forecast
+from ocp_stream._columns.choice import LABEL, Choice, Forecast
 from ocp_stream._columns.sample import Column
 from ocp_stream._decoding.cells import Cells
 from ocp_stream._decoding.conversion import Block, Conversion
@@ -78,7 +78,8 @@ class _Decoder:
         }
         self._series = self._alike_in("key")
         self._timings = self._alike_in("ts", "cutoff", "horizon")
-        if choice.sample.layout.timezone:  # A row's time may then depend on the rows before it.
+        has_labels = choice.cutoff and choice.cutoff.kind == LABEL
+        if choice.sample.layout.timezone or has_labels:  # Other rows then bear on a row's timing.
             self._timings = Groups.of(np.arange(self._rows))
         self._faults: dict[int, str] = {}
 
@@ -168,7 +169,7 @@ class _Decoder:
             for row in np.flatnonzero(is_untimed[self._timings.of_row] & has_value)[:1].tolist():
                 raw_ts = timed.raw_ts[self._timings.of_row[row]]
                 problem = "missing" if raw_ts is None else f"{brief(raw_ts)}, which is no time"
-                self._faults.setdefault(row, f"{self._choice['ts']} is {problem}")
+                self._faults.setdefault(row, f"{self._found('ts', 'cutoff')[0]} is {problem}")
         for column in self._choice.series:
             has_value &= (self._cells[column] == "")[self._groups[column].of_row]
         for row in np.flatnonzero(has_value)[:1].tolist() if self._choice.series else ():

@@ -156,9 +156,8 @@ def _check_cutoffs(batch: Batch, cutoffs: list[Any], spelling: Spelling) -> None
         elif np.isnan(values["time"][index]):
             batch.reject(index, _unreadable("ts", raw_times[index], spelling))
         else:
-            batch.reject(
-                index, f"cutoff {brief(cutoff)} is not before ts {brief(raw_times[index])}"
-            )
+            problem = f"cutoff {brief(cutoff)} is not before ts {brief(raw_times[index])}"
+            batch.reject(index, f"{problem}; it must be the last time that the model knew")
 
 
 def _is_blank(raw_ts: Any) -> bool:

@@ -3,8 +3,11 @@
 import contextlib
 import numbers
 import re
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import NamedTuple
+
+import numpy as np
+from dateutil.relativedelta import relativedelta
 
 from ocp_stream._time import parse_duration
 
@@ -59,6 +62,18 @@ class Freq(NamedTuple):
         if (unit in _NEED_A_COUNT and not count) or (unit == "B" and float(count or 1) != 1):
             raise ValueError(unit)
         return cls(parse_duration(float(count or 1) * seconds, "freq"), unit == "B")
+
+    def after(self, start: datetime, steps: float) -> datetime:
+        """The time some steps later, by the calendar. A month's last day gives a last day."""
+        if self.skips_weekends:
+            days = np.busday_offset(start.date(), int(steps), "backward") - np.datetime64(
+                start.date()
+            )
+            return start + timedelta(int(days.astype(int)))
+        if not (months := round(self.step / _MONTH, 9)).is_integer() or not months:
+            return start + timedelta(seconds=steps * self.step)
+        is_last = (start + timedelta(days=1)).day == 1
+        return start + relativedelta(months=int(steps * months), day=31 if is_last else None)
 
     @property
     def spelled(self) -> str:

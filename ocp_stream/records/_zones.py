@@ -1,6 +1,7 @@
 """Time zones: which times lack one, and how far a zone's clocks are ahead of UTC."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -13,6 +14,12 @@ from ocp_stream._jit import Floats
 from ocp_stream._time import Spelling, read_time
 
 HOUR, DAY = 3600.0, 86_400.0
+# One zone for each rule by which clocks go back.
+_WITH_CLOCK_CHANGES = (
+    *("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "America/Santiago"),
+    *("America/Sao_Paulo", "America/Mexico_City", "Australia/Sydney", "Pacific/Auckland"),
+    *("Asia/Jerusalem", "Africa/Cairo"),
+)
 _EPOCH = datetime(1970, 1, 1)
 _FURTHEST = 6e10  # Seconds from 1970 that `datetime` can hold in both directions.
 
@@ -64,6 +71,14 @@ def with_zone(raw_ts: Any, zone: str | None) -> Any:
     if zone and isinstance(moment, datetime) and not moment.tzinfo:
         return moment.replace(tzinfo=zone_named(zone))
     return raw_ts
+
+
+def zone_that_repeats(seconds: float) -> str | None:
+    """One whose clocks show this time twice, or that has two hours which end at it."""
+    for clock, name in itertools.product([seconds, seconds - 1], _WITH_CLOCK_CHANGES):
+        if np.subtract(*offsets_at(clock, zone_named(name))) > 0:
+            return name
+    return None
 
 
 def are_alike(one: str, other: str, seconds: float) -> bool:
