@@ -357,10 +357,29 @@ def test_a_file_out_of_time_order_is_sorted_or_reported(cli):
     outcome = cli("run", save(text(records=RECORDS[::-1])))
     assert meaning(outcome.records) == EXPECTED and "sorting by time" in outcome.err
     assert cli("run", "in.csv", "--sort", "never").summary("out of order").startswith("87 records")
-    records = noisy(40_000)
-    late_disorder = save(text(records=records[:-3] + records[:3]))
-    assert cli("run", late_disorder).summary("out of order").startswith("3 records")
-    assert "out of order" not in cli("run", late_disorder, "--sort", "always").err
+
+
+@pytest.mark.parametrize("state", [False, True], ids=["no state", "state"])
+@pytest.mark.parametrize("output", ["-", "out.jsonl"])
+def test_disorder_after_the_first_rows_gives_what_the_sorted_file_gives(
+    cli, monkeypatch, driver, output, state
+):
+    def intervals(records, folder):
+        Path("out.jsonl").unlink(missing_ok=True)
+        flags = ["--state", folder, "--snapshot-every", "0.000001s"] * state
+        outcome = cli("run", save(text(records=records)), "--intervals", output, *flags)
+        assert outcome.summary("records") == "600" and "out of order" not in outcome.err
+        assert ("sorting by time" in outcome.err) == (folder == "swapped")
+        return outcome.records if output == "-" else read_jsonl(output)
+
+    monkeypatch.setattr(RawFile.read, "__defaults__", (4000,))
+    for module in ("reader", "lines"):
+        monkeypatch.setattr(f"ocp_stream._files.{module}.CHUNK_BYTES", 4000)
+    records = noisy(600, keys=1)
+    swapped = [*records[:577], records[578], records[577], *records[579:]]  # At 01:00 and 02:00.
+    expected = intervals(records, "sorted")
+    assert intervals(swapped, "swapped") == expected
+    assert intervals(swapped, "swapped") == expected
 
 
 @pytest.mark.parametrize(

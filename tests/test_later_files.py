@@ -78,10 +78,11 @@ def test_one_forecast_file_serves_each_model_in_turn(cli):
     cli("run", table("cv.csv", by_model(backtest(DAYS, 100))), *STATE)
     files = table("next.csv", by_model(forecasts(DAYS[102:105]))), "news.csv"
     table("news.csv", outcomes(DAYS, 95, 102))
+    issued = {}
     for model in ("Theta", "Drift"):
-        issued = cli("run", *files, "--pred-col", model, *STATE).records
-        assert [(r["key"], r["horizon"]) for r in issued] == [(f"s/{model}", h) for h in (1, 2, 3)]
-    assert cli("run", *files, "--pred-col", "Theta", *STATE).records == []
+        issued[model] = own = cli("run", *files, "--pred-col", model, *STATE).records
+        assert [(r["key"], r["horizon"]) for r in own] == [(f"s/{model}", h) for h in (1, 2, 3)]
+    assert cli("run", *files, "--pred-col", "Theta", *STATE).records == issued["Theta"]
 
 
 def numbered_rows(errors):

@@ -192,7 +192,7 @@ def test_an_open_state_folder_is_closed_by_the_next_run_that_is_not_refused(cli)
     assert cli("run", "in.jsonl", "--state", "state").records
     for path in (Path("state"), *Path("state").iterdir()):
         path.chmod(0o2775 if path.is_dir() else 0o664)  # As Kubernetes' fsGroup leaves it.
-    assert cli("run", "in.jsonl", "--state", "state", "--alpha", 0.1).refusal()
+    assert cli("run", "in.jsonl", "--state", "state", "--floor", 0).refusal()
     assert mode("state") == 0o2775
     assert cli("run", "in.jsonl", "--state", "state").status == 0 and not open_to_others("state")
 

@@ -186,7 +186,7 @@ def test_appended_moved_and_new_files_go_on(cli):
         ("a", records[:200], 100),
         ("b", records[:300], 100),
         ("c", records[300:], 100),
-        ("c", records[300:], 0),
+        ("c", records[300:], 100),  # A repeat, which adds nothing.
     ):
         assert cli("run", jsonl(name, part), *flags).summary("records") == str(count)
     assert read_jsonl("out.jsonl") == Fleet().feed(records).intervals
@@ -198,7 +198,11 @@ def edit(path, old, new):
     Path(path).write_bytes(data.replace(old, new))
 
 
-MANIFEST, CHECKPOINT, SEGMENT = "state/ocp-stream.json", "state/checkpoint-*", "state/series-*"
+def checkpoint_file():
+    return "state/" + json.loads(Path(MANIFEST).read_text())["checkpoint"]
+
+
+MANIFEST, SEGMENT = "state/ocp-stream.json", "state/series-*"
 DATABASE = "state/*/part-0.sqlite3"
 HARMS_AFTER_A_CRASH = {
     "part-0.sqlite3 is missing": lambda: os.remove(the(DATABASE)),
@@ -212,8 +216,8 @@ HARMS = {
     "from a newer ocp-stream": lambda: edit(MANIFEST, b'"format": 3', b'"format": 4'),
     "ocp-stream.json cannot be read": lambda: os.truncate(MANIFEST, 30),
     "no ocp-stream.json": lambda: os.remove(MANIFEST),
-    "is damaged: checkpoint-": lambda: os.remove(the(CHECKPOINT)),
-    "a snapshot does not match": lambda: edit(the(CHECKPOINT), b"sorting", b"sortinG"),
+    "is damaged: checkpoint-": lambda: os.remove(checkpoint_file()),
+    "a snapshot does not match": lambda: edit(checkpoint_file(), b"sorting", b"sortinG"),
     "does not match its checksum": lambda: edit(the(SEGMENT), b"receipts", b"receipTs"),
     "is damaged: series-": lambda: os.remove(the(SEGMENT)),
     " cannot be read": lambda: os.truncate(the(SEGMENT), 5),
@@ -314,6 +318,7 @@ def test_a_database_that_cannot_be_made_is_one_line(cli, through_bytewax):
     arguments = ["run", jsonl("in.jsonl", noisy(9)), "--state", "state"]
     assert cli(*arguments).status == 0
     before = fingerprint("state")
+    jsonl("in.jsonl", noisy(12))
     assert "cannot use the state folder" in command(*arguments, preexec_fn=tiny_files).refusal()
     assert fingerprint("state") == before
 
@@ -404,8 +409,9 @@ def test_a_run_that_used_nothing_can_be_tried_again(cli, driver):
     assert len(cli(*arguments).records) == 1 == line_count("e.jsonl")
     with open("in.jsonl", "a") as file:
         file.write("junk\n")
-    assert "no record was usable" in cli(*arguments).refusal()
-    assert cli(*arguments).records == []
+    for _ in range(2):
+        assert "no record was usable" in cli(*arguments).refusal()
+    assert line_count("e.jsonl") == 2
 
 
 def test_a_line_that_was_half_written_is_read_again(cli):

@@ -234,6 +234,7 @@ def test_a_cluster_that_names_no_method_takes_its_states(cli, snapshots):
     assert cli(*arguments, "--method", "p", "--param", "lr=0.5").status == 0
     if not snapshots:  # As after a crash at the very start, when only process 0 can know.
         edit_checkpoint(lambda old, _: Checkpoint(Snapshot(old.snapshot.routing)))
+        Path("out.jsonl").write_text("")
     jsonl("in.jsonl", given)
     with cluster(*arguments) as (first, second):
         assert finished(first).status == finished(second).status == 0

@@ -1,9 +1,10 @@
 """All the input files of a run, as one input that can be resumed."""
 
 import contextlib
+import enum
 import logging
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence, Set
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,34 @@ import numpy as np
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._errors import StreamError
 from ocp_stream._files.backtest import Window
-from ocp_stream._files.raw import RawFile
+from ocp_stream._files.positions import begins_with, last_whole_line
 from ocp_stream._files.reader import FileReader, open_files
 from ocp_stream._files.sorter import Sorter, lacks_horizon
+from ocp_stream._files.spool import Spool
 from ocp_stream._files.typed_tables import Frame
-from ocp_stream.engine._order import needs_sorting
+from ocp_stream.engine._order import OrderWatch, needs_sorting
 from ocp_stream.records._batch import USABLE, Batch
 from ocp_stream.records._input import Positions
 
 _log = logging.getLogger("ocp_stream")
 _PARTITION = "files"
+_SORTING = "%s: sorting by time (--sort never keeps the file's order)"
 _MOST_READINGS = np.iinfo(np.uint16).max
+
+
+class LateDisorder(enum.Enum):
+    """What to do about a file whose first rows are in time order, and later ones perhaps not."""
+
+    #: Read all of it before any record is handed on.
+    LOOK_FOR = enum.auto()
+    #: Raise `OutOfOrder` at such rows, for a caller who can start over.
+    RAISE = enum.auto()
+    #: That has happened, so sort it.
+    FOUND = enum.auto()
+
+
+class OutOfOrder(Exception):
+    """A file needs sorting, but some of its records have been handed on."""
 
 
 class Files:
@@ -34,39 +52,55 @@ class Files:
         sort: str,
         stored: Positions,
         alone: bool,
+        late_disorder: LateDisorder = LateDisorder.LOOK_FOR,
+        names: Sequence[str] = (),
     ) -> None:
         self._readers = open_files(paths, chooser, last=alone)
+        for reader, name in zip(self._readers, names, strict=False):
+            reader.call_it(name)
         self._freq = chooser.freq
         self._moved: list[str] = []
         self._unknown = False
         # The engine skips what a reading repeats of earlier ones. A file that grew keeps its own.
         self._last_reading = stored.get("reading", 0)
         new_reading, self._readings = next_reading(stored), []
+        #: The last line of each file that ended a batch with a usable record.
+        self._last_usable: list[int] = []
         for reader in self._readers:
             place = self._resumed_place(reader, stored["files"])
             if place and _is_for_other_models(reader, place):
                 place, self._unknown = None, True
             if place:
-                reader.line = _last_whole_line(reader.raw, place)
+                reader.line = _resumed_line(reader, place)
             else:
                 self._last_reading = new_reading
             self._readings.append(place["reading"] if place else new_reading)
+            self._last_usable.append(reader.line if place and place.get("open_line_counted") else 0)
         self._first_lines = [reader.line for reader in self._readers]
         window = stored.get("window")
         self._window = self._next_window = None if window is None else Window(*window)
-        self._held = self._sorted_ended = False
+        self._held = self._staged_ended = False
         self._done = self._resumed_count(stored["sorting"])
-        self._sorted: Iterator[Batch | None] | None = None
-        if len(paths) > 1 or not alone or stored["sorting"] or self._wants_sorting(sort):
-            self._sorted = self._sort()
+        self._spooled_line = self._first_lines[0]
+        self._sorts = len(paths) > 1 or not alone or bool(stored["sorting"])
+        self._sorts = self._sorts or self._wants_sorting(sort, late_disorder)
+        #: The batches, if they are handed on only once all have been read.
+        self._staged: Iterator[Batch | None] | None = self._sort() if self._sorts else None
+        self._order: OrderWatch | None = None
+        first = self._readers[0]
+        if sort == "auto" and first.raw.size and not (self._sorts or first.is_all_sample):
+            if late_disorder is LateDisorder.RAISE:
+                self._order = OrderWatch()
+            else:
+                self._staged = self._look_through()
 
     @property
     def ended(self) -> bool:
-        return self._sorted_ended if self._sorted else self._readers[0].ended
+        return self._staged_ended if self._staged else self._readers[0].ended
 
     @property
     def listening(self) -> bool:
-        return self.ended or (self._sorted is None and self._readers[0].raw.size is None)
+        return self.ended or (self._staged is None and self._readers[0].raw.size is None)
 
     def progress(self) -> float | None:
         if any(reader.raw.size is None for reader in self._readers):
@@ -77,7 +111,12 @@ class Files:
     def poll(self, timeout: float) -> Batch | None:
         if self._held or self.ended:
             return None
-        return next(self._sorted, None) if self._sorted else self._read(0, timeout)
+        if self._staged:
+            return next(self._staged, None)
+        batch = self._read(0, timeout)
+        if self._order and self._order.finds_disorder(batch):
+            raise OutOfOrder
+        return batch
 
     def by_partition(self, batch: Batch) -> Mapping[Hashable, Batch]:
         return {_PARTITION: batch}
@@ -90,7 +129,7 @@ class Files:
 
     def snapshot(self, positions: Positions, unread: Mapping[Hashable, Batch]) -> None:
         done = self._done - len(unread.get(_PARTITION, ()))
-        midway = self._sorted is not None and (not self._sorted_ended or done < self._done)
+        midway = self._sorts and (not self._staged_ended or done < self._done)
         if midway and not all(reader.ended for reader in self._readers):
             return  # Still reading, before the first sorted record: the stored position stands.
         for path in self._moved:
@@ -103,16 +142,20 @@ class Files:
         ):
             raw = reader.raw
             if raw.size is not None:
-                line = first_line if midway else reader.line
+                is_done = self.ended and not midway
+                line = reader.line if is_done or not self._staged else self._spooled_line
                 place: dict[str, Any] = {
-                    "line": line,
+                    "line": first_line if midway else line,
                     "bytes": raw.bytes_read,
                     "crc32c": raw.checksum,
                     "reading": self._readings[index],
                     "models": _models(reader),
                 }
-                if not midway and reader.open_line:
+                if is_done and reader.open_line:
                     place["open_line"] = reader.open_line
+                    place["open_line_counted"] = self._last_usable[index] == reader.open_line
+                if is_done and not first_line and _can_be_asked_again(reader.sample):
+                    place["can_be_asked_again"] = True
                 positions["files"][os.path.normpath(raw.path)] = place
         resumable = midway and done and None not in self._sizes()
         positions["sorting"] = {"sizes": self._sizes(), "done": done} if resumable else None
@@ -127,29 +170,58 @@ class Files:
     def _read(self, index: int, timeout: float) -> Batch:
         batch = self._readers[index].read(timeout)
         batch.values["reading"] = self._readings[index]
+        if len(batch) and batch.values["status"][-1] == USABLE:
+            self._last_usable[index] = self._readers[index].line
         return batch
 
     def _sizes(self) -> list[int | None]:
         return [reader.raw.size for reader in self._readers]
 
-    def _wants_sorting(self, sort: str) -> bool:
+    def _wants_sorting(self, sort: str, late_disorder: LateDisorder) -> bool:
         reader = self._readers[0]
         if sort != "auto":
             return sort == "always"
         # A pipe that has not ended yet may never end.
         if (reader.raw.size is None and not reader.is_all_sample) or not (
-            reader.is_long or needs_sorting(reader.sample)
+            late_disorder is LateDisorder.FOUND or reader.is_long or needs_sorting(reader.sample)
         ):
             return False
-        _log.info("%s: sorting by time (--sort never keeps the file's order)", reader.raw.name)
+        _log.info(_SORTING, reader.raw.name)
         return True
 
-    def _sort(self) -> Iterator[Batch | None]:
+    def _look_through(self) -> Iterator[Batch | None]:
+        """The batches of one file, as it stands or sorted. Yields None while it reads."""
+        reader, order, damage = self._readers[0], OrderWatch(), None
+        with contextlib.closing(Spool()) as spool:
+            while not (reader.ended or damage or self._sorts):
+                try:
+                    batch = self._read(0, 0.1)
+                except StreamError as error:
+                    damage = error  # What comes before it still counts.
+                else:
+                    spool.add(batch)
+                    self._sorts = order.finds_disorder(batch)
+                    yield None
+            if self._sorts:
+                _log.info(_SORTING, reader.raw.name)
+                yield from self._sort(spool)
+                return
+            for batch in spool:
+                self._spooled_line = int(batch.values["number"][-1])
+                yield batch
+        if damage:
+            raise damage
+        self._staged_ended = True
+
+    def _sort(self, read_before: Iterable[Batch] = ()) -> Iterator[Batch | None]:
         """Yields None while it reads, so that the dataflow stays responsive."""
         sorter = Sorter(self._window, self._freq)
+        for batch in read_before:
+            sorter.add(batch)
+            yield None
         for index, reader in enumerate(self._readers):
             done = self._first_lines[index]
-            if lacks_horizon(reader.sample.values).any():
+            if not read_before and lacks_horizon(reader.sample.values).any():
                 reader.line = 0  # The horizons of appended rows depend on those before them too.
             while not reader.ended:
                 batch = self._read(index, 0.1)
@@ -160,13 +232,14 @@ class Files:
         for batch in sorter.batches(skip=self._done):
             self._done += len(batch)
             yield batch
-        self._sorted_ended, self._next_window = True, sorter.window
+        self._staged_ended, self._next_window = True, sorter.window
 
     def _resumed_count(self, sorting: dict[str, Any] | None) -> int:
         if sorting and (sorting["sizes"] != self._sizes() or self._unknown):
             raise StreamError(
                 "the stored state is partway through sorting other input files, or these before "
-                "they grew; finish that run first, with the same files in the same order"
+                "they grew; finish that run first, with the same files in the same order, or take "
+                "it back with ocp-stream state --undo"
             )
         return sorting["done"] if sorting else 0
 
@@ -176,7 +249,7 @@ class Files:
         if raw.size is None:
             return None
         path = os.path.normpath(raw.path)
-        if path in stored and _begins_with(path, stored[path]):
+        if path in stored and begins_with(path, stored[path]):
             _log.info("%s was read up to line %d by an earlier run", path, stored[path]["line"])
             return stored[path]
         if path in stored and not _has_times(reader.sample):
@@ -187,7 +260,7 @@ class Files:
             )
         others = {os.path.normpath(reader.raw.path) for reader in self._readers}
         for old, place in reversed(stored.items()):
-            if old not in others and 0 < place["bytes"] <= raw.size and _begins_with(path, place):
+            if old not in others and 0 < place["bytes"] <= raw.size and begins_with(path, place):
                 _log.info("%s continues %s, which was read up to line %d", path, old, place["line"])
                 self._moved.append(old)
                 return place
@@ -222,19 +295,17 @@ def _has_times(sample: Batch) -> bool:
     return not np.isnan(sample.values["time"][sample.values["status"] == USABLE]).any()
 
 
-def _last_whole_line(raw: RawFile, place: dict[str, Any]) -> int:
-    # The zero is the first half of a line ending in big-endian UTF-16.
-    if "open_line" not in place or raw.peek(1, place["bytes"]) in b"\r\n\0":
-        return place["line"]
-    _log.warning(
-        "%s: line %d was half written when it was read, so it is read again",
-        raw.name,
-        place["open_line"],
-    )
-    return place["open_line"] - 1
+def _can_be_asked_again(sample: Batch) -> bool:
+    """Whether a file has forecasts without outcomes, and times by which the engine knows them."""
+    values = sample.values
+    return _has_times(sample) and bool((np.isnan(values["y"]) & ~np.isnan(values["y_pred"])).any())
 
 
-def _begins_with(path: str, place: dict[str, Any]) -> bool:
-    with contextlib.closing(RawFile(path)) as raw:
-        raw.skip_to(place["bytes"])
-        return (raw.bytes_read, raw.checksum) == (place["bytes"], place["crc32c"])
+def _resumed_line(reader: FileReader, place: dict[str, Any]) -> int:
+    line = last_whole_line(reader.raw.path, place)
+    if line < place["line"]:
+        _log.warning(
+            "%s: line %d was half written when it was read, so it is read again",
+            *(reader.raw.name, place["open_line"]),
+        )
+    return line

@@ -106,6 +106,10 @@ class FileReader:
         sample = Sample(self.raw.name, source.header, first.cells, self._chooser.layout)
         self._records = Table(source, first, sample, self._origin, self._chooser)
 
+    def call_it(self, name: str) -> None:
+        """Have the positions of all its records give another name for the file."""
+        self._origin.place["file"] = name
+
     def begin(self) -> None:
         self._chooser.check_rows(self.choice)
         self.sample = self._records.begin()

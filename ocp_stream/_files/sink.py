@@ -14,56 +14,89 @@ import crc32c
 
 from ocp_stream._errors import StreamError
 from ocp_stream.engine._encoding import encode_snapshot
-from ocp_stream.records._encode import chunks_of, csv_rows, first_columns, is_csv, json_lines
+from ocp_stream.records._encode import chunks_of, csv_rows, first_columns, format_of, json_lines
 from ocp_stream.records._outputs import IntervalRecord, columns_of, quantile_column
 
 _log = logging.getLogger("ocp_stream")
 _TAIL_BYTES = 4096
+#: How far an output was written: its `path`, its `length`, and a `crc32c` by which it is known.
+Place = dict[str, Any]
 
 
 class FileOutput:
     """Where a file is and how it is written. With `fields`, even an empty CSV has its header."""
 
+    #: Whether it keeps the records that it got before a crash.
+    can_resume = True
+
     def __init__(
         self,
         path: str,
         overwrite: bool,
-        prefers_csv: bool = False,
+        format: str = "jsonl",
         fields: Sequence[str] | None = None,
         mode: int = 0o666,
     ) -> None:
         self.path, self._overwrite, self._fields, self.mode = path, overwrite, fields, mode
-        self.zipped, self._csv = path.lower().endswith(".gz"), is_csv(path, prefers_csv)
+        self.zipped, self._csv = path.lower().endswith(".gz"), format_of(path, format) == "csv"
+        #: False for standard output, a pipe or a device, where nothing can be taken back.
+        self.is_file = path != "-" and (os.path.isfile(path) or not os.path.exists(path))
 
     @property
     def header(self) -> bytes:
         return f"{','.join(self._fields)}\n".encode() if self._csv and self._fields else b""
 
-    def length_to_keep(self, stored: dict[str, Any] | None, claimed: bool = False) -> int:
-        """Where to go on writing. Changes nothing, and refuses a file that is not ours."""
+    def is_at(self, path: str) -> bool:
+        return self.is_file and os.path.realpath(path) == os.path.realpath(self.path)
+
+    def holds(self, place: Place, and_no_more: bool = False) -> bool:
+        """Whether the file begins with what had been written up to a place."""
+        length, size = place["length"], self._size()
+        if self.is_empty(None, place) and not self.is_at(place["path"]):
+            and_no_more = True  # Any file of this kind begins with its header.
+        fits = length == size if and_no_more else length <= size
+        return bool(length and fits) and _tail_checksum(self.path, length) == place["crc32c"]
+
+    def is_empty(self, start: Place | None, end: Place) -> bool:
+        """Whether there is no record between two places."""
+        return end["length"] <= (start["length"] if start else len(self.packed(self.header)))
+
+    def place_to_keep(self, stored: Place | None, claimed: bool = False) -> Place | None:
+        """Where to go on writing, if not anew. Changes nothing, and refuses a file not ours."""
         path = self.path
-        if path == "-" or (os.path.exists(path) and not os.path.isfile(path)):
+        if not self.is_file:
             if os.path.isdir(path):
                 raise StreamError(f"cannot write {path}: it is a folder")
-            return 0
+            return None
         if not os.path.isdir(os.path.dirname(path) or "."):
             raise StreamError(f"cannot write {path}: there is no such folder")
         if not os.access(path if os.path.exists(path) else os.path.dirname(path) or ".", os.W_OK):
             raise StreamError(f"cannot write {path}: {os.strerror(errno.EACCES)}")
-        size = os.path.getsize(path) if os.path.exists(path) else 0
-        length = stored["length"] if stored else 0
-        same_path = stored is not None and stored["path"] == os.path.normpath(path)
-        if stored and 0 < length <= size and _tail_checksum(path, length) == stored["crc32c"]:
+        if stored and self.holds(stored):
             self._require_same_quantiles()
-            return length
-        if size and same_path and length and not self._overwrite:
+            return stored
+        if self._overwrite or not self._size() or self._has_only_header():
+            return None
+        same_path = stored is not None and self.is_at(stored["path"])
+        if stored and same_path and stored["length"]:
             raise StreamError(
                 f"{path} was changed since the stored state wrote to it; move it away, or pass "
                 "--overwrite"
             )
-        if size and not (self._overwrite or same_path or claimed or self._has_only_header()):
+        if not (same_path or claimed):
             raise StreamError(f"{path} exists already; pass --overwrite to replace it")
-        return 0
+        return None
+
+    def open(self, place: Place | None) -> "FileWriter":
+        """Cut the file back to a place that it holds, or begin it anew."""
+        return FileWriter(self, place["length"] if place else 0)
+
+    def packed(self, data: bytes) -> bytes:
+        # Each write is a whole gzip member, so the file can be cut after any of them.
+        return gzip.compress(data, compresslevel=3, mtime=0) if data and self.zipped else data
+
+    def _size(self) -> int:
+        return os.path.getsize(self.path) if self.is_file and os.path.exists(self.path) else 0
 
     def _require_same_quantiles(self) -> None:
         """Rows are added under the header that a CSV file has."""
@@ -82,7 +115,7 @@ class FileOutput:
             return file.readline(_TAIL_BYTES).decode(errors="replace").strip().split(",")
 
     def _has_only_header(self) -> bool:
-        """Then it may be our own under another spelling of its path, and nothing can be lost."""
+        """Then nothing can be lost, whoever has written it."""
         with contextlib.suppress(OSError, EOFError, zlib.error), self._opened() as file:
             return bool(self.header) and file.read(len(self.header) + 1) == self.header
         return False
@@ -119,7 +152,7 @@ class FileOutput:
 class FileWriter:
     def __init__(self, output: FileOutput, length: int) -> None:
         self._output, self.length = output, length
-        with self._reporting():
+        with reporting(output.path):
             if output.path == "-":
                 self._file = os.dup(1)
             else:
@@ -135,41 +168,48 @@ class FileWriter:
         data = b"".join(map(self._output.encode, values))
         self._write(first_columns(data, self._columns) if self._columns else data)
 
-    def snapshot(self) -> Any:
+    def place(self) -> Place | None:
+        """How far it has written, if that is to a file."""
         if not self._resumable:
             return None
         path = self._output.path
-        with self._reporting():
-            os.fsync(self._file)
+        with reporting(path):
             checksum = _tail_checksum(path, self.length) if os.path.exists(path) else 0
-        return encode_snapshot(
-            {"path": os.path.normpath(path), "length": self.length, "crc32c": checksum}
-        )
+        return {"path": os.path.normpath(path), "length": self.length, "crc32c": checksum}
+
+    def snapshot(self) -> Any:
+        if self._resumable:
+            with reporting(self._output.path):
+                os.fsync(self._file)
+        return (place := self.place()) and encode_snapshot(place)
 
     def close(self) -> None:
         os.close(self._file)
 
+    def publish(self) -> None:
+        """Make the records readable, once it is closed. In text, they are so at once."""
+
+    def discard(self) -> None:
+        """Drop the records that are not yet readable."""
+
     def _write(self, data: bytes) -> None:
-        if not self.length:
-            data = self._output.header + data
-        if data and self._output.zipped:
-            # Each write is a whole gzip member, so the file can be cut after any of them.
-            data = gzip.compress(data, compresslevel=3, mtime=0)
-        self.length += len(data)
-        rest = memoryview(data)
-        with self._reporting():
+        rest = memoryview(self._output.packed(data if self.length else self._output.header + data))
+        self.length += len(rest)
+        with reporting(self._output.path):
             while rest:
                 rest = rest[os.write(self._file, rest) :]
 
-    @contextlib.contextmanager
-    def _reporting(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            name = "standard output" if self._output.path == "-" else self._output.path
-            closed = isinstance(error, BrokenPipeError)
-            cause = "its reader closed the pipe" if closed else error.strerror
-            raise StreamError(f"cannot write {name}: {cause}") from None
+
+@contextlib.contextmanager
+def reporting(path: str) -> Iterator[None]:
+    """Turn a failure to write an output into one line."""
+    try:
+        yield
+    except OSError as error:
+        closed = isinstance(error, BrokenPipeError)
+        cause = "its reader closed the pipe" if closed else error.strerror or str(error)
+        name = "standard output" if path == "-" else path
+        raise StreamError(f"cannot write {name}: {cause}") from None
 
 
 def _fields_of(record: Any) -> Sequence[str]:

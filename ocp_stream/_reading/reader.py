@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._columns.memory import Memory
 from ocp_stream._errors import StreamError
-from ocp_stream._files.input import Files
+from ocp_stream._files.input import Files, LateDisorder
 from ocp_stream._files.reader import refuse_unused_file_flags
 from ocp_stream._kafka.fields import TopicFields
 from ocp_stream._kafka.options import SCHEME, Address, KafkaOptions
@@ -57,6 +57,9 @@ class Inputs:
             raise ValueError("several inputs are always merged by time, so sort cannot be never")
         self.layout, self.kafka = layout or Layout(), kafka or KafkaOptions()
         self.until_end, self.sort = until_end, sort
+        self.late_disorder = LateDisorder.LOOK_FOR
+        #: What error records call the files, if not by their paths.
+        self.file_names: Sequence[str] = ()
 
 
 class Condition(NamedTuple):
@@ -97,7 +100,8 @@ class Reader:
         chooser = Chooser(inputs.layout, only_input, memory(self._positions), spec)
         if inputs.paths:
             alone = not inputs.addresses
-            self.files = Files(inputs.paths, chooser, inputs.sort, self._positions, alone)
+            how = inputs.sort, self._positions, alone, inputs.late_disorder, inputs.file_names
+            self.files = Files(inputs.paths, chooser, *how)
         elif self._positions["sorting"]:
             raise StreamError("the stored state is partway through input files; finish those first")
         else:

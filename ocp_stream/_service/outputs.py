@@ -5,13 +5,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ocp_stream._files.sink import FileOutput, FileWriter
+from ocp_stream._errors import StreamError
+from ocp_stream._files.parquet_sink import ParquetOutput
+from ocp_stream._files.sink import FileOutput, FileWriter, Place
 from ocp_stream._kafka.markers import markers_address
 from ocp_stream._kafka.options import SCHEME, Address
 from ocp_stream._kafka.publisher import Target
 from ocp_stream._kafka.sink import KafkaWriter
 from ocp_stream._reading.reader import Inputs
 from ocp_stream.records import _outputs
+from ocp_stream.records._encode import format_of
 
 STREAMS: dict[str, Any] = {
     "intervals": _outputs.IntervalRecord,
@@ -44,7 +47,8 @@ class Outputs:
                 self.topics[name] = Address.parse(target)
             else:
                 fields = _outputs.columns_of(STREAMS[name], self.has_ids, quantiles)
-                self.files[name] = FileOutput(target, overwrite, format == "csv", fields)
+                kind = ParquetOutput if format_of(target, format) == "parquet" else FileOutput
+                self.files[name] = kind(target, overwrite, format, fields)
         self.topic_writers: dict[str, KafkaWriter] = {}
         self.writers: dict[str, FileWriter] = {}
 
@@ -55,8 +59,19 @@ class Outputs:
             )
             self.topic_writers[name] = writer
 
-    def open_files(self, lengths: Mapping[str, int]) -> None:
-        self.writers = {name: FileWriter(self.files[name], lengths[name]) for name in self.files}
+    def open_files(self, places: Mapping[str, Place | None]) -> None:
+        """One that has no place is left as it is, and its records are dropped."""
+        for name, output in self.files.items():
+            opened = output if name in places else FileOutput(os.devnull, overwrite=True)
+            self.writers[name] = opened.open(places.get(name))
+
+    def require_resumable(self) -> None:
+        """Refuse an output that a crash would cost records which cannot be made again."""
+        for name, output in self.files.items():
+            if not output.can_resume:
+                raise StreamError(
+                    f"Parquet that goes to a pipe would be lost in a crash; give --{name} a file"
+                )
 
     def transaction_target(self) -> Target:
         """One producer then writes all topics, in place of their own writers."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Mapping
 
 from ocp_stream._kafka.outbox import Outbox
 from ocp_stream._kafka.publisher import Publisher
@@ -10,7 +11,7 @@ from ocp_stream._service.outputs import Outputs
 from ocp_stream._service.rounds import Rounds
 from ocp_stream._service.summary import Summary
 from ocp_stream._state.checkpoint import Checkpoint
-from ocp_stream._state.files import StateFiles
+from ocp_stream._state.files import ReadOnlyFiles, StateFiles
 from ocp_stream._state.rejected import RejectedRecords
 from ocp_stream.engine._settings import Settings
 
@@ -21,6 +22,10 @@ class Store:
     #: These two are there if outputs are published exactly once.
     outbox: Outbox | None = None
     publisher: Publisher | None = None
+
+    @property
+    def is_read_only(self) -> bool:
+        return isinstance(self.files, ReadOnlyFiles)
 
     def stored(self) -> None:
         """Do what had to wait until a snapshot was stored."""
@@ -41,7 +46,7 @@ class Pulse:
 
 @dataclasses.dataclass
 class Parts:
-    """Only process 0 has the last three."""
+    """Only process 0 has the last four."""
 
     settings: Settings
     #: What the run begins with.
@@ -52,3 +57,5 @@ class Parts:
     pulse: Pulse | None = None
     summary: Summary | None = None
     rejected: RejectedRecords | None = None
+    #: For some streams, the last line of each input file whose records they have had before.
+    answered: Mapping[str, Mapping[str, int]] = dataclasses.field(default_factory=dict)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ocp_stream._errors import StreamError
+from ocp_stream._files.input import LateDisorder, OutOfOrder
 from ocp_stream._optional import FOR_THE_COMMAND, require_bytewax
 from ocp_stream._reading.reader import Inputs
 from ocp_stream._service.cluster import Cluster
@@ -37,7 +38,7 @@ class Run:
     settings: Settings
     state: str | None = None
     overwrite: bool = False
-    format: str = "jsonl"  # csv for files whose name does not say, or avro for topics.
+    format: str = "jsonl"  # csv or parquet for files whose name does not say, or avro for topics.
     snapshot_seconds: float | None = None
     metrics: tuple[str, int] | None = None
     exactly_once: bool = False
@@ -46,16 +47,19 @@ class Run:
     def __post_init__(self) -> None:
         #: Process 0 of a cluster reads and writes the files, and keeps the figures.
         self.leads = self.cluster.process == 0
+        self._prepare(self.overwrite)
+        self._outputs.refuse_overlaps(self.state)
+        if self.exactly_once:
+            self._outputs.require_one_cluster()
+
+    def _prepare(self, overwrite: bool) -> None:
         self.resumed = False
         self.summary = Summary(self.settings, logs_pages=bool(self.metrics))
         self._pulse: Pulse | None = None
         self._service: Any = None
         self._outputs = Outputs(
-            self.outputs, self.inputs, self.overwrite, self.format, self.settings.quantiles
+            self.outputs, self.inputs, overwrite, self.format, self.settings.quantiles
         )
-        self._outputs.refuse_overlaps(self.state)
-        if self.exactly_once:
-            self._outputs.require_one_cluster()
 
     @property
     def stopped(self) -> bool:
@@ -67,6 +71,18 @@ class Run:
         return bool(self.inputs.addresses or self._outputs.topics or self.cluster.size > 1)
 
     def execute(self) -> None:
+        """Rather than look through a file for disorder first, start over if that is possible."""
+        only_files = all(output.is_file for output in self._outputs.files.values())
+        if only_files and not (self.needs_dataflow or self._is_open_ended):
+            self.inputs.late_disorder = LateDisorder.RAISE
+        try:
+            self._attempt()
+        except OutOfOrder:
+            self.inputs.late_disorder = LateDisorder.FOUND
+            self._prepare(self.overwrite or not self.state)
+            self._attempt()
+
+    def _attempt(self) -> None:
         cluster, folder = self.cluster, StateFolder(self.state) if self.state else None
         kind_of_driver = self._kind_of_driver()
         with contextlib.ExitStack() as stack:
@@ -74,16 +90,31 @@ class Run:
             what = self.inputs, self._outputs, self.settings, folder, self.exactly_once
             start = Start(*what, cluster, stack)
             parts = self._lead(start) if self.leads else self._follow(start)
-            driver = kind_of_driver(parts, cluster, folder)
+            stack.push(functools.partial(self._after_failure, start, parts))
+            stores = parts.store and not parts.store.is_read_only
+            driver = kind_of_driver(parts, cluster, folder if stores else None)
             with cluster.running(), self._progress_bar():
                 # A job that ends by itself has no one waiting on it, so it can snapshot less often.
                 driver.run(self.snapshot_seconds or (1 if self._is_open_ended else 5))
                 if not self.leads:
                     stack.close()  # Process 0 may end this one as soon as it has finished.
-            if folder and self.leads:
+            for writer in self._outputs.writers.values():
+                writer.publish()
+            if start.course and self._pulse:
+                is_refused = bool(self._why_nothing_was_usable())
                 # So that the same input can be tried with other flags.
-                rewind = bool(self._why_nothing_was_usable()) and not self._holds_anything()
-                folder.end(self.settings, rewind)
+                rewind = is_refused and not self._holds_anything()
+                start.course.end(self._pulse.source.ended, is_refused, rewind)
+
+    def _after_failure(self, start: Start, parts: Parts, failure: type | None, *_: Any) -> None:
+        """Leave no half-written Parquet, and no step to undo that has changed nothing."""
+        with contextlib.suppress(StreamError):
+            if failure and not self.state:
+                for writer in self._outputs.writers.values():
+                    # What came through a pipe cannot be read again.
+                    (writer.publish if self._is_open_ended else writer.discard)()
+            elif failure is StreamError and start.course:
+                start.course.abandon(parts.checkpoint)
 
     def require_success(self) -> None:
         """Fail a run that did all it could, but whose output is of no use."""
@@ -143,7 +174,13 @@ class Run:
         else:
             self._compile(self.settings)
         start.lead(parts, self.needs_dataflow)
-        if start.folder and "errors" not in self.outputs:
+        parts.answered = start.course.answered if start.course else {}
+        if (
+            start.folder
+            and parts.store
+            and not parts.store.is_read_only
+            and "errors" not in self.outputs
+        ):
             parts.rejected = RejectedRecords(start.folder.path, start.stored.written.get(REJECTED))
             self.summary.find_rejected = parts.rejected.whereabouts
         if self._service:

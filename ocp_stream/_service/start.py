@@ -4,7 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,12 +25,13 @@ from ocp_stream._reading.cluster_reader import (
 )
 from ocp_stream._reading.reader import Inputs, Reader, no_positions
 from ocp_stream._service.cluster import Cluster, Follower, Leader
+from ocp_stream._service.course import Course
 from ocp_stream._service.outputs import Outputs
 from ocp_stream._service.parts import Parts, Pulse, Store
 from ocp_stream._service.process import quiet_runtime
 from ocp_stream._service.rounds import Rounds
 from ocp_stream._state.checkpoint import Checkpoint
-from ocp_stream._state.files import Disk, StateFiles
+from ocp_stream._state.files import Disk, ReadOnlyFiles, StateFiles
 from ocp_stream._state.folder import StateFolder
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.engine._pipeline import Snapshot
@@ -53,6 +54,9 @@ class Plan(NamedTuple):
     run: int | None = None
     #: What its commits carry, if it reads topics and writes topics.
     mark: Mark | None = None
+    #: The files that earlier checkpoints need.
+    spared: Collection[str] = ()
+    is_repeat: bool = False
 
 
 @dataclasses.dataclass
@@ -64,21 +68,26 @@ class Start:
     exactly_once: bool
     cluster: Cluster
     stack: contextlib.ExitStack
+    #: In process 0 of a run with state, once that is open.
+    course: Course | None = None
 
     def open(self) -> Parts:
         """In process 0: refuse the run while nothing is written, or open its inputs and topics."""
         folder, cluster = self.folder, self.cluster
-        self.stored = stored = self._verified()
-        self._lengths = {
-            name: output.length_to_keep(
-                stored.written.get(name), bool(folder and folder.claims(name, output.path))
-            )
-            for name, output in self.outputs.files.items()
-        }
+        stored = self._verified()
+        if folder:
+            self.course = course = Course(folder, stored, self.inputs, self.outputs, self.settings)
+            stored, self.inputs, self._places = course.checkpoint, course.inputs, course.places
+        else:
+            self._places = {
+                name: own.place_to_keep(None) for name, own in self.outputs.files.items()
+            }
+        self.stored = stored
         before = stored.snapshot.routing
         routing = routing_for(self.inputs, cluster.size, before, self.settings.shards)
         self._routing, each_reads = routing or before, bool(routing)
-        checkpoint = stored._replace(positions=self._first_positions())
+        written = {**stored.written, **self._places}
+        checkpoint = stored._replace(positions=self._first_positions(), written=written)
         self._plan = plan = Plan(
             self._flags(each_reads), self.settings.identity, each_reads, checkpoint
         )
@@ -92,7 +101,10 @@ class Start:
         else:
             source = reader = self._whole_reader(plan)
         self.outputs.open_topics()
-        store = Store(folder.files) if folder else None
+        store = None
+        if folder and self.course:
+            files = ReadOnlyFiles(Disk(folder.path), folder.holder)
+            store = Store(files if self.course.repeats_from else folder.files)
         return Parts(self.settings, checkpoint, self.outputs, reader, store, Pulse(source))
 
     def lead(self, parts: Parts, for_dataflow: bool) -> None:
@@ -100,7 +112,10 @@ class Start:
         plan, folder, claim = self._plan, self.folder, self._claim
         if claim:
             claim.take()
-        if folder:
+        if (course := self.course) and course.repeats_from:
+            course.begin_repeat()
+            plan = plan._replace(witness=course.repeats_from, is_repeat=True)
+        elif folder:
             plan = self._take_up(folder, parts, for_dataflow)
         else:
             plan = plan._replace(
@@ -110,11 +125,11 @@ class Start:
             plan = plan._replace(mark=claim.hand_over())
         parts.checkpoint = plan.checkpoint
         self._announce(parts.reader, plan)
-        self.outputs.open_files(self._lengths)
+        self.outputs.open_files(self._places)
         self.cluster.share(plan._replace(checkpoint=plan.checkpoint._replace(dataflow=None)))
         self.cluster.meet()
-        if folder and plan.witness:
-            folder.files.discard(plan.witness)
+        if parts.store and plan.witness:
+            parts.store.files.discard(plan.witness)
 
     def follow(self) -> Parts:
         """In any other process."""
@@ -129,9 +144,9 @@ class Start:
         self.outputs.open_topics()
         store = None
         if self.folder and plan.witness:
-            store = Store(
-                StateFiles(self._disk(self.folder.path, plan.witness), self.folder.holder)
-            )
+            kind = ReadOnlyFiles if plan.is_repeat else StateFiles
+            store = Store(kind(self._disk(self.folder.path, plan.witness), self.folder.holder))
+            store.files.spared = plan.spared
         if store and plan.run is not None:
             publisher = Publisher(self.outputs.transaction_target(), cluster.process, plan.run)
             self._publish_through(publisher, plan.checkpoint, store)
@@ -175,12 +190,14 @@ class Start:
             checkpoint = checkpoint._replace(published=published)
             self._publish_through(publisher, checkpoint, parts.store)
         paths = {name: self.outputs.targets[name] for name in self.outputs.files}
+        assert self.course
+        beginning = checkpoint, self._routing, self.course.history, for_dataflow
         # Bytewax panics aloud if it cannot make its database.
-        with quiet_runtime(lambda error, _: error if isinstance(error, StreamError) else None):
-            checkpoint = folder.begin(self.settings, paths, checkpoint, self._routing, for_dataflow)
+        with quiet_runtime(_own_error) if for_dataflow else contextlib.nullcontext():
+            checkpoint = folder.begin(self.settings, paths, *beginning)
         if self.cluster.size > 1:
             plan = plan._replace(witness=folder.files.put("witness", encode_snapshot(None)))
-        return plan._replace(checkpoint=checkpoint)
+        return plan._replace(checkpoint=checkpoint, spared=folder.files.spared)
 
     def _announce(self, reader: Reader | None, plan: Plan) -> None:
         if not (reader and plan.mark):
@@ -198,8 +215,8 @@ class Start:
         self.stack.callback(folder.unlock)
         folder.require_lock()
         stored = folder.verify(self.settings)
-        join = folder.join(stored, self.settings)
-        if (waiting := len(join.forecasts) + len(join.outcomes)) and not self.outputs.has_ids:
+        join = None if self.outputs.has_ids else folder.join(stored, self.settings)
+        if join is not None and (waiting := len(join.forecasts) + len(join.outcomes)):
             raise StreamError(
                 f"{folder.holder} has {waiting:,} records that wait to be joined by their id; "
                 "pass --id-col as before"
@@ -275,3 +292,7 @@ class Start:
         self.stack.callback(publisher.close)
         store.publisher = publisher
         store.outbox = Outbox(store.files, checkpoint.published.histories[self.cluster.process])
+
+
+def _own_error(error: BaseException, chatter: str) -> StreamError | None:
+    return error if isinstance(error, StreamError) else None

@@ -96,6 +96,8 @@ class StateFiles:
         self._owner, self._serials = uuid.uuid4().hex[-12:], itertools.count()
         self._discarded: list[str] = []
         self._doomed: list[str] = []
+        #: Those that an earlier checkpoint still needs, and that stay although they are discarded.
+        self.spared: Collection[str] = ()
 
     def new_name(self, kind: str) -> str:
         return f"{kind}-{self._owner}-{next(self._serials)}"
@@ -119,6 +121,16 @@ class StateFiles:
 
     def tidy(self) -> None:
         """That snapshot has been stored."""
-        doomed, self._doomed = self._doomed, []
+        doomed, self._doomed = [name for name in self._doomed if name not in self.spared], []
         if doomed:
             self.disk.delete(doomed)
+
+
+class ReadOnlyFiles(StateFiles):
+    """Those of a repeat, which goes on from a checkpoint and stores no other."""
+
+    def put(self, kind: str, encoded: Encoded) -> str:
+        return self.new_name(kind)
+
+    def discard(self, name: str) -> None:
+        """It stays."""

@@ -1,4 +1,4 @@
-"""Look into a state folder, or make it forget one series."""
+"""Look into a state folder, make it forget one series, or take back its last run."""
 
 import collections
 import contextlib
@@ -7,16 +7,18 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ocp_stream._errors import StreamError
-from ocp_stream._state.access import give_files_to
 from ocp_stream._state.checkpoint import Checkpoint
-from ocp_stream._state.folder import MANIFEST, StateFolder
+from ocp_stream._state.folder import StateFolder
+from ocp_stream._state.history import KEPT_RUNS, KeptRun
 from ocp_stream._state.lock import is_locked
+from ocp_stream._state.shards import StoredShards
 from ocp_stream.engine import _series
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._settings import Settings
 
 _ATTEMPTS = 50
+_AFTER_SERVICE = ": what a service, or a run that publishes to topics, has done is final"
 T = TypeVar("T")
 
 
@@ -26,9 +28,10 @@ class Inspection:
         folder.read_manifest()
         if folder.manifest is None:
             raise StreamError(f"there is no state in {path}")
-        self._manifest = folder.manifest
-        self._settings = Settings.from_identity(folder.manifest["settings"])
+        self._manifest, identity = folder.manifest, folder.manifest["settings"]
+        self._settings = Settings.from_identity(identity) if identity else Settings.of()
         self._running = is_locked(folder.path)
+        self._newest: Checkpoint | None = None
 
     def overview(self, listed: int) -> dict[str, Any]:
         folder, checkpoint = self._folder, self._from_newest(lambda newest: newest)
@@ -36,6 +39,7 @@ class Inspection:
         totals = collections.Counter(folder.fleet(checkpoint, self._settings).gauges)
         totals["waiting"] += len(folder.join(checkpoint, self._settings).outcomes)
         keys: list[str] = []
+        history = folder.history.settled().without_refused()
         for shard in checkpoint.snapshot.shards:
             engine = self._from_newest(functools.partial(self._restored, shard))
             totals.update(engine.gauges())
@@ -52,6 +56,7 @@ class Inspection:
             "open_alarms": {kind: totals[kind] for kind in self._settings.alarm_kinds},
             "open_pages": totals["open_pages"],
             "first_keys": keys,
+            "undoable": [_named(run) for run in reversed(history.runs)],
         }
 
     def series(self, key: str) -> dict[str, Any]:
@@ -59,21 +64,47 @@ class Inspection:
 
     def forget(self, key: str) -> None:
         folder, settings = self._folder, self._settings
-        folder.require_lock()
-        with contextlib.ExitStack() as stack:
-            stack.callback(folder.unlock)
-            self._running = False
-            self._find(key)
-            checkpoint = folder.verify(settings)
-            key, routing = folder.name_after_migration(key), checkpoint.snapshot.routing
-            stack.callback(give_files_to, (folder.path / MANIFEST).stat(), folder.path)
-            checkpoint = folder.begin(settings, self._manifest["outputs"], checkpoint, routing)
-            snapshot = folder.shards(checkpoint, settings).reset(key)
+
+        def without_key(checkpoint: Checkpoint) -> Checkpoint:
+            name = folder.name_after_migration(key)
+            snapshot = StoredShards(checkpoint.snapshot, folder.files, settings).reset(name)
             if snapshot.join:
                 join = folder.join(checkpoint, settings)
-                join.forget(key)
+                join.forget(name)
                 snapshot = snapshot._replace(join=encode_snapshot(join.stored()))
-            folder.store(checkpoint._replace(snapshot=snapshot))
+            return checkpoint._replace(snapshot=snapshot)
+
+        with folder.editing():
+            self._running = False
+            self._find(key)
+            folder.verify(settings)
+            folder.edit(settings, f"--forget {key}", without_key)
+
+    def undo(self) -> list[str]:
+        """Take back the last run, and say what that means."""
+        folder = self._folder
+        with folder.editing():
+            history = folder.history.settled()
+            if history.runs and history.runs[-1].status == "refused":
+                history = history.without_last()
+            if not history.runs:
+                raise StreamError(
+                    f"{folder.holder} has no run to take back"
+                    + (
+                        _AFTER_SERVICE
+                        if history.follows_service
+                        else f"; it keeps at most the last {KEPT_RUNS}"
+                    )
+                )
+            folder.take_back(history)
+        *earlier, run = history.runs
+        lines = [f"Took back: {_named(run)}"]
+        if run.description.startswith("--forget"):
+            lines.append("The series has all that it had learned again.")
+        for path in dict.fromkeys(span.path for span in run.spans if not span.is_empty):
+            lines.append(f"{path} keeps that run's records until another run writes to it.")
+        rest = f"The next --undo takes back: {_named(earlier[-1])}" if earlier else None
+        return [*lines, rest or "No earlier run can be taken back."]
 
     def _find(self, key: str) -> tuple[Engine, int]:
         def engine_of_key(checkpoint: Checkpoint) -> Engine:
@@ -93,5 +124,14 @@ class Inspection:
         """Read something of the newest checkpoint, whose files a service may delete meanwhile."""
         for _ in range(_ATTEMPTS if self._running else 0):
             with contextlib.suppress(StreamError):
-                return read(self._folder.load(self._settings, running=True))
-        return read(self._folder.load(self._settings, self._running))
+                return read(self._loaded())
+            self._newest = None
+        return read(self._loaded())
+
+    def _loaded(self) -> Checkpoint:
+        self._newest = self._newest or self._folder.load(self._settings, self._running)
+        return self._newest
+
+
+def _named(run: KeptRun) -> str:
+    return run.description + (" (interrupted)" if run.status == "unfinished" else "")

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ocp_stream._errors import StreamError
-from ocp_stream._files.sink import FileOutput, FileWriter
+from ocp_stream._files.sink import FileOutput, Place
 from ocp_stream.records._encode import chunks_of, json_lines
 
 NEWEST, OLDER = "rejected.jsonl", "rejected-older.jsonl"
@@ -18,11 +18,11 @@ def as_json_lines(records: Any) -> bytes:
 class RejectedRecords:
     """The sink of error records as JSON Lines. A full file takes the place of the older one."""
 
-    def __init__(self, folder: Path, stored: dict[str, Any] | None) -> None:
+    def __init__(self, folder: Path, stored: Place | None) -> None:
         self._path, self._older = folder / NEWEST, folder / OLDER
         self._output = FileOutput(str(self._path), overwrite=True, mode=0o600)
-        length = self._output.length_to_keep(stored)
-        self._writer = FileWriter(self._output, length) if self._path.exists() else None
+        place = self._output.place_to_keep(stored)
+        self._writer = self._output.open(place) if self._path.exists() else None
         self._has_rotated = False
 
     def whereabouts(self) -> str:
@@ -36,7 +36,7 @@ class RejectedRecords:
             self.close()
             self._writer = None
         while data:
-            writer = self._writer = self._writer or FileWriter(self._output, 0)
+            writer = self._writer = self._writer or self._output.open(None)
             end = data.rfind(b"\n", 0, max(0, FILE_BYTES - writer.length)) + 1
             if end or not writer.length:
                 end = end or data.index(b"\n") + 1

@@ -64,7 +64,7 @@ def add_layout_flags(parser: argparse.ArgumentParser) -> None:
         "--sort",
         choices=["auto", "always", "never"],
         default="auto",
-        help="auto sorts a file by time if its first rows are out of order (default)",
+        help="auto sorts a file by time if it is out of order (default)",
     )
 
 

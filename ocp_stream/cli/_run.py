@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--pages", metavar="OUT", help="the alarms that are worth waking someone for")
     add("--errors", metavar="OUT", help="rejected records; default: the newest are kept in --state")
     add("--expired", metavar="OUT", help="forecasts and outcomes that never met; default: counted")
-    add("--format", choices=["jsonl", "csv", "avro"], default="jsonl", help=_FORMAT)
+    add("--format", choices=_FORMATS, default="jsonl", help=_FORMAT)
     add("--overwrite", action="store_true", help="replace output files that exist")
 
     add = parser.add_argument_group("intervals").add_argument
@@ -85,7 +85,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 _MOST_PROCESSES = 64
 _ALPHA = "the share of outcomes that may be missed (default: 0.05); repeat for nested levels"
 _METHOD = f"{', '.join(METHOD_NAMES)} (default: that of --state, or else {DEFAULT_METHOD})"
-_FORMAT = "csv for files whose name does not say, or avro for topics"
+_FORMATS = ("jsonl", "csv", "parquet", "avro")
+_FORMAT = "csv or parquet for files whose name does not say, or avro for topics"
 _PENDING = "for each series and horizon (default: 4096); of ids, for each series (250,000)"
 _MAX_SERIES = "in each process; each horizon counts (default: 10 million)"
 _MAX_MEMORY = "for each process's series and waiting records, such as 2GB (default: about half)"

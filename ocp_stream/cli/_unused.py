@@ -13,17 +13,17 @@ _log = logging.getLogger("ocp_stream")
 
 def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) -> None:
     from ocp_stream._kafka.options import SCHEME
-    from ocp_stream.records._encode import is_csv
+    from ocp_stream.records._encode import format_of
 
     topics = [name for name in args.inputs if name.startswith(SCHEME)]
     files = [target for target in outputs.values() if not target.startswith(SCHEME)]
-    wants_csv = args.format == "csv"
-    written = [is_csv(path, wants_csv) for path in files] + [False] * (len(outputs) - len(files))
+    written = [format_of(path, args.format) for path in files]
+    written += ["avro" if args.format == "avro" else "jsonl"] * (len(outputs) - len(files))
     writes_avro = args.format == "avro" and len(files) < len(outputs)
     if args.format == "avro" and not writes_avro:
         refuse_unused(args, "format", "here: only a topic can get Avro")
-    elif wants_csv not in written:
-        why = "here: a file's extension decides its format, and a topic never gets CSV"
+    elif args.format not in written:
+        why = "here: a file's extension decides its format, and a topic never gets CSV or Parquet"
         refuse_unused(args, "format", why)
     if writes_avro and not args.schema_registry:
         raise UsageError("--format avro needs --schema-registry URL")

@@ -8,6 +8,7 @@ from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 from ocp_stream._bytewax.steps import FILE_PART
 from ocp_stream._files.sink import FileOutput, FileWriter
 from ocp_stream.engine._encoding import decode_snapshot
+from ocp_stream.records._encode import format_of
 
 StatefulSinkPartition.register(FileWriter)
 
@@ -32,6 +33,8 @@ class FileSink(FixedPartitionedSink[Any, Any]):
     """
 
     def __init__(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        if format_of(os.fspath(path)) == "parquet":
+            raise ValueError(f"{path}: only the command writes Parquet; use CSV or JSON Lines")
         self._output = FileOutput(os.fspath(path), overwrite)
 
     def list_parts(self) -> list[str]:
@@ -42,4 +45,4 @@ class FileSink(FixedPartitionedSink[Any, Any]):
 
     def build_part(self, step_id: str, for_part: str, resume_state: Any) -> Any:
         stored = decode_snapshot(resume_state) if resume_state else None
-        return FileWriter(self._output, self._output.length_to_keep(stored))
+        return self._output.open(self._output.place_to_keep(stored))

@@ -32,7 +32,7 @@ class RecordSource(FixedPartitionedSource[Any, Any]):
     until_end
         Stop at the offsets that the topics had at the start, rather than wait for more.
     sort
-        For a single file: `"auto"` sorts it if its first rows are out of time order;
+        For a single file: `"auto"` sorts it if it is out of time order;
         or `"always"`, or `"never"`. For a single topic, `"never"` leaves its partitions unmerged.
     kafka
         How to talk to Kafka.

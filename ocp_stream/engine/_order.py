@@ -1,14 +1,18 @@
 """When each record would have arrived live, by which separate inputs are merged."""
 
+import collections
+import itertools
 import math
+from typing import Any
 
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._overlap import LEAP, OVER_A_MONTH, the_present
-from ocp_stream.records._batch import USABLE, Batch
+from ocp_stream.records._batch import NO_HORIZON, USABLE, Batch
 
-_CLOCK_CHANGE = 3600
+_HOUR = 3600
+_EARLIEST_DATE = 1e8  # Smaller times count steps.
 _STRAGGLERS, _FEWEST_STEPS = 0.02, 4
 _NEWEST_TIMES = 16
 
@@ -66,32 +70,65 @@ class InputEnd:
 
 def needs_sorting(sample: Batch) -> bool:
     """Whether a file is a backtest, or is out of time order by more than its kind explains."""
-    values = sample.values
-    if not np.isnan(values["cutoff"] + values["y"]).all():
-        return True
-    if sample.ids and np.isnan(values["y"]).any():
-        return False  # An outcome may have the time of its request, and come much later.
-    timed = ~np.isnan(values["time"]) & (values["status"] == USABLE)
-    has_y, has_forecast = ~np.isnan(values["y"]), ~np.isnan(values["y_pred"])
-    share, furthest = _steps_back(sample, timed & has_y & has_forecast)
-    if share > _STRAGGLERS or furthest > _CLOCK_CHANGE:
-        return True
-    # Apart, they may well arrive out of order, but not newest first.
-    alone = (has_y & ~has_forecast, has_forecast & ~has_y)
-    return any(_steps_back(sample, timed & kind)[0] > 0.75 for kind in alone)
+    return OrderWatch().finds_disorder(sample)
 
 
-def _steps_back(sample: Batch, chosen: Array) -> tuple[float, float]:
-    """The share of the steps within a series that go back in time, and the longest of those."""
-    places = np.flatnonzero(chosen)
-    if (np.diff(sample.values["time"][places]) >= 0).all():
-        return 0.0, 0.0
-    last: dict[tuple[str, int], float] = {}
-    backwards = []
-    rows = sample.values[["time", "horizon"]][places].tolist()
-    for index, (time, horizon) in zip(places.tolist(), rows, strict=True):
-        row = sample.keys[index], horizon
-        if time < last.get(row, time):
-            backwards.append(last[row] - time)
-        last[row] = time
-    return len(backwards) / max(len(places) - len(last), _FEWEST_STEPS), max(backwards, default=0)
+class OrderWatch:
+    """Follows the times of each series through the batches of one file."""
+
+    def __init__(self) -> None:
+        self._paired, self._outcomes, self._forecasts = _Times(), _Times(), _Times()
+
+    def finds_disorder(self, batch: Batch) -> bool:
+        """Whether the next batch shows that the file needs sorting."""
+        values = batch.values
+        has_y, has_forecast = ~np.isnan(values["y"]), ~np.isnan(values["y_pred"])
+        if (has_y & ~np.isnan(values["cutoff"])).any():
+            return True
+        if batch.ids and not has_y.all():
+            return False  # An outcome may have the time of its request, and come much later.
+        timed = ~np.isnan(values["time"]) & (values["status"] == USABLE)
+        share, before, after = self._paired.steps_back(batch, timed & has_y & has_forecast)
+        if share > _STRAGGLERS or not _are_clock_changes(before, after):
+            return True
+        # Apart, they may well arrive out of order, but not newest first.
+        alone = (self._outcomes, has_y & ~has_forecast), (self._forecasts, has_forecast & ~has_y)
+        return any(times.steps_back(batch, timed & kind)[0] > 0.75 for times, kind in alone)
+
+
+class _Times:
+    """The last time of each series and horizon."""
+
+    def __init__(self) -> None:
+        self._rows: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
+        self._last, self._newest = np.zeros(0), -math.inf
+
+    def steps_back(self, batch: Batch, chosen: Array) -> tuple[float, Floats, Floats]:
+        """The share of the steps within a series that go back in time, and their two ends."""
+        times, known = batch.values["time"][chosen], len(self._last)
+        rows = self._rows_of(batch, chosen)
+        self._last = np.append(self._last, np.full(len(self._rows) - known, -math.inf))
+        before = after = times[:0]
+        if not (np.diff(times, prepend=self._newest) >= 0).all():
+            order = np.argsort(rows, kind="stable")
+            after = times[order]
+            is_first = np.diff(rows[order], prepend=-1) > 0
+            before = np.where(is_first, self._last[rows[order]], np.roll(after, 1))
+        self._last[rows], self._newest = times, times.max(initial=self._newest)
+        back, steps = after < before, len(times) - (len(self._rows) - known)
+        return back.sum() / max(steps, _FEWEST_STEPS), before[back], after[back]
+
+    def _rows_of(self, batch: Batch, chosen: Array) -> Array:
+        horizons = batch.values["horizon"][chosen]
+        names: Any = batch.keys if chosen.all() else itertools.compress(batch.keys, chosen.tolist())
+        if (horizons != NO_HORIZON).any():
+            pairs = zip(names, horizons.tolist(), strict=True)
+            names = (key if horizon == NO_HORIZON else (key, horizon) for key, horizon in pairs)
+        return np.fromiter(map(self._rows.__getitem__, names), np.int64, len(horizons))
+
+
+def _are_clock_changes(before: Floats, after: Floats) -> bool:
+    """Whether all these steps back could be the end of summer time: under an hour, at night."""
+    hours = after % (24 * _HOUR) / _HOUR
+    is_night = (after > _EARLIEST_DATE) & ((hours < 4) | (hours >= 22))
+    return bool((is_night & (before - after < _HOUR)).all())

@@ -11,7 +11,9 @@ import msgspec
 
 from ocp_stream._files.lines import Lines
 from ocp_stream._files.raw import RawFile
+from ocp_stream._files.typed_tables import TypedTable
 from ocp_stream.records._encode import unguarded
+from ocp_stream.records._fields import Layout
 from ocp_stream.records._outputs import quantile_column
 
 _Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
@@ -57,12 +59,24 @@ def read_outputs(paths: Sequence[str]) -> Iterator[Interval | Alarm | str]:
     """Each record of these files, or for a line that is not one, its place and its fault."""
     for path in paths:
         with contextlib.closing(RawFile(path)) as raw:
-            top, lines = itertools.tee(_lines(raw))
-            header = next(filter(None, top), b"").replace(b'"', b"").split(b",")
-            has_header = b"seq" in map(bytes.strip, header)
-            del top  # Or it would keep every line.
-            for number, record in (_from_csv if has_header else _from_json)(lines):
+            is_parquet = raw.size and raw.peek(4) == b"PAR1"
+            for number, record in _from_parquet(path) if is_parquet else _from_text(raw):
                 yield f"{path}, line {number}: {record}" if isinstance(record, str) else record
+
+
+def _from_parquet(path: str) -> _Numbered:
+    table = TypedTable(path, Layout(), is_parquet=True)
+    while not table.ended:
+        rows = table.read(None)
+        for number, cells in zip(rows.numbers, rows.cells, strict=True):
+            row = zip(table.header, cells, strict=True)
+            yield number, _converted({n: c if c != "" or n == "key" else None for n, c in row})
+
+
+def _from_text(raw: RawFile) -> _Numbered:
+    top, lines = itertools.tee(_lines(raw))
+    header = next(filter(None, top), b"").replace(b'"', b"").split(b",")
+    return (_from_csv if b"seq" in map(bytes.strip, header) else _from_json)(lines)
 
 
 def _lines(raw: RawFile) -> Iterator[bytes]:

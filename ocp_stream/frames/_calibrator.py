@@ -92,6 +92,7 @@ class Calibrator:
             self._layout = _arguments.layout_of(self._arguments, self._settings)
             self._settings.spec  # noqa: B018 - Refuses a bad season or param.
         self._state, self._history = State.new(self._settings), History()
+        self._folder_versions: set[str] = set()  # Those that it has loaded or saved.
 
     def fit(self, backtest: Any) -> Self:
         """Forget all, and learn from past forecasts with their outcomes.
@@ -173,13 +174,15 @@ class Calibrator:
         """Write a state folder, for `load` or for the command's `--state`.
 
         It replaces what the folder held, whole or not at all, and `ocp-stream state --undo` takes
-        that back. It raises `StreamError` while another process uses the folder.
+        that back. It logs a warning if this calibrator had not loaded or saved that state, and
+        raises `StreamError` while another process uses the folder.
         """
         positions = self._state.copy_of_positions()
         positions[_ARGUMENTS] = _arguments.beside_the_identity(self._arguments, self._settings)
         state = self._state.with_positions(positions)
-        folder: Any = StateFolder(os.fspath(path))
-        folder.save(state.settings, state.written_to, "Calibrator.save")
+        folder = StateFolder(os.fspath(path))
+        folder.save(state.settings, state.written_to, self._folder_versions)
+        self._folder_versions.add(folder.version)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **arguments: Any) -> Self:
@@ -198,8 +201,8 @@ class Calibrator:
             made.append(cls(**stored | arguments))
             return made[0]._settings
 
-        state = read_folder(path, settings_for)
-        vars(made[0]).update(_state=state)
+        state, version = read_folder(path, settings_for)
+        vars(made[0]).update(_state=state, _folder_versions={version})
         return made[0]
 
     def backtest(self) -> Any:

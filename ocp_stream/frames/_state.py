@@ -119,8 +119,8 @@ class State(NamedTuple):
 
 def read_folder(
     path: str | os.PathLike[str], settings_for: Callable[[dict[str, Any], Positions], Settings]
-) -> State:
-    """What a state folder of any format holds. The folder stays as it is.
+) -> tuple[State, str]:
+    """What a state folder of any format holds, and its version. The folder stays as it is.
 
     `settings_for` is given the stored settings and positions.
     """
@@ -145,6 +145,6 @@ def read_folder(
             )
         settings = settings_for(identity, checkpoint.positions or {})
         settings.as_stored(identity, folder.holder)
-        return State.read(settings, checkpoint, files)
+        return State.read(settings, checkpoint, files), folder.version
     finally:
         folder.unlock()

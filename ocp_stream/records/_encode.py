@@ -13,15 +13,19 @@ from ocp_stream.records._outputs import Records, quantile_column
 
 # A spreadsheet runs a cell that begins like this as a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
+_ENDINGS = {".csv": "csv", ".jsonl": "jsonl", "json": "jsonl", ".parquet": "parquet"}
+_NOT_WRITTEN = (".xlsx", ".xls", ".tsv", ".zip", ".zst", ".bz2", ".xz")
 _json = msgspec.json.Encoder(enc_hook=str)
 
 
-def is_csv(path: str, otherwise: bool = False) -> bool:
-    """Whether an output of this name is CSV rather than JSON Lines."""
+def format_of(path: str, otherwise: str = "jsonl") -> str:
+    """That of an output of this name: `jsonl`, `csv` or `parquet`."""
     name = path.lower().removesuffix(".gz")
-    if name.endswith((".parquet", ".xlsx", ".xls", ".tsv", ".zip", ".zst", ".bz2", ".xz")):
-        raise ValueError(f"{path}: output is CSV or JSON Lines, plain or with .gz")
-    return name.endswith(".csv") or (otherwise and not name.endswith((".jsonl", "json")))
+    by_name = (kind for ending, kind in _ENDINGS.items() if name.endswith(ending))
+    kind = next(by_name, otherwise if otherwise in _ENDINGS.values() else "jsonl")
+    if name.endswith(_NOT_WRITTEN) or (kind == "parquet" and name != path.lower()):
+        raise ValueError(f"{path}: output is CSV or JSON Lines, plain or with .gz, or Parquet")
+    return kind
 
 
 def chunks_of(value: Any) -> Iterable[Sequence[Any]]:

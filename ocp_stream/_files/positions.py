@@ -1,0 +1,67 @@
+"""What the stored positions of input files say about those files as they are now."""
+
+import contextlib
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ocp_stream._files.raw import RawFile
+from ocp_stream.records._batch import Batch
+
+#: By path: the last `line` that was read, and the count and the `crc32c` of the `bytes`.
+Known = Mapping[str, dict[str, Any]]
+
+
+def begins_with(path: str, place: dict[str, Any]) -> bool:
+    """Whether a file is the one that was read, or has only grown since."""
+    with contextlib.closing(RawFile(path)) as raw:
+        raw.skip_to(place["bytes"])
+        return (raw.bytes_read, raw.checksum) == (place["bytes"], place["crc32c"])
+
+
+def last_whole_line(path: str, place: dict[str, Any]) -> int:
+    """Of the lines that were read of a file. The very last may have gone on since."""
+    with contextlib.closing(RawFile(path)) as raw:
+        # The zero is the first half of a line ending in big-endian UTF-16.
+        is_whole = "open_line" not in place or raw.peek(1, place["bytes"]) in b"\r\n\0"
+    return place["line"] if is_whole else place["open_line"] - 1
+
+
+def half_learned(paths: Sequence[str], known: Known) -> set[str]:
+    """The known files whose last line looked like a record, and goes on in one of these."""
+    return {
+        name
+        for name, place in known.items()
+        if place.get("open_line_counted")
+        for path in paths
+        if last_whole_line(path, place) < place["open_line"] and begins_with(path, place)
+    }
+
+
+def whole_lines(names: Sequence[str], paths: Sequence[str], known: Known) -> dict[str, int] | None:
+    """How far these files were read under some names. None if one of those is not among them."""
+    lines = {}
+    for place in map(known.get, names):
+        path = place and next((path for path in paths if begins_with(path, place)), None)
+        if not (place and path):
+            return None
+        lines[path] = last_whole_line(path, place)
+    return lines
+
+
+def unchanged_forecasts(paths: Sequence[str], known: Known) -> list[str]:
+    """The known files that ask for intervals, and that are the same as one of these."""
+    return [
+        name
+        for name, place in known.items()
+        if place.get("can_be_asked_again")
+        for path in filter(os.path.isfile, paths)
+        if os.path.getsize(path) == place["bytes"] and begins_with(path, place)
+    ]
+
+
+def lines_up_to(batch: Batch, last_lines: Mapping[str, int]) -> int:
+    """How many records come before the first that lies beyond the last line of its file."""
+    places = zip(batch.origins, batch.values["number"].tolist(), strict=True)
+    is_new = (number > last_lines.get(origin.place["file"], 0) for origin, number in places)
+    return next((index for index, new in enumerate(is_new) if new), len(batch))
