@@ -98,10 +98,18 @@ def test_each_shape_and_option_gives_the_numbers_of_the_command(cli, change, arg
 
 
 def test_the_hour_that_comes_twice_is_told_apart_as_in_a_file(cli):
-    times = pd.date_range("2024-10-26 20:00", periods=12, freq="h", tz="Europe/Berlin")
-    past = backtest("ab", 12, 1).drop(columns="cutoff").assign(ds=[*times.tz_localize(None)] * 2)
+    times = pd.date_range("2024-10-25", periods=120, freq="h", tz="Europe/Berlin")
+    past = backtest("ab", 120, 1).drop(columns="cutoff").assign(ds=[*times.tz_localize(None)] * 2)
     found = Calibrator(timezone="Europe/Berlin").fit(past).backtest()
     assert_same(found, run(cli, past, "--timezone", "Europe/Berlin"))
+
+
+def test_windows_that_are_only_numbered_may_come_in_any_order(monkeypatch):
+    monkeypatch.setattr("ocp_stream.frames._decoding._ROWS_AT_ONCE", 7)
+    past = shuffled(backtest())
+    folds = past.assign(fold=past.cutoff.dt.day // 3).drop(columns="cutoff")
+    found = Calibrator(cutoff_col="fold").fit(folds).backtest()
+    assert bounds(found) == bounds(Calibrator().fit(past).backtest())
 
 
 def test_many_series_and_batches_give_what_each_series_gives_alone(monkeypatch):
@@ -354,3 +362,25 @@ def test_a_mistake_is_explained_in_terms_of_python(fitted, call, error, message)
     with pytest.raises(error, match=message) as raised:
         call(fitted)
     assert "--" not in str(raised.value)
+
+
+@pytest.mark.parametrize(("column", "argument"), [("unique_id", "key_col"), ("ds", "time_col")])
+def test_a_frame_that_cannot_meet_the_series_so_far_is_refused(fitted, column, argument):
+    with pytest.raises(ValueError, match=argument):
+        fitted.predict(forecasts("a").drop(columns=column))
+    with pytest.raises(ValueError, match=argument):
+        fitted.update(outcomes("a").drop(columns=column))
+
+
+def test_names_are_refused_where_the_only_series_so_far_has_none():
+    calibrator = Calibrator().fit(backtest("a").drop(columns="unique_id"))
+    with pytest.raises(ValueError, match="'unique_id' would name new series"):
+        calibrator.predict(forecasts("a"))
+
+
+def test_outcomes_without_times_must_be_beside_their_forecasts():
+    past = backtest("a").rename(columns={"LGBM": "forecast"})[["y", "forecast"]]
+    calibrator = Calibrator().fit(past)
+    with pytest.raises(ValueError, match="time_col"):
+        calibrator.update(past[["y"]])
+    assert len(calibrator.update(past[:2])) == 2

@@ -13,6 +13,7 @@ from ocp_stream._columns.chooser import Chooser
 from ocp_stream._columns.flags import no_such_column
 from ocp_stream._columns.memory import Memory
 from ocp_stream._columns.sample import Sample
+from ocp_stream._columns.sides import Side
 from ocp_stream._files.long_forms import long_form_of
 from ocp_stream._files.other_tables import refuse_times_across
 from ocp_stream._files.typed_tables import Frame, cells_in
@@ -49,6 +50,7 @@ class FrameChooser(Chooser):
             if field in ("key", "ts") and (field not in choice or field in choice.flagged):
                 raise no_such_column(field, given, [sample])
         self.reconcile([choice], last=self.alone)
+        self._check_it_meets_the_series(choice)
         self.check_rows(choice)
         return choice, first
 
@@ -68,6 +70,23 @@ class FrameChooser(Chooser):
             why = known and f"the calibrator has learned from {known}"
             raise choice.sample.error(choice.sample.lacking("y_pred", why=why))
         return choice, first
+
+    def _check_it_meets_the_series(self, choice: Choice) -> None:
+        """Refuse a frame that has left out the key or the time, and so would start afresh."""
+        sample, memory = choice.sample, self.memory
+        keys = {key for side in memory.sides.values() for key in Side(*side).keys}
+        if not keys:  # There has been no frame with times yet.
+            return
+        if "ts" not in choice and not choice.adds_lead:
+            raise sample.error(sample.lacking("ts", why="the series so far have times"))
+        is_named = not keys <= {"", *memory.models}
+        if is_named and not choice.series:
+            raise sample.error(sample.lacking("key", why="the series so far have names"))
+        if choice.series and not is_named:
+            raise sample.error(
+                f"{choice['key']} would name new series, since the only one so far has no name. "
+                "Drop that column, or fit a backtest that has it"
+            )
 
     def say(self, level: int, line: str) -> None:
         if level >= logging.WARNING:

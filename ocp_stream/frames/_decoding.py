@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from ocp_stream.frames._arrays import Groups, numbers_in
 from ocp_stream.records._batch import EMPTY, REJECTED, USABLE, Batch, Origin
 from ocp_stream.records._fields import brief
 from ocp_stream.records._rows import Rows
+from ocp_stream.records._zones import DAY, offsets_at, zone_named
 
 ORIGIN = Origin({}, "row")
 _NUMBERS = ("y", "y_pred", "lower", "upper")
@@ -78,9 +80,11 @@ class _Decoder:
         }
         self._series = self._alike_in("key")
         self._timings = self._alike_in("ts", "cutoff", "horizon")
-        has_labels = choice.cutoff and choice.cutoff.kind == LABEL
-        if choice.sample.layout.timezone or has_labels:  # Other rows then bear on a row's timing.
-            self._timings = Groups.of(np.arange(self._rows))
+        self._rows_at_once = _ROWS_AT_ONCE
+        if choice.cutoff and choice.cutoff.kind == LABEL:  # A window's first time may be anywhere.
+            self._timings, self._rows_at_once = Groups.of(np.arange(self._rows)), self._rows + 1
+        elif zone := choice.sample.layout.timezone:
+            self._timings = self._apart_at_clock_changes(zone_named(zone))
         self._faults: dict[int, str] = {}
 
     def decoded(self) -> Decoded:
@@ -99,6 +103,18 @@ class _Decoder:
         raw_ts = _objects(timed.raw_ts)
         sample = self._converted(self._choice.forecasts, np.array(self._first.numbers, int))
         return Decoded(self._frame, self._choice, series, self._timings, raw_ts, models, sample)
+
+    def _apart_at_clock_changes(self, zone: ZoneInfo) -> Groups:
+        """The timings, with one for each row whose meaning may depend on the rows before it."""
+        timings = self._timings
+        values = self._converted(self._choice.forecasts[:1], np.sort(timings.first_rows)).values
+        is_near = np.zeros(self._rows, bool)
+        is_near[values["number"]] = [
+            any(offsets_at(own - DAY, zone) != offsets_at(own + DAY, zone) for own in times)
+            for times in np.nan_to_num([values["time"], values["cutoff"]]).T.tolist()
+        ]
+        firsts = timings.first_rows[timings.of_row]
+        return Groups.of(np.where(is_near[firsts], np.arange(self._rows), firsts))
 
     def _read(self, forecast: Forecast) -> tuple[Model, Batch]:
         """A model's records, and that of the first row of each timing."""
@@ -146,7 +162,7 @@ class _Decoder:
         choice = copy.copy(self._choice)
         choice.forecasts, choice.notes = forecasts, []
         convert = Conversion(choice, self._first, Cells(choice, self._first))
-        parts = np.split(places, range(_ROWS_AT_ONCE, len(places), _ROWS_AT_ONCE))
+        parts = np.split(places, range(self._rows_at_once, len(places), self._rows_at_once))
         return Batch.join([convert(self._block(part)) for part in parts])
 
     def _block(self, places: Array) -> Block:
