@@ -17,6 +17,7 @@ import pytest
 from deploy.local_kafka import free_port
 from ocp_stream._decoding.decoder import Decoder
 from ocp_stream._state.folder import StateFolder
+from ocp_stream.engine._events import COUNTED
 from ocp_stream.engine._pipeline import STREAMS_OF, Pipeline, Snapshot, records_in
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Routing
@@ -193,7 +194,7 @@ class Fleet:
         self.settings = Settings.of(method, shards=shards, **options)
         self._layout = Layout({"id": id_col} if id_col else {})
         self.intervals, self.alarms, self.errors, self.expired = [], [], [], []
-        self.counts = np.zeros(6, int)
+        self.counts = np.zeros(len(COUNTED), int)
         self.restore([(None, {})] * shards)
 
     def feed(self, records):

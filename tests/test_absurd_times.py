@@ -92,7 +92,8 @@ def test_rows_with_next_years_date_end_no_daily_job(daily):
     times = [
         (date.today() + timedelta(days=n)).isoformat() for n in (*range(-20, 0), 360, 361, 362)
     ]
-    assert daily(paired(times[:15] + times[20:]), paired(times[10:20])) == (times[15:20], [])
+    rows = paired(times)
+    assert daily(rows[:15] + rows[20:], rows[10:20]) == (times[15:20], [])
 
 
 def test_long_steps_are_no_leaps():

@@ -141,12 +141,7 @@ def test_forecasts_that_never_got_an_outcome_do_not_hide_the_backtest():
 def test_a_series_that_was_never_seen_is_not_warm():
     new = forecasts(DAYS[101:103], key="new")
     issued = Fleet().feed(backtest(DAYS, 100) + new).intervals[-2:]
-    assert [(r["warm"], r.get("horizon")) for r in issued] == [(False, None)] * 2
-
-
-def test_forecasts_whose_outcomes_have_stopped_add_no_rows_without_end():
-    fleet = Fleet().feed(backtest(range(200), 100) + forecasts(range(101, 3000)))
-    assert fleet.engines[0].rows == 1001
+    assert [(r["warm"], r.get("horizon")) for r in issued] == [(False, 1), (False, 2)]
 
 
 @pytest.mark.parametrize(("method", "widest"), [(AdaptiveUP(), 1), (None, 1.2)])

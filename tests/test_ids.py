@@ -109,7 +109,10 @@ def test_repeats_and_revisions():
     fleet = fed(asked(1), asked(1), asked(1, y_pred=12.0), answered(1), answered(1, y=5.0))
     fleet.feed([asked(1, y_pred=12.0), asked(1, y_pred=12.0, y=11.0), answered(1, "")])
     assert pairs(fleet) == [("a", 1, 12, 11)] and len(fleet.intervals) == 3
-    assert fleet.counts[[0, 2, 3]].tolist() == [8, 5, 1]
+    assert (
+        fleet.counts[[0, 2, 3]].tolist() == [8, 4, 1]
+        and "5 restates 11" in fleet.errors[0]["reason"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -126,7 +129,8 @@ def test_a_request_is_learned_once(records):
 
 def test_an_id_that_is_used_again_is_named(cli):
     outcome = cli("run", jsonl("in.jsonl", [asked("q", y=1.0), asked("q", y_pred=3.0)]), *IDS)
-    assert "was settled, as for 'a' at the id 'q'" in outcome.err and len(outcome.records) == 1
+    assert "was settled, as for 'a' at the id 'q'" in outcome.err
+    assert [(r["y_pred"], r["y"]) for r in outcome.records] == [(10, 1), (3, None)]
 
 
 def test_a_paired_record_settles_its_forecast_or_stands_alone():

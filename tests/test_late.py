@@ -41,7 +41,7 @@ def test_an_outcome_is_judged_against_the_interval_that_was_issued():
         ([FORECAST, OUTCOME], [(1, None), (1, 2)], 0, 0),
         ([OUTCOME, FORECAST], [(1, None), (1, 2)], 0, 0),
         ([FORECAST, FORECAST, OUTCOME], [(1, None), (1, 2)], 1, 0),
-        ([FORECAST, OUTCOME, {**OUTCOME, "y": 9}], [(1, None), (1, 2)], 1, 0),
+        ([FORECAST, OUTCOME, OUTCOME, {**OUTCOME, "y": 9}], [(1, None), (1, 2)], 1, 0),
         ([FORECAST, OUTCOME, FORECAST, OUTCOME], [(1, None), (1, 2)], 2, 0),
         ([FORECAST, {**FORECAST, "y_pred": 3}, OUTCOME], [(1, None), (3, None), (3, 2)], 0, 1),
         ([FORECAST, FORECAST | OUTCOME], [(1, None), (1, 2)], 0, 0),

@@ -19,6 +19,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream._files import sink
 from ocp_stream._service.outputs import STREAMS
 from ocp_stream._state.history import KEPT_RUNS
+from ocp_stream.engine import _ledger
 from tests.helpers import (
     by_key,
     command,
@@ -366,7 +367,8 @@ def test_a_crash_at_any_step_leaves_it_whole_or_undone(cli, run, undo, monkeypat
     assert number >= 2
 
 
-def test_the_folder_stays_bounded_over_many_runs(run):
+def test_the_folder_stays_bounded_over_many_runs(run, monkeypatch):
+    monkeypatch.setattr(_ledger, "_MOST_OF_A_SERIES", 4)  # So that it is full within these runs.
     sizes, records = [], noisy(20 * 200, keys=200)
     for number in range(20):
         run(jsonl("in", records[200 * number : 200 * (number + 1)]), "--intervals", "out.csv")

@@ -267,7 +267,7 @@ def test_running_totals(run):
     forecast, total = apart(ONE[:1])
     outcome = run([forecast, total | {"y": 1.0}, total])
     assert judged(outcome) == [(forecast["y_pred"], 1)]
-    assert re.search("repeated outcomes differ in value.*the first stands", early(outcome))
+    assert re.search("outcomes differ in value.*The first stand.*running totals", early(outcome))
 
 
 def test_flattened_change_events(run):

@@ -98,7 +98,7 @@ main(arguments)
 def test_outputs_survive_kill_9_exactly(cli, sort, drivers):
     records = [{**r, "key": f"{r['key']}{i % 7}"} for i, r in enumerate(mixed_stream(1, 15_000))]
     arguments = ["run", jsonl("in.jsonl", records), "--max-pending", 9, "--sort", sort]
-    assert cli(*arguments, *outputs_in("unbroken")).status == 0
+    assert cli(*arguments, *outputs_in("unbroken"), "--state", "other").status == 0
     arguments += [*outputs_in("broken"), "--state", "state", "--snapshot-every", "0.005s"]
     whole = size("unbroken/i.csv.gz")
     for share, driver in zip((0, 0.2, 0.4, 0.6, 0.8), itertools.cycle(drivers)):

@@ -6,7 +6,7 @@ from ocp_stream._jit import Array
 from ocp_stream.engine._calendar import ALIKE, EVERY_DAY, steps_between, weekday_bit
 from ocp_stream.engine._overlap import OVER_A_MONTH, the_present
 from ocp_stream.engine._pending import OUTCOME
-from ocp_stream.engine._table import EVERY_PHASE
+from ocp_stream.engine._table import EVERY_PHASE, NONE
 from ocp_stream.records._batch import NO_HORIZON
 
 
@@ -38,6 +38,16 @@ def find_leaps(rows: Array) -> None:
     leapt &= (gap > OVER_A_MONTH) & (rows["horizon"] == NO_HORIZON)
     # A little less, lest its rounding bring back the last true outcome.
     rows["last_gap"][leapt], pace[leapt] = gap[leapt] * (1 - 2.0**-22), 0
+
+
+def keep_one_row(rows: Array, late: Array, pending: Array) -> None:
+    """Have the series that were stored with forecasts but no horizons go on in their one row."""
+    if len(late):
+        has_forecasts = (late["forecasts"] > 0) | (late["used"] > 0)
+        chosen = (rows["horizon"] == NO_HORIZON) & (late["horizons"] == 0) & has_forecasts
+        # Few votes, so that those which do forecast several steps at once soon get their horizons.
+        late["lag_votes"][chosen], late["hides_lag"][chosen] = 2, True
+        pending["seq"][np.isnan(pending["y"])] = NONE
 
 
 def _find_newest(

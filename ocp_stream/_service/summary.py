@@ -151,6 +151,8 @@ class Summary:
             "expired": (totals["expired_forecasts"], "forecasts got no outcome (see --expired)"),
             "unmatched": (totals["expired_outcomes"], "outcomes expired without a forecast"),
             "duplicates": (totals["duplicates"], "were dropped"),
+            "repeated": (totals["repeated"], "forecasts got the same interval again"),
+            "backfilled": (totals["backfilled"], "forecasts came after their outcome (not warm)"),
             "revised": (totals["revised"], "forecasts replaced an earlier one"),
             "forgotten": (totals["forgotten"], "idle series"),
             "forwarded": (self.count_forwarded(), "records were read for another process"),

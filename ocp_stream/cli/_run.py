@@ -192,6 +192,7 @@ def _settings_from(args: argparse.Namespace) -> Any:
     )
     options = {name: value for name in OPTIONS if (value := getattr(args, name, None)) is not None}
     options["processes"] = args.processes or 1
+    options["keeps_ledger"] = bool(args.state)
     settings = Settings.of(bands, method_params={} if args.method else params, **options)
     _flags.question_alphas(settings.alphas)
     _unused.check_shape(args, settings.alphas)

@@ -6,11 +6,12 @@ import numpy as np
 
 from ocp_stream._jit import Array, Struct, kernel
 from ocp_stream.engine import _events, _silence
-from ocp_stream.engine._apply import follow_season, skip
+from ocp_stream.engine._apply import follow_season
 from ocp_stream.engine._events import EXPIRY, add_event, add_notice, reject
 from ocp_stream.engine._markers import reject_if_marker
 from ocp_stream.engine._overlap import is_old, is_passed_over, reach
-from ocp_stream.engine._resolve import add_row
+from ocp_stream.engine._repeats import backfill, drop_repeat
+from ocp_stream.engine._rows import add_row
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import CHANGED, NONE, find
 from ocp_stream.engine._tickets import Slots
@@ -32,7 +33,6 @@ def take_request(
 ) -> None:
     """Publish a forecast's interval, and keep it in its slot."""
     table, spec, config, output = context
-    ticket, issued = slots.tickets[record.slot], slots.issued[record.slot]
     horizon = int(record.horizon)
     row = series if horizon == NO_HORIZON else find(table, key, hashed, horizon)
     if row == NONE:
@@ -42,8 +42,18 @@ def take_request(
             return
     entry, late = table.rows[row], table.late[row]
     is_new = is_passed_over(entry, record.time, output.cursor[0].present)
+    if record.cause in (_events.ID_MOVED, _events.ID_SETTLED):
+        add_notice(output, record.cause, record, horizon)
+    if not record.ticket:  # Its id has been settled.
+        backfill(context, series, row, record, horizon)
+        return
+    ticket, issued = slots.tickets[record.slot], slots.issued[record.slot]
+    if record.cause == _events.ID_REPEATED and ticket.row != NONE:
+        output.cursor[0].repeated += 1
+        publish(context, series, row, issued, math.nan)
+        return
     if is_old(entry, record, record.time + _MOMENT) and not is_new:
-        skip(context, record)
+        backfill(context, series, row, record, horizon)
         return
     _silence.hear(config, output, table.rows[series], record)
     entry.form = record.form
@@ -57,8 +67,6 @@ def take_request(
     else:
         step = forecast_of(issued).step
         output.cursor[0].revised += 1
-    if record.cause:
-        add_notice(output, record.cause, record, horizon)
     ticket.row = row
     issue(spec, table.states[row], record, issued, step)
     publish(context, series, row, issued, math.nan)
@@ -70,9 +78,9 @@ def take_joined(context: KernelContext, slots: Slots, series: int, record: Struc
     """Take any other record that has a role. None of them starts a series."""
     table, _, config, output = context
     if record.role == REPEAT:
-        output.cursor[0].duplicates += 1
-        if record.cause:
-            add_notice(output, record.cause, record, NO_HORIZON)
+        drop_repeat(output, record, record.y_pred if record.cause == _events.RESTATED else math.nan)
+        if record.cause == _events.ID_SETTLED:
+            add_notice(output, _events.ID_SETTLED, record, NO_HORIZON)
     if record.role in (REPEAT, EARLY_OUTCOME):
         return
     row = slots.tickets[record.slot].row if record.ticket and record.slot != NONE else NONE

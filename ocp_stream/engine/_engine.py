@@ -13,7 +13,8 @@ from ocp_stream.alarms._alarm import OUTCOME
 from ocp_stream.alarms._fleet import STEP
 from ocp_stream.engine import _late, _segments, _silence
 from ocp_stream.engine._encoding import FORMAT, STORED_STATE
-from ocp_stream.engine._events import COUNTED, CURSOR, EVENT, INTERVAL, Output
+from ocp_stream.engine._events import COUNTED, CURSOR, EVENT, FATE, INTERVAL, Output
+from ocp_stream.engine._ledger import Ledger, share_of_a_shard
 from ocp_stream.engine._overlap import the_present
 from ocp_stream.engine._process import is_simple, process, room_for
 from ocp_stream.engine._results import Result
@@ -22,7 +23,7 @@ from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, LATE, PENDING, ROW, Table, keys_of, new_table, reserve
 from ocp_stream.engine._tickets import Tickets
-from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
+from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch, join_arrays
 from ocp_stream.records._limits import MAX_KEY_BYTES
 from ocp_stream.records._message_keys import MessageKey, message_key
 
@@ -50,6 +51,7 @@ class Engine:
             quantiles=np.zeros((0, len(spec.quantiles))),
             events=np.zeros(0, EVENT),
             steps=np.zeros(0, STEP),
+            fates=np.zeros(0, FATE),
             cursor=np.zeros(1, CURSOR),
             issued=np.zeros(float_count(settings.spec.issued)),
             upcoming=np.zeros(float_count(settings.spec.issued)),
@@ -86,6 +88,7 @@ class Engine:
         records, chosen = part.batch.values, part.chosen
         if len(chosen) and not len(self._output.intervals):
             self._make_room(records, chosen)  # Or the wrong loop might be compiled.
+        self._prepare_ledger(records, chosen)
         used = None if part.batch.ids is None else self.tickets.assign(records, chosen)
         while True:
             late = True if len(self.table.late) else None
@@ -97,6 +100,7 @@ class Engine:
         if used is not None:
             self.tickets.release(used)
         result = self._finish(part.batch)
+        self._check_outcomes(result)
         if part.has_message_keys or self._message_keys:
             self._follow_message_keys(result)
         return result
@@ -154,7 +158,7 @@ class Engine:
 
     def dump(self, series: Array) -> dict[str, Any]:
         """A segment with the series at these rows."""
-        stored = _segments.dump(self.table, self.tickets, series, self.settings)
+        stored = _segments.dump(self.table, self.tickets, self.ledger, series, self.settings)
         if known := self._message_keys:
             keys = keys_of(self.table, series)
             stored["message_keys"] = {key: known[key] for key in keys if key in known}
@@ -162,13 +166,13 @@ class Engine:
 
     def load(self, segment: _segments.Segment, segment_index: int) -> None:
         """Add a segment's series, except those that are here already."""
-        _segments.load(self.table, self.tickets, segment, segment_index)
+        _segments.load(self.table, self.tickets, self.ledger, segment, segment_index)
         self._message_keys = segment.message_keys | self._message_keys
 
     def copy(self) -> "Engine":
         """An engine with the same series, which then goes its own way."""
         other = Engine(self.settings, self.index)
-        other.clock = self.clock
+        other.clock, other.ledger = self.clock, self.ledger.copy()
         table = Table(*(array.copy() for array in self.table))
         other.adopt(table, copy.deepcopy(self.tickets), dict(self._message_keys))
         return other
@@ -197,6 +201,23 @@ class Engine:
         self.load(_segments.read(stored, FORMAT, self.settings, STORED_STATE), CHANGED)
         self.rebuilds += 1
 
+    def _prepare_ledger(self, records: Array, chosen: Array) -> None:
+        """Make room for the fates of some records. Topics end the ledger, or it would be a drag."""
+        is_kept = self.settings.keeps_ledger and records["reading"].any()
+        self._output.fates.resize(len(chosen) if is_kept else 0, refcheck=False)
+        if len(chosen) and not is_kept:
+            self.ledger.clear()
+
+    def _check_outcomes(self, result: Result) -> None:
+        """Turn the duplicates that restate an outcome in the ledger into errors."""
+        if not (fates := int(self._output.cursor["fates"][0])):
+            return
+        found, restated = self.ledger.check(result.batch.values, self._output.fates[:fates])
+        if len(found):
+            events = join_arrays([result.events, found.astype(EVENT)], EVENT)
+            result.events = events.take(events["record"].argsort(kind="stable"))
+            result.counts[COUNTED.index("duplicates")] -= restated
+
     def _follow_message_keys(self, result: Result) -> None:
         """Keep the bytes of each series' newest key, for outputs that no forecast brings about."""
         batch, known, sources = result.batch, self._message_keys, result.intervals["record"]
@@ -221,6 +242,7 @@ class Engine:
         table = new_table(initial_state, issued_size, settings.alarm_state.itemsize)
         reserve(table, rows=2, text=0, pending=0, late=False)
         self.adopt(table, Tickets(issued_size), {})
+        self.ledger = Ledger(share_of_a_shard(settings.memory, settings.shards))
 
     def _begin(self, rows_allowed: int) -> None:
         self._cursor[:] = 0

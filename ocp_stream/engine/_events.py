@@ -17,6 +17,7 @@ INTERVAL = np.dtype(
         ("level", "i4"),
         ("covered", "?"),
         ("warm", "?"),
+        ("in_own_row", "?"),  # Whether it is of its series' own row, which may serve any horizon.
     ],
     align=True,
 )
@@ -42,15 +43,26 @@ TOO_OLD, TOO_MANY, UNTIMED, TOO_MANY_IN_ALL, FORECAST_GONE = range(5)
 BAD_RECORD, FULL, NEEDS_TIME, NEEDS_BOUNDS, CUTOFF_PASSED, OUT_OF_RANK = range(6)
 FAR_AHEAD, MARKER, OFF_STEP = range(6, 9)
 ALREADY_LEARNED, STARTS_AGAIN, MOVED_IN_SEASON, SAME_RANK = range(4)
-TIME_REPEATS, OUTCOME_DIFFERS, PASSED_OVER, ID_MOVED, ID_SETTLED = range(4, 9)
+TIME_REPEATS, NOT_COMPARED, PASSED_OVER, ID_MOVED, ID_SETTLED = range(4, 9)
+RESTATED = 9  # Both a REJECTION and a NOTICE.
+ID_REPEATED = 10  # Only what the join says of a forecast.
 
-COUNTED = ("records", "empty", "duplicates", "revised", "out_of_order", "forgotten")
+#: What became of an outcome, for the ledger. One that is BEHIND its series found no forecast.
+FATE = np.dtype([("record", "i4"), ("series", "i4"), ("fate", "u1")], align=True)
+TAKEN, SKIPPED, BEHIND = range(3)
+
+COUNTED = (
+    *("records", "empty", "duplicates", "revised", "out_of_order", "forgotten"),
+    *("repeated", "backfilled"),
+)
 CURSOR = np.dtype(
     [
         ("record", "i8"),
         ("intervals", "i8"),
         ("events", "i8"),
         ("steps", "i8"),
+        ("fates", "i8"),
+        ("rejections", "i8"),
         ("waiting", "i8"),  # The pending records of the series that there was no room for.
         ("rows_allowed", "i8"),
         ("clock", "i8"),
@@ -68,6 +80,7 @@ class Output(NamedTuple):
     quantiles: Floats  # A row for each interval.
     events: Array
     steps: Array
+    fates: Array  # Empty if there is no ledger.
     cursor: Array
     issued: Floats  # This and the rest are scratch space.
     upcoming: Floats
@@ -103,4 +116,5 @@ def add_notice(output: Output, cause: int, record: Struct, number: int) -> None:
 @inlined
 def reject(output: Output, cause: int, record: Struct) -> Struct:
     """Make a record an error. A reason that names a value takes it from `observed`."""
+    output.cursor[0].rejections += 1
     return add_event(output, REJECTION, cause, record.time, record.form, record.horizon)

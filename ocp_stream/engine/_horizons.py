@@ -1,4 +1,8 @@
-"""The horizon of a forecast that names none, and what a horizon that is new starts from."""
+"""The horizon of a forecast that names none: the steps from its origin to its time.
+
+The origin is its cutoff, or else its series' newest outcome. Before a series has any, it is one
+step before the first forecast.
+"""
 
 import math
 
@@ -13,16 +17,16 @@ from ocp_stream.engine._calendar import (
     steps_between,
     weekday_bit,
 )
-from ocp_stream.engine._overlap import OVER_A_YEAR, has_earlier_reading, newest_before, reach
-from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, Table
+from ocp_stream.engine._overlap import OVER_A_YEAR, newest_before, reach
+from ocp_stream.engine._pending import seek
+from ocp_stream.engine._table import NONE, Table
+from ocp_stream.engine._windows import close_window, goes_one_at_a_time
 from ocp_stream.records._batch import NO_HORIZON
 from ocp_stream.records._limits import MAX_HORIZON
 
-# While no outcomes come, each forecast is further ahead than the last, and would add a row.
+# While no outcomes come, each forecast is further ahead than the last.
 _FURTHEST = 1000
 _LONGEST_LEAD_IN = 2**16 - 1
-# With fewer outcomes, forecasts with and without a horizon may just have begun side by side.
-_HEAD_START = 30
 _utc_offset = inlined(utc_offset)
 
 
@@ -74,35 +78,8 @@ def _by_rank(late: Struct, record: Struct) -> int:
     return late.rank
 
 
-@inlined
-def outcomes_since_copy(table: Table, row: int) -> float:
-    """How many a row has learned, without those of the row that it is a copy of."""
-    late = table.late[row]
-    return table.states[row, LEARNED] - late["copied"] * late["cold_from"]
-
-
 @kernel
-def learns_by_horizon(table: Table, series: int) -> bool:
-    """Whether a series has learned far more at its horizons than it could have without one."""
-    most, row = 0.0, table.late[series].next_row
-    while row != NONE:
-        most = max(most, outcomes_since_copy(table, row))
-        row = table.late[row].next_row
-    if most >= _HEAD_START and table.states[series, LEARNED] == 0:
-        return True
-    return most + (table.late[series].deferred > 0) > 2 * table.rows[series].issued
-
-
-@inlined
-def implied(table: Table, series: int, record: Struct, present: float) -> int:
-    """The horizon of a forecast that has neither a horizon nor a cutoff."""
-    if math.isnan(record.y):
-        return _by_time(table, series, record, present)
-    return _first_horizon(table, series)
-
-
-@kernel
-def _first_horizon(table: Table, series: int) -> int:
+def first_horizon(table: Table, series: int) -> int:
     """1, unless the series' backtest called the first step after a cutoff 0."""
     row = table.late[series].next_row if table.late[series].lead_in else NONE
     while row != NONE and table.rows[row].horizon != 0:
@@ -111,15 +88,21 @@ def _first_horizon(table: Table, series: int) -> int:
 
 
 @kernel
-def _by_time(table: Table, series: int, record: Struct, present: float) -> int:
+def implied(table: Table, series: int, record: Struct, present: float) -> int:
     """The steps since the newest outcome, less those that the series' forecasts pass over."""
-    late, time = table.late[series], record.time
-    newest = newest_before(table.rows[series], time, present)
-    first = _first_horizon(table, series)
-    if not time > newest:
+    whole, late, time = table.rows[series], table.late[series], record.time
+    newest, first = newest_before(whole, time, present), first_horizon(table, series)
+    if time <= newest:
+        if math.isnan(late.cutoff):
+            late.ranked_time, late.rank = time, 0
         return first
     _note_weekday(late, time, newest)
-    if math.isnan(late.cutoff) and late.rank and time > late.ranked_time:
+    goes_on = math.isnan(late.cutoff) and late.rank > 0 and time > late.ranked_time
+    if goes_on and not whole.last_gap < math.inf:  # No two outcomes have shown the step yet.
+        learn_step(late, time - late.ranked_time)
+    if math.isnan(newest):
+        horizon = _from_forecasts(table, series, record)
+    elif goes_on:
         horizon = late.rank + _steps_to(record, late.ranked_time, late)
     else:
         horizon = max(first, _steps_to(record, newest, late) - late.lead_in)
@@ -128,6 +111,17 @@ def _by_time(table: Table, series: int, record: Struct, present: float) -> int:
         furthest, row = max(furthest, table.rows[row].horizon), table.late[row].next_row
     late.cutoff, late.ranked_time, late.rank = math.nan, time, min(horizon, furthest)
     return late.rank
+
+
+@inlined
+def _from_forecasts(table: Table, series: int, record: Struct) -> int:
+    """Count on from the last forecast that is not later. Without outcomes, all have one origin."""
+    at = seek(table, series, record.time, MAX_HORIZON)
+    if at == NONE:
+        return 1
+    before = table.pending[at]
+    steps = _steps_to(record, before.time, table.late[series]) if record.time > before.time else 0
+    return max(before.horizon, 1) + steps
 
 
 @kernel
@@ -139,8 +133,8 @@ def follow_time(table: Table, series: int, horizon: int, record: Struct, present
     if not math.isnan(record.y):
         if record.time > newest:
             learn_step(late, record.time - newest)
-            if math.isnan(late.cutoff):
-                late.rank = 0  # The next forecast is counted from this outcome.
+        if not record.time <= newest:
+            _move_origin(whole, late)
         reach(whole, record.time, present)
     if horizon <= 2 and record.time > record.cutoff:
         steps = _steps_to(record, record.cutoff, late)
@@ -154,37 +148,11 @@ def _note_weekday(late: Struct, time: float, newest: float) -> None:
         late.weekdays |= weekday_bit(time)
 
 
-@kernel
-def start_row(table: Table, series: int, row: int, is_implied: bool) -> None:
-    """Give a new horizon a copy of what comes closest. It is warm only if that is its equal."""
-    whole, new, source = table.rows[series], table.rows[row], NONE
-    learned = table.states[series, LEARNED]
-    if is_implied:
-        source = _nearest_taught(table, series, new.horizon)
-    elif learned >= _HEAD_START or (learned > 0 and has_earlier_reading(whole)):
-        source, table.late[series].copied = series, True
-    if source == NONE:
-        return
-    for i in range(len(table.initial_state)):
-        table.states[row, i] = table.states[source, i]
-    # A season in steps is read from the count of forecasts.
-    new.issued = table.rows[source].issued + (max(new.horizon - 1, 0) if source == series else 0)
-    new.stride, table.late[row].phases = table.rows[source].stride, EVERY_PHASE
-    if source == series and new.horizon <= 1:
-        new.misses, new.newest, new.gained = whole.misses, whole.newest, whole.gained
-        new.last_gap = whole.last_gap
-    else:
-        table.late[row].copied, table.late[row].cold_from = True, table.states[row, LEARNED]
-
-
 @inlined
-def _nearest_taught(table: Table, series: int, horizon: int) -> int:
-    """The row of the next longer horizon that has learned something, or else of the longest."""
-    nearest, least, row = NONE, math.inf, table.late[series].next_row
-    while row != NONE:
-        further = float(table.rows[row].horizon - horizon)
-        distance = further if further >= 0 else 2.0**32 - further
-        if outcomes_since_copy(table, row) > 0 and distance < least:
-            nearest, least = row, distance
-        row = table.late[row].next_row
-    return nearest
+def _move_origin(whole: Struct, late: Struct) -> None:
+    """Have the next forecast counted from the outcome that has just come."""
+    if math.isnan(late.cutoff):
+        late.rank = 0
+    close_window(late)
+    if goes_one_at_a_time(late):
+        whole.issued, late.lent = whole.issued + late.lent, 0

@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 
 from ocp_stream.engine import _events
+from ocp_stream.engine._ledger import is_same_outcome
 from ocp_stream.engine._requests import Queues, Request, SeriesOfIds
 from ocp_stream.engine._settings import Settings
 from ocp_stream.records import _batch
@@ -51,7 +52,9 @@ class Join:
         columns = (batch.values[name].tolist() for name in names)
         records = map(Request, batch.keys, batch.ids, batch.raw_ts, *columns)
         usable = (batch.values["status"] == USABLE).tolist()
+        readings = batch.values["reading"].tolist()
         for out.source, record in enumerate(records):
+            out.is_from_a_file = readings[out.source] != 0
             if record.id is None or not usable[out.source]:
                 out.add(BY_TIME)
             else:
@@ -113,7 +116,10 @@ class Join:
             self._take_again(record, pending, name)
             return
         if settled := self._settled.get((key, name)):
-            if settled[0] == record.y_pred or settled[1] == record.y:
+            is_known = settled[0] == record.y_pred or settled[1] == record.y
+            if out.is_from_a_file and math.isnan(record.y):
+                out.add(FORECAST, cause=0 if is_known else _events.ID_SETTLED)
+            elif is_known:
                 self._repeat(record, settled[1])
             else:
                 out.add(REPEAT, cause=_events.ID_SETTLED)
@@ -141,7 +147,10 @@ class Join:
                 "forecast, so give each its own, or join by time without --id-col"
             )
         elif record.y_pred == pending.y_pred and _is_at_the_time_of(record, pending):
-            self._out.add(REPEAT)
+            if self._out.is_from_a_file:
+                self._out.add(FORECAST, pending.ticket, cause=_events.ID_REPEATED)
+            else:
+                self._out.add(REPEAT)
         else:
             record.ticket = pending.ticket
             moved = 0 if _is_at_the_time_of(record, pending) else _events.ID_MOVED
@@ -180,8 +189,11 @@ class Join:
         self._remember(forecast, name, outcome.y)
 
     def _repeat(self, record: Request, y: float) -> None:
-        differs = record.y != y and not math.isnan(record.y)
-        self._out.add(REPEAT, cause=_events.OUTCOME_DIFFERS if differs else 0)
+        """Pass on a record whose outcome is known. If that differs, it goes along as `y_pred`."""
+        if math.isnan(record.y) or is_same_outcome(record.y, y):
+            self._out.add(REPEAT)
+        else:
+            self._out.add(REPEAT, 0, msgspec.structs.replace(record, y_pred=y), _events.RESTATED)
 
     def _remember(self, forecast: Request, name: str, y: float) -> None:
         self._settled[forecast.key, name] = forecast.y_pred, y
@@ -258,7 +270,7 @@ class _Joined:
     """The records that go on, each made from one of the batch that came in."""
 
     def __init__(self) -> None:
-        self.source = 0
+        self.source, self.is_from_a_file = 0, False
         self._rows: list[tuple[int, int, int, int]] = []
         self._replaced: dict[int, Request] = {}
         self._keys: dict[int, str] = {}

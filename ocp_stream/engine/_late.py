@@ -8,7 +8,6 @@ from ocp_stream._jit import Struct, compiled, inlined, kernel
 from ocp_stream.engine import _silence
 from ocp_stream.engine._events import (
     EXPIRY,
-    OUTCOME_DIFFERS,
     PASSED_OVER,
     SAME_RANK,
     TOO_MANY,
@@ -21,20 +20,24 @@ from ocp_stream.engine._events import (
 )
 from ocp_stream.engine._overlap import has_earlier_reading, is_backtested, reach
 from ocp_stream.engine._pending import (
+    COLD,
     OUTCOME,
     first_forecast,
     has_settled,
     holds,
     insert,
     is_deferred,
+    is_used,
     outcome_at,
     remove,
     seek,
     settled_bit,
 )
+from ocp_stream.engine._repeats import drop_repeat, is_same_forecast, known_outcome, publish_pending
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import CHANGED, NONE, Table
-from ocp_stream.methods._intervals import forecast_of, same_forecast
+from ocp_stream.engine._windows import implies_horizons
+from ocp_stream.methods._intervals import forecast_of
 from ocp_stream.records._batch import NO_HORIZON
 
 _REMEMBERED_OUTCOMES = 4
@@ -59,39 +62,51 @@ def with_counterpart(table: Table, series: int, record: Struct) -> tuple[float, 
 
 
 @kernel
-def take_forecast(context: KernelContext, series: int, row: int, record: Struct) -> None:
-    """Publish a forecast's interval. If its outcome is known, judge it too."""
+def take_forecast(
+    context: KernelContext,
+    series: int,
+    row: int,
+    record: Struct,
+    horizon: int,
+    is_lent: bool,
+    is_cold: bool,
+) -> None:
+    """Publish a forecast's interval. If its outcome is known, judge it too.
+
+    If it `is_lent`, the row stands in for a horizon that has none yet.
+    """
     table, spec, _, output = context
-    time, horizon, cursor = record.time, table.rows[row].horizon, output.cursor[0]
+    time, y, entry, late = record.time, record.y, table.rows[row], table.late[series]
     outcome = outcome_at(table, series, time)
     at = seek(table, series, time, horizon)
     revises = holds(table, at, time, horizon)
-    step = float(table.rows[row].issued)
-    if revises:
-        step = forecast_of(table.issued[at]).step
-    issue(spec, table.states[row], record, output.issued, step)
-    repeats = revises and same_forecast(forecast_of(table.issued[at]), forecast_of(output.issued))
-    if (outcome != NONE and has_settled(table.pending[outcome], table.rows[row])) or (
-        revises and (is_deferred(table.pending[at]) or (repeats and math.isnan(record.y)))
+    if (outcome != NONE and has_settled(table.pending[outcome], horizon, entry)) or (
+        revises and is_deferred(table.pending[at])
     ):
-        cursor.duplicates += 1
+        repeats = revises and is_same_forecast(spec, forecast_of(table.issued[at]), record)
+        drop_repeat(output, record, known_outcome(table, series, time))
         ranked = record.horizon == NO_HORIZON and not math.isnan(record.cutoff)
         # In a later reading, the first may be the forecast that went out live.
         if revises and ranked and not (repeats or has_earlier_reading(table.rows[series])):
             add_notice(output, SAME_RANK, record, horizon)
         return
+    step = float(entry.issued)
     if revises:
-        cursor.revised += 1
+        step = forecast_of(table.issued[at]).step
+        output.cursor[0].revised += 1
     else:
-        table.rows[row].issued += 1
         at = insert(table, series, at, time, horizon)
-    table.pending[at].row = row
-    for i in range(len(output.issued)):
-        table.issued[at, i] = output.issued[i]
-    table.late[row].forecast_time = time
-    y = record.y
+        if not is_lent:
+            entry.issued += 1
+        elif row == series:
+            step, late.lent = step + late.lent, late.lent + 1
+    issue(spec, table.states[row], record, table.issued[at], step)
+    pending = table.pending[at]
+    pending.row, pending.seq, pending.settled = row, table.rows[series].seq, COLD * is_cold
+    if not is_lent:
+        table.late[row].forecast_time = time
     if math.isnan(y):
-        publish(context, series, row, output.issued, y)
+        publish_pending(context, series, at, y)
         if outcome == NONE:
             _silence.count_forecast(context, series, context.config.max_pending)
             return
@@ -117,9 +132,7 @@ def take_outcome(context: KernelContext, series: int, record: Struct) -> None:
     table, time, y = context.table, record.time, record.y
     outcome = seek(table, series, time, OUTCOME)
     if holds(table, outcome, time, OUTCOME):
-        context.output.cursor[0].duplicates += 1
-        if table.pending[outcome].y != y:
-            add_notice(context.output, OUTCOME_DIFFERS, record, NO_HORIZON)
+        drop_repeat(context.output, record, table.pending[outcome].y)
         return
     context.output.cursor[0].out_of_order += time < table.late[series].learned_until
     outcome = insert(table, series, outcome, time, OUTCOME)
@@ -181,7 +194,7 @@ def _settle(
     late.deferred += 1
     if not defer:
         _learn_pending(context, series, at)
-    publish(context, series, pending.row, table.issued[at], y)
+    publish_pending(context, series, at, y)
     if not defer:
         remove(table, series, at)
 
@@ -238,6 +251,8 @@ def _forget_used(table: Table, series: int, newest: int) -> None:
     if late.used <= _REMEMBERED_OUTCOMES:
         return
     passed, row = math.inf, series
+    if implies_horizons(late):  # A row that a late day has added may never be used again.
+        passed, row = late.ranked_time, NONE
     while row != NONE:
         if table.late[row].forecast_time < passed:
             passed = table.late[row].forecast_time
@@ -247,9 +262,9 @@ def _forget_used(table: Table, series: int, newest: int) -> None:
         if at == NONE or kept >= late.used:
             break
         pending, earlier = table.pending[at], table.pending[at].before
-        if pending.settled and kept >= _REMEMBERED_OUTCOMES and pending.time < passed:
+        if is_used(pending) and kept >= _REMEMBERED_OUTCOMES and pending.time < passed:
             remove(table, series, at)
-        elif pending.settled:
+        elif is_used(pending):
             kept += 1
         at = earlier
 
@@ -297,7 +312,7 @@ def shed(table: Table, output: Output, most: int, excess: int) -> None:
 def _drop_oldest(table: Table, output: Output, series: int, cause: int, form: int) -> None:
     at = table.late[series].first
     pending = table.pending[at]
-    if not pending.settled:
+    if not is_used(pending):
         expired = add_event(output, EXPIRY, cause, pending.time, form, pending.horizon)
         expired.observed = pending.y
         if pending.horizon != OUTCOME:

@@ -9,6 +9,7 @@ from ocp_stream._structs import as_floats, float_count
 from ocp_stream.engine._pending import OUTCOME
 from ocp_stream.engine._segments import Segment
 from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._table import NONE
 from ocp_stream.methods._intervals import CompiledSpec, forecast_of, issue
 from ocp_stream.methods._other_levels import LevelChange
 from ocp_stream.methods._units import half_width_of
@@ -20,16 +21,17 @@ def at_levels(segment: Segment, stored: Settings, settings: Settings) -> Segment
     if stored is settings:
         return segment
     change = LevelChange(stored.spec, settings.spec)
-    states, pending = change.states(segment.states), segment.pending
+    states, pending = change.states(segment.states), segment.pending.copy()
     series = np.flatnonzero(segment.rows["horizon"] == NO_HORIZON)
     rows = np.zeros(0, np.int64)
     if len(pending):
         rows = np.repeat(series, segment.late["pending"][series]) + pending["row"]
     is_forecast = pending["horizon"] != OUTCOME
+    pending["seq"][np.isnan(pending["y"])] = NONE  # A repeat has other records than went out.
     issued = np.zeros(len(pending), change.new.issued)
     issued[is_forecast] = _issued(change, states, rows[is_forecast], segment.issued[is_forecast])
     of_tickets = _issued(change, states, segment.tickets["row"], segment.ticket_issued)
-    return segment._replace(states=states, issued=issued, ticket_issued=of_tickets)
+    return segment._replace(states=states, pending=pending, issued=issued, ticket_issued=of_tickets)
 
 
 def _issued(change: LevelChange, states: Array, rows: Array, stored: Array) -> Array:

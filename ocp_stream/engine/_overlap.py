@@ -50,6 +50,7 @@ def begin_reading(table: Table, series: int, record: Struct) -> bool:
         row = table.late[row].next_row if len(table.late) else NONE
     if len(table.late):
         late = table.late[series]
+        late.backfilled, late.is_resending = 0, False
         # A cutoff's forecasts may go on in the next file, or be there again from the first.
         if not (record.cutoff == late.cutoff and record.time > late.ranked_time):
             late.cutoff, late.rank = math.nan, 0

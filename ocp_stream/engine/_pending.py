@@ -9,6 +9,7 @@ from ocp_stream.engine._table import NONE, Table
 from ocp_stream.records._batch import NO_HORIZON
 
 OUTCOME = -2  # In place of a horizon, so that an outcome comes before the forecasts for its time.
+COLD = 1  # A forecast whose interval came from a row that knew other horizons.
 
 
 @inlined
@@ -44,6 +45,12 @@ def is_deferred(pending: Struct) -> bool:
 
 
 @inlined
+def is_used(pending: Struct) -> bool:
+    """An outcome that has settled a forecast, and is only kept to tell repeats by."""
+    return pending.horizon == OUTCOME and pending.settled != 0
+
+
+@kernel
 def outcome_at(table: Table, series: int, time: float) -> int:
     at = seek(table, series, time, OUTCOME)
     return at if holds(table, at, time, OUTCOME) else NONE
@@ -118,7 +125,7 @@ def remove(table: Table, series: int, at: int) -> None:
     late.pending -= 1
     late.forecasts -= math.isnan(pending.y)
     late.deferred -= is_deferred(pending)
-    late.used -= pending.settled != 0
+    late.used -= is_used(pending)
     pending.after, counts.free = counts.free, at
 
 
@@ -130,10 +137,10 @@ def settled_bit(horizon: int) -> np.uint64:
 
 
 @inlined
-def has_settled(outcome: Struct, row: Struct) -> bool:
-    """Whether an outcome has settled a row's forecast for its time."""
-    if settled_bit(row.horizon):
-        return outcome.settled & settled_bit(row.horizon) != 0
+def has_settled(outcome: Struct, horizon: int, row: Struct) -> bool:
+    """Whether an outcome has settled the forecast for its time at a horizon, which a row serves."""
+    if settled_bit(horizon):
+        return outcome.settled & settled_bit(horizon) != 0
     return outcome.settled != 0 and outcome.time <= row.newest
 
 
@@ -143,7 +150,8 @@ def was_settled(table: Table, series: int, row: int, time: float) -> bool:
     if math.isnan(time) or not table.late[series].used:
         return False
     outcome = outcome_at(table, series, time)
-    return outcome != NONE and has_settled(table.pending[outcome], table.rows[row])
+    entry = table.rows[row]
+    return outcome != NONE and has_settled(table.pending[outcome], entry.horizon, entry)
 
 
 @inlined
@@ -152,10 +160,3 @@ def is_pending(table: Table, series: int, row: int, time: float) -> bool:
     horizon = table.rows[row].horizon
     at = seek(table, series, time, horizon)
     return holds(table, at, time, horizon) and not is_deferred(table.pending[at])
-
-
-@inlined
-def outcome_waits(table: Table, series: int, time: float) -> bool:
-    """Whether the outcome for a time has come, and has met no forecast yet."""
-    outcome = outcome_at(table, series, time)
-    return outcome != NONE and table.pending[outcome].settled == 0

@@ -9,14 +9,15 @@ from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.engine import _events
 from ocp_stream.engine._apply import apply, apply_simple
 from ocp_stream.engine._by_id import take_joined, take_request
-from ocp_stream.engine._events import add_notice, reject
+from ocp_stream.engine._events import Output, add_notice, reject
 from ocp_stream.engine._far_times import is_far_ahead, stands_alone
 from ocp_stream.engine._late import with_counterpart
 from ocp_stream.engine._markers import reject_if_marker
 from ocp_stream.engine._overlap import begin_reading, go_on_behind, is_old, is_passed_over
-from ocp_stream.engine._resolve import add_row, resolve
+from ocp_stream.engine._resolve import resolve
+from ocp_stream.engine._rows import add_row
 from ocp_stream.engine._settle import KernelContext
-from ocp_stream.engine._table import CHANGED, NONE, Table, find, look_ahead
+from ocp_stream.engine._table import CHANGED, LEARNED, NONE, Table, find, look_ahead
 from ocp_stream.engine._tickets import Slots
 from ocp_stream.methods._intervals import WATCH, CompiledSpec
 from ocp_stream.records._batch import BY_TIME, EMPTY, FORECAST, NO_HORIZON, REJECTED, WAITED
@@ -78,13 +79,39 @@ def process(
         _follow_reading(context, series, record)
         if config.rejects_extremes and _rejects_marker(context, series, record, late):
             continue
+        is_behind = record.time <= table.rows[series].newest
+        before = cursor.intervals, cursor.duplicates, cursor.rejections
         if simple:
             apply_simple(context, series, record)
         elif slots is not None and record.role == FORECAST:
             take_request(context, slots, series, key, hashes[index], record)
         elif late is not None:
-            apply(context, series, record, resolve(context, series, key, hashes[index], record))
+            resolved = resolve(context, series, key, hashes[index], record)
+            apply(context, series, key, hashes[index], record, resolved)
+        if is_behind or len(output.fates):
+            _note_fate(output, series, record, is_behind, before)
     return len(chosen)
+
+
+@inlined
+def _note_fate(
+    output: Output, series: int, record: Struct, is_behind: bool, before: tuple[int, int, int]
+) -> None:
+    """Tell the ledger what became of an outcome, which shows in what was counted `before` it."""
+    cursor, fate = output.cursor[0], _events.TAKEN
+    intervals, duplicates, rejections = before
+    if math.isnan(record.y + record.time) or cursor.rejections > rejections:
+        return
+    if cursor.duplicates > duplicates and cursor.intervals == intervals:
+        fate = _events.SKIPPED
+    elif is_behind and cursor.intervals == intervals and math.isnan(record.cutoff):
+        fate = _events.BEHIND
+    if record.reading and len(output.fates):
+        noted = output.fates[cursor.fates]
+        noted.record, noted.series, noted.fate = cursor.record, series, fate
+        cursor.fates += 1
+    elif fate == _events.BEHIND:
+        add_notice(output, _events.NOT_COMPARED, record, record.horizon)
 
 
 @inlined
@@ -124,9 +151,9 @@ def _rejects_marker(context: KernelContext, series: int, record: Struct, late: b
 
 @inlined
 def _waiting(table: Table, series: int) -> int:
-    """Its pending records; at least 1 if all its forecasts so far had a horizon."""
+    """Its pending records; at least 1 if it has learned only at horizons."""
     late = table.late[series]
-    return max(late.pending, int(late.horizons > 0 and table.rows[series].issued == 0))
+    return max(late.pending, int(late.horizons > 0 and table.states[series, LEARNED] == 0))
 
 
 @inlined

@@ -60,6 +60,9 @@ _REJECTIONS = {
         "{value:.15g} is absurd beside this series, and not the first. If it marks a missing "
         "value, pass --missing {value:.15g}; if it is true, pass --accept-extremes"
     ),
+    _events.RESTATED: (
+        "the outcome {value:.15g} restates {known:.15g}, which came first for this ts and stands"
+    ),
 }
 _NOTICES = {
     _events.ALREADY_LEARNED: (
@@ -85,9 +88,15 @@ _NOTICES = {
         "each is learned. If they are of several series, name those with --key-col; if they are "
         "sent again, as in a second snapshot of a table, --id-col drops repeats by their id"
     ),
-    _events.OUTCOME_DIFFERS: (
-        "repeated outcomes differ in value, as for {key} at {ts}, and the first stands. If they "
-        "are running totals, send only the final one"
+    _events.RESTATED: (
+        "outcomes differ in value from those that came first for their times, as for {key} at "
+        "{ts}. The first stand, and the others are error records. To learn corrected files, take "
+        "back the runs since the wrong value with `ocp-stream state --undo DIR`, one at a time, "
+        "and give the files again. Of running totals, send only the final one"
+    ),
+    _events.NOT_COMPARED: (
+        "outcomes are too old to compare with what was learned for their times, as for {key} at "
+        "{ts}. If they are corrections, they are neither learned nor reported as errors"
     ),
     _events.PASSED_OVER: (
         "later times were settled while {number} forecasts wait, as for {key} at {ts}. A missing y "
@@ -100,7 +109,7 @@ _NOTICES = {
     ),
     _events.ID_SETTLED: (
         "another forecast came for an id that was settled, as for {key} at {ts}. Such records are "
-        "dropped, and counted as duplicates; each request needs an id of its own"
+        "never judged or learned; each request needs an id of its own"
     ),
 }
 
@@ -236,7 +245,8 @@ class Result:
         for event, key, _ in self._with_records(self.events_of(REJECTION)[:most]):
             given = batch.payloads[event.record]
             if event.cause != _events.BAD_RECORD:
-                given = Rejection(_REJECTIONS[event.cause].format(value=event.observed), given)
+                reason = _REJECTIONS[event.cause].format(value=event.observed, known=event.expected)
+                given = Rejection(reason, given)
             number = int(batch.values["number"][event.record])
             position = batch.origins[event.record].position(number)
             records.append(
@@ -253,6 +263,10 @@ class Result:
             lines[event.cause] = _NOTICES[event.cause].format(
                 key=brief(key), ts=ts, number=event.horizon
             )
+        if not self.counts[
+            _events.COUNTED.index("duplicates")
+        ]:  # The skipped rows were all restated.
+            lines.pop(_events.ALREADY_LEARNED, None)
         return lines
 
     def _kind_of(self, category: int, cause: int) -> str:

@@ -12,9 +12,10 @@ from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, compiled
 from ocp_stream._migrations import format_1
 from ocp_stream._migrations.incidents import load_states
-from ocp_stream._migrations.segments import catch_up, find_leaps
+from ocp_stream._migrations.segments import catch_up, find_leaps, keep_one_row
 from ocp_stream._structs import UnreadableFields, field_list, load_by_name
 from ocp_stream.engine._calendar import ALIKE, DAY, GIVEN, WORKDAYS
+from ocp_stream.engine._ledger import ENTRY, Ledger
 from ocp_stream.engine._pending import insert
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._table import (
@@ -36,7 +37,7 @@ from ocp_stream.records._freq import Freq
 class Segment(NamedTuple):
     """Each series is followed by its other rows. A pending `row` is counted from its series.
 
-    That of a ticket is its place in `rows`.
+    That of a ticket, or of an entry in the ledger, is its place in `rows`.
     """
 
     rows: Array
@@ -47,6 +48,7 @@ class Segment(NamedTuple):
     issued: Array
     tickets: Array
     ticket_issued: Array
+    ledger: Array
     text: Array
     message_keys: dict[str, bytes]
 
@@ -70,11 +72,14 @@ _STORED_AS = {
     "issued": "receipts",
     "tickets": "tickets",
     "ticket_issued": "ticket_receipts",
+    "ledger": "ledger",
 }
-_OPTIONAL = ("tickets", "ticket_issued")
+_OPTIONAL = ("tickets", "ticket_issued", "ledger")
 
 
-def dump(table: Table, tickets: Tickets, series: Array, settings: Settings) -> dict[str, Any]:
+def dump(
+    table: Table, tickets: Tickets, ledger: Ledger, series: Array, settings: Settings
+) -> dict[str, Any]:
     """Copy the series at these rows out of a table."""
     rows, pending = series, np.zeros(0, np.int64)
     late = table.late.take(series) if len(table.late) else table.late
@@ -95,6 +100,7 @@ def dump(table: Table, tickets: Tickets, series: Array, settings: Settings) -> d
         issued=table.issued.take(pending, axis=0),
         tickets=tickets.slots.tickets.take(slots),
         ticket_issued=tickets.slots.issued.take(slots, axis=0),
+        ledger=ledger.entries_of(series),
         text=np.empty(own_rows["key_size"][own_rows["horizon"] == NO_HORIZON].sum(), np.uint8),
         message_keys={},
     )
@@ -102,10 +108,11 @@ def dump(table: Table, tickets: Tickets, series: Array, settings: Settings) -> d
         order = rows.argsort()
         segment.tickets["row"] = order[rows.searchsorted(segment.tickets["row"], sorter=order)]
     segment.pending["row"] = places
+    segment.ledger["row"] = np.flatnonzero(own_rows["horizon"] == NO_HORIZON)[segment.ledger["row"]]
     _copy_keys(table.rows, table.text, series, segment.text)
     stored: dict[str, Any] = {"fields": {}, "text": segment.text.data}
     for name, initial in _initial_structs(settings).items():
-        if name in _OPTIONAL and not len(slots):
+        if name in _OPTIONAL and not len(getattr(segment, name)):
             continue
         stored[_STORED_AS[name]] = _bytes_of(getattr(segment, name)).data
         stored["fields"][_STORED_AS[name]] = field_list(initial.dtype)
@@ -135,6 +142,9 @@ def read(stored: dict[str, Any], version: int, settings: Settings, holder: str) 
             catch_up(segment.rows, segment.states["learned"], segment.late, segment.pending)
         if "last_gap" not in row_fields:
             find_leaps(segment.rows)
+        if "lag_votes" not in (name for name, *_ in stored["fields"]["late"]["fields"]):
+            segment = segment._replace(pending=segment.pending.copy())
+            keep_one_row(segment.rows, segment.late, segment.pending)
     except UnreadableFields as error:
         raise StreamError(f"{holder} cannot be loaded: {error}") from None
     except (ValueError, KeyError, TypeError, IndexError):
@@ -162,7 +172,9 @@ def _other_calendar(late: Array, freq: Freq) -> str | None:
     return None
 
 
-def load(table: Table, tickets: Tickets, segment: Segment, segment_index: int) -> None:
+def load(
+    table: Table, tickets: Tickets, ledger: Ledger, segment: Segment, segment_index: int
+) -> None:
     """Add a segment's series to a table, except those that the table has already."""
     reserve(
         table, len(segment.rows), len(segment.text), len(segment.pending), len(segment.late) > 0
@@ -181,6 +193,8 @@ def load(table: Table, tickets: Tickets, segment: Segment, segment_index: int) -
         stored["row"] = rows[stored["row"]]
         issued = _bytes_of(segment.ticket_issued).view(np.float64).reshape(len(stored), -1)
         tickets.load(stored[stored["row"] != NONE], issued[stored["row"] != NONE])
+    entries = segment.ledger[rows[segment.ledger["row"]] != NONE]
+    ledger.add(rows[entries["row"]], entries["time"], entries["y"])
 
 
 def _initial_structs(settings: Settings) -> dict[str, Array]:
@@ -194,6 +208,7 @@ def _initial_structs(settings: Settings) -> dict[str, Array]:
         "issued": np.zeros(1, settings.spec.issued),
         "tickets": np.zeros(1, TICKET),
         "ticket_issued": np.zeros(1, settings.spec.issued),
+        "ledger": np.zeros(1, ENTRY),
     }
 
 
@@ -207,6 +222,7 @@ def _check_sizes(segment: Segment) -> None:
         and len(rows) == np.count_nonzero(is_series) + counts["horizons"].sum()
         and len(segment.pending) == len(segment.issued) == counts["pending"].sum()
         and len(segment.tickets) == len(segment.ticket_issued)
+        and is_series[segment.ledger["row"]].all()
         and len(segment.text) == rows["key_size"][is_series].sum()
     ):
         raise ValueError

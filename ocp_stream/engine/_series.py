@@ -9,14 +9,19 @@ from ocp_stream._jit import Floats, compiled
 from ocp_stream._time_forms import KIND, format_time
 from ocp_stream.engine import _pending
 from ocp_stream.engine._engine import Engine
-from ocp_stream.engine._horizons import outcomes_since_copy
 from ocp_stream.engine._phases import next_time
+from ocp_stream.engine._rows import outcomes_since_copy
 from ocp_stream.engine._table import CHANGED, LEARNED, NEW_LATE, NEW_ROW, NONE, keys_of
+from ocp_stream.engine._windows import implies_horizons
 from ocp_stream.methods._intervals import step_for
 from ocp_stream.methods._one_series import learn_issued, next_radii_of
 from ocp_stream.records._batch import NO_HORIZON
 
 _LEARNED_OF_A_ROW = ("newest", "gained", "last_gap", "aside", "is_ahead", "log_error", "odd_value")
+_LEARNED_OF_LATE = (
+    *("phases", "cold_from", "copied", "rank", "lent"),
+    *("window_size", "last_size", "lag", "lag_votes"),
+)
 _remove = compiled(_pending.remove)
 _next_time = compiled(next_time)
 
@@ -33,6 +38,8 @@ def describe(engine: Engine, series: int) -> dict[str, Any]:
     table = engine.table
     entry = table.rows[series]
     rows = [_describe_row(engine, series, row) for row in _rows(engine, series)]
+    if rows[1:] and implies_horizons(table.late[series]) and rows[1]["horizon"] > 1:
+        rows[0]["horizon"] = 1 if entry["issued"] else None
     pending = int(table.late["forecasts"][series]) if len(table.late) else 0
     return {
         "key": keys_of(table, np.array([series]))[0],
@@ -56,13 +63,14 @@ def reset(engine: Engine, series: int) -> None:
         table.rows["misses"][row] = table.rows["issued"][row] = 0
         for name in _LEARNED_OF_A_ROW:
             table.rows[name][row] = NEW_ROW[name][0]
-        for name in ("phases", "cold_from", "copied", "rank") if len(table.late) else ():
+        for name in _LEARNED_OF_LATE if len(table.late) else ():
             table.late[name][row] = NEW_LATE[name][0]
         fresh = np.zeros(1, alarms.dtype)
         for alarm in engine.settings.alarms:
             for kept in ("open", "since", "cause", "muted", "severity"):
                 fresh[alarm.name][kept] = alarms[alarm.name][kept][row]
         alarms[row] = fresh[0]
+    engine.ledger.forget(series)
     engine.tickets.drop(_rows(engine, series))
     while len(table.late) and table.late["first"][series] != NONE:
         _remove(table, series, int(table.late["first"][series]))

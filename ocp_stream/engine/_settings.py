@@ -83,6 +83,8 @@ class Settings:
     processes: int = 1
     #: Whether intervals have their `next_radius`, which takes a second pass through the method.
     has_next_radii: bool = True
+    #: Whether the outcomes of files and frames are kept, to compare later ones with.
+    keeps_ledger: bool = True
     #: Arguments for a method that was not named, whichever it turns out to be.
     method_params: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     alarms: tuple[Alarm, ...] = dataclasses.field(default_factory=lambda: (*_registry.ALARMS,))

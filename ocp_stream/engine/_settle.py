@@ -51,7 +51,7 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
             output.quantiles[cursor.intervals, k] = quantiles[k].value
         cursor.intervals += 1
         interval.record, interval.level, interval.horizon = cursor.record, level, entry.horizon
-        interval.seq = whole.seq
+        interval.seq, interval.in_own_row = whole.seq, row == series
         whole.seq += 1
         interval.y_pred, interval.y = forecast.y_pred, y
         interval.lower, interval.upper = bounds.lower, bounds.upper

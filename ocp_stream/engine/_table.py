@@ -76,9 +76,19 @@ LATE = np.dtype(
         ("step_votes", "u1"),
         ("weekdays", "u1"),
         ("lead_in", "u2"),  # The steps between a cutoff and horizon 1 that have no forecast.
-        ("copied", "?"),  # Whether a horizon began as a copy; of a series, as a copy of its row.
+        ("copied", "?"),  # Whether a horizon began as a copy.
         ("phases", "u4"),  # A bit for each part of the season that the row has had forecasts for.
         ("cold_from", "u4"),  # What it had learned when it was copied, or came to a new part.
+        ("window_size", "u2"),  # This and the next five are described in `_windows.py`.
+        ("window_start", "u2"),
+        ("last_size", "u2"),
+        ("last_start", "u2"),
+        ("lag", "f4"),  # The longest recent horizon that a window began with.
+        ("lag_votes", "i1"),
+        ("lent", "u2"),  # The forecasts that its own row has issued for horizons without a row.
+        ("backfilled", "u2"),  # The forecasts of the open window that came after their outcomes.
+        ("is_resending", "?"),  # Whether its last forecast in this reading was a repeat.
+        ("hides_lag", "?"),  # Whether it was stored when forecasts that come alone had no horizon.
     ]
 )
 # A forecast or an outcome that is waiting, in its series' list by time and then horizon.
@@ -86,8 +96,9 @@ PENDING = np.dtype(
     [
         ("time", "f8"),
         ("y", "f8"),
-        ("seq", "i8"),
-        ("settled", "u8"),  # Of an outcome: a bit for each horizon that it has settled.
+        ("seq", "i8"),  # Of a forecast's newest interval record; NONE if that is not known.
+        # Of an outcome, a bit for each horizon that it has settled. Of a forecast, COLD or 0.
+        ("settled", "u8"),
         ("horizon", "i4"),
         ("row", "i4"),
         ("before", "i4"),

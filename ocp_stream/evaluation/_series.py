@@ -64,6 +64,9 @@ class Late:
     def __init__(self, values: Array, freq: Freq | None = None) -> None:
         self._values, self._freq = values, freq
         settled = _settled(_replayed(values, UPOCP(), freq=freq))
+        own = settled["in_own_row"]
+        if (settled["horizon"][own] != 1).any():  # One at a time, and learned as one.
+            settled["horizon"][own] = NO_HORIZON
         horizons, errors = settled["horizon"], np.abs(settled["y"] - settled["y_pred"])
         self._places = {h: np.flatnonzero(horizons == h) for h in np.unique(horizons).tolist()}
         self._settled = settled

@@ -23,9 +23,8 @@ from ocp_stream.records._batch import Batch, join_arrays
 from ocp_stream.records._outputs import AlarmRecord, ErrorRecord
 
 _SECONDS_BEFORE_PROGRESS = 3
-# Every retry and every export of all outcomes so far repeats rows.
-_UNREMARKABLE = (_events.ALREADY_LEARNED,)
-_RESTATED = ()
+# Every retry repeats rows, and restated outcomes have a warning of their own.
+_UNREMARKABLE = (_events.ALREADY_LEARNED, _events.RESTATED)
 
 
 class Outputs(NamedTuple):
@@ -88,7 +87,7 @@ class _Run:
     def _take_events(self, result: Result) -> None:
         self._alarms += result.alarm_records()
         rejections = result.events_of(_events.REJECTION)
-        is_restated = np.isin(rejections["cause"], _RESTATED)
+        is_restated = rejections["cause"] == _events.RESTATED
         self._restated += _errors_for(result, rejections[is_restated])
         bad = rejections[~is_restated]
         first = result.batch.values["number"][bad["record"]].argsort(kind="stable")[:1]
