@@ -314,6 +314,8 @@ def test_an_hour_that_is_merely_sent_twice_is_no_clock_change(cli):
 HOURS_OF_THE_DAY = {
     "from 0": lambda ts: (ts.dt.date, ts.dt.hour),
     "from 1": lambda ts: ((ts - HOUR).dt.date, (ts - HOUR).dt.hour + 1),
+    "digits": lambda ts: (ts.dt.date, ts.dt.strftime("%H%M%S")),
+    "hundreds": lambda ts: ((ts - HOUR).dt.date, 100 * ((ts - HOUR).dt.hour + 1)),
     "ending": lambda ts: ((ts - HOUR).dt.date, ((ts - HOUR).dt.hour + 1).map("{:02}:00".format)),
 }
 
@@ -337,6 +339,12 @@ def test_half_hours_that_are_counted_from_midnight_need_their_length(cli):
     arguments = [*apart(rows, outcomes), "--time-col", "day", "--time-col", "slot"]
     assert "--freq 30min" in cli("run", *arguments).refusal()
     assert sorted(judged(cli("run", *arguments, "--freq", "30min"))) == pairs(rows)
+
+
+def test_a_day_s_number_with_an_hour_is_only_a_label(cli):
+    rows = paired(range(48)).drop(columns="ts")
+    path = file(rows.assign(day=rows.index // 24, hour=rows.index % 24))
+    assert len(cli("run", path, "--time-col", "day", "--time-col", "hour").records) == 48
 
 
 def test_a_year_with_a_week(cli):

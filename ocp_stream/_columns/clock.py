@@ -24,6 +24,7 @@ _log = logging.getLogger("ocp_stream")
 Readings = dict[str, list[tuple[str, float]]]
 _PLACE = ["y", "horizon", "cutoff", "time"]
 _DATE_AND_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d(\d\d){0,2}")
+_SATURDAY_NIGHT = 2 * DAY + 23 * HOUR  # The first of 1970. Clocks go back in the hours after one.
 _TELLING_TIMES, _KEPT_TIMES = 200, 20
 
 
@@ -63,7 +64,7 @@ def refuse_repeated_hour(choice: Choice, batch: Batch) -> None:
     if sample.layout.timezone or sample.is_live or batch.ids or not is_lone.any():
         return
     is_lone &= (values["status"] == USABLE) & (values["form"] & KIND == DATE)
-    is_night = (values["time"] + HOUR) % DAY <= 5 * HOUR
+    is_night = (values["time"] - _SATURDAY_NIGHT) % (7 * DAY) <= 5 * HOUR
     rows = np.flatnonzero(is_lone & is_night) if (values["time"] % DAY > 0).any() else np.arange(0)
     seen, twice = set[Any](), dict[float, int]()
     for row, (y, horizon, cutoff, time) in zip(rows, values[_PLACE][rows].tolist(), strict=True):

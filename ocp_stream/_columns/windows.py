@@ -66,7 +66,9 @@ def read_cutoff(few: FewSeries, before: Cutoff | None) -> Cutoff | None:
     if has_years and column.holds_moments:
         return Cutoff(YEAR, 1.0)
     # How a topic is read must not depend on how many messages come at first.
-    if choice.sample.is_live or not found:
+    if choice.sample.is_live:
+        return None if before and before.kind == LABEL else before
+    if not found:
         return before
     step = few.step or (before.step if before else 1.0)
     if "cutoff" in choice.flagged and _are_labels(column, found, few, before):

@@ -18,7 +18,7 @@ HOUR, DAY = 3600.0, 86_400.0
 _WITH_CLOCK_CHANGES = (
     *("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "America/Santiago"),
     *("America/Sao_Paulo", "America/Mexico_City", "Australia/Sydney", "Pacific/Auckland"),
-    *("Asia/Jerusalem", "Africa/Cairo"),
+    "Asia/Jerusalem",
 )
 _EPOCH = datetime(1970, 1, 1)
 _FURTHEST = 6e10  # Seconds from 1970 that `datetime` can hold in both directions.
