@@ -271,7 +271,7 @@ def test_a_calibrator_saves_as_one_run_and_warns_of_what_it_had_not_loaded(
     assert warns(fitted) and run(day(1)).out == first
 
 
-def test_a_refused_run_is_no_step_to_undo_and_fails_again(cli, run, undo, shown):
+def test_a_refused_run_is_no_step_to_undo_and_fails_again(cli, run, undo, shown, driver):
     run(day(0))
     before = shown()
     run(day(1))
@@ -381,7 +381,9 @@ HALF, WHOLE = "ts,y_pred,y\n1,4,5\n2,59,6", "ts,y_pred,y\n1,4,5\n2,59,60\n3,7,8\
 
 @pytest.mark.parametrize("sort", ["auto", "always"])
 @pytest.mark.parametrize("output", ["-", "out.jsonl"])
-def test_a_half_written_line_that_looked_whole_is_not_learned(cli, run, shown, output, sort):
+def test_a_half_written_line_that_looked_whole_is_not_learned(
+    cli, run, shown, driver, output, sort
+):
     def play(text):
         Path("in.csv").write_text(text)
         return run("in.csv", "--intervals", output, "--sort", sort).records
@@ -389,7 +391,7 @@ def test_a_half_written_line_that_looked_whole_is_not_learned(cli, run, shown, o
     play(HALF)
     written, right = play(WHOLE), cli("run", "in.csv").records
     assert play(WHOLE) == written and shown()["undoable"] == ["run in.csv"]
-    assert written == right[1:] if output == "-" else read_jsonl(output) == right
+    assert (written if output == "-" else read_jsonl(output)) == right
     assert shown("--key", "")["horizons"][0]["radius"] == right[-1]["next_radius"]
 
 
@@ -400,4 +402,4 @@ def test_a_half_written_line_under_later_runs_is_refused_until_they_are_undone(c
     Path("in.csv").write_text(WHOLE)
     assert "--undo" in cli("run", "in.csv", *STATE).refusal()
     undo()
-    assert run("in.csv").records == cli("run", "in.csv").records[1:]
+    assert run("in.csv").records == cli("run", "in.csv").records

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ocp_stream._files.raw import RawFile
-from ocp_stream.records._batch import Batch
 
 #: By path: the last `line` that was read, and the count and the `crc32c` of the `bytes`.
 Known = Mapping[str, dict[str, Any]]
@@ -38,15 +37,9 @@ def half_learned(paths: Sequence[str], known: Known) -> set[str]:
     }
 
 
-def whole_lines(names: Sequence[str], paths: Sequence[str], known: Known) -> dict[str, int] | None:
-    """How far these files were read under some names. None if one of those is not among them."""
-    lines = {}
-    for place in map(known.get, names):
-        path = place and next((path for path in paths if begins_with(path, place)), None)
-        if not (place and path):
-            return None
-        lines[path] = last_whole_line(path, place)
-    return lines
+def is_continued(place: dict[str, Any] | None, paths: Sequence[str]) -> bool:
+    """Whether a file that was read is among these, perhaps grown or under another name."""
+    return place is not None and any(begins_with(path, place) for path in paths)
 
 
 def unchanged_forecasts(paths: Sequence[str], known: Known) -> list[str]:
@@ -58,10 +51,3 @@ def unchanged_forecasts(paths: Sequence[str], known: Known) -> list[str]:
         for path in filter(os.path.isfile, paths)
         if os.path.getsize(path) == place["bytes"] and begins_with(path, place)
     ]
-
-
-def lines_up_to(batch: Batch, last_lines: Mapping[str, int]) -> int:
-    """How many records come before the first that lies beyond the last line of its file."""
-    places = zip(batch.origins, batch.values["number"].tolist(), strict=True)
-    is_new = (number > last_lines.get(origin.place["file"], 0) for origin, number in places)
-    return next((index for index, new in enumerate(is_new) if new), len(batch))

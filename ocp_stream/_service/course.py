@@ -5,7 +5,6 @@ import dataclasses
 import hashlib
 import logging
 import os
-from collections.abc import Mapping
 
 from msgspec.structs import replace
 
@@ -44,10 +43,7 @@ class Course:
         self.checkpoint, self.history = stored, folder.history.settled()
         #: Where each file output goes on. One that has the run's records already is left out.
         self.places: dict[str, Place | None] = {}
-        #: The last line of each input file whose records a stream's output has had before.
-        self.answered: dict[str, Mapping[str, int]] = {}
         self._repeated: KeptRun | None = None
-        self._cut: set[str] = set()
         asked = _describe(inputs, outputs, settings)
         earlier = asked and self.history.find(asked.fingerprint)
         if asked and earlier and earlier.kind == "files":
@@ -63,10 +59,9 @@ class Course:
             self._repeat(earlier)
         elif earlier.kind == "files" and self._must_start_over(earlier):
             self.inputs = inputs
-            self._begin(self._in_place_of_last(replace(asked, answered=earlier.answered)))
+            self._begin(self._in_place_of_last(asked))
         else:
             self._place_outputs()
-            self._leave_out_answered(earlier)
         #: That of the checkpoint, if this is a repeat.
         self.repeats_from = self._repeated and self._repeated.checkpoint
 
@@ -106,14 +101,12 @@ class Course:
             run = replace(run, reread=file_positions.unchanged_forecasts(self.inputs.paths, known))
         self.history = self.history.adding(replace(run, spans=self._spans()))
         self._read_again(run)
-        self._leave_out_answered(run)
 
     def _repeat(self, run: KeptRun) -> None:
         _log.info("an earlier run had these inputs and flags; its output is given again")
         self._repeated, self.checkpoint = run, self._folder.before(run, self._settings)
         self._read_again(run)
         self._place_outputs()
-        self._leave_out_answered(run)
 
     def _must_start_over(self, run: KeptRun) -> bool:
         """Whether to go on from where a run was interrupted would leave its output incomplete."""
@@ -146,15 +139,15 @@ class Course:
             cause = (
                 f"{name}: line {known[name]['open_line']} was half written when a run learned it"
             )
-            answered = file_positions.whole_lines(names, paths, known)
-            if back > 1 or answered is None:
+            has_all = all(file_positions.is_continued(known.get(own), paths) for own in names)
+            if back > 1 or not has_all:
                 raise StreamError(
                     f"{cause}. Take back the runs since {earlier.description!r}, and that one, "
                     f"with ocp-stream state {self._folder.path} --undo, and run them again"
                 )
             _log.info("%s, so this run takes the place of that one", cause)
-            run = self._in_place_of_last(replace(run, answered=run.answered or answered))
-            return self._with_whole_lines(run)  # An earlier run may have read it too.
+            # An earlier run may have read it too.
+            return self._with_whole_lines(self._in_place_of_last(run))
         return run
 
     def _read_again(self, run: KeptRun) -> None:
@@ -164,10 +157,6 @@ class Course:
             }
             self.checkpoint = self.checkpoint._replace(positions={**positions, "files": files})
 
-    def _leave_out_answered(self, run: KeptRun) -> None:
-        streams = self.places.keys() - self._cut if run.answered else ()
-        self.answered = dict.fromkeys(streams, run.answered)
-
     def _place_outputs(self) -> None:
         for stream, output in self._outputs.files.items():
             void = [span for span in self.history.void if _is_in(output, span)]
@@ -175,8 +164,6 @@ class Course:
             if self._is_in_place(stream, output, first):
                 _log.info("%s has these records already, and is left as it is", output.path)
                 continue
-            if first:
-                self._cut.add(stream)
             self.places[stream] = output.place_to_keep(
                 *((first.start, True) if first else self._last_place(stream, output))
             )

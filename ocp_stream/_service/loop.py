@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from ocp_stream._files.positions import lines_up_to
 from ocp_stream._service.cluster import Cluster
 from ocp_stream._service.parts import Parts
 from ocp_stream._service.summary import count
@@ -37,8 +36,6 @@ class Loop:
         if parts.rejected:
             self._writers[REJECTED] = parts.rejected
         self._notices = Notices()
-        #: The streams that get nothing until the first new line.
-        self._muted = set(parts.answered)
 
     def run(self, snapshot_seconds: float) -> None:
         """Until the inputs end or the run is stopped, and then store a last snapshot."""
@@ -49,7 +46,7 @@ class Loop:
                 stack.callback(opened.close)
             for items in self._polls():
                 for item in items:
-                    self._process(item)
+                    self._write(pipeline.process(item))
                 self._write(pipeline.tick())
                 if time.monotonic() >= pulse.stored_at + snapshot_seconds:
                     self._store()
@@ -65,21 +62,13 @@ class Loop:
                 return
             yield items
 
-    def _process(self, item: Batch | Status) -> None:
-        if self._muted and isinstance(item, Batch):
-            old = lines_up_to(item, self._parts.answered[min(self._muted)])
-            if old < len(item):
-                self._write(self._pipeline.process(item[:old]) if old else [])
-                self._muted, item = set(), item[old:]
-        self._write(self._pipeline.process(item))
-
     def _write(self, results: list[AnyResult]) -> None:
         outputs, rejected = self._parts.outputs, self._parts.rejected
         for result in results:
             if isinstance(result, Result):
                 self._notices.log(result)
             for stream, writer in outputs.writers.items():
-                if stream not in self._muted and (records := records_in(result, stream)):
+                if records := records_in(result, stream):
                     self._cluster.stop_cleanly_from_now_on()
                     writer.write_batch([records])
             if rejected and (records := records_in(result, "errors")):

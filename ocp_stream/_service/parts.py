@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-from collections.abc import Mapping
 
 from ocp_stream._kafka.outbox import Outbox
 from ocp_stream._kafka.publisher import Publisher
@@ -23,10 +22,6 @@ class Store:
     outbox: Outbox | None = None
     publisher: Publisher | None = None
 
-    @property
-    def is_read_only(self) -> bool:
-        return isinstance(self.files, ReadOnlyFiles)
-
     def stored(self) -> None:
         """Do what had to wait until a snapshot was stored."""
         self.files.tidy()
@@ -46,7 +41,7 @@ class Pulse:
 
 @dataclasses.dataclass
 class Parts:
-    """Only process 0 has the last four."""
+    """Only process 0 has the last three."""
 
     settings: Settings
     #: What the run begins with.
@@ -57,5 +52,13 @@ class Parts:
     pulse: Pulse | None = None
     summary: Summary | None = None
     rejected: RejectedRecords | None = None
-    #: For some streams, the last line of each input file whose records they have had before.
-    answered: Mapping[str, Mapping[str, int]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def is_repeat(self) -> bool:
+        """Whether the run only gives an earlier one's output again, and so stores nothing."""
+        return bool(self.store and isinstance(self.store.files, ReadOnlyFiles))
+
+    @property
+    def keeps_rejected(self) -> bool:
+        """Whether error records go to the state folder."""
+        return bool(self.store) and not (self.is_repeat or "errors" in self.outputs.targets)

@@ -91,8 +91,7 @@ class Run:
             start = Start(*what, cluster, stack)
             parts = self._lead(start) if self.leads else self._follow(start)
             stack.push(functools.partial(self._after_failure, start, parts))
-            stores = parts.store and not parts.store.is_read_only
-            driver = kind_of_driver(parts, cluster, folder if stores else None)
+            driver = kind_of_driver(parts, cluster, None if parts.is_repeat else folder)
             with cluster.running(), self._progress_bar():
                 # A job that ends by itself has no one waiting on it, so it can snapshot less often.
                 driver.run(self.snapshot_seconds or (1 if self._is_open_ended else 5))
@@ -174,13 +173,7 @@ class Run:
         else:
             self._compile(self.settings)
         start.lead(parts, self.needs_dataflow)
-        parts.answered = start.course.answered if start.course else {}
-        if (
-            start.folder
-            and parts.store
-            and not parts.store.is_read_only
-            and "errors" not in self.outputs
-        ):
+        if start.folder and parts.keeps_rejected:
             parts.rejected = RejectedRecords(start.folder.path, start.stored.written.get(REJECTED))
             self.summary.find_rejected = parts.rejected.whereabouts
         if self._service:

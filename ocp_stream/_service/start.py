@@ -101,10 +101,9 @@ class Start:
         else:
             source = reader = self._whole_reader(plan)
         self.outputs.open_topics()
-        store = None
-        if folder and self.course:
-            files = ReadOnlyFiles(Disk(folder.path), folder.holder)
-            store = Store(files if self.course.repeats_from else folder.files)
+        store = folder and Store(folder.files)
+        if folder and self.course and self.course.repeats_from:
+            store = Store(ReadOnlyFiles(Disk(folder.path), folder.holder))
         return Parts(self.settings, checkpoint, self.outputs, reader, store, Pulse(source))
 
     def lead(self, parts: Parts, for_dataflow: bool) -> None:

@@ -43,8 +43,6 @@ class KeptRun(msgspec.Struct, frozen=True, omit_defaults=True):
     spans: list[Span] = []
     #: The files that it read from their start, although an earlier run had read them.
     reread: list[str] = []
-    #: If it took the place of another run, the last line of each file that this one had read whole.
-    answered: dict[str, int] = {}
 
 
 class History(msgspec.Struct, frozen=True, omit_defaults=True):

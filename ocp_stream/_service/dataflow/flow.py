@@ -52,7 +52,7 @@ def build_flow(parts: Parts, processes: Processes) -> Dataflow:
             op.output(step, records, SinkStepOfEachProcess(outputs.topic_writers[name], guard))
     if store:
         add_store(source, results, held, store, processes)
-    if store and "errors" not in outputs.targets:
+    if parts.keeps_rejected:
         errors = records_of(results, fleet, "errors")
         lines = op.map_value("encode_errors", errors, as_json_lines)
         op.output(steps.REJECTED_STEP, lines, SinkStep(parts.rejected, guard))
