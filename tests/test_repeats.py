@@ -21,6 +21,7 @@ from ocp_stream._service.outputs import STREAMS
 from ocp_stream._state.history import KEPT_RUNS
 from ocp_stream.engine import _ledger
 from tests.helpers import (
+    ROOT,
     by_key,
     command,
     eventually,
@@ -211,6 +212,39 @@ def test_after_undo_the_corrected_files_give_what_they_would_have(run, undo, app
     play("state", 1, 2)
     for right in Path().glob(f"right*{ending}"):
         assert read(right) == read(right.name.replace("right", "state"))
+
+
+def test_a_restated_outcome_counts_once_the_wrong_one_is_taken_back(run, undo, shown, driver):
+    run(day(0))
+    run(forecasts(1))
+    right = run(outcomes(1), "--state", shutil.copytree("state", "right")).out
+    run(jsonl("partial", [{"key": "k0", "ts": RECORDS[60]["ts"], "y": 150}]))
+    restating = run(outcomes(1))
+    assert "state --undo" in restating.err and restating.out != right
+    assert "The next --undo takes back: run partial" in undo()
+    undo()
+    assert run(outcomes(1)).out == right
+
+
+def test_the_run_that_migrates_a_folder_is_repeated_and_taken_back(run, undo, shown):
+    shutil.copytree(ROOT / "tests/stored/format-2-leaps", "state")
+    before = shown("--key", "middle")
+    path = jsonl("in", [{"key": "middle", "ts": "2026-01-01", "y": 9, "y_pred": 0}])
+    first = run(path).records
+    assert len(first) == 1 and run(path).records == first
+    assert shown("--key", "middle")["horizons"] != before["horizons"]
+    undo()
+    assert shown("--key", "middle")["horizons"] == before["horizons"]
+    assert run(path).records == first
+
+
+def test_forecasts_get_their_intervals_after_their_run_is_no_longer_kept(run):
+    run(day(0))
+    first = run(forecasts(1)).out
+    for number in range(KEPT_RUNS):
+        run(jsonl("other", [{"key": "other", "ts": RECORDS[3 * number]["ts"], "residual": 1}]))
+    again = run(forecasts(1))
+    assert "given again" not in again.err and again.out == first
 
 
 def test_the_first_run_is_taken_back_to_an_empty_state(cli, run, undo, shown, driver):
