@@ -384,3 +384,9 @@ def test_outcomes_without_times_must_be_beside_their_forecasts():
     with pytest.raises(ValueError, match="time_col"):
         calibrator.update(past[["y"]])
     assert len(calibrator.update(past[:2])) == 2
+
+
+def test_a_warning_offers_no_flag_that_frames_lack():
+    past = backtest("a").drop(columns="cutoff")
+    with pytest.warns(UserWarning, match="each is learned.* name those with key_col=$"):
+        Calibrator().fit(pd.concat([past, past[7:8]]))

@@ -20,8 +20,8 @@ each_library = pytest.mark.parametrize("library", LIBRARIES.values(), ids=LIBRAR
 def test_coverage_and_width_are_those_of_the_backtest_and_of_what_was_settled(library, by):
     calibrator = Calibrator([80, 95]).fit(library(backtest(models=MODELS)))
     past = as_pandas(calibrator.backtest()).assign(horizon=lambda f: (f.ds - f.cutoff).dt.days)
-    calibrator.predict(library(forecasts("ab", models=MODELS)))
-    judged = pd.concat([past, as_pandas(calibrator.update(library(outcomes("ab"))))])
+    calibrator.predict(library(forecasts("abz", models=MODELS)))
+    judged = pd.concat([past, as_pandas(calibrator.update(library(outcomes("az"))))])
     found = calibrator.coverage(by)
     assert type(found) is type(library(past))
     columns = [name.replace("series", "unique_id") for name in by]

@@ -25,6 +25,8 @@ _KNOWN = ("level", "alpha", "method", "param", "season", *SHAPE, *OPTIONS, *_COL
 _SWITCHES = ("accept_extremes", "accept_model_change")
 # A flag, and its value if one follows: a text in quotes, a number, or a word that flags take.
 _FLAG = re.compile(r"(?<!\S)\(?--([a-z][a-z-]+)(?: ('.*?'|-?\d[\d.e+]*\b|dmy|mdy|ymd))?")
+# Advice about the flags that have no argument.
+_NOT_FOR_FRAMES = re.compile(r"pass --sort always, or |[;.] [^;.]*--id-col[^;.]*")
 
 
 def checked(arguments: Arguments) -> dict[str, Any]:
@@ -103,7 +105,7 @@ def in_python(message: str) -> str:
         value = "True" if name in _SWITCHES else repr(value) if value.isalpha() else value
         return f"{'(' * flag[0].startswith('(')}{name}={value}"
 
-    message = message.replace("another --state", "another calibrator")
+    message = _NOT_FOR_FRAMES.sub("", message).replace("another --state", "another calibrator")
     return re.sub(r"\bline (?=\d)", "row ", _FLAG.sub(as_argument, message))
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from ocp_stream._jit import Array
 from ocp_stream._time import parse_time
 from ocp_stream.evaluation._figures import GroupFigures, figures_by
-from ocp_stream.frames._arguments import in_python, level_name
+from ocp_stream.frames._arguments import level_name
 from ocp_stream.frames._arrays import Groups, as_times, new_frame
 from ocp_stream.frames._intervals import Intervals
-from ocp_stream.frames._run import Outputs
+from ocp_stream.frames._run import Outputs, Restated
 from ocp_stream.records._batch import NO_HORIZON
-from ocp_stream.records._outputs import AlarmRecord, ErrorRecord
+from ocp_stream.records._outputs import AlarmRecord
 
 #: Beside the backtest, so that a calibrator that lives long does not grow for ever.
 MOST_KEPT = 1_000_000
@@ -31,7 +31,7 @@ class History(NamedTuple):
     settled: tuple[Intervals, ...] = ()
     predicted: Intervals | None = None
     alarms: tuple[AlarmRecord, ...] = ()
-    restated: tuple[ErrorRecord, ...] = ()
+    restated: tuple[Restated, ...] = ()
 
     def after(self, outputs: Outputs, is_backtest: bool = False) -> "History":
         intervals, settled = outputs.intervals, self.settled
@@ -65,9 +65,10 @@ class History(NamedTuple):
 
     def restated_frame(self) -> Any:
         columns: dict[str, Any] = {
-            "key": [error.key for error in self.restated],
-            "row": np.array([error.position["row"] for error in self.restated], int),
-            "reason": [in_python(error.reason) for error in self.restated],
+            "key": [own.key for own in self.restated],
+            "ts": self._times([own.ts for own in self.restated]),
+            "y": np.array([own.y for own in self.restated], float),
+            "learned": np.array([own.learned for own in self.restated], float),
         }
         return new_frame(columns, self.library)
 

@@ -17,7 +17,7 @@ from ocp_stream.engine._pipeline import AnyResult
 from ocp_stream.engine._results import Result
 from ocp_stream.frames._batches import Batches
 from ocp_stream.frames._decoding import Decoded, bad_row
-from ocp_stream.frames._intervals import Intervals, interval_dtype, intervals_in
+from ocp_stream.frames._intervals import Intervals, interval_dtype, intervals_in, with_repeats
 from ocp_stream.frames._state import State
 from ocp_stream.records._batch import Batch, join_arrays
 from ocp_stream.records._outputs import AlarmRecord, ErrorRecord
@@ -27,12 +27,20 @@ _SECONDS_BEFORE_PROGRESS = 3
 _UNREMARKABLE = (_events.ALREADY_LEARNED, _events.RESTATED)
 
 
+class Restated(NamedTuple):
+    """An outcome that differs from the one that was learned for its time."""
+
+    key: str
+    ts: Any
+    y: float
+    learned: float
+
+
 class Outputs(NamedTuple):
     state: State
     intervals: Intervals
     alarms: list[AlarmRecord]
-    #: Outcomes that differ from those that were learned for their times.
-    restated: list[ErrorRecord]
+    restated: list[Restated]
     warnings: list[str]
 
 
@@ -47,7 +55,7 @@ class _Run:
         self._models = np.zeros(0, int)  # Of the records in the batch that is under way.
         self._intervals: list[Array] = []
         self._alarms: list[AlarmRecord] = []
-        self._restated: list[ErrorRecord] = []
+        self._restated: dict[int, Restated] = {}  # By row, since each model has the outcome.
         self._rejected: list[ErrorRecord] = []
         self._notices: dict[Any, str] = {}
 
@@ -63,9 +71,8 @@ class _Run:
         positions["window"] = batches.window and list(batches.window)
         intervals = self._joined_intervals(positions[COLUMNS]["model"] or "y_pred")
         warned = [*self._of_restated(), *self._notices.values()]
-        return Outputs(
-            state.with_positions(positions), intervals, self._alarms, self._restated, warned
-        )
+        restated = [self._restated[row] for row in sorted(self._restated)]
+        return Outputs(state.with_positions(positions), intervals, self._alarms, restated, warned)
 
     def _with_progress(self, batches: Batches) -> Iterator[Batch]:
         rows = len(self._decoded.frame.table)
@@ -88,10 +95,10 @@ class _Run:
         self._alarms += result.alarm_records()
         rejections = result.events_of(_events.REJECTION)
         is_restated = rejections["cause"] == _events.RESTATED
-        self._restated += _errors_for(result, rejections[is_restated])
+        self._take_restated(result.batch, rejections[is_restated])
         bad = rejections[~is_restated]
         first = result.batch.values["number"][bad["record"]].argsort(kind="stable")[:1]
-        self._rejected += _errors_for(result, bad[first])
+        self._rejected += dataclasses.replace(result, events=bad[first]).error_records()
         for cause, line in result.notices().items():
             if cause not in _UNREMARKABLE:
                 self._notices.setdefault(cause, line)
@@ -101,12 +108,22 @@ class _Run:
             line = f"waiting records are dropped, as for {record.key!r} at {record.ts}"
             self._notices.setdefault(record.reason, f"{line}: {record.reason}")
 
+    def _take_restated(self, batch: Batch, events: Array) -> None:
+        for record, y, learned in events[["record", "observed", "expected"]].tolist():
+            suffix = self._decoded.models[self._models[record]].forecast.suffix
+            key = batch.keys[record].removesuffix(suffix or "").removesuffix("/" * bool(suffix))
+            row = int(batch.values["number"][record])
+            self._restated[row] = Restated(key, batch.raw_ts[record], y, learned)
+
     def _of_restated(self) -> Iterator[str]:
-        for error in self._restated[:1]:
+        if self._restated:
+            row, own = min(self._restated.items())
             yield (
-                f"restated() has {len(self._restated):,} outcomes of this frame that are not "
-                f"learned, such as that of {error.key!r} in row {error.position['row']}: "
-                f"{error.reason}"
+                f"the outcome of {own.key!r} in row {row} is {own.y:.15g}, but {own.learned:.15g} "
+                "was learned for its time, and stands. restated() lists all such outcomes "
+                f"({len(self._restated):,} in this frame). To learn corrections, go on from "
+                "a state that was saved before the wrong values; `ocp-stream state DIR --undo` "
+                "takes back a save"
             )
 
     def _joined_intervals(self, only_model: str) -> Intervals:
@@ -117,14 +134,10 @@ class _Run:
             names.append(column.name if column else forecast.suffix or only_model)
         table, times = decoded.frame.table, decoded.columns_for("ts")
         return Intervals(
-            join_arrays(self._intervals, interval_dtype(settings)),
+            with_repeats(join_arrays(self._intervals, interval_dtype(settings)), decoded),
             settings,
             names,
             labels=table[decoded.series.first_rows][:, decoded.columns_for("key")],
             keys=decoded.models[0].keys,
             time_dtype=table.get_column(times[0]).dtype if len(times) == 1 else None,
         )
-
-
-def _errors_for(result: Result, rejections: Array) -> list[ErrorRecord]:
-    return dataclasses.replace(result, events=rejections).error_records()
