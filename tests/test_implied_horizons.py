@@ -89,7 +89,7 @@ def test_forecasts_beyond_a_one_step_history_have_horizons_and_far_ones_are_cold
     ]
     found = Fleet().feed(history + forecasts(DAYS[100:107])).intervals[-7:]
     assert horizons(found) == [1, 2, 3, 4, 5, 6, 7]
-    assert found[0]["warm"] and not any(record["warm"] for record in found[2:])
+    assert found[0]["warm"] and not any(record["warm"] for record in found[1:])
 
 
 @pytest.mark.parametrize("every", [1, 7])

@@ -2,11 +2,16 @@
 
 import itertools
 import json
+import pickle
 
 import numpy as np
 import pytest
 
+from ocp_stream import Calibrator
 from ocp_stream.engine import _ledger
+from ocp_stream.engine._events import FATE, REJECTION
+from ocp_stream.records._batch import VALUES
+from tests import frames
 from tests.helpers import Fleet, jsonl, read_jsonl
 from tests.test_forecast_files import DAYS, ERRORS, backtest, forecasts, numbered, outcomes
 from tests.test_overlap import KINDS, history
@@ -195,6 +200,51 @@ def test_a_restated_outcome_on_a_topic_is_an_error_record(fields):
     )
     assert [error["reason"][:24] for error in fleet.errors] == ["the outcome 3 restates 2"]
     assert len(fleet.settled) == 1
+
+
+def test_a_correction_after_an_undo_gives_what_it_would_have_given(cli, run):
+    corrected = outcomes(DAYS, 101, 103) + forecasts(DAYS[103:105])
+    for state in ("state", "right"):
+        run(backtest(DAYS, 100) + forecasts(DAYS[101:103]), state=state)
+    run(changed(outcomes(DAYS, 101, 102), DAYS[101], lambda y: y - 90))
+    outcome = run(corrected)
+    assert UNDO in outcome.err and "skipped as already learned" not in outcome.err
+    assert [cli("state", "state", "--undo").status for _ in range(2)] == [0, 0]
+    assert run(corrected).records == run(corrected, state="right").records
+
+
+def test_restated_outcomes_do_not_depend_on_the_size_of_batches():
+    rng, found = np.random.default_rng(0), []
+    records, fates = np.zeros(400, VALUES), np.zeros(400, FATE)
+    records["time"], records["y"] = rng.integers(40, size=400), rng.integers(3, size=400)
+    fates["record"], fates["series"] = range(400), rng.integers(3, size=400)
+    fates["fate"] = rng.integers(3, size=400)
+    for batches in (1, 7, 400):
+        ledger = _ledger.Ledger(10_000)
+        events = np.concatenate(
+            [ledger.check(records, f)[0] for f in np.array_split(fates, batches)]
+        )
+        found.append(events[events["category"] == REJECTION][["record", "expected"]].tolist())
+    assert found[0] and found[0] == found[1] == found[2]
+
+
+def test_waiting_forecasts_that_come_again_get_the_new_levels(run):
+    run(backtest(DAYS, 100))
+    first = run(forecasts(DAYS[101:103])).records
+    levels = "--alpha", 0.05, "--alpha", 0.3
+    again = run(forecasts(DAYS[101:103]), *levels).records
+    assert [record["alpha"] for record in again] == [0.05, 0.3] * 2
+    assert [record["upper"] for record in again[::2]] == [record["upper"] for record in first]
+    assert again[1]["upper"] < again[0]["upper"] and again[0]["seq"] > first[-1]["seq"]
+    assert run(forecasts(DAYS[101:103]), *levels).records == again
+    judged = run(outcomes(DAYS, 101, 103), *levels).records
+    assert [record["upper"] for record in judged] == [record["upper"] for record in again]
+
+
+def test_a_stored_calibrator_sees_that_an_outcome_of_its_backtest_is_restated():
+    calibrator = pickle.loads(pickle.dumps(Calibrator().fit(frames.backtest("a").assign(y=99.5))))
+    with pytest.warns(UserWarning, match=r"104\.5.*99\.5"):
+        assert calibrator.update(frames.outcomes("a", 3).assign(y=104.5)).empty
 
 
 def test_zeros_for_hours_to_come_are_reported_when_their_outcomes_come(run):

@@ -81,10 +81,10 @@ def test_a_state_folder_resumes(cli, name):
 def test_pending_ids_are_settled(cli, name):
     shutil.copytree(STORED / name / "state", "state")
     resumed = cli("run", jsonl("in.jsonl", ids.BEFORE + ids.AFTER), *ids.FLAGS).records
-    # Releases dropped the forecast that comes again for a settled id, and so gave it no `seq`.
-    backfilled = resumed.pop(2)
-    resumed[2:] = [{**record, "seq": record["seq"] - 1} for record in resumed[2:]]
-    assert backfilled["id"] == "r3" and resumed == about(expected(name, "intervals"))
+    if name == "format-2-ids":  # Its release dropped a forecast whose id was settled.
+        assert resumed.pop(2)["id"] == "r3"
+        resumed[2:] = [{**record, "seq": record["seq"] - 1} for record in resumed[2:]]
+    assert resumed == about(expected(name, "intervals"))
 
 
 @pytest.mark.parametrize("name", [f"format-{n}-extras" for n in RELEASED[1:]])

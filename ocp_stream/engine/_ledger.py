@@ -95,7 +95,7 @@ class Ledger:
             _events_for(records, fates["record"][chosen][:1], NOTICE, cause)
             for chosen, cause in ((differs, RESTATED), (is_unknown & is_skipped, NOT_COMPARED))
         )
-        return np.concatenate([errors, *notices]), np.count_nonzero(differs & is_skipped)
+        return np.concatenate([errors, *notices]), int((differs & is_skipped).sum())
 
     def _known(self, places: Array, values: Floats, fates: Array) -> tuple[Floats, Array]:
         """What came before each outcome that was not taken, and which outcomes are to be noted.

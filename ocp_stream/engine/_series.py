@@ -20,7 +20,7 @@ from ocp_stream.records._batch import NO_HORIZON
 _LEARNED_OF_A_ROW = ("newest", "gained", "last_gap", "aside", "is_ahead", "log_error", "odd_value")
 _LEARNED_OF_LATE = (
     *("phases", "cold_from", "copied", "rank", "lent"),
-    *("window_size", "last_size", "lag", "lag_votes"),
+    *("window_size", "last_size", "lag", "lag_votes", "backfilled", "is_resending", "hides_lag"),
 )
 _remove = compiled(_pending.remove)
 _next_time = compiled(next_time)

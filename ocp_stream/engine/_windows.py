@@ -5,8 +5,6 @@ with those steps. A *window* is the forecasts that name no horizon and share an 
 casts a vote, so that one outage or one revision does not change how a series learns.
 """
 
-import numpy as np
-
 from ocp_stream._jit import Struct, inlined
 
 _MOST_VOTES, _VOTES_OF_AN_OVERLAP = 32, 2
@@ -29,7 +27,7 @@ def implies_horizons(late: Struct) -> bool:
 
 @inlined
 def is_usual_lag(late: Struct, horizon: int) -> bool:
-    return horizon <= 2 * late.lag
+    return horizon < 2 * late.lag
 
 
 @inlined
@@ -55,7 +53,7 @@ def close_window(late: Struct) -> None:
     if size == 1 or (start > 1 and size != late.last_size):
         _vote(late, 1)
     elif size == late.last_size and start == late.last_start:
-        _vote(late, -np.int64(size))  # The longer two equal windows are, the less can it be chance.
+        _vote(late, -1 * size)  # The longer two equal windows are, the less can it be chance.
     late.last_size, late.last_start, late.window_size = size, start, 0
 
 

@@ -28,4 +28,4 @@ def write(folder):
         assert command("run", jsonl("in.jsonl", BEFORE), *FLAGS).status == 0
         whole = command("run", jsonl("in.jsonl", BEFORE + AFTER), *FLAGS[:2]).records
         os.remove("in.jsonl")
-        Path("expected.json").write_text(json.dumps({"intervals": whole[-4:]}) + "\n")
+        Path("expected.json").write_text(json.dumps({"intervals": whole[-5:]}) + "\n")
