@@ -101,7 +101,7 @@ class Start:
         else:
             source = reader = self._whole_reader(plan)
         self.outputs.open_topics()
-        store = folder and Store(folder.files)
+        store = Store(folder.files) if folder else None
         if folder and self.course and self.course.repeats_from:
             store = Store(ReadOnlyFiles(Disk(folder.path), folder.holder))
         return Parts(self.settings, checkpoint, self.outputs, reader, store, Pulse(source))

@@ -244,12 +244,12 @@ class StateFolder:
     def take_back(self, history: History) -> None:
         """Go back to before the last run of a history."""
         run = history.runs[-1]
-        manifest = {"settings": run.settings, "outputs": {}, "checkpoint": None}
         if run.settings:
             self.before(run, Settings.from_identity(run.settings))
-            manifest["checkpoint"] = run.checkpoint
+        name = run.checkpoint if run.settings else None
+        manifest = {"settings": run.settings, "outputs": {}, "checkpoint": name}
         self._replace_manifest(manifest, history.without_last())
-        self._keep_only(self._needed_with(run.checkpoint) if run.settings else set())
+        self._keep_only(self._needed_with(name) if name else set())
 
     def name_after_migration(self, key: str) -> str:
         """What a series of the verified checkpoint is called from `begin` on."""
