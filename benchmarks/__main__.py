@@ -14,8 +14,8 @@ from ocp_stream.evaluation._text import table
 
 SPEED = ["library", "frames", "operators", "files", "first_run", "scale"]
 SPEED += ["kafka", "cluster", "formats", "latency"]
-OTHERS = ["default", "methods", "backtests", "yardstick", "late", "quantiles", "sets"]
-OTHERS += ["alarms", "peers", "soak"]
+OTHERS = ["default", "methods", "backtests", "running_totals", "yardstick", "late"]
+OTHERS += ["quantiles", "sets", "alarms", "peers", "soak"]
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ from ocp_stream.alarms._alarm import FIGURES
 INTERVAL = np.dtype(
     [
         *((name, "f8") for name in ("y_pred", "lower", "upper", "y", "next_radius")),
+        ("time", "f8"),  # Of a forecast that waited; else NaN, and it is that of its record.
         ("seq", "i8"),
         ("record", "i4"),
         ("horizon", "i4"),

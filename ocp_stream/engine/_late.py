@@ -22,6 +22,7 @@ from ocp_stream.engine._overlap import has_earlier_reading, is_backtested, reach
 from ocp_stream.engine._pending import (
     COLD,
     OUTCOME,
+    awaits_outcome,
     first_forecast,
     has_settled,
     holds,
@@ -34,6 +35,7 @@ from ocp_stream.engine._pending import (
     settled_bit,
 )
 from ocp_stream.engine._repeats import drop_repeat, is_same_forecast, known_outcome, publish_pending
+from ocp_stream.engine._running_totals import begin_total, next_forecast, pass_total_on
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import CHANGED, NONE, Table
 from ocp_stream.engine._windows import implies_horizons
@@ -96,6 +98,8 @@ def take_forecast(
         output.cursor[0].revised += 1
     else:
         at = insert(table, series, at, time, horizon)
+        if context.config.cumulative:
+            begin_total(table, at, record.cutoff)
         if not is_lent:
             entry.issued += 1
         elif row == series:
@@ -105,8 +109,8 @@ def take_forecast(
     pending.row, pending.seq, pending.settled = row, table.rows[series].seq, COLD * is_cold
     if not is_lent:
         table.late[row].forecast_time = time
-    if math.isnan(y):
-        publish_pending(context, series, at, y)
+    if math.isnan(y) or (context.config.cumulative and math.isnan(pending.earlier)):
+        publish_pending(context, series, at, math.nan)
         if outcome == NONE:
             _silence.count_forecast(context, series, context.config.max_pending)
             return
@@ -139,7 +143,21 @@ def take_outcome(context: KernelContext, series: int, record: Struct) -> None:
     table.pending[outcome].y = y
     _silence.count_outcome(context, series)
     _settle_all(context, series, table.pending[outcome].after, outcome, time, y)
-    _forget_used(table, series, outcome)
+    if context.config.cumulative:
+        _settle_later_totals(context, series, outcome)
+    _forget_used(table, series, outcome, context.config.cumulative)
+
+
+@inlined
+def _settle_later_totals(context: KernelContext, series: int, outcome: int) -> None:
+    """Settle the running totals that lacked only this outcome, since their own came before it."""
+    table = context.table
+    while outcome != NONE:
+        at = next_forecast(table, outcome, table.pending[outcome].time)
+        outcome = NONE if at == NONE else outcome_at(table, series, table.pending[at].time)
+        if outcome != NONE:
+            known = table.pending[outcome]
+            _settle_all(context, series, at, outcome, known.time, known.y)
 
 
 @kernel
@@ -185,6 +203,11 @@ def _settle(
     """Publish an outcome. A deferred one is learned only once a later cutoff has passed it."""
     table = context.table
     pending, late = table.pending[at], table.late[series]
+    if context.config.cumulative:
+        y += pending.earlier
+        if math.isnan(y):
+            return
+        pass_total_on(table, at, y)
     if outcome != NONE:
         late.used += table.pending[outcome].settled == 0
         table.pending[outcome].settled |= _USED | settled_bit(pending.horizon)
@@ -245,7 +268,7 @@ def release_before_horizon(context: KernelContext, series: int, row: int, time: 
 
 
 @inlined
-def _forget_used(table: Table, series: int, newest: int) -> None:
+def _forget_used(table: Table, series: int, newest: int, has_totals: bool) -> None:
     """Drop the outcomes that every horizon has passed, but for a few to tell duplicates by."""
     late = table.late[series]
     if late.used <= _REMEMBERED_OUTCOMES:
@@ -263,7 +286,8 @@ def _forget_used(table: Table, series: int, newest: int) -> None:
             break
         pending, earlier = table.pending[at], table.pending[at].before
         if is_used(pending) and kept >= _REMEMBERED_OUTCOMES and pending.time < passed:
-            remove(table, series, at)
+            if not (has_totals and awaits_outcome(table, series, pending.time, False)):
+                remove(table, series, at)
         elif is_used(pending):
             kept += 1
         at = earlier

@@ -55,7 +55,7 @@ class Ledger:
 
     def add(self, series: Array, times: Floats, values: Floats) -> None:
         if len(series):
-            self._unsorted += ((_place(series, times), values),)
+            self._unsorted += ((place_of(series, times), values),)
             self._unsorted_size += len(series)
         if self._unsorted_size > max(len(self._places), _FEWEST_UNSORTED):
             self._sort()
@@ -70,7 +70,7 @@ class Ledger:
         self._sort()
         if not len(self._places):
             return np.zeros(0, ENTRY)
-        owners, found = _between(self._places, _place(series, -np.inf), _place(series, np.inf))
+        owners, found = _between(self._places, place_of(series, -np.inf), place_of(series, np.inf))
         entries = np.empty(len(found), ENTRY)
         entries["row"], entries["time"] = owners, self._places.imag[found]
         entries["y"] = self._values[found]
@@ -85,7 +85,7 @@ class Ledger:
         if (fates["fate"] == TAKEN).all():
             self.add(fates["series"], times, values)
             return np.zeros(0, EVENT), 0
-        known, is_new = self._known(_place(fates["series"], times), values, fates["fate"])
+        known, is_new = self._known(place_of(fates["series"], times), values, fates["fate"])
         self.add(fates["series"][is_new], times[is_new], values[is_new])
         is_unknown, is_skipped = np.isnan(known), fates["fate"] == SKIPPED
         differs = ~is_unknown & (known != values)
@@ -141,7 +141,7 @@ class Ledger:
         self._places, self._values = places[kept], values[kept]
 
 
-def _place(series: Array, times: Floats | float) -> Array:
+def place_of(series: Array, times: Floats | float) -> Array:
     """A series and a time as one number. NumPy sorts complex ones by their real part first."""
     places = series.astype(complex)
     places.imag = times

@@ -87,6 +87,8 @@ def publish_pending(context: KernelContext, series: int, at: int, y: float) -> N
     pending = context.table.pending[at]
     publish(context, series, pending.row, context.table.issued[at], y)
     relabel(context.output, pending.horizon, pending.settled == COLD, NONE)
+    output = context.output
+    output.intervals[output.cursor[0].intervals - len(output.radii)].time = pending.time
 
 
 @kernel

@@ -57,6 +57,7 @@ class EngineConfig(NamedTuple):
     max_pending: int
     most_pending_ids: int
     rejects_extremes: bool
+    cumulative: bool
     max_age: float
     stale_after: float
     expire_after: float
@@ -79,6 +80,8 @@ class Settings:
     accept_extremes: bool = False
     shards: int = SHARDS
     freq: Freq | None = None
+    #: Whether forecasts are running totals, while outcomes are those of single steps.
+    cumulative: bool = False
     #: How many share the memory of this machine.
     processes: int = 1
     #: Whether intervals have their `next_radius`, which takes a second pass through the method.
@@ -100,8 +103,9 @@ class Settings:
         self.seconds  # noqa: B018 - Refuses a bad duration.
         if self.max_memory is not None:
             object.__setattr__(self, "max_memory", parse_size(self.max_memory, "max_memory"))
-        if self.accept_extremes not in (True, False):
-            raise ValueError(f"accept_extremes must be True or False, not {self.accept_extremes!r}")
+        for name in ("accept_extremes", "cumulative"):
+            if getattr(self, name) not in (True, False):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
 
     @classmethod
     def of(
@@ -127,7 +131,7 @@ class Settings:
     def from_identity(cls, identity: Identity) -> "Settings":
         method = make_method(identity["method"], identity["params"])
         bands = Bands(method, identity["alphas"], **{name: identity[name] for name in SHAPE})
-        options = {"shards": identity["shards"], "freq": identity.get("freq")}
+        options = {n: identity[n] for n in ("shards", "freq", "cumulative") if n in identity}
         return cls.of(bands, identity.get("quantiles"), **options)
 
     @property
@@ -188,6 +192,7 @@ class Settings:
             max_pending=self.max_pending or MAX_PENDING,
             most_pending_ids=self.most_pending_ids,
             rejects_extremes=not self.accept_extremes,
+            cumulative=bool(self.cumulative),
             **self.seconds,
             step=self.freq.step if self.freq else 0.0,
             weekdays=WORKDAYS if self.freq and self.freq.skips_weekends else EVERY_DAY,
@@ -208,7 +213,8 @@ class Settings:
 
     @property
     def _beyond_method(self) -> dict[str, Any]:
-        return {"shards": self.shards, **({"freq": self.freq.spelled} if self.freq else {})}
+        optional = {"freq": self.freq and self.freq.spelled, "cumulative": bool(self.cumulative)}
+        return {"shards": self.shards} | {name: own for name, own in optional.items() if own}
 
     def continuing(self, stored: Identity) -> "Settings":
         """These settings, with the stored method if they name none."""
@@ -221,9 +227,8 @@ class Settings:
         return dataclasses.replace(self, given=spec, method_params={})
 
     def differences(self, other: Identity) -> list[str]:
-        was, now = (
-            {"quantiles": None, **made.get("params", {}), **made} for made in (other, self.identity)
-        )
+        unsaid = {"quantiles": None, "cumulative": False}
+        was, now = ({**unsaid, **made.get("params", {}), **made} for made in (other, self.identity))
         if not was.get("correction"):
             was.pop("correction_steps", None)  # Alone, it shapes nothing.
         if "freq" in was:  # Otherwise it may be added, if each stored series bears it out.

@@ -53,7 +53,7 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
         interval.record, interval.level, interval.horizon = cursor.record, level, entry.horizon
         interval.seq, interval.in_own_row = whole.seq, row == series
         whole.seq += 1
-        interval.y_pred, interval.y = forecast.y_pred, y
+        interval.y_pred, interval.y, interval.time = forecast.y_pred, y, math.nan
         interval.lower, interval.upper = bounds.lower, bounds.upper
         interval.covered = covers(spec, bounds, y)
         interval.next_radius = radii[level]

@@ -96,6 +96,7 @@ PENDING = np.dtype(
     [
         ("time", "f8"),
         ("y", "f8"),
+        ("earlier", "f8"),  # Of a running total: the sum of its other outcomes; NaN until known.
         ("seq", "i8"),  # Of a forecast's newest interval record; NONE if that is not known.
         # Of an outcome, a bit for each horizon that it has settled. Of a forecast, COLD or 0.
         ("settled", "u8"),

@@ -21,7 +21,9 @@ _LAYOUT = [
     for field in dataclasses.fields(Layout)
     if field.name not in ("columns", "encoding", "sheet") and field.name[0] != "_"
 ]
-_KNOWN = ("level", "alpha", "method", "param", "season", *SHAPE, *OPTIONS, *_COLUMNS, *_LAYOUT)
+_OPTIONS = (*OPTIONS, "cumulative")
+_KNOWN = ["level", "alpha", "method", "param", "season", "totals"]
+_KNOWN += [*SHAPE, *_OPTIONS, *_COLUMNS, *_LAYOUT]
 _SWITCHES = ("accept_extremes", "accept_model_change")
 # A flag, and its value if one follows: a text in quotes, a number, or a word that flags take.
 _FLAG = re.compile(r"(?<!\S)\(?--([a-z][a-z-]+)(?: ('.*?'|-?\d[\d.e+]*\b|dmy|mdy|ymd))?")
@@ -49,7 +51,7 @@ def settings_of(arguments: Arguments) -> Settings:
     elif method is not None and params:
         raise ValueError(f"give {', '.join(params)} to the method itself, or give its name")
     bands = Bands(method, None if alphas is None else _listed(alphas), **_some(arguments, SHAPE))
-    options = _some(arguments, OPTIONS)
+    options = _some(arguments, _OPTIONS)
     return Settings.of(bands, method_params=params, has_next_radii=False, **options)
 
 
@@ -70,7 +72,7 @@ def arguments_of(identity: Identity) -> dict[str, Any]:
 
 def beside_the_identity(arguments: Arguments, settings: Settings) -> dict[str, Any]:
     """Those that a state folder does not keep among its settings, as plain values."""
-    names = {*_COLUMNS, *_LAYOUT, *OPTIONS} - {*settings.identity, "accept_model_change"}
+    names = {*_COLUMNS, *_LAYOUT, *OPTIONS, "totals"} - {*settings.identity, "accept_model_change"}
     given = _some(arguments, sorted(names)).items()
     return {name: settings.seconds.get(name) or _plain(value) for name, value in given}
 

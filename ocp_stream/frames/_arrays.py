@@ -76,6 +76,18 @@ def with_columns(frame: Any, columns: Mapping[str, Array]) -> Any:
     return frame.with_columns([_series(*own, frame.implementation) for own in columns.items()])
 
 
+def without(column: Any, rows: Array) -> Any:
+    """A column in which these rows are missing."""
+    is_kept = np.ones(len(column), bool)
+    is_kept[rows] = False
+    if column.implementation.is_pandas_like():  # Whole numbers would become floats.
+        native = column.to_native()
+        native = native.convert_dtypes() if native.dtype.kind in "iub" else native
+        return nw.from_native(native.where(is_kept), series_only=True)
+    frame, mask = column.to_frame(), nw.new_series("", is_kept, backend=column.implementation)
+    return frame.select(nw.when(mask).then(column).alias(column.name)).get_column(column.name)
+
+
 def new_frame(columns: Mapping[str, Array | Sequence[Any]], library: Any) -> Any:
     """A frame of narwhals, from lists and from arrays as `with_columns` takes them."""
     series = {name: _series(name, values, library) for name, values in columns.items()}

@@ -19,12 +19,16 @@ from ocp_stream.engine._settings import Settings
 from ocp_stream.frames import _arguments
 from ocp_stream.frames._arguments import in_python, level_name, settings_of
 from ocp_stream.frames._arrays import eager, with_columns
+from ocp_stream.frames._awaited_totals import AwaitedTotals
 from ocp_stream.frames._choosing import FrameChooser
 from ocp_stream.frames._decoding import Decoded, decode
 from ocp_stream.frames._history import History
 from ocp_stream.frames._intervals import column_names
 from ocp_stream.frames._run import Outputs, run
+from ocp_stream.frames._running_totals import as_running_totals
 from ocp_stream.frames._state import FilesInMemory, State, read_folder
+from ocp_stream.frames._total_rows import as_given
+from ocp_stream.frames._totals import groupings_in, with_totals
 from ocp_stream.methods import Method
 from ocp_stream.records._input import Positions
 
@@ -32,6 +36,7 @@ Columns = str | Sequence[str] | None
 Levels = float | Sequence[float] | None
 # The entry of the stored positions that has the arguments which the stored settings lack.
 _ARGUMENTS = "calibrator"
+_AWAITED_TOTALS = "totals"
 
 
 class Calibrator:
@@ -51,6 +56,11 @@ class Calibrator:
     key_col, time_col, y_col, pred_col, cutoff_col, horizon_col
         The columns, where their names are not usual ones. `key_col` and `time_col` can be lists of
         columns to join, and `pred_col` a list of models. A level of the index counts as a column.
+    cumulative
+        Give the bounds and quantiles of the running total, from the origin up to each row.
+    totals
+        Lists of columns, such as `[["store"], []]`. Each adds rows for the sums over the series
+        that agree in those columns, here over each store and over everything.
     method
         A method, or its name such as `"up"`, in place of the default.
     **options
@@ -80,12 +90,16 @@ class Calibrator:
         pred_col: Columns = None,
         cutoff_col: str | None = None,
         horizon_col: str | None = None,
+        cumulative: bool | None = None,
+        totals: Sequence[Sequence[str]] | None = None,
         method: str | Method | None = None,
         **options: Any,
     ) -> None:
-        named = {"level": level, "quantiles": quantiles, "method": method, "key_col": key_col}
-        named |= {"time_col": time_col, "y_col": y_col, "pred_col": pred_col}
+        named: dict[str, Any] = {"level": level, "quantiles": quantiles, "method": method}
+        named |= {"key_col": key_col, "time_col": time_col, "y_col": y_col, "pred_col": pred_col}
         named |= {"cutoff_col": cutoff_col, "horizon_col": horizon_col}
+        named |= {"cumulative": cumulative, "totals": totals}
+        self._groupings = groupings_in([] if totals is None else totals)
         self._arguments = _arguments.checked(named | options)
         with _naming_arguments():
             self._settings = settings_of(self._arguments)
@@ -105,8 +119,9 @@ class Calibrator:
         intervals = outputs.intervals
         if np.isnan(intervals.table["y"]).all():
             raise ValueError("the backtest has no forecast with an outcome, to learn from")
+        rows = self._with_totals(given, decoded).clone()
         frame = functools.partial(
-            intervals.beside_forecasts, given.clone(), _models_of(decoded), self._settings, True
+            intervals.beside_forecasts, rows, _models_of(decoded), self._settings, True
         )
         self._keep(outputs, History(backtest_frame=frame).after(outputs, is_backtest=True))
         return self
@@ -136,18 +151,15 @@ class Calibrator:
         """
         given, frame, asked = eager(forecasts), Frame(forecasts), self._asked(level, quantiles)
         known = [c for c in given.iter_columns() if str(c.name) in self._models]
-        empty = {
-            name: np.full(len(given), np.nan)
-            for column in known
-            for name in column_names(str(column.name), asked.alphas, asked.quantiles)
-        }
+        added = [n for c in known for n in column_names(str(c.name), asked.alphas, asked.quantiles)]
         # Models are found by their numbers.
         if known and all(column.null_count() == len(column) for column in known):
-            return with_columns(given, empty).to_native()
+            return _with_empty(given, added).to_native()
         state = self._state.at_levels(asked.alphas, asked.quantiles)
         decoded, outputs = self._run(state, frame, only_forecasts=True)
-        found = outputs.intervals.beside_forecasts(given, _models_of(decoded), asked)
-        found = with_columns(found, {n: own for n, own in empty.items() if n not in found.columns})
+        rows = self._with_totals(given, decoded)
+        found = outputs.intervals.beside_forecasts(rows, _models_of(decoded), asked)
+        found = _with_empty(found, [name for name in added if name not in found.columns])
         history = self._history.after(outputs)._replace(predicted=outputs.intervals)
         self._keep(outputs, history, remember)
         return found.to_native()
@@ -315,8 +327,18 @@ class Calibrator:
         with _naming_arguments():
             decoded = decode(frame, *choose(frame, _our_quantiles_in(frame.header, state.settings)))
             chooser.check_times(decoded.choice, decoded.sample)
+            if self._groupings:
+                awaited = AwaitedTotals(positions.get(_AWAITED_TOTALS))
+                decoded = with_totals(decoded, self._groupings, awaited)
+                positions[_AWAITED_TOTALS] = awaited.stored()
+                chooser.warnings += awaited.warnings
+            if state.settings.cumulative:
+                decoded = as_running_totals(decoded, is_backtest)
             outputs = run(state.with_positions(positions), decoded)
         return decoded, outputs._replace(warnings=chooser.warnings + outputs.warnings)
+
+    def _with_totals(self, given: Any, decoded: Decoded) -> Any:
+        return as_given(decoded.frame.table, given) if self._groupings else given
 
     def _keep(self, outputs: Outputs, history: History, remember: bool = True) -> None:
         """End a call. Its warnings come first, since the caller may have made them errors."""
@@ -335,6 +357,10 @@ def _models_of(decoded: Decoded) -> list[str]:
     """The column of each model's forecasts."""
     columns = (model.forecast.column for model in decoded.models)
     return [column.name if column else "y_pred" for column in columns]
+
+
+def _with_empty(frame: Any, names: Sequence[str]) -> Any:
+    return with_columns(frame, {name: np.full(len(frame), np.nan) for name in names})
 
 
 def _our_quantiles_in(header: Collection[str], settings: Settings) -> list[str]:

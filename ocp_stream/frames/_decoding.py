@@ -52,6 +52,10 @@ class Decoded(NamedTuple):
     #: The records of the first rows, by which the times and keys are checked.
     sample: Batch
 
+    def numbers_of(self, model: Model, field: str) -> Floats:
+        """One for each row, also where the frame lacks the field."""
+        return model.numbers.get(field, np.full(len(model.is_empty), math.nan))
+
     def columns_for(self, *fields: str) -> list[Any]:
         """The frame's own names for the columns of some fields."""
         found = (column for field in fields for column in self.choice.found.get(field, ()))

@@ -11,7 +11,7 @@ from ocp_stream._jit import Array
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import Settings
 from ocp_stream.frames._arguments import level_name, quantile_name
-from ocp_stream.frames._arrays import Groups, new_frame, with_columns
+from ocp_stream.frames._arrays import Groups, as_times, new_frame, with_columns, without
 from ocp_stream.frames._decoding import Decoded
 from ocp_stream.records._batch import NO_HORIZON, join_arrays
 
@@ -44,7 +44,8 @@ def intervals_in(result: Result, models: Array, series: Array) -> Array:
     if result.quantiles is not None:
         found["quantiles"] = result.quantiles[:: levels.shape[1]]
     records, values = first["record"].astype(int), result.batch.values
-    found["row"], found["time"] = values["number"][records], values["time"][records]
+    found["row"] = values["number"][records]
+    found["time"] = np.where(np.isnan(first["time"]), values["time"][records], first["time"])
     found["model"], found["series"] = models[records], series[found["row"]]
     found["is_own"] = first["y_pred"] == values["y_pred"][records]
     return found
@@ -122,7 +123,7 @@ class Intervals:
         horizons = table["horizon"].astype(int) - NO_HORIZON
         settled = Groups.of(table["row"] * (horizons.max(initial=0) + 1) + horizons)
         first = table.take(settled.first_rows)
-        outcomes = decoded.frame.table[first["row"]][:, decoded.columns_for("key", "ts")]
+        outcomes = _keys_and_times(decoded, first)
         columns: dict[str, Array] = {}
         if not len(first) or (first["horizon"] != NO_HORIZON).any():
             columns["horizon"] = np.ma.masked_equal(first["horizon"].astype(int), NO_HORIZON)
@@ -150,6 +151,22 @@ class Intervals:
             is_unknown = np.isnan(_taken(table["y"], places))
             columns[f"{model}-covered-{level_name(alpha)}"] = np.ma.array(covered, mask=is_unknown)
         return columns
+
+
+def _keys_and_times(decoded: Decoded, settled: Array) -> Any:
+    """Those of the outcomes' rows, unless a late outcome has settled a later running total."""
+    outcomes = decoded.frame.table[settled["row"]][:, decoded.columns_for("key", "ts")]
+    own = decoded.models[0].timings["time"][decoded.timings.of_row[settled["row"]]]
+    later = np.flatnonzero(settled["time"] > own)
+    for name in decoded.columns_for("ts") if len(later) else ():
+        column, times = outcomes.get_column(name), settled["time"][later]
+        is_plain = column.dtype.is_numeric() and (column.to_numpy() == own).all()
+        if given := times.tolist() if is_plain else as_times(times, column.dtype):
+            values = nw.new_series(name, given, backend=column.implementation).cast(column.dtype)
+            outcomes = outcomes.with_columns(column.scatter(later.tolist(), values))
+        else:
+            outcomes = outcomes.with_columns(without(column, later))
+    return outcomes
 
 
 def _taken(values: Array, places: Array) -> Array:
