@@ -278,6 +278,16 @@ def test_keys_that_one_side_tells_apart_by_case_are_no_misspellings(cli):
     assert sorted(judged(cli("run", *apart(forecasts, outcomes)))) == pairs(forecasts[:10])
 
 
+def test_a_new_series_that_is_spelled_like_an_old_one_can_be_accepted(cli):
+    old, new = paired(days(5), ["bolt", "M-8"]), paired(days(5), ["bolt", "m8"])
+    files = apart(new, old)
+    assert "--accept-similar-keys" in cli("run", *files).refusal()
+    assert sorted(judged(cli("run", *files, "--accept-similar-keys"))) == pairs(old[:5])
+    with pytest.raises(ValueError, match="accept_similar_keys=True"):
+        Calibrator().fit(old).predict(new.drop(columns="y"))
+    assert len(Calibrator(accept_similar_keys=True).fit(old).predict(new.drop(columns="y"))) == 10
+
+
 def test_sizes_that_part_after_they_have_agreed_are_left_to_the_alarms(cli):
     rows = paired(days(50))
     assert cli("run", file(rows[:40]), "--state", "state").records

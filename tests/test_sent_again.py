@@ -3,14 +3,17 @@
 import itertools
 import json
 import pickle
+import time
 
 import numpy as np
 import pytest
 
 from ocp_stream import Calibrator
-from ocp_stream.engine import _ledger
+from ocp_stream._decoding.decoder import Decoder
+from ocp_stream.engine import _ledger, _shard
 from ocp_stream.engine._events import FATE, REJECTION
-from ocp_stream.records._batch import VALUES
+from ocp_stream.records._batch import VALUES, Origin
+from ocp_stream.records._fields import Layout
 from tests import frames
 from tests.helpers import Fleet, jsonl, read_jsonl
 from tests.test_forecast_files import DAYS, ERRORS, backtest, forecasts, numbered, outcomes
@@ -155,7 +158,8 @@ def test_a_restated_outcome_is_an_error_record_with_both_values(run, kind, time)
     assert len(run.errors) == len(restated) - len(new_cutoffs) > 0
     values = [f"{y:.15g}" for y in (ERRORS[time] + 100, ERRORS[time])]
     assert kind == "sharing a time" or all(value in run.errors[0]["reason"] for value in values)
-    assert outcome.err.count(UNDO) == 1 and TOO_OLD not in outcome.err
+    assert UNDO in outcome.summary("restated")
+    assert outcome.err.count(f"{UNDO} DIR") == 1 and TOO_OLD not in outcome.err
     run(history(kind, 5, 101))
     assert not run.errors
 
@@ -226,6 +230,75 @@ def test_restated_outcomes_do_not_depend_on_the_size_of_batches():
         )
         found.append(events[events["category"] == REJECTION][["record", "expected"]].tolist())
     assert found[0] and found[0] == found[1] == found[2]
+
+
+@pytest.mark.parametrize("is_alone", [False, True])
+@pytest.mark.parametrize("between", [0, 1])
+def test_the_summary_says_how_many_undos_reach_a_restated_outcome(cli, run, is_alone, between):
+    run(backtest(DAYS, 100) + forecasts(DAYS[101:104]))
+    run(changed(outcomes(DAYS, 101, 102), DAYS[101], lambda y: y - 90))
+    for _ in range(between):
+        run(forecasts(DAYS[104:105]))
+    corrected = outcomes(DAYS, 101, 102 if is_alone else 103)
+    outcome, undos = run(corrected), 1 + between + (not is_alone)
+    advice = f"state --undo` {['once', 'twice', '3 times'][undos - 1]}"
+    assert advice in outcome.summary("restated") and "'run file-1'" in outcome.summary("restated")
+    if is_alone:
+        assert "restate earlier outcomes" in outcome.refusal() and advice in outcome.refusal()
+    for _ in range(undos):
+        last = cli("state", "state", "--undo")
+    assert "Took back: run file-1" in last.out
+    assert len(run(corrected).records) == len(corrected) and not run.errors
+
+
+def test_an_outcome_that_no_undo_reaches_is_said_to_be_so(run):
+    for start in range(0, 25, 5):
+        run(history("paired", start, start + 5))
+    outcome = run(changed(changed(history("paired", 0, 26), 3, lambda y: 7), 24, lambda y: 7))
+    assert "at 3, first came before the runs that --undo can" in outcome.summary("restated")
+
+
+def test_a_service_says_again_that_outcomes_are_too_old_to_compare(monkeypatch):
+    fleet, notices, lines = Fleet().feed(history("apart", 0, 30)), _shard.Notices(), []
+    late = Decoder.of(Layout()).from_items([("a", {"ts": 3, "y": 70})], Origin({}))
+    result, *_ = fleet.pipeline.process(late)
+    monkeypatch.setattr(_shard._log, "warning", lambda _, line: lines.append(line))
+    for seconds, told in [(0, 1), (1800, 1), (5400, 2)]:
+        monkeypatch.setattr(time, "monotonic", lambda now=seconds: now)
+        notices.log(result)
+        assert sum(TOO_OLD in line for line in lines) == told
+
+
+def test_the_ledger_counts_as_memory_of_the_series():
+    rows = [(record["key"], record) for record in history("paired", 0, 100)]
+    engines = []
+    for reading in (0, 1):
+        batch = Decoder.of(Layout()).from_items(rows, Origin({}))
+        batch.values["reading"] = reading
+        engines += Fleet().take(batch).engines
+    topic, file = engines
+    assert file.nbytes - topic.nbytes == file.series_bytes - topic.series_bytes == 24 * len(rows)
+
+
+def test_forecasts_that_begin_like_another_file_all_get_intervals(cli):
+    rows = forecasts(DAYS[101:103])
+    first = cli("run", jsonl("monday", rows), "--state", "state").records
+    rows += forecasts(DAYS[101:103], key="new")
+    again = cli("run", jsonl("with-a-new-product", rows), "--state", "state").records
+    assert len(again) == 4 and [r for r in again if r["key"] == "s"] == first
+
+
+@pytest.mark.parametrize("output", ["same", "new"])
+@pytest.mark.parametrize("past", [0, 20_000])
+def test_a_file_of_forecasts_gets_each_new_level_however_it_was_read(cli, output, past):
+    rows = [{"ts": t, "y": ERRORS[t % 100], "y_pred": 0} for t in range(past)]
+    words = "--state", "state", "--intervals"
+    for t in (past, past + 1):
+        rows.append({"ts": t, "y_pred": 0})
+        cli("run", jsonl("log", rows), *words, "same")
+    cli("run", "log", "--max-pending", 99, *words, "same")  # Which has nothing to read.
+    cli("run", "log", "--alpha", 0.2, *words, output)
+    assert [r["ts"] for r in read_jsonl(output) if r["alpha"] == 0.2] == [past, past + 1]
 
 
 def test_waiting_forecasts_that_come_again_get_the_new_levels(run):

@@ -77,15 +77,15 @@ class Sides:
             others = earlier | {own.kind: own for own in new}
             for other in (own for kind, own in others.items() if kind != side.kind):
                 yield from self._zones(side, other, is_live)
-                if other not in new:  # No flag gets past this, so it must not stop a topic.
-                    yield from (Doubt(text, not is_live) for text in _spellings(side, other))
+                if other not in new:
+                    yield from self._keys(side, other, stops=not is_live)
                 if (side.kind, other.kind) in ((FORECASTS, OUTCOMES), (OUTCOMES, FORECASTS)):
                     forecasts, outcomes = sorted([side, other], key=lambda own: own.kind)
                     yield from self._steps(forecasts, outcomes, is_live)
                     yield from self._sizes(forecasts, outcomes, is_live)
             if side.kind == PAIRS:
                 self._memory.has_met = True
-                yield from map(Doubt, _spellings(side, earlier.get(PAIRS, side)))
+                yield from self._keys(side, earlier.get(PAIRS, side), stops=False)
         for side in new:
             self._seen[side.kind] = side
             if self._memory.is_kept:
@@ -109,6 +109,10 @@ class Sides:
                 + again,
                 stops=zoned.zone == OFFSET or not is_live,
             )
+
+    def _keys(self, one: Side, other: Side, stops: bool) -> Iterator[Doubt]:
+        if not self._layout.accept_similar_keys:
+            yield from (Doubt(text, stops) for text in _spellings(one, other))
 
     def _steps(self, forecasts: Side, outcomes: Side, is_live: bool) -> Iterator[Doubt]:
         shared = [key for key in forecasts.points if key in outcomes.points]
@@ -233,7 +237,7 @@ def _spellings(one: Side, other: Side) -> Iterator[str]:
         yield (
             f"the keys differ in spelling: {one} have {brief(pair[0])}, and {other} have "
             f"{brief(pair[1])}, which would be two series. Write them alike, or name another "
-            "column with --key-col"
+            "column with --key-col; if they are two, pass --accept-similar-keys"
         )
 
 

@@ -9,9 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ocp_stream._diagnosis.glimpse import Glimpse, lone_forecasts, lone_outcomes
+from ocp_stream._diagnosis.glimpse import Glimpse
 from ocp_stream._jit import Array
-from ocp_stream.records._batch import REJECTED, USABLE, Batch, Rejection
+from ocp_stream.records._batch import (
+    REJECTED,
+    USABLE,
+    Batch,
+    Rejection,
+    lone_forecasts,
+    lone_outcomes,
+)
 
 MOST_KEYS = 100_000
 _FOLLOWED_KEYS, _MOST_TIMES, _MOST_REASONS, _TELLING_TIMES = 16, 4096, 100, 30

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocp_stream._jit import Array
 from ocp_stream.engine._events import COUNTED, REJECTION
 from ocp_stream.engine._results import Result
-from ocp_stream.records._batch import USABLE, Batch
+from ocp_stream.records._batch import Batch, lone_outcomes
 
 _RECORDS_SENT = 500
 _REASONS = 5
@@ -41,14 +40,6 @@ class Sight:
         is_dull = counts["judged"] * 2 > counts["records"] and not counts["started"]
         examples = None if is_dull or not glimpse.batch else glimpse.batch[:_RECORDS_SENT]
         return Sight, (glimpse._replace(batch=examples),)
-
-
-def lone_forecasts(values: Array) -> Array:
-    return (values["status"] == USABLE) & np.isnan(values["y"]) & ~np.isnan(values["y_pred"])
-
-
-def lone_outcomes(values: Array) -> Array:
-    return (values["status"] == USABLE) & ~np.isnan(values["y"]) & np.isnan(values["y_pred"])
 
 
 def _glimpse_of(result: Result) -> Glimpse:

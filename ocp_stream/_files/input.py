@@ -18,7 +18,7 @@ from ocp_stream._files.sorter import Sorter, lacks_horizon
 from ocp_stream._files.spool import Spool
 from ocp_stream._files.typed_tables import Frame
 from ocp_stream.engine._order import OrderWatch, needs_sorting
-from ocp_stream.records._batch import USABLE, Batch
+from ocp_stream.records._batch import USABLE, Batch, lone_forecasts
 from ocp_stream.records._input import Positions
 
 _log = logging.getLogger("ocp_stream")
@@ -66,6 +66,7 @@ class Files:
         new_reading, self._readings = next_reading(stored), []
         #: The last line of each file that ended a batch with a usable record.
         self._last_usable: list[int] = []
+        self._has_forecasts: list[bool] = []
         for reader in self._readers:
             place = self._resumed_place(reader, stored["files"])
             if place and _is_for_other_models(reader, place):
@@ -76,6 +77,7 @@ class Files:
                 self._last_reading = new_reading
             self._readings.append(place["reading"] if place else new_reading)
             self._last_usable.append(reader.line if place and place.get("open_line_counted") else 0)
+            self._has_forecasts.append(bool(place and place.get("can_be_asked_again")))
         self._first_lines = [reader.line for reader in self._readers]
         window = stored.get("window")
         self._window = self._next_window = None if window is None else Window(*window)
@@ -154,7 +156,7 @@ class Files:
                 if is_done and reader.open_line:
                     place["open_line"] = reader.open_line
                     place["open_line_counted"] = self._last_usable[index] == reader.open_line
-                if is_done and not first_line and _can_be_asked_again(reader.sample):
+                if is_done and self._has_forecasts[index] and _has_times(reader.sample):
                     place["can_be_asked_again"] = True
                 positions["files"][os.path.normpath(raw.path)] = place
         resumable = midway and done and None not in self._sizes()
@@ -170,6 +172,7 @@ class Files:
     def _read(self, index: int, timeout: float) -> Batch:
         batch = self._readers[index].read(timeout)
         batch.values["reading"] = self._readings[index]
+        self._has_forecasts[index] |= bool(lone_forecasts(batch.values).any())
         if len(batch) and batch.values["status"][-1] == USABLE:
             self._last_usable[index] = self._readers[index].line
         return batch
@@ -293,12 +296,6 @@ def _is_for_other_models(reader: FileReader, place: dict[str, Any]) -> bool:
 
 def _has_times(sample: Batch) -> bool:
     return not np.isnan(sample.values["time"][sample.values["status"] == USABLE]).any()
-
-
-def _can_be_asked_again(sample: Batch) -> bool:
-    """Whether a file has forecasts without outcomes, and times by which the engine knows them."""
-    values = sample.values
-    return _has_times(sample) and bool((np.isnan(values["y"]) & ~np.isnan(values["y_pred"])).any())
 
 
 def _resumed_line(reader: FileReader, place: dict[str, Any]) -> int:

@@ -42,12 +42,14 @@ def is_continued(place: dict[str, Any] | None, paths: Sequence[str]) -> bool:
     return place is not None and any(begins_with(path, place) for path in paths)
 
 
-def unchanged_forecasts(paths: Sequence[str], known: Known) -> list[str]:
-    """The known files that ask for intervals, and that are the same as one of these."""
+def asked_again(paths: Sequence[str], known: Known) -> list[str]:
+    """The known files whose forecasts one of these repeats, but for one that has only grown."""
     return [
         name
         for name, place in known.items()
         if place.get("can_be_asked_again")
         for path in filter(os.path.isfile, paths)
-        if os.path.getsize(path) == place["bytes"] and begins_with(path, place)
+        if (added := os.path.getsize(path) - place["bytes"]) >= 0
+        and not (added and os.path.normpath(path) == name)
+        and begins_with(path, place)
     ]

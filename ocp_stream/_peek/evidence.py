@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._diagnosis.evidence import Evidence
-from ocp_stream._diagnosis.glimpse import Glimpse, lone_forecasts, lone_outcomes
+from ocp_stream._diagnosis.glimpse import Glimpse
 from ocp_stream._jit import Array
-from ocp_stream.records._batch import EMPTY, REJECTED, Batch
+from ocp_stream.records._batch import EMPTY, REJECTED, Batch, lone_forecasts, lone_outcomes
 
 
 def evidence_of(batches: Sequence[Batch]) -> Evidence:

@@ -96,11 +96,14 @@ class Course:
         if run.kind == "files" and not run.checkpoint:
             run = self._with_whole_lines(run)
         self._place_outputs()
-        if run.kind == "files" and not self.places["intervals"]:
+        if run.kind == "files" and (not self.places["intervals"] or self._changes_levels()):
             known = (self.checkpoint.positions or {}).get("files", {})
-            run = replace(run, reread=file_positions.unchanged_forecasts(self.inputs.paths, known))
+            run = replace(run, reread=file_positions.asked_again(self.inputs.paths, known))
         self.history = self.history.adding(replace(run, spans=self._spans()))
         self._read_again(run)
+
+    def _changes_levels(self) -> bool:
+        return any(self._folder.changes_of_levels(self._settings))
 
     def _repeat(self, run: KeptRun) -> None:
         _log.info("an earlier run had these inputs and flags; its output is given again")

@@ -24,6 +24,7 @@ from ocp_stream._service.warm_up import warm_up
 from ocp_stream._state.checkpoint import REJECTED
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.rejected import RejectedRecords
+from ocp_stream._state.way_back import way_back
 from ocp_stream.engine._settings import Settings
 
 _log = logging.getLogger("ocp_stream")
@@ -104,6 +105,9 @@ class Run:
                 # So that the same input can be tried with other flags.
                 rewind = is_refused and not self._holds_anything()
                 start.course.end(self._pulse.source.ended, is_refused, rewind)
+                if folder and (restated := self.summary.oldest_restated):
+                    with contextlib.suppress(StreamError):  # Damage matters only to go back.
+                        self.summary.way_back = way_back(folder, self.settings, restated)
 
     def _after_failure(self, start: Start, parts: Parts, failure: type | None, *_: Any) -> None:
         """Leave no half-written Parquet, and no step to undo that has changed nothing."""
@@ -144,6 +148,9 @@ class Run:
             return None
         if not totals["records"]:
             return None if self.resumed or self.inputs.addresses else "the input is empty"
+        if totals["restated"] and totals["records"] == totals["restated"] + totals["empty"]:
+            advice = self.summary.way_back or "`ocp-stream state --undo DIR` takes back a run"
+            return f"all restate earlier outcomes, which stand; {advice}"
         if totals["records"] == totals["rejected"] + totals["empty"]:
             return "all were rejected or empty" if totals["rejected"] or not self.resumed else None
         return None if self.state else "there are outcomes, but no forecast (--pred-col)"

@@ -15,6 +15,7 @@ from ocp_stream._diagnosis.watch import Watch
 from ocp_stream.engine import _events
 from ocp_stream.engine._fleet_stage import FleetResult
 from ocp_stream.engine._pipeline import AnyResult
+from ocp_stream.engine._results import Restated
 from ocp_stream.engine._settings import Settings
 from ocp_stream.evaluation._text import number, printable
 from ocp_stream.records._outputs import AlarmRecord
@@ -34,6 +35,7 @@ class Counts:
     gauges: dict[int, dict[str, int]]
     lines: dict[str, list[str]]  # For the log, from the streams that have no output.
     sight: Sight | None = None
+    restated: Restated | None = None
 
 
 def count(result: AnyResult, logged: set[str]) -> Counts:
@@ -60,7 +62,9 @@ def count(result: AnyResult, logged: set[str]) -> Counts:
             for probability, amount in zip(result.settings.quantiles, reached, strict=True):
                 counts["at_or_below", probability] = amount
     if len(result.events):
-        counts["rejected"] = len(result.events_of(_events.REJECTION))
+        causes = result.events_of(_events.REJECTION)["cause"]
+        counts["rejected"] = len(causes)
+        counts["restated"] = np.count_nonzero(causes == _events.RESTATED)
         expired = result.events_of(_events.EXPIRY)
         counts["expired_outcomes"] = np.count_nonzero(np.isnan(expired["expected"]))
         counts["expired_forecasts"] = len(expired) - counts["expired_outcomes"]
@@ -72,7 +76,8 @@ def count(result: AnyResult, logged: set[str]) -> Counts:
             ]
         if "alarms" in logged:
             lines["alarms"] = list(map(_line, result.alarm_records(_LINES_A_MINUTE + 1)))
-    return Counts(counts, result.gauges, lines, Sight(result))
+    restated = result.oldest_restated() if counts.get("restated") else None
+    return Counts(counts, result.gauges, lines, Sight(result), restated)
 
 
 def _count_fleet(result: FleetResult, logged: set[str]) -> Counts:
@@ -106,6 +111,9 @@ class Summary:
         self.totals: collections.Counter[Any] = collections.Counter()
         self.listeners: list[Callable[[], None]] = []
         self.count_forwarded: Callable[[], int] = int
+        self.oldest_restated: Restated | None = None
+        #: How to correct that one, once the run has ended.
+        self.way_back: str | None = None
         self.watch = Watch(FLAGS)
         self._gauges: dict[int, dict[str, int]] = {}
         self._logged: collections.Counter[str] = collections.Counter()
@@ -118,6 +126,8 @@ class Summary:
         for value in values:
             self.totals.update(value.counts)
             self._gauges |= value.gauges
+            if value.restated:
+                self.oldest_restated = min(value.restated, self.oldest_restated or value.restated)
             for stream, lines in value.lines.items():
                 if stream != "pages" or self._logs_pages:
                     self._log_some(stream, lines)
@@ -144,7 +154,9 @@ class Summary:
         lines["pages"] = f"{raised:,} raised, {self.gauge('open_pages'):,} open"
         if totals["rejected"] and self.find_rejected:
             lines["errors"] = self.find_rejected()
+        advice = f"; {printable(self.way_back)}" if self.way_back else ""
         for name, (amount, meaning) in {
+            "restated": (totals["restated"], f"outcomes differ from those that stand{advice}"),
             "empty": (totals["empty"], "rows with nothing to calibrate, tombstones or deletes"),
             "pending": (self.gauge("pending"), "forecasts wait for their outcome"),
             "waiting": (self.gauge("waiting"), "outcomes have no forecast so far"),

@@ -175,7 +175,8 @@ class StateFolder:
         """Store a verified checkpoint in today's format, with its series dealt by this routing."""
         paths = {stream: os.path.normpath(path) for stream, path in outputs.items()}
         with self._changing(history) as (stored, history):
-            self._log_change_of_levels(settings)
+            for change in self.changes_of_levels(settings):
+                _log.info("%s", change)
             snapshot = stored.snapshot if self._migration else checkpoint.snapshot
             if routing != snapshot.routing:
                 snapshot = StoredShards(snapshot, self.files, settings).dealt(routing)
@@ -255,13 +256,14 @@ class StateFolder:
         """What a series of the verified checkpoint is called from `begin` on."""
         return self._migration.name_of(key) if self._migration else key
 
-    def _log_change_of_levels(self, settings: Settings) -> None:
+    def changes_of_levels(self, settings: Settings) -> Iterator[str]:
+        """How the levels and quantiles of these settings differ from the stored ones."""
         stored = (self.manifest and self.manifest["settings"]) or settings.identity
         for flag, name in (("--alpha", "alphas"), ("--quantiles", "quantiles")):
             was, now = (identity.get(name, ()) for identity in (stored, settings.identity))
             if set(was) != set(now):
-                listed = [", ".join(map(str, values)) or "none" for values in (was, now)]
-                _log.info("%s had %s %s, and goes on with %s", self.holder, flag, *listed)
+                was, now = (", ".join(map(str, values)) or "none" for values in (was, now))
+                yield f"{self.holder} had {flag} {was}, and goes on with {now}"
 
     @contextlib.contextmanager
     def _changing(self, history: History) -> Iterator[tuple[Checkpoint, History]]:

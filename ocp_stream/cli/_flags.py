@@ -26,6 +26,7 @@ _COLUMNS = {
 _TIME_FORMAT = "a strptime pattern, or the unit of a number: days, s, ms, us, ns or excel"
 _TIMEZONE = "the zone of times that have none, such as Europe/Berlin; default: UTC"
 _IGNORE = "a column that means nothing; repeat for more"
+_SIMILAR = "keys such as 06 and 6 are separate series"
 _FREQ = "the step of time, such as 15min, 1d, B, W, MS or a number; default: estimated"
 _MISSING = "a marker for a missing value, such as -9999; repeat for more"
 
@@ -50,6 +51,7 @@ def add_layout_flags(parser: argparse.ArgumentParser) -> None:
     for flag, (_, meaning) in _COLUMNS.items():
         group.add_argument(f"--{flag}-col", action="append", metavar="C", help=meaning)
     group.add_argument("--ignore-col", action="append", metavar="C", help=_IGNORE)
+    group.add_argument("--accept-similar-keys", action="store_true", help=_SIMILAR)
     group.add_argument(
         "--date-order", choices=["dmy", "mdy", "ymd"], help="for dates like 01/02/2024 or 20240201"
     )
@@ -82,6 +84,7 @@ def layout_from(args: argparse.Namespace) -> Any:
         timezone=args.timezone,
         ignore_col=args.ignore_col or (),
         accept_extremes=getattr(args, "accept_extremes", False),
+        accept_similar_keys=args.accept_similar_keys,
         _freq=None if args.freq is None else Freq.of(args.freq),
         _durations=_durations_in_input_time(args),
     )

@@ -72,13 +72,13 @@ class Engine:
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self.table)
+        return sum(array.nbytes for array in self.table) + self.ledger.nbytes
 
     @property
     def series_bytes(self) -> int:
-        """What the series take, without their waiting records."""
+        """What the series take with their ledger, without their waiting records."""
         names = len(self.table.text) + _MESSAGE_KEY_BYTES * len(self._message_keys)
-        return self.rows * self.row_bytes + names
+        return self.rows * self.row_bytes + names + self.ledger.nbytes
 
     def process(self, part: Part, rows_allowed: int | None = None) -> Result:
         """Take records in order. At most `rows_allowed` new series and horizons are added."""

@@ -50,6 +50,10 @@ class Ledger:
         self._unsorted: tuple[tuple[Array, Floats], ...] = ()
         self._unsorted_size = 0
 
+    @property
+    def nbytes(self) -> int:
+        return _ENTRY_BYTES * (len(self._places) + self._unsorted_size)
+
     def copy(self) -> "Ledger":
         return copy.copy(self)  # What it holds is only ever replaced.
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -112,6 +112,14 @@ _NOTICES = {
         "never judged or learned; each request needs an id of its own"
     ),
 }
+
+
+class Restated(NamedTuple):
+    """Where an outcome differs from the one that stands. The older of two is the lesser."""
+
+    time: float
+    key: str
+    ts: str
 
 
 @dataclasses.dataclass(eq=False)
@@ -254,6 +262,13 @@ class Result:
             )
         return records
 
+    def oldest_restated(self) -> Restated | None:
+        events = self.events_of(REJECTION)
+        events = events[(events["cause"] == _events.RESTATED) & ~np.isnan(events["time"])]
+        for event, key, ts in self._with_records(events[events["time"].argsort()[:1]]):
+            return Restated(event.time, str(key), str(ts))
+        return None
+
     def notices(self) -> dict[int, str]:
         """Lines for the log, by their cause."""
         lines, ids = {}, self.batch.ids
@@ -263,9 +278,8 @@ class Result:
             lines[event.cause] = _NOTICES[event.cause].format(
                 key=brief(key), ts=ts, number=event.horizon
             )
-        if not self.counts[
-            _events.COUNTED.index("duplicates")
-        ]:  # The skipped rows were all restated.
+        duplicates = self.counts[_events.COUNTED.index("duplicates")]
+        if not duplicates:  # The skipped rows were all restated.
             lines.pop(_events.ALREADY_LEARNED, None)
         return lines
 

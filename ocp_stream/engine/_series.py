@@ -34,6 +34,12 @@ def row_of(engine: Engine, key: str) -> int | None:
     return dict(zip(keys(engine), engine.series().tolist(), strict=True)).get(key)
 
 
+def has_outcome(engine: Engine, key: str, time: float) -> bool:
+    """Whether the ledger has a series' outcome for a time."""
+    row = row_of(engine, key)
+    return row is not None and time in engine.ledger.entries_of(np.array([row]))["time"]
+
+
 def describe(engine: Engine, series: int) -> dict[str, Any]:
     table = engine.table
     entry = table.rows[series]

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ocp_stream.engine._engine import Engine
+from ocp_stream.engine._events import NOT_COMPARED
 from ocp_stream.engine._results import Result, merge
 from ocp_stream.engine._room import Room
 from ocp_stream.engine._routing import Part, Routing, split
@@ -98,13 +99,16 @@ def in_order(results: Iterable[Result]) -> list[Result]:
 
 
 class Notices:
-    """Logs what the engine has found odd about the records, once for each cause."""
+    """Logs what the engine has found odd about the records, once for each cause.
+
+    Outcomes that are too old to compare leave no error record, so that is said every hour.
+    """
 
     def __init__(self) -> None:
-        self._logged: set[int] = set()
+        self._silent_until: dict[int, float] = {}
 
     def log(self, result: Result) -> None:
         for cause, line in result.notices().items():
-            if cause not in self._logged:
-                self._logged.add(cause)
+            if (now := time.monotonic()) >= self._silent_until.get(cause, -math.inf):
+                self._silent_until[cause] = now + (3600 if cause == NOT_COMPARED else math.inf)
                 _log.warning("%s", line)

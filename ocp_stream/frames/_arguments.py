@@ -24,7 +24,7 @@ _LAYOUT = [
 _OPTIONS = (*OPTIONS, "cumulative")
 _KNOWN = ["level", "alpha", "method", "param", "season", "totals"]
 _KNOWN += [*SHAPE, *_OPTIONS, *_COLUMNS, *_LAYOUT]
-_SWITCHES = ("accept_extremes", "accept_model_change")
+_SWITCHES = ("accept_extremes", "accept_model_change", "accept_similar_keys")
 # A flag, and its value if one follows: a text in quotes, a number, or a word that flags take.
 _FLAG = re.compile(r"(?<!\S)\(?--([a-z][a-z-]+)(?: ('.*?'|-?\d[\d.e+]*\b|dmy|mdy|ymd))?")
 # Advice about the flags that have no argument.

@@ -27,7 +27,7 @@ from ocp_stream.engine._order import due_times, leads
 from ocp_stream.frames._decoding import ORIGIN, Decoded
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
 
-_BATCH_RECORDS = 2**17
+_BATCH_RECORDS = 2**15
 # The fleet alarm adds up the series of each time, which is cheap where many come together.
 _SERIES_TOGETHER = 1024
 

@@ -131,3 +131,11 @@ class Status(NamedTuple):
 def join_arrays(arrays: Sequence[Array], dtype: np.dtype) -> Array:
     """`np.concatenate`, which is slow on structured arrays, for contiguous ones."""
     return np.frombuffer(bytearray().join([array.view(np.uint8).data for array in arrays]), dtype)
+
+
+def lone_forecasts(values: Array) -> Array:
+    return (values["status"] == USABLE) & np.isnan(values["y"]) & ~np.isnan(values["y_pred"])
+
+
+def lone_outcomes(values: Array) -> Array:
+    return (values["status"] == USABLE) & ~np.isnan(values["y"]) & np.isnan(values["y_pred"])

@@ -68,6 +68,8 @@ class Layout:
         Columns that mean nothing, and are read as if the input lacked them.
     accept_extremes
         Go on although the forecasts of one input and the outcomes of another differ far in size.
+    accept_similar_keys
+        Go on although two inputs have keys that differ only in spelling, as separate series.
 
     Examples
     --------
@@ -86,6 +88,7 @@ class Layout:
     timezone: str | None = None
     ignore_col: Sequence[str] = ()
     accept_extremes: bool = False
+    accept_similar_keys: bool = False
     # The command's flags that set a duration against the times, which then need a unit.
     _durations: Sequence[str] = dataclasses.field(default=(), repr=False, kw_only=True)
     # The step that the engine is given, by which inputs are sorted and merged too.
