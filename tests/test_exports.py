@@ -2,6 +2,7 @@
 
 import collections
 import json
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -276,6 +277,21 @@ def test_keys_that_one_side_tells_apart_by_case_are_no_misspellings(cli):
     forecasts = paired(days(5), ["xY", "Xy", "aB"])
     outcomes = forecasts.assign(key=forecasts.key.replace("aB", "Ab"))
     assert sorted(judged(cli("run", *apart(forecasts, outcomes)))) == pairs(forecasts[:10])
+
+
+@pytest.mark.parametrize(
+    ("keys", "stored_as"),
+    [(["7", "12"], Decimal), (["1" * 20, "1" * 19 + "2"], Decimal), (["nord", "süd"], str.encode)],
+)
+def test_keys_that_a_warehouse_stores_as_decimals_or_bytes_meet_their_text(cli, keys, stored_as):
+    rows = paired(days(5), keys)
+    forecasts = rows.drop(columns="y").assign(key=rows.key.map(stored_as))
+    forecasts.to_parquet("forecasts.parquet")
+    rows.drop(columns="y_pred").to_csv("outcomes.csv", index=False)
+    assert sorted(judged(cli("run", "forecasts.parquet", "outcomes.csv"))) == pairs(rows)
+    calibrator = Calibrator()
+    calibrator.predict(forecasts)
+    assert len(calibrator.update(rows.drop(columns="y_pred"))) == len(rows)
 
 
 def test_a_new_series_that_is_spelled_like_an_old_one_can_be_accepted(cli):

@@ -207,6 +207,8 @@ def _cell(value: Any) -> Any:
         return value
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    if isinstance(value, decimal.Decimal):
-        return float(value)
+    if isinstance(value, decimal.Decimal):  # Warehouses export their integers so, ids too.
+        return int(value) if value.as_tuple().exponent == 0 else float(value)
+    if isinstance(value, bytes):  # Some writers of Parquet do not mark their text as such.
+        return value.decode(errors="backslashreplace")
     return "" if value is None else str(value)
