@@ -62,6 +62,7 @@ def test_one_sided_intervals(sides, open_side, sign):
     records = Fleet(Bands(sides=sides)).feed(residuals(NORMAL)).intervals
     assert {record[open_side] for record in records} == {None}
     assert coverage(records) == pytest.approx(0.95, abs=0.005)
+    assert records.pop(0)[sides] is None
     assert np.mean([record[sides] for record in records]) == pytest.approx(sign * 1.645, rel=0.1)
 
 

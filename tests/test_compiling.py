@@ -62,7 +62,7 @@ def test_a_first_backtest_compiles_little_and_a_second_nothing():
     assert {"ocp_stream.engine._late", "ocp_stream.methods._pretrained.rule"} <= set(first.modules)
     assert "ocp_stream.engine._by_id" not in first.modules
     # The time goes with these two. Raise them only after `python -m benchmarks first_run`.
-    assert len(first.modules) <= 350 and first.lines <= 100_000
+    assert len(first.modules) <= 400 and first.lines <= 115_000
     assert not work_of(*words, NUMBA_CACHE_DIR="cache").modules
     other = work_of(*words, "--method", "osd", NUMBA_CACHE_DIR="cache").modules
     assert "ocp_stream.methods._osd" in other and not any(".engine." in name for name in other)

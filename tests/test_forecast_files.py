@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ocp_stream import AdaptiveUP
+from ocp_stream import AdaptiveUP, PretrainedUP
 from ocp_stream.engine._encoding import decode_snapshot, encode_snapshot
 from ocp_stream.engine._series import describe
 from tests.helpers import ROOT, Fleet, jsonl, mean_width, read_jsonl
@@ -84,31 +84,36 @@ def test_the_horizon_follows_from_the_last_outcome_and_the_step(calendar, store)
 
 
 def test_the_last_cutoffs_outcomes_count():
-    def widths(last):
-        rows = backtest(DAYS, 100)
+    def widths(last, weights):
+        rows, fleet = backtest(DAYS, 100), Fleet(PretrainedUP(weights=weights))
         rows[-1]["y"] = last
-        return [r["upper"] for r in Fleet().feed(rows + forecasts(DAYS[101:104])).intervals[-3:]]
+        return [r["upper"] for r in fleet.feed(rows + forecasts(DAYS[101:104])).intervals[-3:]]
 
-    assert widths(0.0)[:2] == widths(50.0)[:2] and widths(0.0)[2] < widths(50.0)[2]
+    assert widths(0.0, 1)[:2] == widths(50.0, 1)[:2] and widths(0.0, 1)[2] < widths(50.0, 1)[2]
+    assert np.less(widths(0.0, 2), widths(50.0, 2)).all()
 
 
 @pytest.mark.parametrize(("ahead", "horizons"), [((1, 3, 4), [1, 3, 4]), ((9, 10), [9, 10])])
 def test_beyond_the_learned_horizons_the_longest_stands_in_and_is_not_warm(ahead, horizons):
     rows = backtest(DAYS, 100)
-    for method, margin in ((AdaptiveUP(), 0), (None, 0.1)):
+    for method, margin in ((AdaptiveUP(), 0), (PretrainedUP(weights=1), 0.1), (None, None)):
         longest = Fleet(method).feed(rows + numbered(DAYS[101:104])).intervals[-1]
         fleet = Fleet(method).feed(rows + forecasts(DAYS[100 + h] for h in ahead))
         issued = fleet.intervals[len(rows) :]
         assert [(r["horizon"], r["warm"]) for r in issued] == [(h, h <= 3) for h in horizons]
-        assert issued[-1]["upper"] == pytest.approx(longest["upper"], rel=margin, abs=0)
+        if method:
+            assert issued[-1]["upper"] == pytest.approx(longest["upper"], rel=margin, abs=0)
+        else:  # It allows for errors that grow with the horizon.
+            assert 1 < issued[-1]["upper"] / longest["upper"] < (horizons[-1] / 3) ** 0.75
 
 
-def test_a_copied_horizon_is_warm_after_outcomes_of_its_own():
-    fleet = Fleet().feed(backtest(DAYS, 100, horizons=1))
+@pytest.mark.parametrize(("weights", "cold"), [(1, 51), (2, 3)])
+def test_a_copied_horizon_is_warm_after_outcomes_of_its_own(weights, cold):
+    fleet = Fleet(PretrainedUP(weights=weights)).feed(backtest(DAYS, 100, horizons=1))
     for day in range(101, 160):
         fleet.feed(forecasts(DAYS[day : day + 2]) + outcomes(DAYS, day, day + 1))
     second = [r["warm"] for r in fleet.intervals if r["horizon"] == 2 and r["y"] is None]
-    assert second == [False] * 51 + [True] * 8
+    assert second == [False] * cold + [True] * (59 - cold)
     assert [row["outcomes"] for row in describe(fleet.engines[0], 0)["horizons"]] == [159, 58]
 
 

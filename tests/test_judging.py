@@ -209,7 +209,7 @@ def test_keywords_that_the_model_does_not_take():
     model = ConformalRegressor(Unweighted())
     with pytest.raises(TypeError, match=r"Unweighted\.learn_one takes no t"):
         model.learn_one({}, 2.0, t=5)
-    assert model.predict_one({}, with_interval=True) == Interval(0, 0)
+    assert model.predict_one({}, with_interval=True) == Interval(-math.inf, math.inf)
     (compose.Select("a") | model).learn_one({"a": 1}, 2.0, t=5)  # It may be for another step.
     with pytest.warns(RuntimeWarning, match="takes no weights"):
         model.learn_one({}, 2.0, w=5)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ocp_stream import AdaptiveUP
+from ocp_stream import AdaptiveUP, PretrainedUP
 from ocp_stream._files import sorter
 from tests.helpers import Fleet, by_key, coverage, jsonl, mean_width, read_jsonl
 
@@ -218,10 +218,12 @@ def test_a_paired_row_with_a_horizon_has_the_cutoff_that_this_implies(order, hor
         for t in range(0, 600, every)
         for h in horizons
     ]
-    expected = intervals_of(Fleet().feed(rows).intervals)
+    # Horizons that learn from each other can do so only where the rows are in order of origin.
+    method = PretrainedUP(weights=1) if "horizon" in order else None
+    expected = intervals_of(Fleet(method).feed(rows).intervals)
     rows.sort(key=lambda row: [row[name] for name in order])
     bare = [{**row, "cutoff": None} for row in rows]
-    fleet = Fleet().feed(bare[:100]).restart().feed(bare[100:])
+    fleet = Fleet(method).feed(bare[:100]).restart().feed(bare[100:])
     assert intervals_of(fleet.intervals) == expected and len(fleet.intervals) == len(rows)
 
 

@@ -136,7 +136,7 @@ def test_single_bounds_on_both_sides_of_the_forecast_are_nested_quantiles():
         found.append([each.upper for each in bands.predict_levels(0.0, id=t).values()])
         if t >= 5:
             bands.learn_one(0.0, NORMAL[t - 5], id=t - 5)
-    assert (np.diff(found) >= 0).all()
+    assert np.isposinf(found[:6]).all() and (np.diff(found[6:]) >= 0).all()
     np.testing.assert_allclose(np.mean(found[200:], axis=0), [-1.28, 0, 1.28], atol=0.15)
 
 

@@ -17,9 +17,10 @@ from ocp_stream import AdaptiveUP, PretrainedUP
 from ocp_stream.evaluation._series import Prompt
 from ocp_stream.methods._pretrained import network, vectors
 from tests.networks import using
-from training.fit import _layers
+from tests.test_sharing import later_score, short_backtests
+from training.fit import layers_of
 
-RELEASED = {1: "5bdf6f1996cdd0e6"}
+RELEASED = {1: "5bdf6f1996cdd0e6", 2: "5a179adc0d06ce12"}
 DIGEST = """
 import hashlib, math
 from ocp_stream import PretrainedUP
@@ -47,9 +48,11 @@ def test_unknown_weights_are_refused():
 
 def test_the_kernel_is_the_network_that_was_trained():
     weights, outputs = network.load_weights(1), np.zeros(network.OUTPUTS, np.float32)
-    for inputs in np.random.default_rng(0).normal(size=(20, network.INPUTS)).astype(np.float32):
+    for inputs in (
+        np.random.default_rng(0).normal(size=(20, network.NETWORK.inputs)).astype(np.float32)
+    ):
         values = inputs.astype(float)
-        for depth, layer in enumerate(_layers(weights)):
+        for depth, layer in enumerate(layers_of(network.NETWORK, weights)):
             values = (layer[0] + values @ layer[1:]).clip(0 if depth < 2 else None)
         values = values.clip(-16, 16)
         values[network.BELOW :] = 2 ** values[network.BELOW :]
@@ -65,12 +68,18 @@ def test_logarithms_and_powers_are_as_close_as_they_say():
 
 
 def test_the_layers_are_vector_instructions_in_float32():
-    evaluate(network.load_weights(1).ctypes.data, *np.zeros((2, network.INPUTS), np.float32))
+    evaluate(
+        network.load_weights(1).ctypes.data, *np.zeros((2, network.NETWORK.inputs), np.float32)
+    )
     (code,) = evaluate.inspect_asm().values()
     vector, single = (
         ("mulps", "mulss") if platform.machine() == "x86_64" else ("fmul\tv", "fmul\ts")
     )
-    assert len(re.findall(vector, code)) >= network.SIZE / 17 > len(re.findall(single, code))
+    assert (
+        len(re.findall(vector, code))
+        >= network.NETWORK.ends[-1] / 17
+        > len(re.findall(single, code))
+    )
     assert not re.search("fmadd|fmla", code)
 
 
@@ -82,9 +91,24 @@ def test_another_processor_gives_the_same_bits():
     assert digest() == digest(NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR="cache")
 
 
+def test_a_short_training_of_the_second_network_repeats_itself_and_is_useful(monkeypatch):
+    def train(path):
+        monkeypatch.setattr(sys, "argv", ["", path, "--streams", "1500", "--steps", "500"])
+        runpy.run_module("training", run_name="__main__")
+        return np.load(path)
+
+    one, two = train("one.npy"), train("two.npy")
+    assert one.tobytes() == two.tobytes()
+    with using(one, version=2):
+        trained = short_backtests(windows=3)
+    assert later_score(trained) < 0.95 * later_score(short_backtests(weights=1, windows=3))
+
+
 def test_a_short_training_repeats_itself_and_gives_a_useful_network(monkeypatch):
     def train(path):
-        monkeypatch.setattr(sys, "argv", ["", path, "--streams", "1500", "--steps", "2000"])
+        monkeypatch.setattr(
+            sys, "argv", ["", path, "--weights", "1", "--streams", "1500", "--steps", "2000"]
+        )
         runpy.run_module("training", run_name="__main__")
         return np.load(path)
 

@@ -199,7 +199,8 @@ def tame_series():
 
 
 @pytest.mark.parametrize(
-    ("kind", "released"), [(PretrainedUP, "e183717e722336f2"), (AdaptiveUP, "b2998a02126eaecf")]
+    ("kind", "released"),
+    [(lambda: PretrainedUP(weights=1), "e183717e722336f2"), (AdaptiveUP, "b2998a02126eaecf")],
 )
 def test_ordinary_series_and_lasting_changes_keep_the_numbers_that_were_released(kind, released):
     found = np.float32([kind().learn_many(*series) for series in tame_series()])
@@ -245,7 +246,7 @@ def test_a_pickle_that_was_stored_poisoned_recovers(kind, name):
 
 @pytest.mark.parametrize("name", poisoned.CASES)
 def test_a_snapshot_that_was_stored_poisoned_recovers_and_sees_the_next_fault(name):
-    fleet, later = Fleet(), poisoned.columns(name)[1]
+    fleet, later = Fleet(PretrainedUP(weights=1)), poisoned.columns(name)[1]
     fleet.restore(poisoned.load()["snapshot"])
     later["y"][-50:] += 20
     healthy = fleet.feed(poisoned.records(name, later)).intervals[60:-50]

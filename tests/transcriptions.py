@@ -260,7 +260,7 @@ def pretrained_up(scores, alpha, reach):
         base, share = reach * unit * stretch, (misses + 0.5) / (steps + 1)
         bet = wealth * max(0, share - alpha) / (alpha * (1 - alpha)) if steps else 0
         radius = max(base, min(base + bet * max(base, smallest), 2 * top))
-        yield radius
+        yield radius if n > 1 else math.inf
         missed = score > radius
         if unit:
             log_stretch = min(max(log_stretch + 0.03 / math.log(2) * (missed - alpha), -2), 20)

@@ -1,4 +1,4 @@
-"""The network's inputs on made-up streams, worked out by the kernels that the product runs."""
+"""The first network's inputs on made-up streams, worked out by the product's own kernels."""
 
 import math
 
@@ -9,8 +9,8 @@ from numpy.random import Generator
 from ocp_stream._jit import Array, Floats
 from ocp_stream.methods._interface import FORECAST
 from ocp_stream.methods._pretrained import summary
-from ocp_stream.methods._pretrained.network import INPUTS
-from training.fit import Examples
+from ocp_stream.methods._pretrained.network import NETWORK
+from training.fit import Examples, shuffled
 from training.forecasts import Stream, made_up_stream
 
 _KEPT_SHARE, _ALL_KEPT = 0.12, 6
@@ -18,10 +18,7 @@ _LARGEST_ERROR, _LARGEST_WEIGHT = 1e4, 3
 
 
 def made_up_examples(streams: int, rng: Generator) -> Examples:
-    """In a random order."""
-    parts = [_examples_of(made_up_stream(rng), rng) for _ in range(streams)]
-    order = rng.permutation(sum(len(part.errors) for part in parts))
-    return Examples(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
+    return shuffled([_examples_of(made_up_stream(rng), rng) for _ in range(streams)], rng)
 
 
 def _examples_of(stream: Stream, rng: Generator) -> Examples:
@@ -31,7 +28,7 @@ def _examples_of(stream: Stream, rng: Generator) -> Examples:
     forecasts["anchor"], forecasts["step"] = stream.y_pred, np.arange(length)
     forecasts["has_bounds"] = ~np.isnan(stream.half_width)
     forecasts["unit"] = np.nan_to_num(stream.half_width, nan=1.0)
-    noted, inputs = np.zeros(length, summary.NOTED), np.zeros((length, INPUTS), np.float32)
+    noted, inputs = np.zeros(length, summary.NOTED), np.zeros((length, NETWORK.inputs), np.float32)
     setup, state = summary.new_summary(stream.period, timed=False)
     own, memory = state["summary"], state["memory"][0]
     _replay(setup, own, memory, forecasts, stream.y, stream.lags, noted, inputs)

@@ -1,4 +1,4 @@
-"""Fitting the network to examples, by AdamW on the pinball loss."""
+"""Fitting a network to examples, by AdamW on the pinball loss."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,8 @@ from ocp_stream.methods._pretrained.network import (
     AROUND,
     BELOW,
     LARGEST_OUTPUT,
-    SHAPES,
+    OUTPUTS,
+    Shape,
 )
 
 _BATCH, _RATE, _DECAY, _LONGEST_GRADIENT = 1024, 5e-3, 0.01, 2.0
@@ -30,12 +31,17 @@ class Examples(NamedTuple):
     weights: Array
 
 
-def fit(examples: Examples, steps: int, rng: Generator) -> Array:
+def shuffled(parts: list[Examples], rng: Generator) -> Examples:
+    order = rng.permutation(sum(len(part.errors) for part in parts))
+    return Examples(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
+
+
+def fit(shape: Shape, examples: Examples, steps: int, rng: Generator) -> Array:
     """The weights, as `network.evaluate` takes them."""
     some = examples.inputs[:200_000]
     mean, deviation = some.mean(0), some.std(0) + np.float32(0.05)
-    weights, gradient = _first_weights(rng), _first_weights(rng)
-    layers, slopes = _layers(weights), _layers(gradient)
+    weights, gradient = _first_weights(shape, rng), _first_weights(shape, rng)
+    layers, slopes = layers_of(shape, weights), layers_of(shape, gradient)
     moving, squared = np.zeros_like(weights), np.zeros_like(weights)
     for step in range(1, steps + 1):
         start = rng.integers(len(examples.errors) - _BATCH)
@@ -51,17 +57,15 @@ def fit(examples: Examples, steps: int, rng: Generator) -> Array:
     return weights
 
 
-def _first_weights(rng: Generator) -> Array:
-    layers = [rng.normal(0, np.sqrt(2 / rows), (rows, columns)) for rows, columns in SHAPES]
+def _first_weights(shape: Shape, rng: Generator) -> Array:
+    layers = [rng.normal(0, np.sqrt(2 / rows), (rows, columns)) for rows, columns in shape.matrices]
     layers[-1] *= 0.05
     return np.concatenate([layer.ravel() for layer in layers]).astype(np.float32)
 
 
-def _layers(weights: Array) -> list[Array]:
-    ends = np.cumsum([rows * columns for rows, columns in SHAPES])[:-1]
-    return [
-        part.reshape(shape) for part, shape in zip(np.split(weights, ends), SHAPES, strict=True)
-    ]
+def layers_of(shape: Shape, weights: Array) -> list[Array]:
+    parts = np.split(weights, shape.ends[:-1])
+    return [part.reshape(matrix) for part, matrix in zip(parts, shape.matrices, strict=True)]
 
 
 def _backpropagate(
@@ -82,11 +86,12 @@ def _backpropagate(
 def _loss_slope(outputs: Array, batch: Examples) -> Array:
     """Of the mean loss, by each output."""
     guesses = batch.guesses.T
-    beyond = batch.errors - (outputs[:BELOW] * guesses).sum(0)
-    gaps = np.exp2(outputs[BELOW:].clip(-LARGEST_OUTPUT, LARGEST_OUTPUT))
+    beyond = batch.errors - (np.concatenate([outputs[:BELOW], outputs[OUTPUTS:]]) * guesses).sum(0)
+    gaps = np.exp2(outputs[BELOW:OUTPUTS].clip(-LARGEST_OUTPUT, LARGEST_OUTPUT))
     targets = np.repeat([-beyond, beyond, np.abs(batch.errors)], _LEVELS, axis=0)
     pushes = (_TAILS - (targets > _SUMS @ gaps)) * _IMPORTANCE
     upwards = pushes[ABOVE - BELOW : AROUND - BELOW].sum(0) - pushes[: ABOVE - BELOW].sum(0)
     centre = (upwards - np.sign(beyond) / 2) * guesses
-    slope = np.concatenate([centre, (_SUMS.T @ pushes) * gaps * np.float32(np.log(2))])
+    by_gaps = (_SUMS.T @ pushes) * gaps * np.float32(np.log(2))
+    slope = np.concatenate([centre[:BELOW], by_gaps, centre[BELOW:]])
     return slope * (batch.weights / len(batch.weights))

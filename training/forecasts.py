@@ -31,16 +31,16 @@ def made_up_stream(rng: Generator) -> Stream:
     if series.is_driven:
         y_pred = series.expected
     elif chance(rng, 0.15):
-        y_pred = _informed(rng, series)
+        y_pred = informed(rng, series)
     else:
         y_pred = _extrapolated(rng, series, ahead)
     if chance(rng, 0.15):
-        y_pred = y_pred * rng.lognormal(0, 0.15) if chance(rng, 0.5) else _shifted(rng, y, y_pred)
+        y_pred = y_pred * rng.lognormal(0, 0.15) if chance(rng, 0.5) else shifted(rng, y, y_pred)
     if y.min() >= 0 and chance(rng, 0.85):
         y_pred = y_pred.clip(0)
     if (y == y.round()).all() and chance(rng, 0.15):
         y_pred = y_pred.round()
-    half_width = _bounds(rng, series, y_pred) if chance(rng, 0.1) else np.full(length, np.nan)
+    half_width = half_widths(rng, series, y_pred) if chance(rng, 0.1) else np.full(length, np.nan)
     unsigned = chance(rng, 0.06) and np.isnan(half_width[0])
     if unsigned or chance(rng, 0.12):
         y, y_pred = y - y_pred, np.zeros(length)
@@ -75,7 +75,7 @@ def _fitted(rng: Generator, model: str, y: Floats, period: int, ahead: int) -> F
     return _holt_winters(y, level, trend, log_uniform(rng, 0.05, 0.5) * (period > 1), period, ahead)
 
 
-def _informed(rng: Generator, series: Series) -> Floats:
+def informed(rng: Generator, series: Series) -> Floats:
     """A model with outside inputs, which knows the pattern and follows the level slowly."""
     y, expected = series.y, series.expected
     rate = log_uniform(rng, 0.005, 0.3)
@@ -87,11 +87,11 @@ def _informed(rng: Generator, series: Series) -> Floats:
     return expected + _holt_winters(y - expected, rate, 0.0, 0.0, 1, 1)
 
 
-def _shifted(rng: Generator, y: Floats, y_pred: Floats) -> Floats:
+def shifted(rng: Generator, y: Floats, y_pred: Floats) -> Floats:
     return y_pred + rng.normal() * np.abs(y - y_pred).mean()
 
 
-def _bounds(rng: Generator, series: Series, y_pred: Floats) -> Floats:
+def half_widths(rng: Generator, series: Series, y_pred: Floats) -> Floats:
     """Bounds that know more or less about the errors, and may be too wide or too narrow."""
     shape = (series.spread + 0.05 * series.spread.mean()) ** (
         rng.uniform(0.5, 1) * chance(rng, 0.7)

@@ -55,6 +55,10 @@ def made_up_series(rng: Generator) -> Series:
     length = int(log_uniform(rng, 600, 4000) if is_long else log_uniform(rng, 40, 300))
     if is_long and chance(rng, 0.1):
         period = int(rng.integers(3, 200))
+    return series_of(rng, length, period)
+
+
+def series_of(rng: Generator, length: int, period: int) -> Series:
     season = _season(rng, length, period) if period else np.zeros(length)
     spread = _volatility(rng, length, period, season)
     if chance(rng, 0.08):

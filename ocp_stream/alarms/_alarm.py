@@ -18,6 +18,7 @@ OUTCOME = np.dtype(
         *((name, "f8") for name in ("y", "y_pred", "lower", "upper", "time")),
         ("lag", "f8"),  # The outcomes that were learned while this one was awaited.
         *((name, "f8") for name in (*FIGURES, *SIGNS)),
+        ("shared", "u2"),  # The outcomes that the series' horizons had shared by its origin.
         ("missed", "?"),
         ("warm", "?"),
     ],

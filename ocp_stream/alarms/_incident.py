@@ -82,7 +82,7 @@ def _observe(state: Struct, params: Struct, outcome: Struct) -> int:
 
     score = max(growth, bias, jump, repeating)
     state.calm = min(state.calm + 1, _CALM_OUTCOMES) if score <= _CALM_SCORE else 0
-    is_watched = state.seen >= _FIRST_OUTCOMES
+    is_watched = state.seen >= _FIRST_OUTCOMES or (is_tested and outcome.shared >= _FIRST_OUTCOMES)
     change = switch(state, is_watched and score >= 1, state.calm == _CALM_OUTCOMES)
     if change == RAISED:
         state.cause = _likeliest_cause(state, growth, jump, repeating)

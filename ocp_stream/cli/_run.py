@@ -196,7 +196,7 @@ def _settings_from(args: argparse.Namespace) -> Any:
     settings = Settings.of(bands, method_params={} if args.method else params, **options)
     _flags.question_alphas(settings.alphas)
     _unused.check_shape(args, settings.alphas)
-    if args.method or args.process_id:
+    if args.process_id:
         return settings  # Process 0, which has the state, tells the others of its method.
     stored = StateFolder(args.state).stored_identity() if args.state else None
     return settings.continuing(stored or settings.identity)

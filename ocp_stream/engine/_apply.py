@@ -136,10 +136,11 @@ def _take_values(context: KernelContext, series: int, record: Struct, resolved: 
 
 @inlined
 def _issue_and_learn(context: KernelContext, series: int, row: int, record: Struct) -> None:
-    table, spec, _, output = context
-    issue(spec, table.states[row], record, output.issued, float(table.rows[row].issued))
-    table.rows[row].issued += 1
-    reach(table.rows[row], record.time, output.cursor[0].present)
+    table, _, _, output = context
+    entry = table.rows[row]
+    issue(context, series, row, record, output.issued, float(entry.issued), entry.horizon)
+    entry.issued += 1
+    reach(entry, record.time, output.cursor[0].present)
     learn(context, series, row, output.issued, record.y, record.time, table.rows[series].seq)
     publish(context, series, row, output.issued, record.y)
 

@@ -68,7 +68,7 @@ def take_request(
         step = forecast_of(issued).step
         output.cursor[0].revised += 1
     ticket.row = row
-    issue(spec, table.states[row], record, issued, step)
+    issue(context, series, row, record, issued, step, horizon)
     publish(context, series, row, issued, math.nan)
     _silence.count_forecast(context, series, config.most_pending_ids)
 

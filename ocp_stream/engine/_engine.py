@@ -78,7 +78,8 @@ class Engine:
     def series_bytes(self) -> int:
         """What the series take with their ledger, without their waiting records."""
         names = len(self.table.text) + _MESSAGE_KEY_BYTES * len(self._message_keys)
-        return self.rows * self.row_bytes + names + self.ledger.nbytes
+        shared = int(self.table.counts["shared"][0]) * self.settings.spec.shared.itemsize
+        return self.rows * self.row_bytes + names + shared + self.ledger.nbytes
 
     def process(self, part: Part, rows_allowed: int | None = None) -> Result:
         """Take records in order. At most `rows_allowed` new series and horizons are added."""
@@ -239,7 +240,9 @@ class Engine:
     def _start_empty(self) -> None:
         spec, settings = self.settings.spec, self.settings
         initial_state, issued_size = as_floats(spec.initial_state.copy()), float_count(spec.issued)
-        table = new_table(initial_state, issued_size, settings.alarm_state.itemsize)
+        table = new_table(
+            initial_state, issued_size, float_count(spec.shared), settings.alarm_state.itemsize
+        )
         reserve(table, rows=2, text=0, pending=0, late=False)
         self.adopt(table, Tickets(issued_size), {})
         self.ledger = Ledger(share_of_a_shard(settings.memory, settings.shards))
@@ -267,6 +270,8 @@ class Engine:
         """Grow the arrays, so that at least the first of the chosen records can be taken."""
         output, cursor = self._output, self._output.cursor[0]
         late = not is_simple(records[chosen[0]]) or cursor["waiting"] > 0
+        if late:
+            self.settings.spec.compile_sharing()
         reserve(
             self.table,
             rows=2,

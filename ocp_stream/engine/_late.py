@@ -38,7 +38,7 @@ from ocp_stream.engine._repeats import drop_repeat, is_same_forecast, known_outc
 from ocp_stream.engine._running_totals import begin_total, next_forecast, pass_total_on
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import CHANGED, NONE, Table
-from ocp_stream.engine._windows import implies_horizons
+from ocp_stream.engine._windows import goes_one_at_a_time, implies_horizons
 from ocp_stream.methods._intervals import forecast_of
 from ocp_stream.records._batch import NO_HORIZON
 
@@ -104,7 +104,8 @@ def take_forecast(
             entry.issued += 1
         elif row == series:
             step, late.lent = step + late.lent, late.lent + 1
-    issue(spec, table.states[row], record, table.issued[at], step)
+    is_lag = row == series and not is_lent and goes_one_at_a_time(late)
+    issue(context, series, row, record, table.issued[at], step, NO_HORIZON if is_lag else horizon)
     pending = table.pending[at]
     pending.row, pending.seq, pending.settled = row, table.rows[series].seq, COLD * is_cold
     if not is_lent:
@@ -115,15 +116,15 @@ def take_forecast(
             _silence.count_forecast(context, series, context.config.max_pending)
             return
         y = table.pending[outcome].y
-    _settle(context, series, at, outcome, y, is_backtested(record))
+    _settle(context, series, at, outcome, y, is_backtested(record) or not math.isnan(record.y))
 
 
 @kernel
 def take_untimed(context: KernelContext, series: int, row: int, record: Struct) -> None:
     """Publish the interval of a forecast that no outcome can ever be matched to."""
-    table, spec, _, output = context
+    table, _, _, output = context
     entry = table.rows[row]
-    issue(spec, table.states[row], record, output.issued, float(entry.issued))
+    issue(context, series, row, record, output.issued, float(entry.issued), entry.horizon)
     entry.issued += 1
     publish(context, series, row, output.issued, math.nan)
     expired = add_event(output, EXPIRY, UNTIMED, record.time, record.form, entry.horizon)

@@ -1,6 +1,7 @@
 """Series that were stored with other levels or quantiles than they are to go on with."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ocp_stream.engine._pending import OUTCOME
 from ocp_stream.engine._segments import Segment
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._table import NONE
-from ocp_stream.methods._intervals import CompiledSpec, forecast_of, issue
+from ocp_stream.methods._intervals import CompiledSpec, forecast_of, issue, nothing_shared
 from ocp_stream.methods._other_levels import LevelChange
 from ocp_stream.methods._units import half_width_of
 from ocp_stream.records._batch import NO_HORIZON
@@ -26,20 +27,36 @@ def at_levels(segment: Segment, stored: Settings, settings: Settings) -> Segment
     rows = np.zeros(0, np.int64)
     if len(pending):
         rows = np.repeat(series, segment.late["pending"][series]) + pending["row"]
+    known = _Known(_floats(states), *_shared_of_rows(segment, change))
     is_forecast = pending["horizon"] != OUTCOME
     pending["seq"][np.isnan(pending["y"])] = NONE  # A repeat has other records than went out.
     issued = np.zeros(len(pending), change.new.issued)
-    issued[is_forecast] = _issued(change, states, rows[is_forecast], segment.issued[is_forecast])
-    of_tickets = _issued(change, states, segment.tickets["row"], segment.ticket_issued)
+    issued[is_forecast] = _issued(change, known, rows[is_forecast], segment.issued[is_forecast])
+    of_tickets = _issued(change, known, segment.tickets["row"], segment.ticket_issued)
     return segment._replace(states=states, pending=pending, issued=issued, ticket_issued=of_tickets)
 
 
-def _issued(change: LevelChange, states: Array, rows: Array, stored: Array) -> Array:
+class _Known(NamedTuple):
+    """What the stored series have learned."""
+
+    states: Floats
+    shared: Floats
+    shared_at: Array  # For each row.
+
+
+def _shared_of_rows(segment: Segment, change: LevelChange) -> tuple[Floats, Array]:
+    if not len(segment.shared):
+        return np.zeros((1, 0)), np.zeros(len(segment.rows), np.int64)
+    change.new.compile_sharing()
+    return _floats(segment.shared), np.cumsum(segment.late["shared_at"] != NONE) - 1
+
+
+def _issued(change: LevelChange, known: _Known, rows: Array, stored: Array) -> Array:
     """Intervals that the states at these rows issued, at the new levels."""
     anew = np.zeros(len(stored), change.new.issued)
     if len(anew):
         anew["forecast"] = stored["forecast"]
-        _issue_again(change.new.compiled, _floats(states), rows.astype(np.int64), _floats(anew))
+        _issue_again(change.new.compiled, known, rows.astype(np.int64), _floats(anew))
     return change.issued(stored, anew)
 
 
@@ -48,9 +65,14 @@ def _floats(structs: Array) -> Floats:
 
 
 @compiled
-def _issue_again(spec: CompiledSpec, states: Floats, rows: Array, issued: Floats) -> None:
+def _issue_again(spec: CompiledSpec, known: _Known, rows: Array, issued: Floats) -> None:
     for at in range(len(rows)):
-        forecast = forecast_of(issued[at])
+        forecast, state = forecast_of(issued[at]), known.states[rows[at]]
+        shared = nothing_shared(state)
+        if forecast.shared:
+            shared = known.shared[known.shared_at[rows[at]]]
         reach = half_width_of(forecast) if forecast.has_bounds else math.nan
-        lower, upper = forecast.anchor - reach, forecast.anchor + reach
-        issue(spec, states[rows[at]], issued[at], forecast.y_pred, lower, upper, forecast.step)
+        y_pred, lower, upper = forecast.y_pred, forecast.anchor - reach, forecast.anchor + reach
+        issue(
+            spec, state, shared, issued[at], y_pred, lower, upper, forecast.step, forecast.horizon
+        )

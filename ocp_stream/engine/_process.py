@@ -175,7 +175,7 @@ def room_for(waiting: int, levels: int, alarms: int) -> tuple[int, int]:
 
 @inlined
 def _has_room(context: KernelContext, key_size: int, simple: bool) -> bool:
-    table, _, config, output = context
+    table, spec, config, output = context
     counts, cursor = table.counts[0], output.cursor[0]
     intervals, events = room_for(cursor.waiting, len(output.radii), len(config.alarms))
     return (
@@ -184,5 +184,11 @@ def _has_room(context: KernelContext, key_size: int, simple: bool) -> bool:
         and cursor.intervals + intervals <= len(output.intervals)
         and cursor.steps + intervals <= len(output.steps)
         and cursor.events + events <= len(output.events)
-        and (simple or (len(table.late) > 0 and counts.pending < len(table.pending)))
+        and (simple or _has_late_room(table, spec))
     )
+
+
+@inlined
+def _has_late_room(table: Table, spec: CompiledSpec) -> bool:
+    counts, can_share = table.counts[0], table.shared.shape[1] == 0 or spec.sharing[0] != 0
+    return can_share and counts.pending < len(table.pending) and counts.shared < len(table.shared)

@@ -107,9 +107,9 @@ def publish_again(context: KernelContext, series: int, at: int) -> None:
 @kernel
 def backfill(context: KernelContext, series: int, row: int, record: Struct, horizon: int) -> None:
     """Publish an interval from what is known now. That may include its outcome, so it is cold."""
-    table, spec, _, output = context
+    table, _, _, output = context
     output.cursor[0].backfilled += 1
-    issue(spec, table.states[row], record, output.issued, float(table.rows[row].issued))
+    issue(context, series, row, record, output.issued, float(table.rows[row].issued), horizon)
     publish(context, series, row, output.issued, math.nan)
     relabel(output, horizon, True, NONE)
 

@@ -18,6 +18,7 @@ from ocp_stream.engine._pending import awaits_outcome, first_forecast, is_pendin
 from ocp_stream.engine._repeats import is_too_late, repeated_by
 from ocp_stream.engine._rows import add_row, is_own_first, row_at, serving
 from ocp_stream.engine._settle import KernelContext
+from ocp_stream.engine._sharing import comes_before_its_window
 from ocp_stream.engine._table import LEARNED, NONE, Table
 from ocp_stream.records._batch import NO_HORIZON
 
@@ -191,6 +192,6 @@ def _kind_with_forecast(
         return OUTCOME
     if math.isnan(record.y) or not math.isnan(record.cutoff):
         return UNTIMED_FORECAST if math.isnan(record.time) else FORECAST
-    if is_backtested(record):
+    if is_backtested(record) or comes_before_its_window(table, series, record):
         return PAIR_AHEAD
     return SETTLED_PAIR if row != series and was_settled(table, series, row, record.time) else PAIR

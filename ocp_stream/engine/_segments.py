@@ -13,7 +13,7 @@ from ocp_stream._jit import Array, compiled
 from ocp_stream._migrations import format_1
 from ocp_stream._migrations.incidents import load_states
 from ocp_stream._migrations.segments import catch_up, find_leaps, keep_one_row
-from ocp_stream._structs import UnreadableFields, field_list, load_by_name
+from ocp_stream._structs import UnreadableFields, as_floats, field_list, load_by_name
 from ocp_stream.engine._calendar import ALIKE, DAY, GIVEN, WORKDAYS
 from ocp_stream.engine._ledger import ENTRY, Ledger
 from ocp_stream.engine._pending import insert
@@ -25,6 +25,7 @@ from ocp_stream.engine._table import (
     PENDING,
     Table,
     add,
+    add_shared,
     find,
     hash_key,
     reserve,
@@ -37,7 +38,8 @@ from ocp_stream.records._freq import Freq
 class Segment(NamedTuple):
     """Each series is followed by its other rows. A pending `row` is counted from its series.
 
-    That of a ticket, or of an entry in the ledger, is its place in `rows`.
+    That of a ticket, or of an entry in the ledger, is its place in `rows`. `shared` is of
+    the series that have a `shared_at`, in their order.
     """
 
     rows: Array
@@ -49,6 +51,7 @@ class Segment(NamedTuple):
     tickets: Array
     ticket_issued: Array
     ledger: Array
+    shared: Array
     text: Array
     message_keys: dict[str, bytes]
 
@@ -73,8 +76,9 @@ _STORED_AS = {
     "tickets": "tickets",
     "ticket_issued": "ticket_receipts",
     "ledger": "ledger",
+    "shared": "shared",
 }
-_OPTIONAL = ("tickets", "ticket_issued", "ledger")
+_OPTIONAL = ("tickets", "ticket_issued", "ledger", "shared")
 
 
 def dump(
@@ -101,6 +105,7 @@ def dump(
         tickets=tickets.slots.tickets.take(slots),
         ticket_issued=tickets.slots.issued.take(slots, axis=0),
         ledger=ledger.entries_of(series),
+        shared=table.shared.take(late["shared_at"][late["shared_at"] != NONE], axis=0),
         text=np.empty(own_rows["key_size"][own_rows["horizon"] == NO_HORIZON].sum(), np.uint8),
         message_keys={},
     )
@@ -188,6 +193,10 @@ def load(
         target[places[places != NONE]] = source.reshape(len(places), target.shape[1])[
             places != NONE
         ]
+    if len(segment.shared):
+        series = rows[segment.late["shared_at"] != NONE]
+        shared = as_floats(segment.shared).reshape(len(series), -1)
+        add_shared(table, series[series != NONE], shared[series != NONE])
     if len(segment.tickets):
         stored = segment.tickets.copy()
         stored["row"] = rows[stored["row"]]
@@ -209,6 +218,7 @@ def _initial_structs(settings: Settings) -> dict[str, Array]:
         "tickets": np.zeros(1, TICKET),
         "ticket_issued": np.zeros(1, settings.spec.issued),
         "ledger": np.zeros(1, ENTRY),
+        "shared": np.zeros(1, settings.spec.shared),
     }
 
 
@@ -223,6 +233,7 @@ def _check_sizes(segment: Segment) -> None:
         and len(segment.pending) == len(segment.issued) == counts["pending"].sum()
         and len(segment.tickets) == len(segment.ticket_issued)
         and is_series[segment.ledger["row"]].all()
+        and len(segment.shared) == np.count_nonzero(late["shared_at"] != NONE)
         and len(segment.text) == rows["key_size"][is_series].sum()
     ):
         raise ValueError

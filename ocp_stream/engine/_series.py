@@ -14,7 +14,7 @@ from ocp_stream.engine._rows import outcomes_since_copy
 from ocp_stream.engine._table import CHANGED, LEARNED, NEW_LATE, NEW_ROW, NONE, keys_of
 from ocp_stream.engine._windows import implies_horizons
 from ocp_stream.methods._intervals import step_for
-from ocp_stream.methods._one_series import learn_issued, next_radii_of
+from ocp_stream.methods._one_series import ALONE, Place, learn_issued, next_radii_of, share_issued
 from ocp_stream.records._batch import NO_HORIZON
 
 _LEARNED_OF_A_ROW = ("newest", "gained", "last_gap", "aside", "is_ahead", "log_error", "odd_value")
@@ -82,6 +82,8 @@ def reset(engine: Engine, series: int) -> None:
         _remove(table, series, int(table.late["first"][series]))
     if len(table.late):
         table.late["learned_until"][series] = table.late["cutoff"][series] = math.nan
+        if table.late["shared_at"][series] != NONE:
+            table.shared[table.late["shared_at"][series]] = 0
     table.segment_index[series] = CHANGED
 
 
@@ -92,23 +94,33 @@ def _rows(engine: Engine, series: int) -> list[int]:
     return sorted(rows, key=lambda row: table.rows["horizon"][row])
 
 
-def _with_deferred(engine: Engine, series: int, row: int) -> Floats:
-    """A row's state as the next forecast will find it: with a backtest's last outcomes learned."""
-    table, state = engine.table, engine.table.states[row].copy()
+def _with_deferred(engine: Engine, series: int, row: int) -> tuple[Floats, Place]:
+    """A row as the next forecast will find it: with a backtest's last outcomes learned."""
+    table, spec = engine.table, engine.settings.spec
+    state, shared = table.states[row].copy(), np.zeros(0)
+    if len(table.late) and table.late["shared_at"][series] != NONE:
+        spec.compile_sharing()
+        shared = table.shared[table.late["shared_at"][series]].copy()
     at = table.late["first"][series] if len(table.late) else NONE
     while at != NONE:
         pending = table.pending.view(np.recarray)[at]
-        if pending["row"] == row and _pending.is_deferred(pending):
-            learn_issued(engine.settings.spec.packed, state, table.issued[at], float(pending["y"]))
+        if _pending.is_deferred(pending):
+            issued, y = table.issued[at].copy(), float(pending["y"])
+            share_issued(spec.packed, shared, issued, y, float(pending["time"]))
+            if pending["row"] == row:
+                learn_issued(spec.packed, state, issued, y)
         at = pending["after"]
-    return state
+    horizon = 1 if row == series else int(table.rows["horizon"][row])
+    is_alone = row == series and not (len(shared) and table.late["lag_votes"][series] <= 0)
+    return state, ALONE if is_alone else Place(shared, horizon)
 
 
 def _describe_row(engine: Engine, series: int, row: int) -> dict[str, Any]:
     spec, entry, state = engine.settings.spec, engine.table.rows[row], engine.table.states[row]
     time = _next_time(engine.table, row, spec.step_seconds) if spec.step_seconds else 0.0
     step = step_for(spec.step_seconds, entry["issued"], np.nan_to_num(time))
-    radius = next_radii_of(spec, _with_deferred(engine, series, row), step)[0]
+    upcoming, place = _with_deferred(engine, series, row)
+    radius = next_radii_of(spec, upcoming, step, place)[0]
     has_copies = len(engine.table.late) > 0
     outcomes = int(outcomes_since_copy(engine.table, row) if has_copies else state[LEARNED])
     alarms = engine.alarm_states()[row]

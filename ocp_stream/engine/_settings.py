@@ -209,6 +209,8 @@ class Settings:
         """As much of the identity as was asked for: without the method, unless that was named."""
         left_open = () if self.given.method_is_named else ("method", "params")
         asked = self.given.identity | self._beyond_method
+        for name in self.given.left_to_state:
+            del asked["params"][name]
         return {name: value for name, value in asked.items() if name not in left_open}
 
     @property
@@ -217,11 +219,14 @@ class Settings:
         return {"shards": self.shards} | {name: own for name, own in optional.items() if own}
 
     def continuing(self, stored: Identity) -> "Settings":
-        """These settings, with the stored method if they name none."""
-        if self.given.method_is_named or "method" not in stored:
+        """These settings, with the stored method if they name none, and likewise its weights."""
+        given, params = self.given, self.method_params
+        if given.left_to_state and given.method_name == stored.get("method"):
+            params = self.required["params"]
+        elif given.method_is_named or "method" not in stored:
             return self
         try:
-            spec = self.given.with_method(stored["method"], stored["params"] | self.method_params)
+            spec = given.with_method(stored["method"], {**stored["params"], **params})
         except ValueError as error:
             raise ValueError(f"the stored state goes on with {stored['method']}: {error}") from None
         return dataclasses.replace(self, given=spec, method_params={})

@@ -7,6 +7,7 @@ from ocp_stream._jit import Floats, Struct, inlined, kernel
 from ocp_stream.engine._events import Output
 from ocp_stream.engine._phases import next_time
 from ocp_stream.engine._settings import EngineConfig
+from ocp_stream.engine._sharing import catch_up, share, shared_of
 from ocp_stream.engine._steps import add_outcome
 from ocp_stream.engine._table import Table
 from ocp_stream.engine._watch import watch
@@ -14,6 +15,8 @@ from ocp_stream.methods import _intervals
 from ocp_stream.methods._intervals import CompiledSpec, bounds_of, covers, forecast_of
 from ocp_stream.methods._quantiles import issued_quantiles
 from ocp_stream.records._batch import NO_HORIZON
+
+_FEWEST_WINDOWS = 2
 
 
 class KernelContext(NamedTuple):
@@ -26,10 +29,22 @@ class KernelContext(NamedTuple):
 
 
 @kernel
-def issue(spec: CompiledSpec, state: Floats, record: Struct, issued: Floats, count: float) -> None:
-    """`count` is how many forecasts came before this one, at its series and horizon."""
+def issue(
+    context: KernelContext,
+    series: int,
+    row: int,
+    record: Struct,
+    issued: Floats,
+    count: float,
+    horizon: int,
+) -> None:
+    """Have a row write the intervals of a forecast. `count` is how many it has had before."""
+    table, spec, _, _ = context
     step = _intervals.step_for(spec.step_seconds, count, record.time)
-    _intervals.issue(spec, state, issued, record.y_pred, record.lower, record.upper, step)
+    is_shown = horizon != NO_HORIZON and catch_up(table, spec, series, record, horizon)
+    state, shared = table.states[row], shared_of(table, series, is_shown)
+    y_pred, lower, upper = record.y_pred, record.lower, record.upper
+    _intervals.issue(spec, state, shared, issued, y_pred, lower, upper, step, horizon)
 
 
 @kernel
@@ -43,7 +58,9 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
         step = _intervals.step_at(next_time(table, row, spec.step_seconds), spec.step_seconds)
     state, radii = table.states[row], output.radii
     if spec.predict_radii:
-        _intervals.next_radii(spec, state, output.upcoming, forecast.y_pred, step, radii)
+        shared = shared_of(table, series, forecast.shared > 0 or forecast.was_shared > 0)
+        scratch, horizon = output.upcoming, int(forecast.horizon)
+        _intervals.next_radii(spec, state, shared, scratch, forecast.y_pred, step, horizon, radii)
     quantiles = issued_quantiles(issued, output.quantiles.shape[1])
     for level in range(len(radii)):
         interval, bounds = output.intervals[cursor.intervals], bounds_of(issued, level)
@@ -69,9 +86,10 @@ def learn(
     outcome, forecast, bounds = output.outcome[0], forecast_of(issued), bounds_of(issued, 0)
     outcome.y, outcome.y_pred, outcome.time = y, forecast.y_pred, time
     outcome.lower, outcome.upper = bounds.lower, bounds.upper
-    outcome.missed = not covers(spec, bounds, y)
+    outcome.shared, outcome.missed = forecast.shared, not covers(spec, bounds, y)
     outcome.warm = _has_learned(table, row, forecast, config, config.settled_after)
     outcome.warm &= _has_caught_up(config, table.states[row], 0)
+    share(table, spec, series, issued, y, time)
     outcome.lag = _intervals.learn(spec, table.states[row], issued, y)
     table.rows[row].misses += outcome.missed
     outcome.size = math.nan
@@ -90,7 +108,12 @@ def _has_caught_up(config: EngineConfig, state: Floats, level: int) -> bool:
 def _has_learned(
     table: Table, row: int, forecast: Struct, config: EngineConfig, enough: float
 ) -> bool:
-    """A row that was taught for another purpose has to settle again, whatever its method."""
-    if table.rows[row].horizon != NO_HORIZON and 0 < table.late[row].cold_from <= forecast.learned:
-        return forecast.learned - table.late[row].cold_from >= config.settled_after
-    return forecast.learned >= enough
+    """Whether a row has had enough outcomes, or has had a few and its series enough.
+
+    A row that was taught for another purpose has to settle again, whatever its method.
+    """
+    own, of_series = forecast.learned, forecast.shared >= enough
+    if table.rows[row].horizon != NO_HORIZON and 0 < table.late[row].cold_from <= own:
+        own, enough = own - table.late[row].cold_from, config.settled_after
+        of_series &= table.late[row].copied
+    return own >= enough or (of_series and own >= _FEWEST_WINDOWS)

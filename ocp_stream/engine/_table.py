@@ -88,6 +88,7 @@ LATE = np.dtype(
         ("lent", "u2"),  # The forecasts that its own row has issued for horizons without a row.
         ("backfilled", "u2"),  # The forecasts of the open window that came after their outcomes.
         ("is_resending", "?"),  # Whether its last forecast in this reading was a repeat.
+        ("shared_at", "i4"),  # Its place in the table's `shared`, or NONE.
         ("hides_lag", "?"),  # Whether it was stored when forecasts that come alone had no horizon.
     ]
 )
@@ -106,7 +107,7 @@ PENDING = np.dtype(
         ("after", "i4"),
     ]
 )
-COUNTS = np.dtype([(name, "i8") for name in ("rows", "text", "pending", "free")])
+COUNTS = np.dtype([(name, "i8") for name in ("rows", "text", "pending", "free", "shared")])
 
 NEW_ROW = np.zeros(1, ROW)
 for _time in ("time", "newest", "outcome_time", "last_gap"):
@@ -114,7 +115,7 @@ for _time in ("time", "newest", "outcome_time", "last_gap"):
 NEW_ROW["log_gap"], NEW_ROW["log_error"] = UNKNOWN_GAP, UNKNOWN_ERROR
 NEW_ROW["gained"] = np.inf
 NEW_LATE = np.zeros(1, LATE)
-for _link in ("next_row", "first", "near_forecast", "near_outcome"):
+for _link in ("next_row", "first", "near_forecast", "near_outcome", "shared_at"):
     NEW_LATE[_link] = NONE
 for _time in ("cutoff", "forecast_time", "learned_until"):
     NEW_LATE[_time] = np.nan
@@ -131,11 +132,12 @@ class Table(NamedTuple):
     text: Array
     pending: Array
     issued: Floats
+    shared: Floats  # What the horizons of a series have in common; see `_sharing.py`.
     counts: Array
     initial_state: Floats
 
 
-def new_table(initial_state: Floats, issued_size: int, alarm_bytes: int) -> Table:
+def new_table(initial_state: Floats, issued_size: int, shared_size: int, alarm_bytes: int) -> Table:
     counts = np.zeros(1, COUNTS)
     counts["free"] = NONE
     return Table(
@@ -148,6 +150,7 @@ def new_table(initial_state: Floats, issued_size: int, alarm_bytes: int) -> Tabl
         text=np.zeros(0, np.uint8),
         pending=np.zeros(0, PENDING),
         issued=np.zeros((0, issued_size)),
+        shared=np.zeros((0, shared_size)),
         counts=counts,
         initial_state=initial_state,
     )
@@ -166,6 +169,7 @@ def reserve(table: Table, rows: int, text: int, pending: int, late: bool, record
     if late or old_late:
         table.late.resize(len(table.rows), refcheck=False)
         table.late[old_late:] = NEW_LATE
+        _grow(counts["shared"] + 1, table.shared)
     _grow(counts["text"] + text, table.text)
     _grow(counts["pending"] + pending, table.pending, table.issued)
     if len(table.buckets) < 1.5 * len(table.rows):
@@ -173,6 +177,14 @@ def reserve(table: Table, rows: int, text: int, pending: int, late: bool, record
         table.buckets[:] = 0
         if counts["rows"]:
             _reindex(table)
+
+
+def add_shared(table: Table, series: Array, shared: Floats) -> None:
+    """Give stored series what their horizons had in common."""
+    first = int(table.counts["shared"][0])
+    table.counts["shared"] = end = first + len(series)
+    _grow(end, table.shared)
+    table.shared[first:end], table.late["shared_at"][series] = shared, np.arange(first, end)
 
 
 def _grow(needed: int, *arrays: Array, most_spare: float = np.inf) -> None:

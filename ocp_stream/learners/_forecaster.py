@@ -1,14 +1,17 @@
-"""Intervals for River's forecasters, calibrated apart for each horizon."""
+"""Intervals for River's forecasters, whose horizons learn from each other."""
 
 import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from river import compose, time_series
 
 from ocp_stream._checks import check_count, check_value, warn
+from ocp_stream._jit import Array
 from ocp_stream._migrations import format_1
-from ocp_stream._pickling import Versioned
+from ocp_stream._pickling import Versioned, pack, unpack
+from ocp_stream._structs import as_floats, copy_of
 from ocp_stream.learners._regressor import check_method
 from ocp_stream.methods import Bands, Method
 from ocp_stream.methods._arguments import too_late, watch_arguments
@@ -43,6 +46,8 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
     True
     """
 
+    _shared: Array  # What the horizons have in common, as one struct.
+
     def __init__(
         self,
         forecaster: time_series.base.Forecaster,
@@ -57,11 +62,18 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
         self._step = 0
         self._reach = 0  # How far has been forecast since the last outcome.
 
+    def __getstate__(self) -> dict[str, Any]:
+        stored = super().__getstate__()
+        stored["values"]["_shared"] = pack(self._shared) if self._shared.nbytes else None
+        return stored
+
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
         if stored["format"] == 1:
             self._template = self.method or make_method(format_1.DEFAULT_METHOD, {})
         self._keep_template(self._template, is_named=self.method is not None)
+        if packed := stored["values"].get("_shared"):
+            self._shared = copy_of(unpack(self, packed, self._shared))
 
     def _assign(self, kind: type, name: str, value: Any) -> None:
         if name != "method" or "_methods" not in vars(self):
@@ -83,6 +95,7 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
         # Kept, so that a horizon added after an upgrade gets the method that the others have.
         self._template = method._as_template()
         vars(self)["method"] = self._template if is_named else None
+        self._shared = np.zeros(1, self._template._shared)
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -96,8 +109,9 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
         forecasts = self.forecaster.forecast(horizon, xs)
         while len(self._methods) < horizon:
             self._methods.append(self._template.clone())
+        shared = as_floats(self._shared)
         intervals = [
-            self._methods[ahead].predict_one(y_pred, id=self._step + ahead)
+            self._methods[ahead]._predict_among(y_pred, self._step + ahead, shared, ahead + 1)
             for ahead, y_pred in enumerate(forecasts)
         ]
         self._reach = max(self._reach, horizon)
@@ -117,7 +131,7 @@ class ConformalForecaster(Versioned, time_series.base.Forecaster):
                 self.forecast(self.horizon)
         for method in self._methods:
             if self._step in method._pending:
-                method.learn_one(0.0, y, id=self._step)
+                method._learn_among(y, self._step, as_floats(self._shared))
         if isinstance(self.forecaster, compose.Pipeline):  # It takes the two in the other order.
             self.forecaster.learn_one(x or {}, y)
         else:

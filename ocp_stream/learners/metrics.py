@@ -3,6 +3,7 @@
 Each takes `update(y_true, interval)`, can be added to another, and can be wrapped in
 `river.utils.Rolling`. An outcome that is missing (None, NaN or `pandas.NA`) is not counted.
 `Coverage`, `LongestMissRun` and `MeanSetSize` take a set of labels in place of the interval.
+`MeanWidth` and `IntervalScore` leave out an interval with no bound, and count it in `unbounded`.
 """
 
 import abc
@@ -56,6 +57,9 @@ class _IntervalMetric(Versioned, Metric):
 
 
 class _Mean(_IntervalMetric):
+    #: How many intervals were left out of a mean of sizes, for having no bound at all.
+    unbounded = 0
+
     def __init__(self) -> None:
         self._total, self._count, self._infinite = 0.0, 0.0, 0
 
@@ -77,6 +81,9 @@ class _Mean(_IntervalMetric):
         if is_missing_value(y_true) or (w != 1 and not check_positive("w", w, or_zero=True)):
             return
         value = self._value(y_true, interval)
+        if math.isinf(value) and (interval.lower, interval.upper) == (-math.inf, math.inf):
+            self.unbounded += sign
+            return
         self._count += sign * w
         # Counted apart, since infinity could not be taken off the total again.
         if math.isinf(value):

@@ -9,11 +9,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from river import base
+from river.conf import Interval
 
 from ocp_stream._checks import warn
 from ocp_stream._jit import Array, Floats
 from ocp_stream._pickling import PICKLE_FORMAT, check_format, pack, require_same_settings, unpack
-from ocp_stream._structs import as_floats, copy_of
+from ocp_stream._structs import NO_FIELDS, as_floats, copy_of
 from ocp_stream._time import parse_time
 from ocp_stream.methods._arguments import argument_names, too_late
 
@@ -55,6 +56,10 @@ class Stateful(base.Base):
         return clone
 
     @abc.abstractmethod
+    def predict_one(self, y_pred: float, id: Hashable = None, ts: Any = None) -> Interval:
+        """The interval around a forecast. With `id`, it is remembered until its outcome comes."""
+
+    @abc.abstractmethod
     def learn_one(self, y_pred: float, y: float, id: Hashable = None, ts: Any = None) -> None:
         """Learn an outcome. With `id`, it is judged against the interval issued under that id."""
 
@@ -70,6 +75,18 @@ class Stateful(base.Base):
     @abc.abstractmethod
     def _learn_issued(self, issued: Floats, y: float) -> None:
         """Learn the outcome of an `_issued_for`, which then takes its step."""
+
+    @property
+    def _shared(self) -> np.dtype:
+        """What copies of this object have in common, as the horizons of one series."""
+        return NO_FIELDS
+
+    def _predict_among(self, y_pred: float, time: int, shared: Floats, horizon: int) -> Interval:
+        """`predict_one` for one of those horizons. The time is the forecast's id."""
+        return self.predict_one(y_pred, id=time)
+
+    def _learn_among(self, y: float, time: int, shared: Floats) -> None:
+        self.learn_one(0.0, y, id=time)
 
     def _learn_now(self, y_pred: float, y: float, ts: Any) -> None:
         """For a caller that knows which forecast the outcome belongs to."""

@@ -10,6 +10,8 @@ not change it. On `issued`, `predict` notes whatever `update` will need, however
 comes. `lag` counts the outcomes that were learned in between. Those three are float arrays, since
 their size can depend on the levels; `struct_at` gives their fields by name.
 
+A rule may also let the horizons of a series learn from each other: see `Sharing`.
+
 Nesting, floor, ceiling and the open side of a one-sided interval are left to `_intervals.py`.
 """
 
@@ -25,17 +27,26 @@ from ocp_stream._structs import float_struct
 
 SYMMETRIC, ASYMMETRIC, LOWER_ONLY, UPPER_ONLY, AUTO = range(len(SIDES))
 
-FORECAST = float_struct(
-    "y_pred",  # NaN for a score alone, which is the size of an outcome whose anchor is 0.
-    # Errors are best measured from the anchor, in units. For a plain forecast these are `y_pred`
-    # and 1; with the model's own bounds they are their middle and, as a rule, their half-width.
-    "anchor",
-    "unit",
-    "has_bounds",
-    "step",  # Its place in a season.
-    "learned",  # The outcomes that the series had learned by then.
-    "stretch",  # The unit over the half-width of the model's bounds; 0 stands for 1.
+NO_HORIZON = -1
+
+FORECAST = np.dtype(
+    [
+        ("y_pred", "f8"),  # NaN for a score alone: the size of an outcome whose anchor is 0.
+        # Errors are best measured from the anchor, in units. For a plain forecast these are
+        # `y_pred` and 1; with the model's bounds, their middle and, as a rule, their half-width.
+        ("anchor", "f8"),
+        ("unit", "f8"),
+        ("has_bounds", "u1"),
+        ("was_shared", "u1"),  # Whether the series' other horizons have been told its outcome.
+        ("shared", "u2"),  # How many outcomes they had shared with it; 0 if it stood alone.
+        ("horizon", "i4"),  # NO_HORIZON if it has none.
+        ("step", "f8"),  # Its place in a season.
+        ("learned", "f8"),  # The outcomes that the series had learned by then, at this horizon.
+        ("stretch", "f8"),  # The unit over the half-width of the model's bounds; 0 stands for 1.
+    ]
 )
+#: How a shared state begins: the time of its newest outcome, and how many times it has had.
+SHARED_PROGRESS = np.dtype([("time", "f8"), ("outcomes", "u4")])
 # The radius is in units: half the width, which below 0 is the empty set; or one side's reach.
 BOUNDS = float_struct("lower", "upper", "radius")
 
@@ -46,6 +57,27 @@ DISTRIBUTION = float_struct("floor", knots=len(KNOTS))
 Predict = Callable[[Floats, Floats, Struct, Floats, Array], None]
 Update = Callable[[Floats, Floats, Struct, Floats, float, float], None]
 Distribution = Callable[[Floats, Floats, Struct, Floats, Struct], None]
+
+
+class Sharing(NamedTuple):
+    """The kernels by which the horizons of a series learn from each other."""
+
+    #: What they share. It begins with `SHARED_PROGRESS`, and starts at 0.
+    state: np.dtype
+    #: `learn(shared, forecast, issued, y, time)`, before `update`, for every horizon's outcomes.
+    learn: Callable[[Floats, Struct, Floats, float, float], None]
+    #: These two stand in for the rule's own once there is an outcome, and take `shared` last.
+    predict: Callable[[Floats, Floats, Struct, Floats, Array, Floats], None]
+    distribution: Callable[[Floats, Floats, Struct, Floats, Struct, Floats], None]
+
+    def addresses(self, with_distribution: bool) -> tuple[int, int, int]:
+        """Of the kernels, which are compiled if need be."""
+        floats, number = numba.float64[::1], numba.float64
+        return (
+            address_of(self.learn, numba.void, floats, FORECAST, floats, number, number),
+            _address(self.predict, numba.from_dtype(BOUNDS)[::1], floats),
+            _address(self.distribution, DISTRIBUTION, floats) if with_distribution else 0,
+        )
 
 
 class IntervalRule(NamedTuple):
@@ -67,6 +99,7 @@ class IntervalRule(NamedTuple):
     per_level: tuple[str, ...] = ("levels",)
     #: The fields of `levels` that a level which is added later takes from the nearest one.
     inherited: tuple[str, ...] = ()
+    sharing: Sharing | None = None
 
     def addresses(self) -> tuple[int, int, int]:
         """Of `predict`, `update` and `predict_radii`, which are compiled if need be."""

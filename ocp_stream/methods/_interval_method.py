@@ -11,9 +11,17 @@ from river.conf import Interval
 
 from ocp_stream._checks import LARGEST, check_alpha
 from ocp_stream._intrinsics import struct_at
-from ocp_stream._jit import Array, Floats, compiled
+from ocp_stream._jit import Array, Floats, compiled, inlined
 from ocp_stream._structs import as_floats, float_count
-from ocp_stream.methods._intervals import bounds_of, forecast_of, issue, learn, unpacked
+from ocp_stream.methods._interface import NO_HORIZON
+from ocp_stream.methods._intervals import (
+    bounds_of,
+    forecast_of,
+    issue,
+    learn,
+    nothing_shared,
+    unpacked,
+)
 from ocp_stream.methods._method import Method
 from ocp_stream.methods._one_series import OneSeries, next_radii_of
 from ocp_stream.methods._spec import IntervalSpec
@@ -22,11 +30,17 @@ from ocp_stream.methods._units import SERIES
 _new_interval = Interval.__new__
 
 
+@inlined
+def _issue_plain(spec: Floats, state: Floats, issued: Floats, y_pred: float, step: float) -> None:
+    shared = nothing_shared(state)
+    issue(unpacked(spec), state, shared, issued, y_pred, math.nan, math.nan, step, NO_HORIZON)
+
+
 @compiled
 def _predict_next(
     spec: Floats, state: Floats, issued: Floats, y_pred: float, step: float
 ) -> tuple[float, float]:
-    issue(unpacked(spec), state, issued, y_pred, math.nan, math.nan, step)
+    _issue_plain(spec, state, issued, y_pred, step)
     bounds = bounds_of(issued, 0)
     return bounds.lower, bounds.upper
 
@@ -38,7 +52,7 @@ def _learn_next(
     """If `issued` is still that of this forecast, it need not be worked out again."""
     last, learned = forecast_of(issued), struct_at(state, 0, SERIES).learned
     if not (last.y_pred == y_pred and last.step == step and last.learned == learned):
-        issue(unpacked(spec), state, issued, y_pred, math.nan, math.nan, step)
+        _issue_plain(spec, state, issued, y_pred, step)
     learn(unpacked(spec), state, issued, y)
 
 
@@ -47,7 +61,7 @@ def _learn_rows(
     spec: Floats, state: Floats, issued: Floats, y_pred: Floats, y: Floats, step: float, out: Floats
 ) -> None:
     for i in range(len(y)):
-        issue(unpacked(spec), state, issued, y_pred[i], math.nan, math.nan, step + i)
+        _issue_plain(spec, state, issued, y_pred[i], step + i)
         out[0, i], out[1, i] = bounds_of(issued, 0).lower, bounds_of(issued, 0).upper
         learn(unpacked(spec), state, issued, y[i])
 

@@ -6,6 +6,7 @@ Both arrays here begin with fields of their own, and go on with the rule's:
     issued  FORECAST | BOUNDS of each level | what the rule noted
 
 If quantiles are asked for, theirs follow in both; see `_quantiles.py`.
+`shared` is what a series' horizons have in common, and is empty where there is no such thing.
 """
 
 import math
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp_stream._intrinsics import array_at, call, stack_array, struct_at
-from ocp_stream._jit import Array, Floats, Struct, by_reference, inlined
+from ocp_stream._jit import Array, Floats, Struct, by_reference, inlined, view
 from ocp_stream._structs import float_count
 from ocp_stream.methods import _units
 from ocp_stream.methods._interface import (
@@ -22,6 +23,7 @@ from ocp_stream.methods._interface import (
     DISTRIBUTION,
     FORECAST,
     LOWER_ONLY,
+    SHARED_PROGRESS,
     SYMMETRIC,
     UPPER_ONLY,
 )
@@ -31,6 +33,8 @@ MODEL_BOUNDS = ("correct", "watch", "ignore")
 CORRECT, WATCH, IGNORE = range(3)
 
 _SERIES_SIZE, _FORECAST_SIZE, _BOUNDS_SIZE = map(float_count, (SERIES, FORECAST, BOUNDS))
+SHARING_KERNELS = _SHARE, _PREDICT_AMONG, _DISTRIBUTION_AMONG = range(3)
+_MOST_SHARED = 2**16 - 1
 _new_distribution = stack_array(float_count(DISTRIBUTION), np.float64)
 
 
@@ -54,6 +58,7 @@ class CompiledSpec(NamedTuple):
     issue_quantiles: int
     learn_quantiles: int
     quantile_params: Floats
+    sharing: Array  # The addresses of the rule's `Sharing`; 0 until they are compiled.
 
 
 _NUMBERS = np.dtype(
@@ -65,27 +70,28 @@ _NUMBERS = np.dtype(
     ]
 )
 _NUMBERS_SIZE = float_count(_NUMBERS)
+_LEVELS_AT = _NUMBERS_SIZE + len(SHARING_KERNELS)
 
 
 def packed(spec: CompiledSpec) -> Floats:
     """In one array, which Python hands to a kernel several times as fast as a tuple."""
     given = spec._asdict() | {"levels": len(spec.narrowest_first), "params_size": len(spec.params)}
     numbers = np.array([tuple(given[name] for name in _NUMBERS.names or ())], _NUMBERS)
-    parts = (numbers, spec.narrowest_first, spec.params, spec.quantile_params)
+    parts = (numbers, spec.sharing, spec.narrowest_first, spec.params, spec.quantile_params)
     return np.frombuffer(bytearray().join(part.tobytes() for part in parts))
 
 
 @inlined
 def unpacked(floats: Floats) -> CompiledSpec:
     spec = struct_at(floats, 0, _NUMBERS)
-    params_at = _NUMBERS_SIZE + spec.levels
+    params_at = _LEVELS_AT + spec.levels
     quantiles_at = params_at + spec.params_size
     return CompiledSpec(
         spec.predict,
         spec.update,
         spec.predict_radii,
         array_at(floats, params_at, spec.params_size, np.float64),
-        array_at(floats, _NUMBERS_SIZE, spec.levels, np.int64),
+        array_at(floats, _LEVELS_AT, spec.levels, np.int64),
         spec.sides,
         spec.model_bounds,
         spec.floor,
@@ -97,6 +103,7 @@ def unpacked(floats: Floats) -> CompiledSpec:
         spec.issue_quantiles,
         spec.learn_quantiles,
         array_at(floats, quantiles_at, len(floats) - quantiles_at, np.float64),
+        array_at(floats, _NUMBERS_SIZE, _LEVELS_AT - _NUMBERS_SIZE, np.int64),
     )
 
 
@@ -111,7 +118,7 @@ def bounds_of(issued: Floats, level: int) -> Struct:
 
 
 @inlined
-def _rule_parts(spec: CompiledSpec, state: Floats, issued: Floats) -> tuple[Floats, Floats]:
+def rule_parts(spec: CompiledSpec, state: Floats, issued: Floats) -> tuple[Floats, Floats]:
     """The rule's own state, and what it noted."""
     noted_at = _FORECAST_SIZE + len(spec.narrowest_first) * _BOUNDS_SIZE
     return (
@@ -149,27 +156,52 @@ def same_forecast(one: Struct, other: Struct) -> bool:
     )
 
 
+@view
+def nothing_shared(state: Floats) -> Floats:
+    return array_at(state, 0, 0, np.float64)
+
+
 @inlined
-def _predict(spec: CompiledSpec, address: int, state: Floats, issued: Floats) -> None:
+def progress_of(shared: Floats) -> Struct:
+    return struct_at(shared, 0, SHARED_PROGRESS)
+
+
+@inlined
+def _place(forecast: Struct, series: Struct, shared: Floats, horizon: int, step: float) -> None:
+    """Note where a forecast stands, and how much was known by then."""
+    forecast.step, forecast.learned, forecast.horizon = step, series.learned, horizon
+    forecast.shared = min(progress_of(shared).outcomes, _MOST_SHARED) if len(shared) else 0
+    forecast.was_shared = False
+
+
+@inlined
+def _predict(
+    spec: CompiledSpec, address: int, state: Floats, shared: Floats, issued: Floats
+) -> None:
     bounds = array_at(issued, _FORECAST_SIZE, len(spec.narrowest_first), BOUNDS)
-    own_state, own_issued = _rule_parts(spec, state, issued)
-    call(None, address, spec.params, own_state, forecast_of(issued), own_issued, bounds)
+    (own, noted), forecast = rule_parts(spec, state, issued), forecast_of(issued)
+    if len(shared) and forecast.shared:
+        call(None, spec.sharing[_PREDICT_AMONG], spec.params, own, forecast, noted, bounds, shared)
+    else:
+        call(None, address, spec.params, own, forecast, noted, bounds)
 
 
 @inlined
 def issue(
     spec: CompiledSpec,
     state: Floats,
+    shared: Floats,
     issued: Floats,
     y_pred: float,
     lower: float,
     upper: float,
     step: float,
+    horizon: int,
 ) -> None:
     """Write the intervals for a forecast. The model's `lower` and `upper` may be NaN."""
     series, forecast = struct_at(state, 0, SERIES), forecast_of(issued)
     forecast.y_pred, forecast.anchor = y_pred, 0.0 if math.isnan(y_pred) else y_pred
-    forecast.step, forecast.learned = step, series.learned
+    _place(forecast, series, shared, horizon, step)
     forecast.has_bounds = spec.model_bounds != IGNORE and not math.isnan(lower)
     # Each level reaches at least as far as the narrower ones, so the intervals are nested.
     lowest, highest, half_width = math.inf, -math.inf, 0.0
@@ -183,7 +215,7 @@ def issue(
         lowest = -math.inf
     if spec.sides == LOWER_ONLY:
         highest = math.inf
-    _predict(spec, spec.predict, state, issued)
+    _predict(spec, spec.predict, state, shared, issued)
     for place in range(len(spec.narrowest_first)):
         bounds = bounds_of(issued, spec.narrowest_first[place])
         lowest, highest = min(lowest, bounds.lower), max(highest, bounds.upper)
@@ -193,15 +225,25 @@ def issue(
         bounds.lower, bounds.upper = lower, upper
     if spec.issue_quantiles:
         guess = struct_at(_new_distribution(), 0, DISTRIBUTION)
-        if spec.distribution:
-            own_state, own_issued = _rule_parts(spec, state, issued)
-            call(None, spec.distribution, spec.params, own_state, forecast, own_issued, guess)
+        own, noted = rule_parts(spec, state, issued)
+        if len(shared) and forecast.shared:
+            address = spec.sharing[_DISTRIBUTION_AMONG]
+            call(None, address, spec.params, own, forecast, noted, guess, shared)
+        elif spec.distribution:
+            call(None, spec.distribution, spec.params, own, forecast, noted, guess)
         call(None, spec.issue_quantiles, spec.quantile_params, state, issued, guess)
 
 
 @inlined
 def next_radii(
-    spec: CompiledSpec, state: Floats, scratch: Floats, y_pred: float, step: float, radii: Floats
+    spec: CompiledSpec,
+    state: Floats,
+    shared: Floats,
+    scratch: Floats,
+    y_pred: float,
+    step: float,
+    horizon: int,
+    radii: Floats,
 ) -> None:
     """The radius of each level, were this forecast to come at `step` with the usual bounds.
 
@@ -209,9 +251,9 @@ def next_radii(
     """
     series, forecast = struct_at(state, 0, SERIES), forecast_of(scratch)
     forecast.y_pred, forecast.anchor, forecast.unit = y_pred, y_pred, series.half_width or 1.0
-    forecast.step, forecast.learned = step, series.learned
+    _place(forecast, series, shared, horizon, step)
     forecast.has_bounds = series.half_width > 0
-    _predict(spec, spec.predict_radii, state, scratch)
+    _predict(spec, spec.predict_radii, state, shared, scratch)
     widest = 0.0
     for place in range(len(radii)):
         level = spec.narrowest_first[place]
@@ -223,7 +265,7 @@ def next_radii(
 def learn(spec: CompiledSpec, state: Floats, issued: Floats, y: float) -> float:
     """Teach the rule the outcome of an issued interval, and return the lag."""
     series, forecast = struct_at(state, 0, SERIES), forecast_of(issued)
-    own_state, own_issued = _rule_parts(spec, state, issued)
+    own_state, own_issued = rule_parts(spec, state, issued)
     lag = series.learned - forecast.learned
     if lag and forecast.learned == 0:  # It went out before any outcome had settled the unit.
         set_unit(series, forecast, half_width_of(forecast))
@@ -239,3 +281,13 @@ def learn(spec: CompiledSpec, state: Floats, issued: Floats, y: float) -> float:
     call(None, spec.update, spec.params, own_state, forecast, own_issued, y, lag)
     series.learned += 1
     return lag
+
+
+@inlined
+def share(spec: CompiledSpec, shared: Floats, issued: Floats, y: float, time: float) -> None:
+    """Tell a series' other horizons the outcome of an issued interval, unless they have had it."""
+    forecast = forecast_of(issued)
+    if len(shared) and not forecast.was_shared:
+        forecast.was_shared = True
+        noted = rule_parts(spec, shared, issued)[1]
+        call(None, spec.sharing[_SHARE], shared, forecast, noted, y, time)

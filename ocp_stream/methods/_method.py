@@ -106,6 +106,10 @@ class Method(Stateful):
         """The arguments beside alpha, spelled alike whenever they mean the same."""
         return {name: value for name, value in self._get_params().items() if name != "alpha"}
 
+    def _left_to_state(self) -> tuple[str, ...]:
+        """The arguments that were not given, and that stored state is to decide."""
+        return ()
+
     def _require_counted_steps(self) -> None:
         if self._step_seconds:
             raise ValueError("a season that is a duration needs timestamps: use learn_one(ts=...)")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from river.conf import Interval
@@ -12,18 +12,36 @@ from ocp_stream._jit import Floats, compiled
 from ocp_stream._structs import float_count
 from ocp_stream.methods import _intervals
 from ocp_stream.methods._calibrator import Stateful, seconds_of
-from ocp_stream.methods._interface import BOUNDS, FORECAST
+from ocp_stream.methods._interface import BOUNDS, FORECAST, NO_HORIZON
 from ocp_stream.methods._intervals import unpacked
 from ocp_stream.methods._spec import IntervalSpec
 
 _FORECAST_SIZE, _BOUNDS_SIZE = float_count(FORECAST), float_count(BOUNDS)
 
 
+class Place(NamedTuple):
+    """Where a forecast stands among those of its series."""
+
+    shared: Floats  # What the series' horizons have in common.
+    horizon: int
+
+
+ALONE = Place(np.zeros(0), NO_HORIZON)
+
+
 @compiled
 def _issue(
-    spec: Floats, state: Floats, issued: Floats, y_pred: float, low: float, up: float, step: float
+    spec: Floats,
+    state: Floats,
+    shared: Floats,
+    horizon: int,
+    issued: Floats,
+    y_pred: float,
+    low: float,
+    up: float,
+    step: float,
 ) -> None:
-    _intervals.issue(unpacked(spec), state, issued, y_pred, low, up, step)
+    _intervals.issue(unpacked(spec), state, shared, issued, y_pred, low, up, step, horizon)
 
 
 @compiled
@@ -32,10 +50,22 @@ def learn_issued(spec: Floats, state: Floats, issued: Floats, y: float) -> None:
 
 
 @compiled
+def share_issued(spec: Floats, shared: Floats, issued: Floats, y: float, time: float) -> None:
+    _intervals.share(unpacked(spec), shared, issued, y, time)
+
+
+@compiled
 def _next_radii(
-    spec: Floats, state: Floats, scratch: Floats, y_pred: float, step: float, radii: Floats
+    spec: Floats,
+    state: Floats,
+    shared: Floats,
+    horizon: int,
+    scratch: Floats,
+    y_pred: float,
+    step: float,
+    radii: Floats,
 ) -> None:
-    _intervals.next_radii(unpacked(spec), state, scratch, y_pred, step, radii)
+    _intervals.next_radii(unpacked(spec), state, shared, scratch, y_pred, step, horizon, radii)
 
 
 class OneSeries(Stateful):
@@ -59,6 +89,20 @@ class OneSeries(Stateful):
         self._issued += 1
         learn_issued(self._spec.packed, self._floats, issued, y)
 
+    @property
+    def _shared(self) -> np.dtype:
+        return self._spec.shared
+
+    def _predict_among(self, y_pred: float, time: int, shared: Floats, horizon: int) -> Interval:
+        self._spec.compile_sharing()
+        issued = self._issue_and_hold(y_pred, time, None, None, None, Place(shared, horizon))
+        return Interval(*issued[_FORECAST_SIZE : _FORECAST_SIZE + 2].tolist())
+
+    def _learn_among(self, y: float, time: int, shared: Floats) -> None:
+        self._spec.compile_sharing()
+        share_issued(self._spec.packed, shared, self._pending[time], float(y), float(time))
+        self.learn_one(0.0, y, id=time)
+
     def _predict(
         self, y_pred: float, id: Hashable, ts: Any, lower: float | None, upper: float | None
     ) -> list[Interval]:
@@ -69,11 +113,17 @@ class OneSeries(Stateful):
         return [Interval(values[start], values[start + 1]) for start in starts]
 
     def _issue_and_hold(
-        self, y_pred: float, id: Hashable, ts: Any, lower: float | None, upper: float | None
+        self,
+        y_pred: float,
+        id: Hashable,
+        ts: Any,
+        lower: float | None,
+        upper: float | None,
+        place: Place = ALONE,
     ) -> Floats:
         earlier = self._pending.get(id)
         step = self._issued if earlier is None else _forecast_of(earlier)["step"]
-        issued = self._issue(y_pred, ts, lower, upper, step)
+        issued = self._issue(y_pred, ts, lower, upper, step, place)
         self._asked = float(y_pred)
         self._asked_with_bounds = None if lower is None else (self._asked, lower, upper)
         if earlier is not None and _intervals.same_forecast(*map(_forecast_of, (earlier, issued))):
@@ -125,7 +175,13 @@ class OneSeries(Stateful):
             )
 
     def _issue(
-        self, y_pred: float, ts: Any, lower: float | None, upper: float | None, counted_step: float
+        self,
+        y_pred: float,
+        ts: Any,
+        lower: float | None,
+        upper: float | None,
+        counted_step: float,
+        place: Place = ALONE,
     ) -> Floats:
         low = math.nan if lower is None else check_value("lower", lower)
         high = math.nan if upper is None else check_value("upper", upper)
@@ -135,14 +191,17 @@ class OneSeries(Stateful):
         spec, issued = self._spec, np.zeros(float_count(self._issued_dtype))
         seconds = seconds_of(ts) if spec.step_seconds else 0.0
         step = _intervals.step_for(spec.step_seconds, float(counted_step), seconds)
-        _issue(spec.packed, self._floats, issued, check_value("y_pred", y_pred), low, high, step)
+        y_pred = check_value("y_pred", y_pred)
+        _issue(spec.packed, self._floats, *place, issued, y_pred, low, high, step)
         return issued
 
 
-def next_radii_of(spec: IntervalSpec, state: Floats, step: float) -> list[float]:
+def next_radii_of(
+    spec: IntervalSpec, state: Floats, step: float, place: Place = ALONE
+) -> list[float]:
     """The radius of each level that the last forecast would get again at this step."""
     scratch, radii = np.zeros(float_count(spec.issued)), np.zeros(len(spec.alphas))
-    _next_radii(spec.packed, state, scratch, spec.last_forecast(state), float(step), radii)
+    _next_radii(spec.packed, state, *place, scratch, spec.last_forecast(state), float(step), radii)
     return radii.tolist()
 
 

@@ -28,7 +28,8 @@ class PretrainedUP(IntervalMethod, name="pretrained-up"):
         The period with which errors repeat: a number of steps, or a duration such as `"1d"`,
         which is read from the timestamps. By default it is looked for in the errors.
     weights
-        The version of the network's weights. There is one so far.
+        The version of the weights: by default that of the stored state, or else the newest. With
+        2, the horizons of a series learn from each other.
 
     Examples
     --------
@@ -41,10 +42,16 @@ class PretrainedUP(IntervalMethod, name="pretrained-up"):
     """
 
     def __init__(
-        self, alpha: float = 0.05, season: int | str | timedelta | None = None, *, weights: int = 1
+        self,
+        alpha: float = 0.05,
+        season: int | str | timedelta | None = None,
+        *,
+        weights: int | None = None,
     ) -> None:
-        self.season, self.weights = season, check_count("weights", weights)
-        if self.weights not in VERSIONS:
+        self.season = season
+        self.weights = None if weights is None else check_count("weights", weights)
+        self._version = self.weights or VERSIONS[-1]
+        if self._version not in VERSIONS:
             raise ValueError(
                 f"weights {self.weights} are not in this ocp-stream, whose newest are "
                 f"{VERSIONS[-1]}"
@@ -53,7 +60,15 @@ class PretrainedUP(IntervalMethod, name="pretrained-up"):
         super().__init__(alpha)
 
     def _identity(self) -> dict[str, Any]:
-        return {"season": SeasonLength.of(self.season).spelled, "weights": self.weights}
+        return {"season": SeasonLength.of(self.season).spelled, "weights": self._version}
+
+    def _left_to_state(self) -> tuple[str, ...]:
+        return () if self.weights else ("weights",)
+
+    def __getstate__(self) -> dict[str, Any]:
+        stored = super().__getstate__()
+        stored["params"]["weights"] = self._version  # A later release may have newer ones.
+        return stored
 
     def _warm_after(self, alpha: float) -> float:
         return max(10.0, 0.5 / alpha)
@@ -62,4 +77,4 @@ class PretrainedUP(IntervalMethod, name="pretrained-up"):
         return has_forecasts(self._state["rule"])
 
     def _interval_rule(self, alphas: Sequence[float], sides: str) -> IntervalRule:
-        return pretrained_rule(alphas, sides, SeasonLength.of(self.season), self.weights)
+        return pretrained_rule(alphas, sides, SeasonLength.of(self.season), self._version)

@@ -12,7 +12,7 @@ from ocp_stream._jit import Array, Floats
 from ocp_stream._names import SIDES
 from ocp_stream._structs import NO_FIELDS, as_floats, extended, float_count
 from ocp_stream.methods._interface import BOUNDS, FORECAST, IntervalRule
-from ocp_stream.methods._intervals import MODEL_BOUNDS, CompiledSpec, packed
+from ocp_stream.methods._intervals import MODEL_BOUNDS, SHARING_KERNELS, CompiledSpec, packed
 from ocp_stream.methods._method import Method, make_method
 from ocp_stream.methods._quantiles import QuantileRule
 from ocp_stream.methods._units import SERIES
@@ -39,6 +39,11 @@ class IntervalSpec:
     @property
     def method_name(self) -> str:
         return self.method._name
+
+    @property
+    def left_to_state(self) -> tuple[str, ...]:
+        """The parameters of a named method that stored state may still decide."""
+        return self.method._left_to_state() if self.method_is_named else ()
 
     @property
     def step_seconds(self) -> float:
@@ -114,7 +119,19 @@ class IntervalSpec:
             issue_quantiles=addresses[0],
             learn_quantiles=addresses[1],
             quantile_params=as_floats(params),
+            sharing=np.zeros(len(SHARING_KERNELS), np.int64),
         )
+
+    @property
+    def shared(self) -> np.dtype:
+        """What the horizons of a series have in common, which may be nothing."""
+        return self.rule.sharing.state if self.rule.sharing else NO_FIELDS
+
+    def compile_sharing(self) -> None:
+        """Call this before any kernel gets a shared state. Most runs have none, and are spared."""
+        if self.rule.sharing and not self.compiled.sharing[0]:
+            self.compiled.sharing[:] = self.rule.sharing.addresses(bool(self.quantiles))
+            vars(self).pop("packed", None)
 
     @functools.cached_property
     def packed(self) -> Floats:

@@ -91,7 +91,8 @@ class _Router:
         self._fed = host.fed if host else shards
         # If the default stands in, every shard has to store which method that is, even one that
         # will get its first series only after an upgrade.
-        self._unstarted = range(0) if settings.given.method_is_named else self._fed
+        is_pinned = settings.given.method_is_named and not settings.given.left_to_state
+        self._unstarted = range(0) if is_pinned else self._fed
 
     def route(self, items: list[Any]) -> Iterable[tuple[str, _Work]]:
         shares: list[tuple[int, ShardItem | None]] = [(shard, None) for shard in self._unstarted]
@@ -186,7 +187,8 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
             return stored_identity(header)
         assert work
         other = self._shared.resumed_header
-        return stored_identity(other) if other and "method" not in work.required else work.required
+        is_open = "method" not in work.required or self._shared.settings.given.left_to_state
+        return stored_identity(other) if other and is_open else work.required
 
     def _is_loaded(self) -> bool:
         assert self._resumed

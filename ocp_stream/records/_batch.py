@@ -10,9 +10,9 @@ import numpy as np
 
 from ocp_stream._jit import Array
 from ocp_stream._structs import field_list, load_by_name
+from ocp_stream.methods._interface import NO_HORIZON as NO_HORIZON
 
 USABLE, REJECTED, EMPTY = range(3)
-NO_HORIZON = -1
 # What the join by id has found a record to be. The last three are added by it, and not counted.
 BY_TIME, FORECAST, OUTCOME, EARLY_OUTCOME, REPEAT, WAITED, FORECAST_EXPIRED, OUTCOME_EXPIRED = (
     range(8)

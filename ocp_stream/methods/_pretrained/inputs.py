@@ -34,14 +34,14 @@ _PLAIN = (
 )
 NAMED = np.dtype([(name, "f4") for name in (*_RATIOS, *_SIGNED, *_PLAIN)])
 
-_SIGNED_AT, _PLAIN_AT = len(_RATIOS), len(_RATIOS) + len(_SIGNED)
+SIGNED_AT, PLAIN_AT = len(_RATIOS), len(_RATIOS) + len(_SIGNED)
 _LEAST, _MOST = np.float32(2**-7), np.float32(2**10)
 
 
 @inlined
-def compress(inputs: Array) -> None:
+def compress(inputs: Array, signed_at: int, plain_at: int) -> None:
     """Bound the inputs that may be of any size, and take their logarithms."""
-    for k in range(_SIGNED_AT):
+    for k in range(signed_at):
         inputs[k] = log2(min(max(inputs[k], _LEAST), _MOST))
-    for k in range(_SIGNED_AT, _PLAIN_AT):
+    for k in range(signed_at, plain_at):
         inputs[k] = math.copysign(log2(min(abs(inputs[k]), _MOST) + np.float32(1)), inputs[k])

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ocp_stream._checks import LARGEST
 from ocp_stream._intrinsics import array_at, struct_at
 from ocp_stream._jit import Array, Floats, Struct, inlined
 from ocp_stream._names import SIDES
@@ -23,15 +24,29 @@ from ocp_stream.methods._interface import (
     SYMMETRIC,
     UPPER_ONLY,
     IntervalRule,
+    Sharing,
 )
-from ocp_stream.methods._pretrained import levels, network, regression, summary, wild
+from ocp_stream.methods._pretrained import (
+    horizons,
+    levels,
+    network,
+    regression,
+    shared,
+    summary,
+    wild,
+)
 from ocp_stream.methods._pretrained.errors import smallest_of
 from ocp_stream.methods._pretrained.levels import CORRECTION, TARGET, Scales
-from ocp_stream.methods._pretrained.summary import NOTED, SETUP, SUMMARY
+from ocp_stream.methods._pretrained.shared import SHARED
+from ocp_stream.methods._pretrained.summary import NOTED, NOTED_AMONG, SETUP, SUMMARY
 from ocp_stream.methods._season_length import SeasonLength
 from ocp_stream.methods._units import error_in_units, outcome_at
 
-_LAYOUT = extended(SETUP, *((name, "i8") for name in ("weights", "sides", "levels", "per_level")))
+_LAYOUT = extended(
+    SETUP,
+    *((name, "i8") for name in ("version", "weights", "second_weights")),
+    *((name, "i8") for name in ("sides", "levels", "per_level")),
+)
 _NOTED = extended(NOTED, ("cap", "f8"))
 _ISSUED_BOUNDS = float_struct("lower", "upper")
 _LAYOUT_SIZE, _SUMMARY_SIZE, _NOTED_SIZE = map(float_count, (_LAYOUT, SUMMARY, _NOTED))
@@ -53,7 +68,9 @@ def pretrained_rule(
         return new_struct(
             extended(_LAYOUT, ("targets", TARGET, (count,))),
             **{name: setup[name] for name in SETUP.names or ()},
-            weights=network.load_weights(version).ctypes.data,
+            version=version,
+            weights=network.load_weights(1).ctypes.data,
+            second_weights=network.load_weights(version).ctypes.data,
             sides=SIDES.index(sides),
             levels=count,
             per_level=per_level,
@@ -70,6 +87,7 @@ def pretrained_rule(
         last_forecast=_last_forecast,
         distribution=_distribution,
         inherited=("log_stretch",),
+        sharing=_SHARING if version > 1 else None,
     )
 
 
@@ -97,10 +115,49 @@ def _parts(params: Floats, state: Floats, issued: Floats) -> tuple[Floats, Array
 def _predict(
     params: Floats, state: Floats, forecast: Struct, issued: Floats, bounds: Array
 ) -> None:
+    scales = ask_network(params, state, forecast, issued, network.new_outputs())
+    _write_bounds(params, state, forecast, issued, scales, False, bounds)
+
+
+def _predict_among(
+    params: Floats, state: Floats, forecast: Struct, issued: Floats, bounds: Array, others: Floats
+) -> None:
+    scales = _ask_both(params, state, forecast, issued, others, horizons.new_outputs())
+    series = struct_at(others, 0, SHARED)
+    _write_bounds(params, state, forecast, issued, scales, series.nearest < series.furthest, bounds)
+
+
+def _distribution(
+    params: Floats, state: Floats, forecast: Struct, issued: Floats, guess: Struct
+) -> None:
+    scales = ask_network(params, state, forecast, issued, network.new_outputs())
+    _write_distribution(state, forecast, issued, scales, guess)
+
+
+def _distribution_among(
+    params: Floats, state: Floats, forecast: Struct, issued: Floats, guess: Struct, others: Floats
+) -> None:
+    scales = _ask_both(params, state, forecast, issued, others, horizons.new_outputs())
+    _write_distribution(state, forecast, issued, scales, guess)
+
+
+_SHARING = Sharing(SHARED, shared.learn, _predict_among, _distribution_among)
+
+
+@inlined
+def _write_bounds(
+    params: Floats,
+    state: Floats,
+    forecast: Struct,
+    issued: Floats,
+    scales: Scales,
+    has_others: bool,
+    bounds: Array,
+) -> None:
     layout, known = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
     noted, past, sides = struct_at(issued, 0, _NOTED), known.errors, layout.sides
-    memory, targets, corrections, kept = _parts(params, state, issued)
-    scales = _ask_network(layout, known, memory, forecast, noted, network.new_outputs())
+    _, targets, corrections, kept = _parts(params, state, issued)
+    is_blind = not (scales.unit or past.age or has_others) and layout.version > 1
     alone = math.isnan(forecast.y_pred)
     # Sparse demand rarely misses above, and must not spend its misses on runs of zeros instead.
     usual_low = known.values.low if known.values.share_at_low > _MOSTLY else math.inf
@@ -130,19 +187,20 @@ def _predict(
         if lower < noted.floor:
             lower, down = noted.floor, forecast.anchor / forecast.unit
         upper = max(upper, noted.floor)
+        if is_blind:  # Neither an outcome nor the forecast says anything of the errors' size.
+            lower, upper, down, up = -math.inf, math.inf, math.inf, math.inf
         kept[level].lower = bounds[level].lower = -math.inf if sides == UPPER_ONLY else lower
         kept[level].upper = bounds[level].upper = math.inf if sides == LOWER_ONLY else upper
         radius = up if sides == UPPER_ONLY else down if sides == LOWER_ONLY else (down + up) / 2
         bounds[level].radius = radius
 
 
-def _distribution(
-    params: Floats, state: Floats, forecast: Struct, issued: Floats, guess: Struct
+@inlined
+def _write_distribution(
+    state: Floats, forecast: Struct, issued: Floats, scales: Scales, guess: Struct
 ) -> None:
-    """The network's gaps end at the knots, since it was trained at those probabilities."""
-    layout, known = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
-    noted, memory = struct_at(issued, 0, _NOTED), _parts(params, state, issued)[0]
-    scales = _ask_network(layout, known, memory, forecast, noted, network.new_outputs())
+    """A network's gaps end at the knots, since it was trained at those probabilities."""
+    known, noted = struct_at(state, 0, SUMMARY), struct_at(issued, 0, _NOTED)
     middle, down, up = len(network.ALPHAS), scales.centre, scales.centre
     guess.floor, guess.knots[middle] = noted.floor, outcome_at(forecast, down * scales.unit)
     for k in range(middle):
@@ -157,16 +215,38 @@ def _distribution(
 
 
 @inlined
-def _ask_network(
-    layout: Struct, known: Struct, memory: Floats, forecast: Struct, noted: Struct, outputs: Array
+def ask_network(
+    params: Floats, state: Floats, forecast: Struct, issued: Floats, outputs: Array
 ) -> Scales:
+    layout, known = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
+    noted, memory = struct_at(issued, 0, _NOTED), _parts(params, state, issued)[0]
     inputs, past = network.new_inputs(), known.errors
     ahead = summary.describe(layout, known, memory, forecast, noted, inputs)
     network.evaluate(layout.weights, inputs, outputs)
-    noted.cap, centre = 2 * past.top, regression.predict(noted.guesses, outputs)
+    noted.padding, noted.cap = 0.0, 2 * past.top
+    centre = regression.predict(noted.guesses, outputs)
     margin = levels.log_margin(ahead, past.age)
     unit = _plausible_unit(known, forecast, noted.unit, ahead)
     return Scales(outputs, margin, centre, unit, smallest_of(past), noted.cap)
+
+
+@inlined
+def _ask_both(
+    params: Floats, state: Floats, forecast: Struct, issued: Floats, others: Floats, outputs: Array
+) -> Scales:
+    """The second network has the last word. The bet stays that of the horizon alone."""
+    alone = ask_network(params, state, forecast, issued, outputs)
+    known, noted = struct_at(state, 0, SUMMARY), struct_at(issued, 0, NOTED_AMONG)
+    series = struct_at(others, 0, SHARED)
+    if not horizons.has_others(series):
+        return alone
+    inputs, guesses = horizons.new_inputs(), horizons.new_guesses()
+    unit = horizons.describe(series, known, forecast, noted, alone, inputs, guesses)
+    horizons.evaluate(struct_at(params, 0, _LAYOUT).second_weights, inputs, outputs)
+    if series.means.had_negative:
+        noted.floor = -math.inf
+    centre, unit = horizons.centre_of(guesses, outputs), min(unit / forecast.unit, 100 * LARGEST)
+    return Scales(outputs, horizons.LOG_MARGIN, centre, unit, alone.least_scale, alone.cap)
 
 
 @inlined

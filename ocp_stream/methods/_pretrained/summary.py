@@ -15,7 +15,7 @@ from ocp_stream._structs import new_struct
 from ocp_stream.methods import _season
 from ocp_stream.methods._pretrained import errors, history, regression, values
 from ocp_stream.methods._pretrained.errors import FAST, LAST, MEDIUM, SLOW, TINY
-from ocp_stream.methods._pretrained.inputs import NAMED, compress
+from ocp_stream.methods._pretrained.inputs import NAMED, PLAIN_AT, SIGNED_AT, compress
 from ocp_stream.methods._pretrained.vectors import clip, exp2, log2, put, toward
 from ocp_stream.methods._units import error_in_units, half_width_of
 
@@ -62,8 +62,11 @@ NOTED = np.dtype(
         ("padding", "f4"),
     ]
 )
+#: A horizon that has others notes in the padding the series' last outcome, less the forecast.
+_NOTED_PLACES: Any = NOTED.fields
+NOTED_AMONG = np.dtype(_NOTED_PLACES | {"gap_at_origin": _NOTED_PLACES["padding"]})
 
-_LAST_ERROR, _GAP = 0, 4  # Their places among the recent regressors.
+_LAST_ERROR, BIAS, GAP = 0, 3, 4  # Their places among the recent regressors.
 _FIRST_UNIT, _FIRST_UNIT_OF_BOUNDS = 0.1, 0.4  # Of the forecast, and of the model's half-width.
 _NARROWEST, _WIDEST = 0.5, 10.0  # Of the model's bounds, in units: it was trained on no others.
 _GROWN_UP, _FURTHEST, _LARGEST_REGRESSOR, _MOST_RATIO = 1024, 255.0, 8.0, 1e3
@@ -145,7 +148,7 @@ def describe(
     named.model_width = model_width if forecast.has_bounds else 1.0
     named.has_bounds, named.has_forecasts = forecast.has_bounds, has_values or not alone
     named.is_positive = is_positive
-    compress(inputs)
+    compress(inputs, SIGNED_AT, PLAIN_AT)
     return ahead
 
 
@@ -165,7 +168,7 @@ def _describe_past(named: Struct, summary: Struct, age: int) -> None:
     named.fast_bias, named.medium_bias = signed[FAST], signed[MEDIUM]
     named.sign, named.skew = past.sign, past.skew
     named.clustering, named.season_fit = summary.clustering, summary.season_fit
-    named.weight_of_last_error, named.weight_of_gap = weights[_LAST_ERROR], weights[_GAP]
+    named.weight_of_last_error, named.weight_of_gap = weights[_LAST_ERROR], weights[GAP]
     named.variation_of_level, named.power = seen.log_size_square + 0.01, seen.power
     named.share_at_low = seen.share_at_low
 
