@@ -5,7 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ocp_stream.frames import Calibrator
-    from ocp_stream.learners import ConformalClassifier, ConformalForecaster, ConformalRegressor
+    from ocp_stream.learners import (
+        ConformalClassifier,
+        ConformalDetector,
+        ConformalForecaster,
+        ConformalRegressor,
+    )
     from ocp_stream.methods import (
         ACI,
         KT,
@@ -39,6 +44,7 @@ __all__ = [
     "Bands",
     "Calibrator",
     "ConformalClassifier",
+    "ConformalDetector",
     "ConformalForecaster",
     "ConformalRegressor",
     "DtACI",

@@ -563,10 +563,9 @@ def test_every_output_as_avro(run, kafka, registry, client):
 
 def test_the_shipped_schemas_have_every_field():
     for kind in outputs._FILES:
-        with_quantiles = "quantiles" in kind.__struct_fields__
+        added = [name in kind.__struct_fields__ for name in ("quantiles", "p_value")]
         shipped = [
-            field["name"]
-            for field in json.loads(outputs.schema_text(kind, with_quantiles))["fields"]
+            field["name"] for field in json.loads(outputs.schema_text(kind, *added))["fields"]
         ]
         assert [n for n in shipped if n != "time"] == [f.name for f in msgspec.structs.fields(kind)]
 
@@ -579,6 +578,13 @@ def test_quantiles_as_avro_are_a_later_version_of_the_schema(run, kafka, registr
     assert not any("quantiles" in record for record in written[:30])
     expected = [record["quantiles"] for record in run(sent, "--quantiles", ".1,.9").records]
     assert [record["quantiles"] for record in written[30:]] == expected
+
+
+def test_p_values_as_avro(run, kafka, registry):
+    sent, topic = list(map(json.dumps, plain(30, ["oven"]))), kafka.topic(1)
+    assert run(sent, "--intervals", kafka.url(topic), "--format", "avro", "--p-values").status == 0
+    expected = [record["p_value"] for record in run(sent, "--p-values").records]
+    assert [record["p_value"] for record in registry.read(kafka.messages(topic))] == expected
 
 
 def test_a_flow_writes_avro(kafka, registry):

@@ -178,6 +178,8 @@ class Chooser:
             forecasts.choose_models(choice, self.memory.models)
         if "y_pred" in choice and choice.sample.is_our_output(choice["y_pred"]):
             _read_as_our_output(choice)
+        if self.layout._forecasts and "y" in wanted:
+            usual.choose_only_number(choice)
         forecasts.check_bounds(choice)
         bounded = self.memory.bounded
         for column in choice.found.get("y_pred", ()) if by_model or horizons else ():

@@ -23,6 +23,7 @@ from ocp_stream._columns.usual import COUNTERPART, candidates, runs_like_a_clock
 from ocp_stream.records._fields import VALUE_FIELDS, flag_of
 
 _MOST_RIVALS = 50
+OR_AUTO = "; for values without a forecast, pass --forecast auto"
 _NEXT_TO_Y = ("ypred", "yhat")  # Beside these, a `y` is the outcome by convention.
 _FIRST_MONTH = 190_000  # As in 202401.
 _LONGEST_LOADING = 3600  # Seconds a row.
@@ -45,13 +46,15 @@ def of_columns(choice: Choice, is_kept: bool, awaits_fields: bool) -> Iterator[D
     if not found:
         yield from _no_values(choice)
         return
+    lacks_forecast = found == {"y"} and not choice.sample.layout._forecasts
     if choice.alone and not awaits_fields and "residual" not in found:
         if "y" not in found and "y_pred" in found:
             yield from _no_outcome(choice, is_kept)
-        elif found == {"y"}:
+        elif lacks_forecast:
             yield from _no_forecast(choice)
-    if found == {"y"} and not {"ts", "id"} & set(choice.found) and not choice.sample.of_messages:
-        yield Doubt(choice.sample.lacking("ts", why="an outcome is matched by its time"), True)
+    if lacks_forecast and not {"ts", "id"} & set(choice.found) and not choice.sample.of_messages:
+        text = choice.sample.lacking("ts", why="an outcome is matched by its time")
+        yield Doubt(text + OR_AUTO * choice.alone, True)
     if problem := why_unreadable(choice.found.get("ts", ())):
         yield Doubt(problem, stops=not choice.sample.is_live)
     yield from _passed_over(choice)
@@ -189,7 +192,8 @@ def _is_much_closer(field: str, rival: Column, choice: Choice) -> bool:
 def _no_values(choice: Choice) -> Iterator[Doubt]:
     """A table is refused. Messages are rejected one by one, since later ones may differ."""
     sample, numbers = choice.sample, _unused_numbers(choice)
-    text = sample.lacking("y", "y_pred")
+    text = sample.lacking("y") if sample.layout._forecasts else sample.lacking("y", "y_pred")
+    text += OR_AUTO * (len(numbers) == 1 and not sample.layout._forecasts)
     if not sample.of_messages:
         yield Doubt(text, stops=True)
     elif numbers:
@@ -210,7 +214,7 @@ def _no_forecast(choice: Choice) -> Iterator[Doubt]:
         text += f", or read {errors[0]} as outcome minus forecast with --residual-col"
     is_confirmed = "y" in choice.flagged or (sample.of_messages and choice["y"].name == "y")
     if errors or named or (spare and "y" not in choice.flagged):
-        yield Doubt(text, bool(spare) and not is_confirmed, remedy_of("y_pred", named))
+        yield Doubt(text + OR_AUTO, bool(spare) and not is_confirmed, remedy_of("y_pred", named))
 
 
 def _no_outcome(choice: Choice, is_kept: bool) -> Iterator[Doubt]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ocp_stream._columns import names
 from ocp_stream._columns.choice import Choice
-from ocp_stream._columns.doubts import Doubt, contents, remedy_of
+from ocp_stream._columns.doubts import OR_AUTO, Doubt, contents, remedy_of
 from ocp_stream._columns.leads import tells_forecasts_apart
 from ocp_stream._columns.measures import distinct, precedes
 from ocp_stream._columns.sample import Column, listed
@@ -103,7 +103,9 @@ def _repeats(choice: Choice, keys: Cells) -> Iterator[Doubt]:
                 cells = _joined([column])
                 if len(rows) - len({(targets[row], cells[row]) for row in rows}) < 0.75 * repeats:
                     telling[column] = len({cells[row] for row in rows}) / len(rows)
-            yield _of_repeats(choice, telling)
+            doubt = _of_repeats(choice, telling)
+            is_bare = choice.alone and not (choice.has_forecasts or choice.sample.layout._forecasts)
+            yield doubt._replace(text=doubt.text + OR_AUTO * is_bare)
             return
 
 

@@ -20,6 +20,8 @@ _MOSTLY = 0.75
 def choose_usual(choice: Choice, wanted: set[str]) -> None:
     if "key" in wanted:
         choice.take("key", filter(_could_be_key, choice.named("key")))
+        if "key" not in choice and choice.sample.layout._forecasts:
+            choice.take("key", [c for c in choice.spare if c.bare == "metric" and c.holds_text])
     for field in ("lower", "upper", "y_pred", "y"):
         if field in wanted and field not in choice:
             choice.take(field, candidates(field, choice))
@@ -29,6 +31,13 @@ def choose_usual(choice: Choice, wanted: set[str]) -> None:
         _choose_residual(choice)
     if "ts" in wanted:
         _choose_time(choice)
+
+
+def choose_only_number(choice: Choice) -> None:
+    """A table of values that need no forecast may call its one column of numbers anything."""
+    if not ("y" in choice or choice.has_forecasts or choice.sample.of_messages):
+        numbers = choice.spare_numbers
+        choice.take("y", [] if numbers[1:] else numbers)
 
 
 def candidates(field: str, choice: Choice) -> list[Column]:

@@ -125,7 +125,9 @@ class Conversion:
         if suffix := forecast.suffix:
             columns["key"] = [f"{key}/{suffix}" if key else suffix for key in columns["key"]]
         gaps_allowed = not choice.sample.of_messages or len(choice.forecasts) > 1
-        reading = self._spelling, gaps_allowed, self._adjustments
+        may_lack_time = choice.sample.of_messages or "ts" not in choice
+        needs_no_time = choice.sample.layout._forecasts and may_lack_time
+        reading = self._spelling, gaps_allowed, self._adjustments, needs_no_time
         return assemble(
             columns, block.payloads, block.origins, block.numbers, block.faults, *reading
         )

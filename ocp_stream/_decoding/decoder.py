@@ -187,9 +187,9 @@ def _nested(record: Any) -> str:
     if all(path in record for path in numeric):
         return ""
     more = " and more" if numeric[_MOST_PATHS:] else ""
-    return (
-        f"; --y-col and --pred-col can name its numbers: {', '.join(numeric[:_MOST_PATHS])}{more}"
-    )
+    paths = ", ".join(numeric[:_MOST_PATHS])
+    auto = "; or --forecast auto reads Telegraf's as plain metrics" * ("fields" in record)
+    return f"; --y-col and --pred-col can name its numbers: {paths}{more}{auto}"
 
 
 def _is_pair(item: Any) -> bool:

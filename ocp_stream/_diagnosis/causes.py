@@ -13,7 +13,7 @@ from ocp_stream.records._fields import FIELDS, brief
 
 CAUSES = ("rejected", "new_series", "no_forecasts", "no_outcomes", "keys", "times")
 Counts = collections.Counter[str]
-#: How the user says where `key`, `ts`, `y`, `y_pred` and `id` are, and picks one `model`.
+#: How the user says where `key`, `ts`, `y`, `y_pred` and `id` are, picks a `model`, or gets `auto`.
 Advice = Mapping[str, str]
 FLAGS: Advice = {
     "key": "--key-col names the field of the series",
@@ -21,6 +21,7 @@ FLAGS: Advice = {
     "y": "--y-col names the field of the outcome",
     "y_pred": "--pred-col names the field of the forecast",
     "id": "--id-col names the field that joins an outcome to its forecast",
+    "auto": "--forecast auto forecasts values that have none",
     "model": "pick one model with --pred-col, which keeps the keys as they are",
 }
 _NEARLY_ALL = 0.95
@@ -111,7 +112,7 @@ def _one_side(seen: Evidence, ended: bool, pending: int, advice: Advice) -> Find
         return None
     text = f"only outcomes have come ({counts['outcomes']:,}), so there is no interval yet"
     hint = _other_fields(seen.outcomes.fields, ["y_pred"], advice) or f"; {advice['y_pred']}"
-    return Finding("no_forecasts", f"{text}. They wait for their forecasts{hint}")
+    return Finding("no_forecasts", f"{text}. They wait for their forecasts{hint}; {advice['auto']}")
 
 
 def _unmet(seen: Evidence, ended: bool, advice: Advice) -> Finding | None:

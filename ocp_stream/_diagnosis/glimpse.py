@@ -55,6 +55,8 @@ def _glimpse_of(result: Result) -> Glimpse:
     records, rejected = counted["records"] - counted["empty"], len(result.events_of(REJECTION))
     forecasts = int(np.count_nonzero(first_level & own))
     others = max(records - rejected - forecasts - counted["duplicates"], 0)
+    if result.settings.forecast:  # No outcome waits, then.
+        others = 0
     counts = collections.Counter(
         records=records,
         rejected=rejected,

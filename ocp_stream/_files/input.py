@@ -184,9 +184,10 @@ class Files:
         reader = self._readers[0]
         if sort != "auto":
             return sort == "always"
+        is_due = late_disorder is LateDisorder.FOUND or reader.is_long
         # A pipe that has not ended yet may never end.
         if (reader.raw.size is None and not reader.is_all_sample) or not (
-            late_disorder is LateDisorder.FOUND or reader.is_long or needs_sorting(reader.sample)
+            is_due or needs_sorting(reader.sample, reader.choice.sample.layout._forecasts)
         ):
             return False
         _log.info(_SORTING, reader.raw.name)
@@ -194,7 +195,8 @@ class Files:
 
     def _look_through(self) -> Iterator[Batch | None]:
         """The batches of one file, as it stands or sorted. Yields None while it reads."""
-        reader, order, damage = self._readers[0], OrderWatch(), None
+        reader, damage = self._readers[0], None
+        order = OrderWatch(reader.choice.sample.layout._forecasts)
         with contextlib.closing(Spool()) as spool:
             while not (reader.ended or damage or self._sorts):
                 try:

@@ -47,7 +47,7 @@ def open_messages(
 ) -> "MessageLines | Table":
     """Choose the fields of a file from its first lines. In a long form, it is read as a table."""
     values, numbers = _filled(chunk)
-    first = FirstMessages(values, numbers.tolist(), chooser.layout, Parser())
+    first = FirstMessages(values, numbers.tolist(), chooser.layout, Parser(None, chooser.layout))
     sample = Sample(
         *(origin.place["file"], first.header, first.rows.cells, chooser.layout),
         of_messages=True,

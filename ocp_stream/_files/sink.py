@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import crc32c
+import msgspec
 
 from ocp_stream._errors import StreamError
 from ocp_stream.engine._encoding import encode_snapshot
@@ -102,12 +103,15 @@ class FileOutput:
         """Rows are added under the header that a CSV file has."""
         if self._csv and self._fields:
             was, now = (
-                [name for name in names if name.startswith(quantile_column(""))]
+                [name for name in names if name.startswith((quantile_column(""), "p_value"))]
                 for names in (self._header_names(), self._fields)
             )
             if was != now:
+                what = "other quantiles"
+                if ("p_value" in was) != ("p_value" in now):
+                    what = f"a run {'with' if 'p_value' in was else 'without'} p-values"
                 raise StreamError(
-                    f"{self.path} has columns for other quantiles; move it, or name another file"
+                    f"{self.path} has columns for {what}; move it, or name another file"
                 )
 
     def _header_names(self) -> list[str]:
@@ -215,11 +219,14 @@ def reporting(path: str) -> Iterator[None]:
 def _fields_of(record: Any) -> Sequence[str]:
     if hasattr(record, "__struct_fields__"):
         quantiles = getattr(record, "quantiles", None) or ()
-        return columns_of(type(record), getattr(record, "id", None) is not None, quantiles)
+        has_id = getattr(record, "id", None) is not None
+        has_p_value = getattr(record, "p_value", msgspec.UNSET) is not msgspec.UNSET
+        return columns_of(type(record), has_id, quantiles, has_p_value)
     quantiles = record.get("quantiles", {})
-    is_interval = {*record, "horizon", "id", "quantiles"} == set(IntervalRecord.__struct_fields__)
+    optional = {"horizon", "id", "quantiles", "p_value"}
+    is_interval = {*record, *optional} == set(IntervalRecord.__struct_fields__)
     if is_interval and isinstance(quantiles, dict):
-        return columns_of(IntervalRecord, "id" in record, quantiles)
+        return columns_of(IntervalRecord, "id" in record, quantiles, "p_value" in record)
     return list(record)
 
 

@@ -47,7 +47,7 @@ class TopicFields:
         self._name, self._topic, self._chooser, self._others = name, topic, chooser, others
         self._framed: Any
         framed_keys, self._framed = framed.of_topic(topic) if framed else (None, None)
-        self._parse = Parser(self._framed)
+        self._parse = Parser(self._framed, chooser.layout)
         self._name_keys = KeyNames(framed_keys, chooser.layout._keys_as_written)
         self.zeros = PlainZeros(self._framed and self._framed.cannot_be_absent)
         self.zeros.has_pairs = topic in chooser.memory.paired_topics

@@ -29,6 +29,8 @@ def paragraphs(trial: Trial) -> Iterator[str]:
         if reading.records:
             yield from _records(reading.records)
     found = diagnose(trial.evidence, ended=True, pending=0, advice=FLAGS)
+    if found and found.cause == "no_forecasts" and trial.layout._forecasts:
+        found = None
     for line in (*trial.warnings, *([f"so far, {found.text}"] if found else [])):
         yield printable(f"Warning: {line}")
 

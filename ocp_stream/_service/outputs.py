@@ -1,7 +1,7 @@
 """The outputs of a run: what they are, whether they clash with anything, and their writers."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from ocp_stream._kafka.options import SCHEME, Address
 from ocp_stream._kafka.publisher import Target
 from ocp_stream._kafka.sink import KafkaWriter
 from ocp_stream._reading.reader import Inputs
+from ocp_stream.methods._spec import IntervalSpec
 from ocp_stream.records import _outputs
 from ocp_stream.records._encode import format_of
 
@@ -34,7 +35,7 @@ class Outputs:
         inputs: Inputs,
         overwrite: bool,
         format: str,
-        quantiles: Sequence[float],
+        spec: IntervalSpec,
     ) -> None:
         self.targets, self._inputs, self._avro = targets, inputs, format == "avro"
         self.has_ids = bool(inputs.layout.names("id"))
@@ -46,7 +47,9 @@ class Outputs:
             if target.startswith(SCHEME):
                 self.topics[name] = Address.parse(target)
             else:
-                fields = _outputs.columns_of(STREAMS[name], self.has_ids, quantiles)
+                fields = _outputs.columns_of(
+                    STREAMS[name], self.has_ids, spec.quantiles, spec.p_values
+                )
                 kind = ParquetOutput if format_of(target, format) == "parquet" else FileOutput
                 self.files[name] = kind(target, overwrite, format, fields)
         self.topic_writers: dict[str, KafkaWriter] = {}

@@ -59,7 +59,7 @@ class Run:
         self._pulse: Pulse | None = None
         self._service: Any = None
         self._outputs = Outputs(
-            self.outputs, self.inputs, overwrite, self.format, self.settings.quantiles
+            self.outputs, self.inputs, overwrite, self.format, self.settings.given
         )
 
     @property
@@ -153,7 +153,11 @@ class Run:
             return f"all restate earlier outcomes, which stand; {advice}"
         if totals["records"] == totals["rejected"] + totals["empty"]:
             return "all were rejected or empty" if totals["rejected"] or not self.resumed else None
-        return None if self.state else "there are outcomes, but no forecast (--pred-col)"
+        if self.state:
+            return None
+        if self.settings.forecast:
+            return "no series has a second value, and the first gets no forecast (--key-col)"
+        return "there are outcomes, but no forecast (--pred-col); --forecast auto makes its own"
 
     def _kind_of_driver(self) -> Any:
         if not self.needs_dataflow:

@@ -236,6 +236,8 @@ class Start:
             "--state": bool(self.folder),
             "--exactly-once": self.exactly_once and inputs.kafka.group,
             "--id-col": self.outputs.has_ids,
+            "--forecast": self.settings.forecast,
+            "--p-values": self.settings.p_values,
         }
         if each_reads:
             flags["the inputs"] = [address[1:] for address in inputs.addresses], inputs.paths

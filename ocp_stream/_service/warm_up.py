@@ -26,7 +26,8 @@ def compile_all(method_names: Sequence[str]) -> None:
     """Compile what a run needs for these methods, with any other flags."""
     for name in method_names:
         for has_ids in (False, True):
-            warm_up(Settings.of(make_method(name, {}), quantiles=[0.5], expire_after=1), has_ids)
+            method = make_method(name, {})
+            warm_up(Settings.of(method, [0.5], "auto", p_values=True, expire_after=1), has_ids)
 
 
 def warm_up(settings: Settings, has_ids: bool) -> None:

@@ -86,6 +86,7 @@ def layout_from(args: argparse.Namespace) -> Any:
         accept_extremes=getattr(args, "accept_extremes", False),
         accept_similar_keys=args.accept_similar_keys,
         _freq=None if args.freq is None else Freq.of(args.freq),
+        _forecasts=bool(getattr(args, "forecast", None)),
         _durations=_durations_in_input_time(args),
     )
 
@@ -106,6 +107,10 @@ def add_kafka_flags(add: Any) -> None:
     add("--schema-registry", metavar="URL", help="for Avro, Protobuf and JSON Schema")
     add("--kafka-client", metavar="NAME", help="confluent (the default), or kafka-python")
     add("--kafka-config", metavar="FILE", help="client properties, for SASL and TLS")
+
+
+def add_forecast_flag(add: Any) -> None:
+    add("--forecast", choices=["auto"], help="forecast values that have none, one step ahead")
 
 
 def add_quantiles_flag(add: Any, meaning: str) -> None:

@@ -13,6 +13,7 @@ from ocp_stream.cli import _flags, _given
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="*", metavar="INPUT", help="a path, - or kafka://...")
+    _flags.add_forecast_flag(parser.add_argument)
     _flags.add_kafka_flags(parser.add_argument_group("Kafka").add_argument)
     _flags.add_layout_flags(parser)
 

@@ -35,6 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("intervals").add_argument
     add("--alpha", type=float, action="append", metavar="A", help=_ALPHA)
     _flags.add_quantiles_flag(add, "add these to each interval record, such as 0.1,0.5,0.9")
+    add("--p-values", action="store_true", help="add how surprising each outcome was")
+    _flags.add_forecast_flag(add)
     add("--method", choices=METHOD_NAMES, metavar="NAME", help=_METHOD)
     add("--param", action="append", metavar="NAME=VALUE", help="of the method, such as lr=0.5")
     add("--season", metavar="N", help="in steps, or a duration such as 1d; default: looked for")
@@ -154,6 +156,7 @@ def _run_from(args: argparse.Namespace, cluster: Cluster) -> Any:
         with_zone(args.start, args.timezone),
     )
     layout = _flags.layout_from(args)
+    _given.one_of(args, "forecast", "id_col")
     if args.metrics_port is not None and not 0 < args.metrics_port < 65_536:
         raise ValueError(f"--metrics-port must be from 1 to 65535, not {args.metrics_port}")
     outputs = {name: getattr(args, name) for name in STREAMS if getattr(args, name)}

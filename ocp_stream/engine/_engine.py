@@ -16,6 +16,7 @@ from ocp_stream.engine._encoding import FORMAT, STORED_STATE
 from ocp_stream.engine._events import COUNTED, CURSOR, EVENT, FATE, INTERVAL, Output
 from ocp_stream.engine._ledger import Ledger, share_of_a_shard
 from ocp_stream.engine._overlap import the_present
+from ocp_stream.engine._own_forecasts import lacks_forecast
 from ocp_stream.engine._process import is_simple, process, room_for
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Part
@@ -23,6 +24,7 @@ from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, LATE, PENDING, ROW, Table, keys_of, new_table, reserve
 from ocp_stream.engine._tickets import Tickets
+from ocp_stream.methods._p_values import RUNGS, p_values_of
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch, join_arrays
 from ocp_stream.records._limits import MAX_KEY_BYTES
 from ocp_stream.records._message_keys import MessageKey, message_key
@@ -48,7 +50,7 @@ class Engine:
         self._season = int(min(parse_duration(season, "season"), 2**62)) if season else 0
         self._output = Output(
             intervals=np.zeros(0, INTERVAL),
-            quantiles=np.zeros((0, len(spec.quantiles))),
+            quantiles=np.zeros((0, RUNGS * spec.p_values + len(spec.quantiles))),
             events=np.zeros(0, EVENT),
             steps=np.zeros(0, STEP),
             fates=np.zeros(0, FATE),
@@ -57,6 +59,7 @@ class Engine:
             upcoming=np.zeros(float_count(settings.spec.issued)),
             radii=np.zeros(len(settings.alphas)),
             outcome=np.zeros(1, OUTCOME),
+            paired=np.zeros(1, VALUES),
         )
         self._cursor = self._output.cursor.view(np.int64)
         #: What a series or a horizon takes, beside its name.
@@ -222,7 +225,7 @@ class Engine:
     def _follow_message_keys(self, result: Result) -> None:
         """Keep the bytes of each series' newest key, for outputs that no forecast brings about."""
         batch, known, sources = result.batch, self._message_keys, result.intervals["record"]
-        is_own = ~np.isnan(batch.values["y_pred"][sources])
+        is_own = ~np.isnan(batch.values["y_pred"][sources]) | bool(self.settings.forecast)
         for key in map(batch.keys.__getitem__, sources[is_own].tolist()):
             if isinstance(key, MessageKey):
                 known[str(key)] = key.raw
@@ -256,6 +259,7 @@ class Engine:
     def _finish(self, batch: Batch) -> Result:
         cursor = self._cursor.tolist()
         _, intervals, events, steps, *_ = cursor
+        spec = self.settings.spec
         return Result(
             self.settings,
             batch,
@@ -263,13 +267,27 @@ class Engine:
             copy_of(self._output.events[:events]),
             cursor[_FIRST_COUNT:],
             copy_of(self._output.steps[:steps]),
-            self._output.quantiles[:intervals].copy() if self.settings.quantiles else None,
+            self._output.quantiles[:intervals, -len(spec.quantiles) :].copy()
+            if spec.quantiles
+            else None,
+            self._p_values(intervals) if spec.p_values else None,
         )
+
+    def _p_values(self, count: int) -> Array:
+        """For each of so many intervals. The levels of a forecast come together, and share one."""
+        spec, levels = self.settings.spec, len(self.settings.alphas)
+        intervals = self._output.intervals[:count].reshape(-1, levels)
+        ladders, first = self._output.quantiles[:count:levels, :RUNGS], intervals[:, 0]
+        values = ladders, first["y"], first["y_pred"], intervals["covered"]
+        found = p_values_of(*values, spec.alphas, spec.compiled.sides)
+        return found.repeat(levels)
 
     def _make_room(self, records: Array, chosen: Array) -> None:
         """Grow the arrays, so that at least the first of the chosen records can be taken."""
         output, cursor = self._output, self._output.cursor[0]
-        late = not is_simple(records[chosen[0]]) or cursor["waiting"] > 0
+        first = records[chosen[0]]
+        is_paired = is_simple(first) or (self.settings.forecast and lacks_forecast(first))
+        late = not is_paired or cursor["waiting"] > 0
         if late:
             self.settings.spec.compile_sharing()
         reserve(

@@ -87,6 +87,7 @@ class Output(NamedTuple):
     upcoming: Floats
     radii: Floats
     outcome: Array
+    paired: Array
 
 
 @inlined

@@ -61,7 +61,7 @@ def _marker_in(series: Struct, y: float, y_pred: float, time: float) -> float:
         return 0.0
     error = round(_PARTS * math.log2(abs(y - y_pred)))
     if error > usual + _ABSURD:
-        value = y if _looks_false(y, y_pred) else y_pred if y and _is_code(abs(y_pred)) else 0.0
+        value = y if _looks_false(y, y_pred) else y_pred if y and is_code(abs(y_pred)) else 0.0
         if value and _comes_again(series, before, value, time) and usual != UNKNOWN_ERROR:
             return value
         if value and usual == UNKNOWN_ERROR:
@@ -77,7 +77,7 @@ def _marker_in(series: Struct, y: float, y_pred: float, time: float) -> float:
 @kernel
 def _comes_again(series: Struct, before: int, value: float, time: float) -> bool:
     """Note an odd value, and say whether it has come before. A backtest repeats its first time."""
-    code = _ANY_CODE if _is_code(abs(value)) else digest(value) + 1
+    code = _ANY_CODE if is_code(abs(value)) else digest(value) + 1
     series.odd_value = code + _JUST_NOW
     if before % _JUST_NOW != code:
         series.odd_time = digest(time)
@@ -89,11 +89,11 @@ def _comes_again(series: Struct, before: int, value: float, time: float) -> bool
 @kernel
 def _looks_false(y: float, y_pred: float) -> bool:
     is_huge = abs(y) >= max(_HUGE, _TIMES_THE_OTHER * abs(y_pred))
-    return is_huge or (y <= -_SMALLEST and y_pred >= 0) or y in _SMALL_CODES or _is_code(abs(y))
+    return is_huge or (y <= -_SMALLEST and y_pred >= 0) or y in _SMALL_CODES or is_code(abs(y))
 
 
 @kernel
-def _is_code(size: float) -> bool:
+def is_code(size: float) -> bool:
     """Whether a number is one that programs write for a missing value: 999.9, 8888, 65535."""
     if size >= _LARGER_THAN_ANY_READING or size in _INTEGER_LIMITS:
         return True

@@ -68,21 +68,26 @@ class InputEnd:
         return times[-1]
 
 
-def needs_sorting(sample: Batch) -> bool:
+def needs_sorting(sample: Batch, is_forecast: bool = False) -> bool:
     """Whether a file is a backtest, or is out of time order by more than its kind explains."""
-    return OrderWatch().finds_disorder(sample)
+    return OrderWatch(is_forecast).finds_disorder(sample)
 
 
 class OrderWatch:
-    """Follows the times of each series through the batches of one file."""
+    """Follows the times of each series through the batches of one file.
 
-    def __init__(self) -> None:
+    If a value `is_forecast` by the engine, it is as good as paired.
+    """
+
+    def __init__(self, is_forecast: bool = False) -> None:
+        self._is_forecast = is_forecast
         self._paired, self._outcomes, self._forecasts = _Times(), _Times(), _Times()
 
     def finds_disorder(self, batch: Batch) -> bool:
         """Whether the next batch shows that the file needs sorting."""
         values = batch.values
         has_y, has_forecast = ~np.isnan(values["y"]), ~np.isnan(values["y_pred"])
+        has_forecast |= has_y & self._is_forecast
         if (has_y & ~np.isnan(values["cutoff"])).any():
             return True
         if batch.ids and not has_y.all():

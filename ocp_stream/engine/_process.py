@@ -6,14 +6,15 @@ import numpy as np
 
 from ocp_stream._intrinsics import array_at
 from ocp_stream._jit import Array, Struct, compiled, inlined
-from ocp_stream.engine import _events
+from ocp_stream.engine import _events, _own_forecasts
 from ocp_stream.engine._apply import apply, apply_simple
 from ocp_stream.engine._by_id import take_joined, take_request
 from ocp_stream.engine._events import Output, add_notice, reject
 from ocp_stream.engine._far_times import is_far_ahead, stands_alone
 from ocp_stream.engine._late import with_counterpart
-from ocp_stream.engine._markers import reject_if_marker
+from ocp_stream.engine._markers import is_code, reject_if_marker
 from ocp_stream.engine._overlap import begin_reading, go_on_behind, is_old, is_passed_over
+from ocp_stream.engine._pending import awaits_outcome
 from ocp_stream.engine._resolve import resolve
 from ocp_stream.engine._rows import add_row
 from ocp_stream.engine._settle import KernelContext
@@ -52,6 +53,10 @@ def process(
         key = array_at(text, ends[index], ends[index + 1] - ends[index], np.uint8)
         series = find(table, key, hashes[index], NO_HORIZON)
         cursor.waiting = _waiting(table, series) if len(table.late) and series != NONE else 0
+        is_ours = is_first = False
+        if len(config.forecaster) and _needs_forecast(context, series, record, late):
+            is_ours, is_first = True, not _own_forecasts.pair_up(context, series, record)
+            record = output.paired[0]
         simple = is_simple(record) and cursor.waiting == 0
         if not _has_room(context, len(key), simple):
             return done
@@ -77,20 +82,39 @@ def process(
             reject(output, fault, record)
             continue
         _follow_reading(context, series, record)
-        if config.rejects_extremes and _rejects_marker(context, series, record, late):
+        # Our own forecast is no marker, though it may be a true value that looks like one.
+        is_screened = config.rejects_extremes and not (is_ours and is_code(abs(record.y_pred)))
+        if is_screened and _rejects_marker(context, series, record, late):
             continue
         is_behind = record.time <= table.rows[series].newest
         before = cursor.intervals, cursor.duplicates, cursor.rejections
-        if simple:
+        if is_ours and _own_forecasts.is_sent_again(context, series, record):
+            cursor.duplicates += 1
+        elif is_first:
+            _own_forecasts.take_first_value(context, series, record)
+        elif simple:
             apply_simple(context, series, record)
         elif slots is not None and record.role == FORECAST:
             take_request(context, slots, series, key, hashes[index], record)
         elif late is not None:
             resolved = resolve(context, series, key, hashes[index], record)
             apply(context, series, key, hashes[index], record, resolved)
+        is_taken = cursor.duplicates == before[1] and cursor.rejections == before[2]
+        if len(config.forecaster) and is_taken and _own_forecasts.is_next_value(record):
+            _own_forecasts.learn_value(context, series, record)
         if is_behind or len(output.fates):
             _note_fate(output, series, record, is_behind, before)
     return len(chosen)
+
+
+@inlined
+def _needs_forecast(context: KernelContext, series: int, record: Struct, late: bool | None) -> bool:
+    """Whether a value has no forecast, neither beside it nor waiting for it."""
+    if not _own_forecasts.lacks_forecast(record):
+        return False
+    if late is not None and context.output.cursor[0].waiting and not math.isnan(record.time):
+        return not awaits_outcome(context.table, series, record.time, False)
+    return True
 
 
 @inlined

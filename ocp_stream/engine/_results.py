@@ -133,6 +133,7 @@ class IntervalRecords:
     ids: list[Any] | None
     probabilities: Sequence[float]
     quantiles: Floats | None
+    p_values: Floats | None
 
     def __len__(self) -> int:
         return len(self.intervals)
@@ -165,6 +166,8 @@ class IntervalRecords:
         if self.quantiles is not None:
             names, rows = list(map(str, self.probabilities)), self.quantiles[part].tolist()
             last = [*(last or [repeat(None)]), map(dict, map(zip, repeat(names), rows))]
+        if self.p_values is not None:
+            last = [*last, *[repeat(None)] * (2 - len(last)), _values(self.p_values[part], unknown)]
         return list(map(IntervalRecord, *columns, *last))
 
 
@@ -177,6 +180,7 @@ class Result:
     counts: list[int]  # In the order of COUNTED.
     steps: Array = dataclasses.field(default_factory=lambda: NO_STEPS.sums)
     quantiles: Floats | None = None  # A row for each interval, if any are asked for.
+    p_values: Floats | None = None  # Likewise.
     gauges: dict[int, dict[str, int]] = dataclasses.field(default_factory=dict)  # By shard.
     status: Status | None = None  # What the source had just said.
 
@@ -199,6 +203,7 @@ class Result:
             batch.ids,
             settings.quantiles,
             self.quantiles,
+            self.p_values,
         )
 
     def alarm_records(self, most: int | None = None) -> list[AlarmRecord]:
@@ -329,6 +334,7 @@ def _merge_group(group: list[Result]) -> Result:
     events = join_arrays([result.events for result in group if len(result.events)], EVENT)
     order = intervals["record"].argsort(kind="stable")
     quantiles = [result.quantiles for result in group if result.quantiles is not None]
+    p_values = [result.p_values for result in group if result.p_values is not None]
     return Result(
         group[0].settings,
         group[0].batch,
@@ -337,6 +343,7 @@ def _merge_group(group: list[Result]) -> Result:
         [sum(counts) for counts in zip(*(result.counts for result in group), strict=True)],
         join_arrays([result.steps for result in group], STEP),
         np.concatenate(quantiles)[order] if quantiles else None,
+        np.concatenate(p_values)[order] if p_values else None,
     )
 
 

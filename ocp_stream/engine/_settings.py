@@ -21,7 +21,7 @@ from ocp_stream.alarms._pages import DEFAULT_BUDGET, Budget
 from ocp_stream.alarms._stale import STALE
 from ocp_stream.engine._calendar import EVERY_DAY, WORKDAYS
 from ocp_stream.engine._memory import default_memory, parse_size
-from ocp_stream.methods import Bands, Method
+from ocp_stream.methods import Bands, Method, _forecaster
 from ocp_stream.methods._calibrator import MAX_PENDING, warn_if_begun
 from ocp_stream.methods._method import make_method, settled_after
 from ocp_stream.methods._spec import SHAPE, IntervalSpec
@@ -36,7 +36,7 @@ MAX_PENDING_IDS = 250_000
 OPTIONS = (
     *("false_alarm_every", "page_budget", "stale_after", "expire_after"),
     *("max_pending", "max_age", "max_series", "max_memory", "accept_extremes"),
-    *("shards", "quantiles", "freq"),
+    *("shards", "quantiles", "freq", "forecast", "p_values"),
 )
 _DURATIONS = ("max_age", "stale_after", "expire_after")
 _ALARM_CALL = np.dtype(
@@ -64,6 +64,8 @@ class EngineConfig(NamedTuple):
     step: float  # This and the next two are those of `freq`.
     weekdays: int
     step_lacks_unit: bool
+    forecaster: Array  # The addresses of its kernels; empty without one.
+    forecaster_at: int  # Where it is in a state.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -112,6 +114,8 @@ class Settings:
         cls,
         method: Method | Bands | None = None,
         quantiles: Sequence[float] | None = None,
+        forecast: str | None = None,
+        p_values: bool | None = None,
         **options: Any,
     ) -> "Settings":
         if isinstance(method, Method | Bands):
@@ -125,13 +129,20 @@ class Settings:
                 raise ValueError(
                     f"quantiles are given as both {bands.quantiles} and, in Bands, {given}"
                 )
-        return cls(bands.spec(), **options)
+        if p_values not in (None, False):
+            bands = bands.clone({"p_values": p_values})
+        if forecast not in (None, "auto"):
+            raise ValueError(f"forecast must be 'auto' or left out, not {forecast!r}")
+        if forecast and bands.model_bounds == "watch":
+            raise ValueError("our own forecasts come without bounds, so there are none to watch")
+        return cls(dataclasses.replace(bands.spec(), forecast=forecast), **options)
 
     @classmethod
     def from_identity(cls, identity: Identity) -> "Settings":
         method = make_method(identity["method"], identity["params"])
         bands = Bands(method, identity["alphas"], **{name: identity[name] for name in SHAPE})
-        options = {n: identity[n] for n in ("shards", "freq", "cumulative") if n in identity}
+        names = ("shards", "freq", "cumulative", "forecast", "p_values")
+        options = {name: identity[name] for name in names if name in identity}
         return cls.of(bands, identity.get("quantiles"), **options)
 
     @property
@@ -141,6 +152,14 @@ class Settings:
     @property
     def quantiles(self) -> tuple[float, ...]:
         return self.given.quantiles
+
+    @property
+    def p_values(self) -> bool:
+        return self.given.p_values
+
+    @property
+    def forecast(self) -> str | None:
+        return self.given.forecast
 
     @property
     def most_pending_ids(self) -> int:
@@ -182,6 +201,7 @@ class Settings:
             calls.append((alarm.address(struct.dtype), *places, alarm.once_a_series))
             params += struct.tobytes()
         watching = self.given.model_bounds == "watch"
+        parts: Any = self.spec.initial_state.dtype.fields
         return EngineConfig(
             alarms=np.array(calls, _ALARM_CALL),
             alarm_params=np.frombuffer(params, np.uint8),
@@ -197,6 +217,8 @@ class Settings:
             step=self.freq.step if self.freq else 0.0,
             weekdays=WORKDAYS if self.freq and self.freq.skips_weekends else EVERY_DAY,
             step_lacks_unit=bool(self.freq and not self.freq.has_unit),
+            forecaster=_forecaster.addresses() if self.forecast else np.zeros(0, np.int64),
+            forecaster_at=parts["forecaster"][1] // 8 if self.forecast else 0,
         )
 
     @functools.cached_property
@@ -236,8 +258,8 @@ class Settings:
         was, now = ({**unsaid, **made.get("params", {}), **made} for made in (other, self.identity))
         if not was.get("correction"):
             was.pop("correction_steps", None)  # Alone, it shapes nothing.
-        if "freq" in was:  # Otherwise it may be added, if each stored series bears it out.
-            now.setdefault("freq", None)
+        for name in ("freq", "forecast"):  # These may be added, but not dropped.
+            now.setdefault(name, None)
         if "sides" in was:
             was["sides"] = self.spec.resolve_sides(was["sides"])
         return [
@@ -246,16 +268,20 @@ class Settings:
             if name != "params" and name in now and was[name] != now[name]
         ]
 
-    def at_levels(self, alphas: Sequence[float], quantiles: Sequence[float]) -> "Settings":
+    def at_levels(
+        self, alphas: Sequence[float], quantiles: Sequence[float], p_values: bool | None = None
+    ) -> "Settings":
         """These settings with other levels and quantiles, both as `Bands` has checked them."""
         levels: Any = {"alphas": tuple(alphas), "quantiles": tuple(quantiles)}
-        if (self.alphas, self.quantiles) == tuple(levels.values()):
+        levels["p_values"] = self.p_values if p_values is None else p_values
+        if (self.alphas, self.quantiles, self.p_values) == tuple(levels.values()):
             return self
         return dataclasses.replace(self, given=dataclasses.replace(self.given, **levels))
 
     def as_stored(self, stored: Identity, holder: str) -> "Settings":
         """These settings at the levels of some state. Any other difference is refused."""
-        settings = self.at_levels(stored["alphas"], stored.get("quantiles", ()))
+        quantiles, p_values = stored.get("quantiles", ()), stored.get("p_values", False)
+        settings = self.at_levels(stored["alphas"], quantiles, p_values)
         if differences := settings.differences(stored):
             raise StreamError(
                 f"{holder} was made with other settings: {'; '.join(differences)}. "

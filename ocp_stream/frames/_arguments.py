@@ -24,9 +24,9 @@ _LAYOUT = [
 _OPTIONS = (*OPTIONS, "cumulative")
 _KNOWN = ["level", "alpha", "method", "param", "season", "totals"]
 _KNOWN += [*SHAPE, *_OPTIONS, *_COLUMNS, *_LAYOUT]
-_SWITCHES = ("accept_extremes", "accept_model_change", "accept_similar_keys")
+_SWITCHES = ("accept_extremes", "accept_model_change", "accept_similar_keys", "p_values")
 # A flag, and its value if one follows: a text in quotes, a number, or a word that flags take.
-_FLAG = re.compile(r"(?<!\S)\(?--([a-z][a-z-]+)(?: ('.*?'|-?\d[\d.e+]*\b|dmy|mdy|ymd))?")
+_FLAG = re.compile(r"(?<!\S)\(?--([a-z][a-z-]+)(?: ('.*?'|-?\d[\d.e+]*\b|dmy|mdy|ymd|auto))?")
 # Advice about the flags that have no argument.
 _NOT_FOR_FRAMES = re.compile(r"pass --sort always, or |[;.] [^;.]*--id-col[^;.]*")
 
@@ -61,7 +61,12 @@ def layout_of(arguments: Arguments, settings: Settings) -> Layout:
         if not all(isinstance(column, str | int) for column in _listed(given)):
             raise TypeError(f"{name} must be the name of a column, or a list of names")
         columns[_COLUMNS[name]] = list(map(str, _listed(given)))
-    return Layout(columns, _freq=settings.freq, **_some(arguments, _LAYOUT))
+    return Layout(
+        columns,
+        _freq=settings.freq,
+        _forecasts=bool(settings.forecast),
+        **_some(arguments, _LAYOUT),
+    )
 
 
 def arguments_of(identity: Identity) -> dict[str, Any]:

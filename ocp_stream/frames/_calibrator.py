@@ -9,6 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ocp_stream._columns import names
+from ocp_stream._columns.doubts import OR_AUTO
 from ocp_stream._columns.memory import Memory
 from ocp_stream._errors import StreamError
 from ocp_stream._files.typed_tables import Frame
@@ -66,7 +68,8 @@ class Calibrator:
     **options
         Others of the command's flags, such as `floor=0`, `sides="upper"`, `season="7d"`,
         `freq="B"`, `missing=[-9999]`, `lower_col`, `false_alarm_every` or `max_memory`. `param` is
-        a dict, and `alpha` can take the place of `level`.
+        a dict, and `alpha` can take the place of `level`. `forecast="auto"` forecasts values that
+        have none, and `p_values=True` adds `p_value` to what `update` and `backtest` return.
 
     Examples
     --------
@@ -105,6 +108,8 @@ class Calibrator:
             self._settings = settings_of(self._arguments)
             self._layout = _arguments.layout_of(self._arguments, self._settings)
             self._settings.spec  # noqa: B018 - Refuses a bad season or param.
+        if self._settings.forecast and (cumulative or totals):
+            raise ValueError("totals are made of a model's forecasts, and not of forecast='auto'")
         self._state, self._history = State.new(self._settings), History()
         self._folder_versions: set[str] = set()  # Those that it has loaded or saved.
 
@@ -118,7 +123,10 @@ class Calibrator:
         decoded, outputs = self._run(State.new(self._settings), Frame(backtest), is_backtest=True)
         intervals = outputs.intervals
         if np.isnan(intervals.table["y"]).all():
-            raise ValueError("the backtest has no forecast with an outcome, to learn from")
+            hint = "" if decoded.choice.has_forecasts or self._settings.forecast else OR_AUTO
+            raise ValueError(
+                in_python(f"the backtest has no forecast with an outcome, to learn from{hint}")
+            )
         rows = self._with_totals(given, decoded).clone()
         frame = functools.partial(
             intervals.beside_forecasts, rows, _models_of(decoded), self._settings, True
@@ -139,6 +147,9 @@ class Calibrator:
         A column of outcomes is not read. A side without a bound is infinite, and a missing forecast
         has missing bounds. The same forecasts get the same intervals again.
 
+        With `forecast="auto"`, a frame without forecasts has the next time of each series. It
+        gains `y_pred` with its bounds, which are those that `update` will judge that value by.
+
         Parameters
         ----------
         forecasts
@@ -150,6 +161,8 @@ class Calibrator:
             Keep the intervals, for `update` to judge. With False, nothing changes at all.
         """
         given, frame, asked = eager(forecasts), Frame(forecasts), self._asked(level, quantiles)
+        if self._lacks_forecasts(frame):
+            return self._predict_next(given, asked, remember)
         known = [c for c in given.iter_columns() if str(c.name) in self._models]
         added = [n for c in known for n in column_names(str(c.name), asked.alphas, asked.quantiles)]
         # Models are found by their numbers.
@@ -317,6 +330,29 @@ class Calibrator:
             own.alphas if level is None else asked.alphas,
             own.quantiles if quantiles is None else asked.quantiles,
         )
+
+    def _lacks_forecasts(self, frame: Frame) -> bool:
+        """Whether ours are to take their place."""
+        named = {*self._models, *self._layout.names("y_pred"), *self._layout.names("lower")}
+        return self._layout._forecasts and not any(
+            name in named or names.match("y_pred", name) or names.is_known_model(name)
+            for name in frame.header
+        )
+
+    def _predict_next(self, given: Any, asked: Settings, remember: bool) -> Any:
+        """An interval never depends on its outcome, so a copy of the state is given any."""
+        state = self._state.at_levels(asked.alphas, asked.quantiles)
+        values = [c for c in given.columns if names.match("y", str(c)) >= names.Match.USUAL]
+        outcomes = {name: np.zeros(len(given)) for name in self._layout.names("y") or ["y"]}
+        frame = with_columns(given.drop(values), outcomes)
+        decoded, outputs = self._run(state, Frame(frame.to_native()))
+        if len(decoded.series.first_rows) < len(given):
+            raise ValueError("forecast='auto' goes one step ahead: give one row for each series")
+        intervals = outputs.intervals
+        intervals.table["y"] = np.nan
+        if remember:
+            self._state, self._history = state, self._history._replace(predicted=intervals)
+        return intervals.beside_forecasts(given, ["y_pred"], asked).to_native()
 
     def _run(
         self, state: State, frame: Frame, is_backtest: bool = False, only_forecasts: bool = False

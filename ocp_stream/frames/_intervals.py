@@ -22,6 +22,7 @@ def interval_dtype(settings: Settings) -> np.dtype:
     return np.dtype(
         [
             *((name, "f8") for name in ("time", "y", "y_pred")),
+            *([("p_value", "f8")] if settings.p_values else ()),
             *((name, "f8", (levels,)) for name in ("lower", "upper")),
             ("quantiles", "f8", (len(settings.quantiles),)),
             *((name, "i4") for name in ("row", "series", "horizon")),
@@ -43,11 +44,15 @@ def intervals_in(result: Result, models: Array, series: Array) -> Array:
         found[field] = first[field]
     if result.quantiles is not None:
         found["quantiles"] = result.quantiles[:: levels.shape[1]]
+    if result.p_values is not None:
+        found["p_value"] = result.p_values[:: levels.shape[1]]
     records, values = first["record"].astype(int), result.batch.values
     found["row"] = values["number"][records]
     found["time"] = np.where(np.isnan(first["time"]), values["time"][records], first["time"])
     found["model"], found["series"] = models[records], series[found["row"]]
     found["is_own"] = first["y_pred"] == values["y_pred"][records]
+    if result.settings.forecast:
+        found["is_own"] |= np.isnan(values["y_pred"][records]) & (first["horizon"] == NO_HORIZON)
     return found
 
 
@@ -114,6 +119,8 @@ class Intervals:
             own = np.flatnonzero((table["model"] == model) & table["is_own"])
             places = np.full(len(frame), -1)
             places[table["row"][own]] = own
+            if asked.forecast and name not in frame.columns:
+                columns[name] = _taken(table["y_pred"], places)
             columns |= self._columns(name, places, asked, with_coverage)
         return with_columns(frame, columns)
 
@@ -150,6 +157,10 @@ class Intervals:
             covered = _taken(table["covered"][:, settings.alphas.index(alpha)], places) == 1
             is_unknown = np.isnan(_taken(table["y"], places))
             columns[f"{model}-covered-{level_name(alpha)}"] = np.ma.array(covered, mask=is_unknown)
+        if with_coverage and settings.p_values:
+            columns["p_value" if len({*self.models}) == 1 else f"{model}-p_value"] = _taken(
+                table["p_value"], places
+            )
         return columns
 
 

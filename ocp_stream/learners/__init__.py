@@ -3,12 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 from ocp_stream.learners._classifier import ConformalClassifier
+from ocp_stream.learners._detector import ConformalDetector
 from ocp_stream.learners._regressor import ConformalRegressor
 
 if TYPE_CHECKING:
     from ocp_stream.learners._forecaster import ConformalForecaster
 
-__all__ = ["ConformalClassifier", "ConformalForecaster", "ConformalRegressor"]
+__all__ = ["ConformalClassifier", "ConformalDetector", "ConformalForecaster", "ConformalRegressor"]
 
 
 def __getattr__(name: str) -> Any:

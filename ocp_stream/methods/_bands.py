@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 from river.conf import Interval
 
 from ocp_stream._checks import (
@@ -17,9 +18,10 @@ from ocp_stream._migrations import format_1
 from ocp_stream._names import SIDES
 from ocp_stream.methods._arguments import watch_arguments
 from ocp_stream.methods._calibrator import warn_if_begun
-from ocp_stream.methods._intervals import MODEL_BOUNDS
+from ocp_stream.methods._intervals import MODEL_BOUNDS, covers
 from ocp_stream.methods._method import Method, default_method, make_method
 from ocp_stream.methods._one_series import OneSeries
+from ocp_stream.methods._p_values import p_values_of
 from ocp_stream.methods._spec import SHAPE, IntervalSpec
 
 # The state is laid out alike whatever these are, so they may be assigned to at any time.
@@ -55,6 +57,8 @@ class Bands(OneSeries):
     quantiles
         The probabilities, such as `[0.1, 0.5, 0.9]`, at which `predict_quantiles` answers. They
         leave the intervals as they are.
+    p_values
+        Whether `p_value` answers. That too leaves the intervals as they are.
 
     Examples
     --------
@@ -79,6 +83,7 @@ class Bands(OneSeries):
         correction: float = 0.0,
         correction_steps: int | None = None,
         quantiles: Sequence[float] | None = None,
+        p_values: bool = False,
     ) -> None:
         if method is not None and not isinstance(method, Method):
             raise TypeError(f"method must be a method such as PretrainedUP(), not {method!r}")
@@ -91,6 +96,9 @@ class Bands(OneSeries):
         self.correction = check_positive("correction", correction, or_zero=True)
         self.correction_steps = correction_steps
         self.quantiles = None if quantiles is None else check_quantiles(quantiles)
+        if p_values not in (True, False):
+            raise ValueError(f"p_values must be True or False, not {p_values!r}")
+        self.p_values = bool(p_values)
         chosen = self.method or default_method()
         levels = (chosen.alpha,) if self.alphas is None else tuple(self.alphas)
         self._refuse_conflicts(levels)
@@ -148,6 +156,40 @@ class Bands(OneSeries):
         return dict(
             zip(self._spec.quantiles, issued["quantiles"]["value"][0].tolist(), strict=True)
         )
+
+    def p_value(
+        self,
+        y_pred: float,
+        y: float,
+        id: Hashable = None,
+        ts: Any = None,
+        lower: float | None = None,
+        upper: float | None = None,
+    ) -> float:
+        """The chance of an outcome at least as far out as `y`, on either side.
+
+        Ask before `learn_one`, with its arguments. It changes nothing.
+
+        Examples
+        --------
+        >>> bands = Bands(p_values=True)
+        >>> for y in [12.0, 9.0, 11.0, 10.0, 8.0, 11.0, 9.0, 10.0]:
+        ...     bands.learn_one(10.0, y)
+        >>> bands.p_value(10.0, 10.5) > 0.2, bands.p_value(10.0, 30.0) < 0.01
+        (True, True)
+        """
+        if not self.p_values:
+            raise ValueError("these Bands have no p-values: pass p_values=True")
+        spec, y = self._spec, check_value("y", y)
+        if id is None:
+            floats = self._issue(y_pred, ts, lower, upper, self._issued)
+        else:
+            floats = self._pending_under(id)
+        issued = floats.view(self._issued_dtype)
+        levels = issued["bounds"][0].view(np.recarray)
+        covered = np.array([[covers(spec.compiled, bounds, y) for bounds in levels]])
+        values = issued["p_values"]["value"], np.array([y]), issued["forecast"]["y_pred"]
+        return p_values_of(*values, covered, spec.alphas, spec.compiled.sides).item()
 
     def predict_one(
         self,
@@ -208,8 +250,8 @@ class Bands(OneSeries):
             )
 
     def _shape(self) -> dict[str, Any]:
-        quantiles = tuple(self.quantiles or ())
-        return {name: getattr(self, name) for name in SHAPE} | {"quantiles": quantiles}
+        adds = {"quantiles": tuple(self.quantiles or ()), "p_values": self.p_values}
+        return {name: getattr(self, name) for name in SHAPE} | adds
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
         return format_1.upgrade_bands(stored, self._spec.identity)
@@ -222,11 +264,11 @@ class Bands(OneSeries):
         shaped = (
             self.sides not in _PLAIN_SIDES or self.floor is not None or self.ceiling is not None
         )
-        adds = len(alphas) > 1 or self.correction or self.quantiles
+        adds = len(alphas) > 1 or self.correction or self.quantiles or self.p_values
         if self.model_bounds == "watch" and (shaped or adds):
             raise ValueError(
                 "watching passes the model's one interval on unchanged, so it cannot be combined "
-                "with several levels, quantiles, sides, a floor, a ceiling or a correction"
+                "with more levels, quantiles, p-values, sides, a floor, a ceiling or a correction"
             )
 
 

@@ -167,8 +167,13 @@ class Stateful(base.Base):
             self.expired += 1
 
     def _release(self, id: Hashable) -> Floats:
+        issued = self._pending_under(id)
+        del self._pending[id]
+        return issued
+
+    def _pending_under(self, id: Hashable) -> Floats:
         try:
-            return self._pending.pop(id)
+            return self._pending[id]
         except KeyError:
             raise KeyError(
                 f"no forecast is pending under id {id!r}: it was never passed to predict_one, "

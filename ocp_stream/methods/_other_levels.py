@@ -25,7 +25,7 @@ class _Places(NamedTuple):
 
 
 class LevelChange(NamedTuple):
-    """From one spec to another that differs only in its levels and quantiles."""
+    """From one spec to another that differs only in its levels, quantiles and p-values."""
 
     old: IntervalSpec
     new: IntervalSpec
@@ -63,7 +63,8 @@ class LevelChange(NamedTuple):
 
     def _copy_shared_fields(self, target: Array, source: Array) -> None:
         """All but the bounds and the quantiles."""
-        for name in set(source.dtype.names or ()) - {"bounds", "rule", "quantiles"}:
+        in_both = set(source.dtype.names or ()) & set(target.dtype.names or ())
+        for name in in_both - {"bounds", "rule", "quantiles"}:
             target[name] = source[name]
         levels = _Places.of(self.old.alphas, self.new.alphas)
         _copy(target["rule"], source["rule"], dict.fromkeys(self.new.rule.per_level, levels))

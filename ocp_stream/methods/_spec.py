@@ -11,9 +11,11 @@ import numpy as np
 from ocp_stream._jit import Array, Floats
 from ocp_stream._names import SIDES
 from ocp_stream._structs import NO_FIELDS, as_floats, extended, float_count
-from ocp_stream.methods._interface import BOUNDS, FORECAST, IntervalRule
+from ocp_stream.methods._forecaster import FORECASTER
+from ocp_stream.methods._interface import BOUNDS, FORECAST, KNOTS, IntervalRule
 from ocp_stream.methods._intervals import MODEL_BOUNDS, SHARING_KERNELS, CompiledSpec, packed
 from ocp_stream.methods._method import Method, make_method
+from ocp_stream.methods._p_values import beside_quantiles
 from ocp_stream.methods._quantiles import QuantileRule
 from ocp_stream.methods._units import SERIES
 
@@ -35,6 +37,9 @@ class IntervalSpec:
     quantiles: tuple[float, ...] = ()
     #: False where the default stands in, so that stored state may put its own method in its place.
     method_is_named: bool = True
+    p_values: bool = False
+    #: "auto" if a state has a forecaster too, for values that come without a forecast.
+    forecast: str | None = None
 
     @property
     def method_name(self) -> str:
@@ -63,6 +68,7 @@ class IntervalSpec:
             **{name: getattr(self, name) for name in SHAPE},
             "sides": self._sides,
             **({"quantiles": list(self.quantiles)} if self.quantiles else {}),
+            **{name: value for name in ("p_values", "forecast") if (value := getattr(self, name))},
         }
 
     def with_method(self, name: str, params: Mapping[str, Any]) -> "IntervalSpec":
@@ -72,7 +78,8 @@ class IntervalSpec:
     def initial_state(self) -> Array:
         """One read-only struct, for a series that has learned nothing."""
         of_rule = self.rule.initial_state
-        last = [("quantiles", self._quantile_rule.state)] if self.quantiles else []
+        last = [("forecaster", FORECASTER)] if self.forecast else []
+        last += [(name, rule.state) for name, rule in self._quantile_rules.items()]
         dtype = extended(SERIES, ("rule", of_rule.dtype), *last)
         floats = (bytes(SERIES.itemsize) + of_rule.tobytes()).ljust(dtype.itemsize, b"\0")
         return np.frombuffer(floats, dtype)
@@ -81,7 +88,7 @@ class IntervalSpec:
     def issued(self) -> np.dtype:
         """All that is kept of an interval until its outcome comes."""
         bounds = ("bounds", BOUNDS, (len(self.alphas),))
-        last = [("quantiles", *self._quantile_rule.issued)] if self.quantiles else []
+        last = [(name, *rule.issued) for name, rule in self._quantile_rules.items()]
         return extended(
             NO_FIELDS, ("forecast", FORECAST), bounds, ("rule", self.rule.issued), *last
         )
@@ -100,10 +107,12 @@ class IntervalSpec:
         floor = -math.inf if self.floor is None else self.floor
         ceiling = math.inf if self.ceiling is None else self.ceiling
         distribution, addresses, params = 0, (0, 0), np.zeros(0)
-        if self.quantiles:
+        if self._quantile_rules:
             distribution = self.rule.distribution_address()
-            addresses = self._quantile_rule.addresses()
-            params = self._quantile_rule.params(bool(distribution), floor, ceiling)
+            asked, shape = QuantileRule(self.quantiles, self.alphas), (floor, ceiling)
+            addresses, params = asked.addresses(), asked.params(bool(distribution), *shape)
+            if self.p_values:
+                addresses, params = beside_quantiles(asked, bool(distribution), *shape)
         return CompiledSpec(
             *self.rule.addresses(),
             params=as_floats(self.rule.make_params()),
@@ -130,7 +139,7 @@ class IntervalSpec:
     def compile_sharing(self) -> None:
         """Call this before any kernel gets a shared state. Most runs have none, and are spared."""
         if self.rule.sharing and not self.compiled.sharing[0]:
-            self.compiled.sharing[:] = self.rule.sharing.addresses(bool(self.quantiles))
+            self.compiled.sharing[:] = self.rule.sharing.addresses(bool(self._quantile_rules))
             vars(self).pop("packed", None)
 
     @functools.cached_property
@@ -148,8 +157,10 @@ class IntervalSpec:
         return self.resolve_sides(self.sides)
 
     @property
-    def _quantile_rule(self) -> QuantileRule:
-        return QuantileRule(self.quantiles, self.alphas)
+    def _quantile_rules(self) -> dict[str, QuantileRule]:
+        """By their fields, which end a state and an issued interval."""
+        wanted = {"p_values": KNOTS if self.p_values else (), "quantiles": self.quantiles}
+        return {name: QuantileRule(own, self.alphas) for name, own in wanted.items() if own}
 
     @functools.cached_property
     def rule(self) -> IntervalRule:

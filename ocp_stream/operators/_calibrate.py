@@ -20,7 +20,9 @@ from ocp_stream.operators._watch import watched
 from ocp_stream.records._batch import Batch, Origin
 from ocp_stream.records._fields import Layout
 
+_AUTO = 'forecast="auto" forecasts values that have none'
 _ADVICE_FOR_ITEMS = {
+    "auto": _AUTO,
     "key": "the series is the key of each (key, mapping) item",
     "ts": "the time must be in the field ts",
     "y": "the outcome must be in the field y",
@@ -33,6 +35,7 @@ _ADVICE_FOR_BATCHES = {
         field: f'Layout({{"{field}": NAME}}) tells the source where to find it'
         for field in ("key", "ts", "y", "y_pred", "id")
     },
+    "auto": _AUTO,
     "model": 'pick one model with Layout({"y_pred": NAME})',
 }
 
@@ -80,6 +83,7 @@ def calibrate(
         needs no `ts`. If it does not know its series, give it the key `""`, or its id as the key.
     options
         `quantiles`, such as `[0.1, 0.5, 0.9]`, which are added to each interval record;
+        `forecast="auto"`, for items that have only `y`; `p_values=True`;
         `freq`, `false_alarm_every`, `page_budget`, `stale_after`, `expire_after`, `max_pending`,
         `max_age`, `max_series`, `max_memory` and `accept_extremes`, as for the command; and
         `shards`, the most workers that can share the work.
@@ -104,7 +108,11 @@ def calibrate(
     """
     if not isinstance(id_col, str | None) or id_col == "":
         raise TypeError(f"id_col must be the name of a field, not {id_col!r}")
-    layout = Layout({} if id_col is None else {"id": id_col})
+    if id_col and options.get("forecast"):
+        raise ValueError("an outcome with an id waits for its forecast; give id_col or forecast")
+    layout = Layout(
+        {} if id_col is None else {"id": id_col}, _forecasts=bool(options.get("forecast"))
+    )
     return _calibrate(step_id, up, _settings(method, options), layout)
 
 

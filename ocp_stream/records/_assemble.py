@@ -29,13 +29,15 @@ def assemble(
     spelling: Spelling = None,
     gaps_allowed: bool = False,
     adjustments: Sequence[Adjustment] = (),
+    needs_no_time: bool = False,
 ) -> Batch:
     """Make a batch, and reject the records in `faults` and those whose fields do not fit together.
 
     `columns` has lists for key, ts, cutoff and id, and float arrays for the rest; all but the first
     two may be left out, and `lead` is a horizon in seconds. With
     `gaps_allowed`, a row of missing values is empty rather than bad. The `adjustments` can move
-    times and cutoffs once they are read, and before they are compared.
+    times and cutoffs once they are read, and before they are compared. A value `needs_no_time` if
+    the engine forecasts it.
     """
     values = np.zeros(len(payloads), VALUES)
     batch = Batch(columns["key"], columns["ts"], list(payloads), origins, values)
@@ -54,6 +56,9 @@ def assemble(
     if "lead" in columns:
         _set_leads(batch, columns["lead"], spelling)
     lacks_forecast = np.isnan(values["y_pred"])
+    if needs_no_time:
+        is_untimed = np.array([raw_ts is None for raw_ts in batch.raw_ts], bool)
+        lacks_forecast &= ~is_untimed | np.isnan(values["y"]) | (values["horizon"] != NO_HORIZON)
     if lacks_forecast.any():
         _check_outcomes(batch, lacks_forecast, spelling, gaps_allowed)
     return batch

@@ -52,9 +52,11 @@ def json_messages(records: Sequence[Any]) -> list[bytes]:
 
 
 def csv_rows(records: Iterable[Any], fields: Sequence[str]) -> bytes:
+    has_p_values = "p_value" in fields
+
     def values(record: Any) -> Iterable[Any]:
         if isinstance(record, msgspec.Struct):
-            if not getattr(record, "quantiles", None):
+            if not (has_p_values or getattr(record, "quantiles", None)):
                 return msgspec.structs.astuple(record)[: len(fields)]
             record = msgspec.structs.asdict(record)
         if isinstance(quantiles := record.get("quantiles"), dict):

@@ -93,6 +93,8 @@ class Layout:
     _durations: Sequence[str] = dataclasses.field(default=(), repr=False, kw_only=True)
     # The step that the engine is given, by which inputs are sorted and merged too.
     _freq: Freq | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    # Whether values that come alone are forecast by the engine.
+    _forecasts: bool = dataclasses.field(default=False, repr=False, kw_only=True)
     # For stored series that are named by their keys as written, and cannot be renamed.
     _keys_as_written: bool = dataclasses.field(default=False, repr=False, kw_only=True)
 

@@ -9,7 +9,7 @@ import msgspec
 from ocp_stream.records._batch import CHUNK_RECORDS
 from ocp_stream.records._limits import MAX_PAYLOAD_CHARS
 
-_OPTIONAL = ("id", "quantiles")
+_OPTIONAL = ("id", "quantiles", "p_value")
 
 
 class IntervalRecord(msgspec.Struct, gc=False, omit_defaults=True):
@@ -27,6 +27,8 @@ class IntervalRecord(msgspec.Struct, gc=False, omit_defaults=True):
     horizon: int | None = None
     id: str | int | None = None
     quantiles: dict[str, float] | None = None
+    #: Only runs with p-values have it. It is None until the outcome is in.
+    p_value: float | msgspec.UnsetType | None = msgspec.UNSET
 
 
 class AlarmRecord(msgspec.Struct, gc=False):
@@ -63,12 +65,15 @@ class ExpiredRecord(msgspec.Struct, gc=False, omit_defaults=True):
     id: str | int | None = None
 
 
-def columns_of(kind: Any, with_ids: bool, quantiles: Iterable[Any] = ()) -> tuple[str, ...]:
+def columns_of(
+    kind: Any, with_ids: bool, quantiles: Iterable[Any] = (), with_p_values: bool = False
+) -> tuple[str, ...]:
     """Those of a table of such records. The id is last, since a later run may add or drop it."""
     fields = kind.__struct_fields__
     return (
         *(name for name in fields if name not in _OPTIONAL),
         *(map(quantile_column, quantiles) if "quantiles" in fields else ()),
+        *(["p_value"] if with_p_values and "p_value" in fields else ()),
         *(["id"] if with_ids and "id" in fields else ()),
     )
 
@@ -107,7 +112,7 @@ class Records:
             if type(struct) is IntervalRecord and struct.horizon is None:
                 del record["horizon"]
             for name in _OPTIONAL:
-                if record.get(name, "") is None:
+                if record.get(name, "") is (msgspec.UNSET if name == "p_value" else None):
                     del record[name]
             yield record
 

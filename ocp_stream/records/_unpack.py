@@ -1,13 +1,15 @@
 """From messages to one object for each record, whatever wraps or batches them."""
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ocp_stream.records import formats
-from ocp_stream.records._fields import brief
+from ocp_stream.records._fields import Layout, brief
 from ocp_stream.records._limits import MAX_RECORD_BYTES, MAX_RECORDS_IN_A_MESSAGE
 from ocp_stream.records._paths import Objects, each_element, value_at
+from ocp_stream.records._telegraf import reads_metrics, records_of_metrics
 from ocp_stream.records.formats._interface import NO_RECORD, TOO_DEEP, Format, Unreadable
 
 #: The paths that each field is read from.
@@ -43,7 +45,10 @@ class Unpacked(Objects):
 class Parser:
     """`framed` reads the messages that name their schema."""
 
-    def __init__(self, framed: Format | None = None) -> None:
+    def __init__(self, framed: Format | None = None, layout: Layout | None = None) -> None:
+        self._metrics = None
+        if layout and reads_metrics(layout):
+            self._metrics = functools.partial(records_of_metrics, layout=layout)
         self._formats = [*filter(None, [framed]), *(kind() for kind in formats.FORMATS)]
 
     def __call__(self, values: Sequence[bytes | None]) -> Unpacked:
@@ -53,7 +58,7 @@ class Parser:
         unpacked = Unpacked(objects)
         if unpacked.kinds != {dict}:
             unpacked = _joined(list(map(_records_in, objects)), None)
-        return _without_deletes(unpacked)
+        return _without_deletes(unpacked.split(self._metrics) if self._metrics else unpacked)
 
     def describe(self, values: Sequence[bytes | None]) -> str:
         """What the formats of some messages are called."""

@@ -38,15 +38,21 @@ _QUANTILES = {
     "default": None,
     "doc": "For each probability, the value that the outcome should stay at or below.",
 }
+_P_VALUE = {
+    "name": "p_value",
+    "type": ["null", "double"],
+    "default": None,
+    "doc": "The chance of an outcome at least this far out, on either side; null until it is in.",
+}
 _LATEST_MILLISECOND = 253_402_300_799_999  # Of the year 9999.
 
 
-def schema_text(kind: type, with_quantiles: bool = False) -> str:
+def schema_text(kind: type, with_quantiles: bool = False, with_p_values: bool = False) -> str:
     text = (importlib.resources.files("ocp_stream") / f"schemas/{_FILES[kind]}.avsc").read_text()
-    if not with_quantiles:
+    if not (added := [_QUANTILES] * with_quantiles + [_P_VALUE] * with_p_values):
         return text
     schema = json.loads(text)
-    return json.dumps(schema | {"fields": [*schema["fields"], _QUANTILES]})
+    return json.dumps(schema | {"fields": [*schema["fields"], *added]})
 
 
 class AvroEncoder:
@@ -61,7 +67,9 @@ class AvroEncoder:
     def __call__(self, records: Sequence[Any]) -> list[bytes]:
         is_struct = isinstance(records[0], msgspec.Struct)
         rows: list[Any] = list(map(msgspec.structs.asdict if is_struct else dict, records))
-        frame, schema = self.register(_kind_of(records[0]), bool(rows[0].get("quantiles")))
+        has_p_values = rows[0].get("p_value", msgspec.UNSET) is not msgspec.UNSET
+        added = bool(rows[0].get("quantiles")), has_p_values
+        frame, schema = self.register(_kind_of(records[0]), *added)
         if "ts" in rows[0]:
             moments = _milliseconds([row["ts"] for row in rows], self._layout)
             for row, moment in zip(rows, moments, strict=True):
@@ -102,8 +110,8 @@ class AvroEncoder:
             _log.warning("%s; the keys keep the schema's id that they came with", error)
         return raw[:FRAME_BYTES]
 
-    def _register(self, kind: type, with_quantiles: bool) -> tuple[bytes, Any]:
-        text = schema_text(kind, with_quantiles)
+    def _register(self, kind: type, *added: bool) -> tuple[bytes, Any]:
+        text = schema_text(kind, *added)
         schema_id = self._patiently(self._client.register, f"{self._topic}-value", text)
         return _frame(schema_id), fastavro.parse_schema(json.loads(text))
 
