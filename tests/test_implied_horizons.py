@@ -130,6 +130,15 @@ def test_a_steady_lag_keeps_one_row(lag):
     assert set(horizons(issued(fleet)[lag + 2 :])) == {lag + 1 if lag < 32 else None}
 
 
+@pytest.mark.parametrize("slowness", [2, 3])
+@pytest.mark.parametrize("named", [0, 20])
+def test_outcomes_that_fall_ever_further_behind_stop_adding_rows(slowness, named):
+    fleet = Fleet().feed([{"ts": t, "cutoff": t - 1, "residual": 1} for t in range(-named, 0)])
+    records = one_at_a_time([(slowness - 1) * step for step in range(3000)])
+    early = fleet.feed(records[:400]).engines[0].rows
+    assert early <= 33 and fleet.feed(records[400:]).engines[0].rows <= early + 1
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", ["jitter", "jitter in order", "irregular times", "an outage"])
 def test_uneven_lags_cost_next_to_nothing(kind, seed):

@@ -20,12 +20,11 @@ from ocp_stream.engine._calendar import (
 from ocp_stream.engine._overlap import OVER_A_YEAR, newest_before, reach
 from ocp_stream.engine._pending import seek
 from ocp_stream.engine._table import NONE, Table
-from ocp_stream.engine._windows import close_window, goes_one_at_a_time
+from ocp_stream.engine._windows import FURTHEST, close_window, goes_one_at_a_time
 from ocp_stream.records._batch import NO_HORIZON
 from ocp_stream.records._limits import MAX_HORIZON
 
 # While no outcomes come, each forecast is further ahead than the last.
-_FURTHEST = 1000
 _LONGEST_LEAD_IN = 2**16 - 1
 _utc_offset = inlined(utc_offset)
 
@@ -106,7 +105,7 @@ def implied(table: Table, series: int, record: Struct, present: float) -> int:
         horizon = late.rank + _steps_to(record, late.ranked_time, late)
     else:
         horizon = max(first, _steps_to(record, newest, late) - late.lead_in)
-    furthest, row = _FURTHEST, late.next_row
+    furthest, row = FURTHEST, late.next_row
     while horizon > furthest and row != NONE:
         furthest, row = max(furthest, table.rows[row].horizon), table.late[row].next_row
     late.cutoff, late.ranked_time, late.rank = math.nan, time, min(horizon, furthest)

@@ -12,6 +12,8 @@ _MOST_COUNTED = 2**16 - 1
 _LAG_DECAY = 1 - 1 / 64
 #: Further steps from its newest outcome say nothing of a forecast that comes alone.
 LONGEST_LAG = 32
+#: Where implied horizons stop counting, unless their series has named a longer one.
+FURTHEST = 1000
 
 
 @inlined
@@ -50,7 +52,8 @@ def close_window(late: Struct) -> None:
     late.backfilled = 0
     if size == 0:
         return
-    if size == 1 or (start > 1 and size != late.last_size):
+    falls_behind = start > late.last_start or start == FURTHEST
+    if size == 1 or (start > 1 and (size != late.last_size or falls_behind)):
         _vote(late, 1)
     elif size == late.last_size and start == late.last_start:
         _vote(late, -1 * size)  # The longer two equal windows are, the less can it be chance.
