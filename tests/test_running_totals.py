@@ -96,7 +96,7 @@ def test_weekly_demand_is_covered_from_five_windows_on():
     weeks = rng.lognormal(0, 0.2, 400 * 8).repeat(7)
     found = fitted(past.assign(LGBM=usual, y=rng.poisson(usual * weeks))).backtest()
     found = found[found["cutoff"] >= day(5 * 7)]
-    assert found["LGBM-covered-95"].mean() > 0.92
+    assert found.groupby(found["ds"] - found["cutoff"])["LGBM-covered-95"].mean().min() > 0.92
 
 
 def test_the_state_knows_that_it_holds_totals(cli):
