@@ -170,7 +170,7 @@ def test_outcomes_that_stop_add_no_rows(before):
 
 def test_a_late_day_leaves_no_outcomes_piling_up():
     fleet = Fleet().feed(unnamed(windows(range(999), 300, size=3, late=[5])))
-    assert fleet.engines[0].table.late["pending"].sum() < 15
+    assert fleet.engines[0].table.timelines["pending"].sum() < 15
 
 
 def test_a_redelivery_on_a_topic_is_dropped_though_the_origin_has_moved():

@@ -125,7 +125,7 @@ def test_outcomes_that_never_come_take_flat_memory_and_are_reported():
 
 def test_settled_outcomes_do_not_pile_up():
     fleet = Fleet().feed(live_walk(2000, [1, 2, 3]))
-    assert fleet.engines[0].table.late["pending"].sum() < 15
+    assert fleet.engines[0].table.timelines["pending"].sum() < 15
 
 
 def test_old_records_expire_into_their_own_output(cli):

@@ -20,7 +20,7 @@ from ocp_stream.engine._events import add_notice, reject
 from ocp_stream.engine._overlap import LEAP, reach, was_learned
 from ocp_stream.engine._resolve import Resolved
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
-from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE
+from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, timeline_of
 from ocp_stream.records._batch import NO_HORIZON
 
 
@@ -63,7 +63,7 @@ def apply(
         row = _rows.nearest_taught(table, series, resolved.horizon) if row == NONE else row
         _repeats.backfill(context, series, row, record, resolved.horizon)
     else:
-        late, gap = table.late[series], record.time - table.rows[series].time
+        late, gap = timeline_of(table, series), record.time - table.rows[series].time
         leaps = gap > LEAP * late.step > 0
         follow_longest_gap(late, gap)
         _move_on(context, series, record, resolved)
@@ -82,7 +82,7 @@ def _move_on(context: KernelContext, series: int, record: Struct, resolved: Reso
     table, spec, config, output = context
     row, has_y, has_cutoff = resolved.row, not math.isnan(record.y), not math.isnan(record.cutoff)
     _silence.hear(config, output, table.rows[series], record)
-    if table.late[series].deferred:
+    if timeline_of(table, series).deferred:
         if has_y and row != series and not (has_cutoff or resolved.is_implied):
             _late.release_before_horizon(context, series, row, record.time)
         else:

@@ -13,7 +13,7 @@ from ocp_stream.engine._overlap import is_old, is_passed_over, reach
 from ocp_stream.engine._repeats import backfill, drop_repeat
 from ocp_stream.engine._rows import add_row
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
-from ocp_stream.engine._table import CHANGED, NONE, find
+from ocp_stream.engine._table import CHANGED, NONE, find, timeline_of
 from ocp_stream.engine._tickets import Slots
 from ocp_stream.methods._intervals import forecast_of
 from ocp_stream.records._batch import (
@@ -92,7 +92,7 @@ def take_joined(context: KernelContext, slots: Slots, series: int, record: Struc
         if row != NONE:
             _expire(context, record, record.cause)
             if record.cause == _events.TOO_MANY_IN_ALL:
-                _silence.lack_room(output, table.rows[series], table.late[series])
+                _silence.lack_room(output, table.rows[series], timeline_of(table, series))
     elif row == NONE:
         _expire(context, record, _events.FORECAST_GONE)
     else:

@@ -22,7 +22,17 @@ from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._settle import KernelContext
-from ocp_stream.engine._table import CHANGED, LATE, PENDING, ROW, Table, keys_of, new_table, reserve
+from ocp_stream.engine._table import (
+    CHANGED,
+    LATE,
+    PENDING,
+    ROW,
+    TIMELINE,
+    Table,
+    keys_of,
+    new_table,
+    reserve,
+)
 from ocp_stream.engine._tickets import Tickets
 from ocp_stream.methods._p_values import RUNGS, p_values_of
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch, join_arrays
@@ -62,9 +72,10 @@ class Engine:
             paired=np.zeros(1, VALUES),
         )
         self._cursor = self._output.cursor.view(np.int64)
-        #: What a series or a horizon takes, beside its name.
+        #: The most that a series or a horizon takes, beside its name.
         self.row_bytes = _INDEX_BYTES + sum(
-            dtype.itemsize for dtype in (ROW, LATE, spec.initial_state.dtype, settings.alarm_state)
+            dtype.itemsize
+            for dtype in (ROW, LATE, TIMELINE, spec.initial_state.dtype, settings.alarm_state)
         )
         self._message_keys: dict[str, bytes]
         self._start_empty()
@@ -136,7 +147,7 @@ class Engine:
         fitting = room // (PENDING.itemsize + self.settings.spec.issued.itemsize)
         if table.counts["pending"][0] <= fitting:
             return None
-        result, waiting = None, table.late["pending"][: self.rows]
+        result, waiting = None, table.timelines["pending"]
         if (total := int(waiting.sum())) > fitting:
             excess = total - int(_SHED_TO * fitting)
             # How many records there are beyond the first 0, 1, 2 and so on of each series.

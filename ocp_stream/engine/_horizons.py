@@ -19,7 +19,7 @@ from ocp_stream.engine._calendar import (
 )
 from ocp_stream.engine._overlap import OVER_A_YEAR, newest_before, reach
 from ocp_stream.engine._pending import seek
-from ocp_stream.engine._table import NONE, Table
+from ocp_stream.engine._table import NONE, Table, timeline_of
 from ocp_stream.engine._windows import FURTHEST, close_window, goes_one_at_a_time
 from ocp_stream.records._batch import NO_HORIZON
 from ocp_stream.records._limits import MAX_HORIZON
@@ -80,7 +80,7 @@ def _by_rank(late: Struct, record: Struct) -> int:
 @kernel
 def first_horizon(table: Table, series: int) -> int:
     """1, unless the series' backtest called the first step after a cutoff 0."""
-    row = table.late[series].next_row if table.late[series].lead_in else NONE
+    row = table.late[series].next_row if timeline_of(table, series).lead_in else NONE
     while row != NONE and table.rows[row].horizon != 0:
         row = table.late[row].next_row
     return int(row == NONE)
@@ -89,7 +89,7 @@ def first_horizon(table: Table, series: int) -> int:
 @kernel
 def implied(table: Table, series: int, record: Struct, present: float) -> int:
     """The steps since the newest outcome, less those that the series' forecasts pass over."""
-    whole, late, time = table.rows[series], table.late[series], record.time
+    whole, late, time = table.rows[series], timeline_of(table, series), record.time
     newest, first = newest_before(whole, time, present), first_horizon(table, series)
     if time <= newest:
         if math.isnan(late.cutoff):
@@ -105,7 +105,7 @@ def implied(table: Table, series: int, record: Struct, present: float) -> int:
         horizon = late.rank + _steps_to(record, late.ranked_time, late)
     else:
         horizon = max(first, _steps_to(record, newest, late) - late.lead_in)
-    furthest, row = FURTHEST, late.next_row
+    furthest, row = FURTHEST, table.late[series].next_row
     while horizon > furthest and row != NONE:
         furthest, row = max(furthest, table.rows[row].horizon), table.late[row].next_row
     late.cutoff, late.ranked_time, late.rank = math.nan, time, min(horizon, furthest)
@@ -119,14 +119,18 @@ def _from_forecasts(table: Table, series: int, record: Struct) -> int:
     if at == NONE:
         return 1
     before = table.pending[at]
-    steps = _steps_to(record, before.time, table.late[series]) if record.time > before.time else 0
+    steps = (
+        _steps_to(record, before.time, timeline_of(table, series))
+        if record.time > before.time
+        else 0
+    )
     return max(before.horizon, 1) + steps
 
 
 @kernel
 def follow_time(table: Table, series: int, horizon: int, record: Struct, present: float) -> None:
     """Learn a series' calendar, and how far it has come, from a record that has a time."""
-    whole, late = table.rows[series], table.late[series]
+    whole, late = table.rows[series], timeline_of(table, series)
     newest = newest_before(whole, record.time, present)
     _note_weekday(late, record.time, newest)
     if not math.isnan(record.y):

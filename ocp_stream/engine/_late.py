@@ -37,7 +37,7 @@ from ocp_stream.engine._pending import (
 from ocp_stream.engine._repeats import drop_repeat, is_same_forecast, known_outcome, publish_pending
 from ocp_stream.engine._running_totals import begin_total, next_forecast, pass_total_on
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
-from ocp_stream.engine._table import CHANGED, NONE, Table
+from ocp_stream.engine._table import CHANGED, NONE, Table, timeline_of
 from ocp_stream.engine._windows import goes_one_at_a_time, implies_horizons
 from ocp_stream.methods._intervals import forecast_of
 from ocp_stream.records._batch import NO_HORIZON
@@ -78,7 +78,7 @@ def take_forecast(
     If it `is_lent`, the row stands in for a horizon that has none yet.
     """
     table, spec, _, output = context
-    time, y, entry, late = record.time, record.y, table.rows[row], table.late[series]
+    time, y, entry, late = record.time, record.y, table.rows[row], timeline_of(table, series)
     outcome = outcome_at(table, series, time)
     at = seek(table, series, time, horizon)
     revises = holds(table, at, time, horizon)
@@ -139,7 +139,7 @@ def take_outcome(context: KernelContext, series: int, record: Struct) -> None:
     if holds(table, outcome, time, OUTCOME):
         drop_repeat(context.output, record, table.pending[outcome].y)
         return
-    context.output.cursor[0].out_of_order += time < table.late[series].learned_until
+    context.output.cursor[0].out_of_order += time < timeline_of(table, series).learned_until
     outcome = insert(table, series, outcome, time, OUTCOME)
     table.pending[outcome].y = y
     _silence.count_outcome(context, series)
@@ -164,7 +164,7 @@ def _settle_later_totals(context: KernelContext, series: int, outcome: int) -> N
 @kernel
 def notice_passed_over(context: KernelContext, series: int, record: Struct) -> None:
     """Of a paired record: whether several forecasts for earlier times came without an outcome."""
-    table, at, count = context.table, context.table.late[series].first, 0
+    table, at, count = context.table, timeline_of(context.table, series).first, 0
     for _ in range(
         0 if context.output.cursor[0].noticed >> PASSED_OVER & 1 else _LONGEST_LOOK_BACK
     ):
@@ -203,7 +203,7 @@ def _settle(
 ) -> None:
     """Publish an outcome. A deferred one is learned only once a later cutoff has passed it."""
     table = context.table
-    pending, late = table.pending[at], table.late[series]
+    pending, late = table.pending[at], timeline_of(table, series)
     if context.config.cumulative:
         y += pending.earlier
         if math.isnan(y):
@@ -225,7 +225,7 @@ def _settle(
 
 @kernel
 def _learn_pending(context: KernelContext, series: int, at: int) -> None:
-    pending, late = context.table.pending[at], context.table.late[series]
+    pending, late = context.table.pending[at], timeline_of(context.table, series)
     issued = context.table.issued[at]
     learn(context, series, pending.row, issued, pending.y, pending.time, pending.seq)
     if not late.learned_until > pending.time:
@@ -236,8 +236,8 @@ def _learn_pending(context: KernelContext, series: int, at: int) -> None:
 def release(context: KernelContext, series: int, until: float) -> None:
     """Learn the deferred outcomes up to a time."""
     table = context.table
-    at = table.late[series].first
-    while at != NONE and table.late[series].deferred and not table.pending[at].time > until:
+    at = timeline_of(table, series).first
+    while at != NONE and timeline_of(table, series).deferred and not table.pending[at].time > until:
         following = table.pending[at].after
         if is_deferred(table.pending[at]):
             _learn_pending(context, series, at)
@@ -252,7 +252,7 @@ def release_before_horizon(context: KernelContext, series: int, row: int, time: 
     Neither the records nor the clock can overstate the steps in between, so either may show it.
     """
     table = context.table
-    late, horizon, waiting = table.late[series], table.rows[row].horizon, 0
+    late, horizon, waiting = timeline_of(table, series), table.rows[row].horizon, 0
     known_until = time - (horizon - 0.5) * late.step if late.step else -math.inf
     at = late.first
     while at != NONE and table.pending[at].time < time:
@@ -271,7 +271,7 @@ def release_before_horizon(context: KernelContext, series: int, row: int, time: 
 @inlined
 def _forget_used(table: Table, series: int, newest: int, has_totals: bool) -> None:
     """Drop the outcomes that every horizon has passed, but for a few to tell duplicates by."""
-    late = table.late[series]
+    late = timeline_of(table, series)
     if late.used <= _REMEMBERED_OUTCOMES:
         return
     passed, row = math.inf, series
@@ -301,7 +301,7 @@ def expire(context: KernelContext, series: int, record: Struct, horizon: int, le
     If the record's time `leaps` ahead it may be wrong, and the next one says what is too old.
     """
     table, _, config, output = context
-    late = table.late[series]
+    late = timeline_of(table, series)
     now = record.cutoff
     if math.isnan(now):
         now = record.time - max(horizon, 0) * late.step
@@ -323,7 +323,7 @@ def shed(table: Table, output: Output, most: int, excess: int) -> None:
     The `record` of each event is its series' row.
     """
     for series in range(table.counts[0].rows):
-        whole, late = table.rows[series], table.late[series]
+        whole, late = table.rows[series], timeline_of(table, series)
         output.cursor[0].record, forecasts = series, late.forecasts
         while late.pending > most and excess > 0:
             _drop_oldest(table, output, series, TOO_MANY_IN_ALL, whole.form)
@@ -335,7 +335,7 @@ def shed(table: Table, output: Output, most: int, excess: int) -> None:
 
 @inlined
 def _drop_oldest(table: Table, output: Output, series: int, cause: int, form: int) -> None:
-    at = table.late[series].first
+    at = timeline_of(table, series).first
     pending = table.pending[at]
     if not is_used(pending):
         expired = add_event(output, EXPIRY, cause, pending.time, form, pending.horizon)

@@ -16,7 +16,7 @@ import numpy as np
 
 from ocp_stream._jit import Struct, inlined, kernel
 from ocp_stream.engine._calendar import DAY
-from ocp_stream.engine._table import NONE, Table, digest
+from ocp_stream.engine._table import NONE, Table, digest, timeline_of
 from ocp_stream.records._batch import NO_HORIZON
 
 _DIGESTS = 32_749  # A prime that leaves one bit of 16.
@@ -49,7 +49,7 @@ def begin_reading(table: Table, series: int, record: Struct) -> bool:
         table.rows[row].gained = math.inf if math.isnan(table.rows[row].newest) else 0.0
         row = table.late[row].next_row if len(table.late) else NONE
     if len(table.late):
-        late = table.late[series]
+        late = timeline_of(table, series)
         late.backfilled, late.is_resending = 0, False
         # A cutoff's forecasts may go on in the next file, or be there again from the first.
         if not (record.cutoff == late.cutoff and record.time > late.ranked_time):
@@ -183,5 +183,5 @@ def _come_back(table: Table, series: int) -> None:
             entry.aside = _aside(entry.newest, _LEARNED)
             entry.newest, entry.last_gap = back if back > -math.inf else math.nan, math.nan
         row = table.late[row].next_row if len(table.late) else NONE
-    if len(table.late) and table.late[series].learned_until > earlier:
-        table.late[series].learned_until = table.rows[series].newest
+    if len(table.late) and timeline_of(table, series).learned_until > earlier:
+        timeline_of(table, series).learned_until = table.rows[series].newest

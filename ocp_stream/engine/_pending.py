@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ocp_stream._jit import Struct, inlined, kernel
-from ocp_stream.engine._table import NONE, Table
+from ocp_stream.engine._table import NONE, Table, timeline_of
 from ocp_stream.records._batch import NO_HORIZON
 
 OUTCOME = -2  # In place of a horizon, so that an outcome comes before the forecasts for its time.
@@ -20,7 +20,7 @@ def _is_after(pending: Struct, time: float, horizon: int) -> bool:
 @kernel
 def seek(table: Table, series: int, time: float, horizon: int) -> int:
     """The last pending record that is not after this time and horizon, or NONE."""
-    late = table.late[series]
+    late = timeline_of(table, series)
     at = late.near_outcome if horizon == OUTCOME else late.near_forecast
     if at == NONE:
         at = late.first
@@ -62,13 +62,13 @@ def first_forecast(table: Table, series: int, time: float, near_forecasts: bool)
     at = seek(table, series, time, NO_HORIZON if near_forecasts else OUTCOME)
     if holds(table, at, time, NO_HORIZON):
         return at
-    return table.late[series].first if at == NONE else table.pending[at].after
+    return timeline_of(table, series).first if at == NONE else table.pending[at].after
 
 
 @kernel
 def awaits_outcome(table: Table, series: int, time: float, near_forecasts: bool) -> bool:
     at = NONE
-    if table.late[series].forecasts:
+    if timeline_of(table, series).forecasts:
         at = first_forecast(table, series, time, near_forecasts)
     while at != NONE and table.pending[at].time == time:
         if not is_deferred(table.pending[at]):
@@ -79,7 +79,7 @@ def awaits_outcome(table: Table, series: int, time: float, near_forecasts: bool)
 
 @kernel
 def insert(table: Table, series: int, before: int, time: float, horizon: int) -> int:
-    late, counts = table.late[series], table.counts[0]
+    late, counts = timeline_of(table, series), table.counts[0]
     at = counts.free
     if at == NONE:
         at = counts.pending
@@ -110,7 +110,7 @@ def insert(table: Table, series: int, before: int, time: float, horizon: int) ->
 
 @kernel
 def remove(table: Table, series: int, at: int) -> None:
-    late, counts = table.late[series], table.counts[0]
+    late, counts = timeline_of(table, series), table.counts[0]
     pending = table.pending[at]
     if pending.before == NONE:
         late.first = pending.after
@@ -147,7 +147,7 @@ def has_settled(outcome: Struct, horizon: int, row: Struct) -> bool:
 @inlined
 def was_settled(table: Table, series: int, row: int, time: float) -> bool:
     """Whether an outcome that is still remembered has settled the row's forecast for a time."""
-    if math.isnan(time) or not table.late[series].used:
+    if math.isnan(time) or not timeline_of(table, series).used:
         return False
     outcome = outcome_at(table, series, time)
     entry = table.rows[row]

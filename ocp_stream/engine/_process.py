@@ -18,7 +18,7 @@ from ocp_stream.engine._pending import awaits_outcome
 from ocp_stream.engine._resolve import resolve
 from ocp_stream.engine._rows import add_row
 from ocp_stream.engine._settle import KernelContext
-from ocp_stream.engine._table import CHANGED, LEARNED, NONE, Table, find, look_ahead
+from ocp_stream.engine._table import CHANGED, LEARNED, NONE, Table, find, look_ahead, timeline_of
 from ocp_stream.engine._tickets import Slots
 from ocp_stream.methods._intervals import WATCH, CompiledSpec
 from ocp_stream.records._batch import BY_TIME, EMPTY, FORECAST, NO_HORIZON, REJECTED, WAITED
@@ -176,7 +176,7 @@ def _rejects_marker(context: KernelContext, series: int, record: Struct, late: b
 @inlined
 def _waiting(table: Table, series: int) -> int:
     """Its pending records; at least 1 if it has learned only at horizons."""
-    late = table.late[series]
+    late = timeline_of(table, series)
     return max(late.pending, int(late.horizons > 0 and table.states[series, LEARNED] == 0))
 
 
@@ -204,6 +204,7 @@ def _has_room(context: KernelContext, key_size: int, simple: bool) -> bool:
     intervals, events = room_for(cursor.waiting, len(output.radii), len(config.alarms))
     return (
         counts.rows + 2 <= len(table.rows)
+        and (len(table.late) == 0 or counts.timelines < len(table.timelines))
         and counts.text + key_size <= len(table.text)
         and cursor.intervals + intervals <= len(output.intervals)
         and cursor.steps + intervals <= len(output.steps)

@@ -18,7 +18,7 @@ from ocp_stream.engine._pending import (
     settled_bit,
 )
 from ocp_stream.engine._settle import KernelContext, issue, publish
-from ocp_stream.engine._table import NONE, Table
+from ocp_stream.engine._table import NONE, Table, timeline_of
 from ocp_stream.methods._intervals import IGNORE, CompiledSpec, forecast_of
 from ocp_stream.methods._units import half_width_of
 
@@ -74,7 +74,7 @@ def is_too_late(
         return True
     if horizon != record.horizon and math.isnan(record.cutoff):
         # Its horizon was another when it first came. Where windows overlap, it may be a new one.
-        return record.reading != 0 or table.late[series].lag_votes >= 0
+        return record.reading != 0 or timeline_of(table, series).lag_votes >= 0
     other = table.late[series].next_row
     while other != NONE and not was_learned(table.rows[other], record, present):
         other = table.late[other].next_row

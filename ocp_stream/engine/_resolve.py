@@ -19,7 +19,7 @@ from ocp_stream.engine._repeats import is_too_late, repeated_by
 from ocp_stream.engine._rows import add_row, is_own_first, row_at, serving
 from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._sharing import comes_before_its_window
-from ocp_stream.engine._table import LEARNED, NONE, Table
+from ocp_stream.engine._table import LEARNED, NONE, Table, timeline_of
 from ocp_stream.records._batch import NO_HORIZON
 
 #: The kinds that leave a series as it is: an error, no forecast at a cutoff, a record that an
@@ -51,7 +51,7 @@ def resolve(
 ) -> Resolved:
     """Resolve any record that is matched by its time."""
     table, _, config, _ = context
-    late = table.late[series]
+    late = timeline_of(table, series)
     has_y, has_forecast = not math.isnan(record.y), not math.isnan(record.y_pred)
     has_time, horizon = not math.isnan(record.time), int(record.horizon)
     is_awaited = has_y and has_time and awaits_outcome(table, series, record.time, has_forecast)
@@ -93,7 +93,7 @@ def _resolve_implied(
     context: KernelContext, series: int, key: Array, hashed: np.uint64, record: Struct
 ) -> Resolved:
     """Resolve a forecast that has a time, but neither a horizon nor a cutoff."""
-    table, late = context.table, context.table.late[series]
+    table, late = context.table, timeline_of(context.table, series)
     is_behind = record.time <= table.rows[series].newest
     gap = math.inf if is_behind or not late.forecasts else record.time - late.ranked_time
     steps = _horizons.implied(table, series, record, context.output.cursor[0].present)
@@ -129,7 +129,11 @@ def _horizon_in_one_row(table: Table, series: int, time: float, steps: int) -> i
     at = first_forecast(table, series, time, True)
     if at != NONE and table.pending[at].time == time and table.pending[at].row == series:
         return table.pending[at].horizon
-    return NO_HORIZON if steps > _windows.LONGEST_LAG or table.late[series].hides_lag else steps
+    return (
+        NO_HORIZON
+        if steps > _windows.LONGEST_LAG or timeline_of(table, series).hides_lag
+        else steps
+    )
 
 
 @inlined
@@ -154,7 +158,9 @@ def _resolve_other(
         table.states[series, LEARNED] > 0 or is_own_first(table, series, key, hashed)
     )
     # A paired record beside forecasts that name their horizons is a forecast of its own.
-    is_copy = was_had or is_implied or (is_bare and _windows.implies_horizons(table.late[series]))
+    is_copy = (
+        was_had or is_implied or (is_bare and _windows.implies_horizons(timeline_of(table, series)))
+    )
     if not has_forecast or (is_awaited and is_copy):
         return Resolved(OUTCOME, NONE, series, horizon, False, False, is_awaited, False)
     if is_implied:
@@ -181,7 +187,7 @@ def _has_passed_cutoff(table: Table, series: int, record: Struct) -> bool:
     whole = table.rows[series]
     # A backtest that is exported again begins before the end of the last one.
     goes_on = is_old(whole, record, record.cutoff) or whole.is_ahead
-    return record.cutoff < table.late[series].learned_until and not goes_on
+    return record.cutoff < timeline_of(table, series).learned_until and not goes_on
 
 
 @inlined

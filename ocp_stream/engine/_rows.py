@@ -12,7 +12,7 @@ import numpy as np
 from ocp_stream._jit import Array, inlined, kernel
 from ocp_stream.engine._pending import first_forecast, is_deferred
 from ocp_stream.engine._settle import KernelContext
-from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, Table, add, find
+from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, Table, add, find, timeline_of
 from ocp_stream.engine._windows import LONGEST_LAG, goes_one_at_a_time
 from ocp_stream.methods._intervals import forecast_of
 from ocp_stream.records._batch import NO_HORIZON
@@ -41,7 +41,7 @@ def row_at(table: Table, key: Array, hashed: np.uint64, horizon: int) -> int:
 @kernel
 def is_own_first(table: Table, series: int, key: Array, hashed: np.uint64) -> bool:
     """Whether the series' own row is its horizon 1."""
-    if table.late[series].horizons == 0:
+    if timeline_of(table, series).horizons == 0:
         return True
     return table.rows[series].issued > 0 and row_at(table, key, hashed, 1) == NONE
 
@@ -49,7 +49,7 @@ def is_own_first(table: Table, series: int, key: Array, hashed: np.uint64) -> bo
 @kernel
 def serving(table: Table, series: int, key: Array, hashed: np.uint64, horizon: int) -> int:
     """The row that learns an implied horizon, or NONE if it has none yet."""
-    may_be_own = horizon == 1 or goes_one_at_a_time(table.late[series])
+    may_be_own = horizon == 1 or goes_one_at_a_time(timeline_of(table, series))
     if may_be_own and is_own_first(table, series, key, hashed):
         return series
     return row_at(table, key, hashed, horizon)
@@ -65,7 +65,7 @@ def add_awaited_row(
     while at != NONE and table.pending[at].time == time:
         pending = table.pending[at]
         horizon, at = pending.horizon, pending.after
-        is_outage = horizon > LONGEST_LAG and goes_one_at_a_time(table.late[series])
+        is_outage = horizon > LONGEST_LAG and goes_one_at_a_time(timeline_of(table, series))
         has_row = horizon == table.rows[pending.row].horizon
         if has_row or horizon == NO_HORIZON or is_outage:
             continue
@@ -83,7 +83,7 @@ def start_row(context: KernelContext, series: int, row: int, source: int) -> Non
     If none waits it is a copy of `source`, or with NONE starts like a new series.
     """
     table, by_count = context.table, not context.spec.step_seconds
-    new, at, has_begun = table.rows[row], table.late[series].first, False
+    new, at, has_begun = table.rows[row], timeline_of(table, series).first, False
     new.form = table.rows[series].form
     while at != NONE:
         pending, forecast = table.pending[at], forecast_of(table.issued[at])
@@ -92,7 +92,7 @@ def start_row(context: KernelContext, series: int, row: int, source: int) -> Non
             continue
         if not has_begun and forecast.learned > 0:
             _copy(table, series, row, pending.row)
-        has_begun, table.late[series].lent = True, 0
+        has_begun, timeline_of(table, series).lent = True, 0
         if forecast.learned <= table.states[row, LEARNED]:
             pending.row, table.late[row].forecast_time = row, pending.time
             # A season in steps is read from the count of forecasts.

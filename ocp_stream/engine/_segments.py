@@ -13,22 +13,26 @@ from ocp_stream._jit import Array, compiled
 from ocp_stream._migrations import format_1
 from ocp_stream._migrations.incidents import load_states
 from ocp_stream._migrations.segments import catch_up, find_leaps, keep_one_row
-from ocp_stream._structs import UnreadableFields, as_floats, field_list, load_by_name
+from ocp_stream._structs import UnreadableFields, as_floats, extended, field_list, load_by_name
 from ocp_stream.engine._calendar import ALIKE, DAY, GIVEN, WORKDAYS
 from ocp_stream.engine._ledger import ENTRY, Ledger
 from ocp_stream.engine._pending import insert
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._table import (
+    LATE,
     NEW_LATE,
     NEW_ROW,
+    NEW_TIMELINE,
     NONE,
     PENDING,
+    TIMELINE,
     Table,
     add,
     add_shared,
     find,
     hash_key,
     reserve,
+    timeline_of,
 )
 from ocp_stream.engine._tickets import TICKET, Tickets
 from ocp_stream.records._batch import NO_HORIZON
@@ -61,9 +65,14 @@ class _Links(NamedTuple):
 
     rows: Array
     late: Array
+    timelines: Array
     pending: Array
     text: Array
 
+
+# In storage, each row has both parts.
+_STORED_LATE = extended(LATE, *((name, TIMELINE[name]) for name in TIMELINE.names or ()))
+_NEW_STORED_LATE = np.frombuffer(NEW_LATE.tobytes() + NEW_TIMELINE.tobytes(), _STORED_LATE)
 
 # What each array of structs is called in storage.
 _STORED_AS = {
@@ -86,7 +95,7 @@ def dump(
 ) -> dict[str, Any]:
     """Copy the series at these rows out of a table."""
     rows, pending = series, np.zeros(0, np.int64)
-    late = table.late.take(series) if len(table.late) else table.late
+    late = table.timelines.take(table.timeline_at[series] if len(table.late) else series[:0])
     if len(late):
         rows = np.empty(len(series) + late["horizons"].sum(), np.int64)
         pending = np.empty(late["pending"].sum(), np.int64)
@@ -99,7 +108,7 @@ def dump(
         rows=own_rows,
         states=table.states.take(rows, axis=0),
         alarm_states=table.alarm_states.take(rows, axis=0),
-        late=table.late.take(rows) if len(late) else late,
+        late=_joined(table, rows if len(late) else rows[:0]),
         pending=table.pending.take(pending),
         issued=table.issued.take(pending, axis=0),
         tickets=tickets.slots.tickets.take(slots),
@@ -181,11 +190,13 @@ def load(
     table: Table, tickets: Tickets, ledger: Ledger, segment: Segment, segment_index: int
 ) -> None:
     """Add a segment's series to a table, except those that the table has already."""
-    reserve(
-        table, len(segment.rows), len(segment.text), len(segment.pending), len(segment.late) > 0
-    )
+    sizes = len(segment.rows), len(segment.text), len(segment.pending)
+    count = int(np.count_nonzero(segment.rows["horizon"] == NO_HORIZON))
+    reserve(table, *sizes, late=len(segment.late) > 0, series=count)
     rows, pending = np.full(len(segment.rows), NONE), np.full(len(segment.pending), NONE)
-    links = _Links(*(getattr(segment, name).copy() for name in _Links._fields))
+    links = _Links(
+        segment.rows.copy(), *_parted(segment.late), segment.pending.copy(), segment.text.copy()
+    )
     _attach(table, links, segment_index, rows, pending)
     for name, places in (("states", rows), ("alarm_states", rows), ("issued", pending)):
         target = getattr(table, name)
@@ -212,7 +223,7 @@ def _initial_structs(settings: Settings) -> dict[str, Array]:
         "rows": NEW_ROW,
         "states": settings.spec.initial_state,
         "alarm_states": np.zeros(1, settings.alarm_state),
-        "late": NEW_LATE,
+        "late": _NEW_STORED_LATE,
         "pending": np.zeros(1, PENDING),
         "issued": np.zeros(1, settings.spec.issued),
         "tickets": np.zeros(1, TICKET),
@@ -239,6 +250,17 @@ def _check_sizes(segment: Segment) -> None:
         raise ValueError
 
 
+def _joined(table: Table, rows: Array) -> Array:
+    """By their bytes, since copying field by field is many times slower."""
+    parts = table.late.take(rows), table.timelines.take(table.timeline_at[rows])
+    return np.hstack([part[:, None].view(np.uint8) for part in parts]).view(_STORED_LATE)[:, 0]
+
+
+def _parted(stored: Array) -> tuple[Array, Array]:
+    late, timelines = np.split(stored[:, None].view(np.uint8), [LATE.itemsize], axis=1)
+    return late.copy().view(LATE)[:, 0], timelines.copy().view(TIMELINE)[:, 0]
+
+
 def _bytes_of(array: Array) -> Array:
     return array.reshape(-1).view(np.uint8)
 
@@ -254,7 +276,7 @@ def _walk(
             rows[row_count], place_of[row] = row, row_count - start
             row_count += 1
             row = table.late[row].next_row
-        at = table.late[first].first
+        at = timeline_of(table, first).first
         while at != NONE:
             pending[pending_count], places[pending_count] = at, place_of[table.pending[at].row]
             pending_count += 1
@@ -276,8 +298,8 @@ def _attach(table: Table, stored: _Links, segment_index: int, rows: Array, pendi
     """Link the stored series into the table, and note in `rows` and `pending` where each went."""
     first = text_at = pending_at = 0
     while first < len(stored.rows):
-        row_count = 1 + (stored.late[first].horizons if len(stored.late) else 0)
-        pending_count = stored.late[first].pending if len(stored.late) else 0
+        row_count = 1 + (stored.timelines[first].horizons if len(stored.late) else 0)
+        pending_count = stored.timelines[first].pending if len(stored.late) else 0
         key = stored.text[text_at : text_at + stored.rows[first].key_size]
         hashed = hash_key(key)
         if find(table, key, hashed, NO_HORIZON) == NONE:
@@ -286,20 +308,22 @@ def _attach(table: Table, stored: _Links, segment_index: int, rows: Array, pendi
                 stored.rows[i].key_at = table.rows[row].key_at
                 table.rows[row] = stored.rows[i]
                 if len(stored.late):
-                    late = stored.late[i]
-                    late.next_row = table.late[row].next_row
-                    late.first = late.near_forecast = late.near_outcome = NONE
-                    late.horizons = late.pending = late.forecasts = 0
-                    table.late[row] = late
+                    stored.late[i].next_row = table.late[row].next_row
+                    table.late[row] = stored.late[i]
             series, last = rows[first], NONE
             table.segment_index[series] = segment_index
+            if len(stored.late):
+                timeline = stored.timelines[first]
+                timeline.first = timeline.near_forecast = timeline.near_outcome = NONE
+                timeline.pending = timeline.forecasts = 0
+                table.timelines[table.timeline_at[series]] = timeline
             for i in range(pending_at, pending_at + pending_count):
                 record = stored.pending[i]
                 record.before, record.after, record.row = last, NONE, rows[first + record.row]
                 pending[i] = last = insert(table, series, last, record.time, record.horizon)
                 table.pending[last] = record
             if pending_count:
-                table.late[series].forecasts -= table.late[series].deferred
+                timeline_of(table, series).forecasts -= timeline_of(table, series).deferred
         first += row_count
         text_at += len(key)
         pending_at += pending_count

@@ -11,16 +11,26 @@ from ocp_stream.engine import _pending
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._phases import next_time
 from ocp_stream.engine._rows import outcomes_since_copy
-from ocp_stream.engine._table import CHANGED, LEARNED, NEW_LATE, NEW_ROW, NONE, keys_of
+from ocp_stream.engine._table import (
+    CHANGED,
+    LEARNED,
+    NEW_LATE,
+    NEW_ROW,
+    NEW_TIMELINE,
+    NONE,
+    keys_of,
+    timeline_of,
+)
 from ocp_stream.engine._windows import implies_horizons
 from ocp_stream.methods._intervals import step_for
 from ocp_stream.methods._one_series import ALONE, Place, learn_issued, next_radii_of, share_issued
 from ocp_stream.records._batch import NO_HORIZON
 
 _LEARNED_OF_A_ROW = ("newest", "gained", "last_gap", "aside", "is_ahead", "log_error", "odd_value")
-_LEARNED_OF_LATE = (
-    *("phases", "cold_from", "copied", "rank", "lent"),
-    *("window_size", "last_size", "lag", "lag_votes", "backfilled", "is_resending", "hides_lag"),
+_LEARNED_OF_LATE = ("phases", "cold_from", "copied")
+_LEARNED_OF_A_TIMELINE = (
+    *("learned_until", "cutoff", "rank", "lent", "window_size"),
+    *("last_size", "lag", "lag_votes", "backfilled", "is_resending", "hides_lag"),
 )
 _remove = compiled(_pending.remove)
 _next_time = compiled(next_time)
@@ -44,9 +54,9 @@ def describe(engine: Engine, series: int) -> dict[str, Any]:
     table = engine.table
     entry = table.rows[series]
     rows = [_describe_row(engine, series, row) for row in _rows(engine, series)]
-    if rows[1:] and implies_horizons(table.late[series]) and rows[1]["horizon"] > 1:
+    if rows[1:] and implies_horizons(timeline_of(table, series)) and rows[1]["horizon"] > 1:
         rows[0]["horizon"] = 1 if entry["issued"] else None
-    pending = int(table.late["forecasts"][series]) if len(table.late) else 0
+    pending = int(timeline_of(table, series)["forecasts"]) if len(table.late) else 0
     return {
         "key": keys_of(table, np.array([series]))[0],
         "next_seq": int(entry["seq"]),
@@ -78,12 +88,13 @@ def reset(engine: Engine, series: int) -> None:
         alarms[row] = fresh[0]
     engine.ledger.forget(series)
     engine.tickets.drop(_rows(engine, series))
-    while len(table.late) and table.late["first"][series] != NONE:
-        _remove(table, series, int(table.late["first"][series]))
+    while len(table.late) and timeline_of(table, series)["first"] != NONE:
+        _remove(table, series, int(timeline_of(table, series)["first"]))
     if len(table.late):
-        table.late["learned_until"][series] = table.late["cutoff"][series] = math.nan
-        if table.late["shared_at"][series] != NONE:
-            table.shared[table.late["shared_at"][series]] = 0
+        for name in _LEARNED_OF_A_TIMELINE:
+            timeline_of(table, series)[name] = NEW_TIMELINE[name][0]
+        if timeline_of(table, series)["shared_at"] != NONE:
+            table.shared[timeline_of(table, series)["shared_at"]] = 0
     table.segment_index[series] = CHANGED
 
 
@@ -98,10 +109,10 @@ def _with_deferred(engine: Engine, series: int, row: int) -> tuple[Floats, Place
     """A row as the next forecast will find it: with a backtest's last outcomes learned."""
     table, spec = engine.table, engine.settings.spec
     state, shared = table.states[row].copy(), np.zeros(0)
-    if len(table.late) and table.late["shared_at"][series] != NONE:
+    if len(table.late) and timeline_of(table, series)["shared_at"] != NONE:
         spec.compile_sharing()
-        shared = table.shared[table.late["shared_at"][series]].copy()
-    at = table.late["first"][series] if len(table.late) else NONE
+        shared = table.shared[timeline_of(table, series)["shared_at"]].copy()
+    at = timeline_of(table, series)["first"] if len(table.late) else NONE
     while at != NONE:
         pending = table.pending.view(np.recarray)[at]
         if _pending.is_deferred(pending):
@@ -111,7 +122,7 @@ def _with_deferred(engine: Engine, series: int, row: int) -> tuple[Floats, Place
                 learn_issued(spec.packed, state, issued, y)
         at = pending["after"]
     horizon = 1 if row == series else int(table.rows["horizon"][row])
-    is_alone = row == series and not (len(shared) and table.late["lag_votes"][series] <= 0)
+    is_alone = row == series and not (len(shared) and timeline_of(table, series)["lag_votes"] <= 0)
     return state, ALONE if is_alone else Place(shared, horizon)
 
 

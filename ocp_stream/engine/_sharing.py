@@ -11,7 +11,7 @@ from ocp_stream._intrinsics import array_at
 from ocp_stream._jit import Floats, Struct, inlined, kernel, view
 from ocp_stream.engine._calendar import steps_between
 from ocp_stream.engine._pending import OUTCOME, is_deferred, seek
-from ocp_stream.engine._table import NONE, Table
+from ocp_stream.engine._table import NONE, Table, timeline_of
 from ocp_stream.methods import _intervals
 from ocp_stream.methods._intervals import CompiledSpec, forecast_of, progress_of
 from ocp_stream.records._batch import BY_TIME, NO_HORIZON
@@ -20,7 +20,7 @@ from ocp_stream.records._batch import BY_TIME, NO_HORIZON
 @view
 def shared_of(table: Table, series: int, is_wanted: bool) -> Floats:
     """The series' shared state. It is empty if it is not wanted, or there is none."""
-    at = table.late[series].shared_at if is_wanted else NONE
+    at = timeline_of(table, series).shared_at if is_wanted else NONE
     size = 0 if at == NONE else table.shared.shape[1]
     return array_at(table.shared, at * size, size, np.float64)
 
@@ -37,7 +37,7 @@ def share(
 @inlined
 def comes_before_its_window(table: Table, series: int, record: Struct) -> bool:
     """Whether a paired record is at horizon 1, and has an outcome that the next must not see."""
-    late = table.late[series]
+    late = timeline_of(table, series)
     has_others = late.shared_at != NONE and late.horizons > 1
     return has_others and record.horizon == 1 and not math.isnan(record.time)
 
@@ -45,7 +45,7 @@ def comes_before_its_window(table: Table, series: int, record: Struct) -> bool:
 @kernel
 def catch_up(table: Table, spec: CompiledSpec, series: int, record: Struct, horizon: int) -> bool:
     """Bring the shared state to a forecast's origin. False if it has passed that already."""
-    late, counts = table.late[series], table.counts[0]
+    late, counts = timeline_of(table, series), table.counts[0]
     if late.shared_at == NONE:
         # Most series whose horizon is 1 by implication never have another.
         is_implied = record.horizon == NO_HORIZON and math.isnan(record.cutoff)
@@ -74,7 +74,7 @@ def catch_up(table: Table, spec: CompiledSpec, series: int, record: Struct, hori
 @inlined
 def _first_unknown(table: Table, series: int, time: float, horizon: int) -> float:
     """All before this was known a horizon before a time, by the records' count or by the clock."""
-    step, at = table.late[series].step, seek(table, series, time, OUTCOME)
+    step, at = timeline_of(table, series).step, seek(table, series, time, OUTCOME)
     by_clock = time - max(horizon - 0.5, 0.0) * step if step else -math.inf
     while horizon > 1 and at != NONE and time > by_clock:
         horizon -= table.pending[at].time < time

@@ -16,7 +16,16 @@ from ocp_stream.engine._events import ALARM, NO_OUTCOMES, NO_ROOM, SILENCE, STAL
 from ocp_stream.engine._overlap import LEAP, OVER_A_YEAR
 from ocp_stream.engine._settings import EngineConfig
 from ocp_stream.engine._settle import KernelContext
-from ocp_stream.engine._table import CHANGED, CROWDED, HEARD, NONE, SILENT, UNANSWERED, Table
+from ocp_stream.engine._table import (
+    CHANGED,
+    CROWDED,
+    HEARD,
+    NONE,
+    SILENT,
+    UNANSWERED,
+    Table,
+    timeline_of,
+)
 from ocp_stream.engine._watch import describe_episode, episode_of
 from ocp_stream.records._batch import NO_HORIZON
 
@@ -62,7 +71,7 @@ def hear(config: EngineConfig, output: Output, series: Struct, record: Struct) -
 
 @inlined
 def count_forecast(context: KernelContext, row: int, most_pending: int) -> None:
-    series, late, config = context.table.rows[row], context.table.late[row], context.config
+    series, late, config = context.table.rows[row], timeline_of(context.table, row), context.config
     late.unanswered = min(late.unanswered + 1, 2**31 - 2)
     usual = max(patience(late.pace, config.log_threshold), _FEWEST_UNANSWERED)
     limit = min(usual, most_pending * max(1, late.horizons))
@@ -85,7 +94,7 @@ def lack_room(output: Output, series: Struct, late: Struct) -> None:
 
 @inlined
 def count_outcome(context: KernelContext, row: int) -> None:
-    series, late = context.table.rows[row], context.table.late[row]
+    series, late = context.table.rows[row], timeline_of(context.table, row)
     if series.stale >= UNANSWERED:
         series.stale = HEARD
         _alarm(context.output, series, NO_OUTCOMES, late.unanswered, math.nan)
@@ -130,7 +139,7 @@ def sweep(
         found.series += 1
         found.stale += series.stale != HEARD
         if len(table.late):
-            late = table.late[row]
+            late = timeline_of(table, row)
             found.pending += late.forecasts
             found.waiting += late.pending - late.forecasts - late.deferred - late.used
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ocp_stream._intrinsics import array_at, prefetch
-from ocp_stream._jit import Array, Floats, by_reference, compiled, inlined, kernel
+from ocp_stream._jit import Array, Floats, Struct, by_reference, compiled, inlined, kernel
+from ocp_stream._structs import new_struct
 from ocp_stream.alarms._stale import PACE
 from ocp_stream.engine._steps import UNKNOWN_GAP
 from ocp_stream.methods._intervals import SERIES
@@ -56,6 +57,15 @@ ROW = np.dtype(
 LATE = np.dtype(
     [
         ("next_row", "i4"),
+        ("forecast_time", "f8"),
+        ("copied", "?"),  # Whether a horizon began as a copy.
+        ("phases", "u4"),  # A bit for each part of the season that the row has had forecasts for.
+        ("cold_from", "u4"),  # What it had learned when it was copied, or came to a new part.
+    ]
+)
+# Likewise, but only of a series and not of each horizon: its pending records and its calendar.
+TIMELINE = np.dtype(
+    [
         ("horizons", "i4"),
         ("first", "i4"),
         ("near_forecast", "i4"),  # Where searches for a forecast's or an outcome's place begin.
@@ -68,7 +78,6 @@ LATE = np.dtype(
         ("rank", "i4"),
         ("cutoff", "f8"),
         ("ranked_time", "f8"),
-        ("forecast_time", "f8"),
         ("learned_until", "f8"),
         ("step", "f8"),  # The longest recent gap between times.
         ("pace", PACE),
@@ -76,9 +85,6 @@ LATE = np.dtype(
         ("step_votes", "u1"),
         ("weekdays", "u1"),
         ("lead_in", "u2"),  # The steps between a cutoff and horizon 1 that have no forecast.
-        ("copied", "?"),  # Whether a horizon began as a copy.
-        ("phases", "u4"),  # A bit for each part of the season that the row has had forecasts for.
-        ("cold_from", "u4"),  # What it had learned when it was copied, or came to a new part.
         ("window_size", "u2"),  # This and the next five are described in `_windows.py`.
         ("window_start", "u2"),
         ("last_size", "u2"),
@@ -107,18 +113,19 @@ PENDING = np.dtype(
         ("after", "i4"),
     ]
 )
-COUNTS = np.dtype([(name, "i8") for name in ("rows", "text", "pending", "free", "shared")])
+COUNTS = np.dtype(
+    [(name, "i8") for name in ("rows", "text", "pending", "free", "shared", "timelines")]
+)
 
 NEW_ROW = np.zeros(1, ROW)
 for _time in ("time", "newest", "outcome_time", "last_gap"):
     NEW_ROW[_time] = np.nan
 NEW_ROW["log_gap"], NEW_ROW["log_error"] = UNKNOWN_GAP, UNKNOWN_ERROR
 NEW_ROW["gained"] = np.inf
-NEW_LATE = np.zeros(1, LATE)
-for _link in ("next_row", "first", "near_forecast", "near_outcome", "shared_at"):
-    NEW_LATE[_link] = NONE
-for _time in ("cutoff", "forecast_time", "learned_until"):
-    NEW_LATE[_time] = np.nan
+NEW_LATE = new_struct(LATE, next_row=NONE, forecast_time=np.nan)
+NEW_TIMELINE = new_struct(TIMELINE, cutoff=np.nan, learned_until=np.nan)
+for _link in ("first", "near_forecast", "near_outcome", "shared_at"):
+    NEW_TIMELINE[_link] = NONE
 
 
 @by_reference
@@ -128,6 +135,8 @@ class Table(NamedTuple):
     alarm_states: Array  # As bytes, so that the kernels are the same whichever alarms there are.
     segment_index: Array  # The segment that stores each series; 0 for rows with a horizon.
     late: Array
+    timeline_at: Array  # For each row. The rows of horizons have the first, which stays blank.
+    timelines: Array
     buckets: Array  # The hash index: a row plus one, or 0.
     text: Array
     pending: Array
@@ -146,6 +155,8 @@ def new_table(initial_state: Floats, issued_size: int, shared_size: int, alarm_b
         alarm_states=np.zeros((0, alarm_bytes), np.uint8),
         segment_index=np.zeros(0, np.uint8),
         late=np.zeros(0, LATE),
+        timeline_at=np.zeros(0, np.int32),
+        timelines=np.zeros(0, TIMELINE),
         buckets=np.zeros(0, np.int32),
         text=np.zeros(0, np.uint8),
         pending=np.zeros(0, PENDING),
@@ -156,20 +167,20 @@ def new_table(initial_state: Floats, issued_size: int, shared_size: int, alarm_b
     )
 
 
-def reserve(table: Table, rows: int, text: int, pending: int, late: bool, records: int = 0) -> None:
+def reserve(
+    table: Table, rows: int, text: int, pending: int, late: bool, records: int = 0, series: int = 1
+) -> None:
     """Make room for this much more, and for some of the `records` that are still to come.
 
-    Arrays grow in place, so no view of them may be kept.
+    Of the rows, so many may be new `series`. Arrays grow in place, so no view of them may be kept.
     """
     counts = table.counts[0]
-    old_rows, old_late = len(table.rows), len(table.late)
+    old_rows = len(table.rows)
     of_rows = table.rows, table.states, table.alarm_states, table.segment_index
     _grow(counts["rows"] + rows, *of_rows, most_spare=records)
     table.rows[old_rows:] = NEW_ROW
-    if late or old_late:
-        table.late.resize(len(table.rows), refcheck=False)
-        table.late[old_late:] = NEW_LATE
-        _grow(counts["shared"] + 1, table.shared)
+    if late or len(table.late):
+        _reserve_late(table, series)
     _grow(counts["text"] + text, table.text)
     _grow(counts["pending"] + pending, table.pending, table.issued)
     if len(table.buckets) < 1.5 * len(table.rows):
@@ -179,12 +190,31 @@ def reserve(table: Table, rows: int, text: int, pending: int, late: bool, record
             _reindex(table)
 
 
+def _reserve_late(table: Table, series: int) -> None:
+    counts, old_late, old_timelines = table.counts[0], len(table.late), len(table.timelines)
+    for array in (table.late, table.timeline_at):
+        array.resize(len(table.rows), refcheck=False)
+    table.late[old_late:] = NEW_LATE
+    if not old_late:  # So far, every row is a series.
+        counts["timelines"] = counts["rows"] + 1
+        table.timeline_at[: counts["rows"]] = np.arange(1, counts["timelines"])
+    _grow(counts["timelines"] + series, table.timelines)
+    table.timelines[old_timelines:] = NEW_TIMELINE
+    _grow(counts["shared"] + 1, table.shared)
+
+
+@inlined
+def timeline_of(table: Table, series: int) -> Struct:
+    return table.timelines[table.timeline_at[series]]
+
+
 def add_shared(table: Table, series: Array, shared: Floats) -> None:
     """Give stored series what their horizons had in common."""
     first = int(table.counts["shared"][0])
     table.counts["shared"] = end = first + len(series)
     _grow(end, table.shared)
-    table.shared[first:end], table.late["shared_at"][series] = shared, np.arange(first, end)
+    table.shared[first:end] = shared
+    table.timelines["shared_at"][table.timeline_at[series]] = np.arange(first, end)
 
 
 def _grow(needed: int, *arrays: Array, most_spare: float = np.inf) -> None:
@@ -272,11 +302,13 @@ def add(table: Table, key: Array, hashed: np.uint64, horizon: int, series: int) 
         for i in range(len(key)):
             table.text[counts.text + i] = key[i]
         counts.text += len(key)
+        if len(table.late):
+            table.timeline_at[row], counts.timelines = counts.timelines, counts.timelines + 1
     else:
         new.key_at = table.rows[series].key_at
         table.late[row].next_row = table.late[series].next_row
         table.late[series].next_row = row
-        table.late[series].horizons += 1
+        timeline_of(table, series).horizons += 1
     return row
 
 
