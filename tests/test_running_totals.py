@@ -115,3 +115,39 @@ def test_totals_whose_beginning_is_unknown_are_refused():
         fitted(past)
     with pytest.raises(ValueError, match=r"row 3 .* needs every step before"):
         fitted(past.assign(horizon=[1, 2, 3] * 18).drop(index=3))
+
+
+def test_a_late_outcome_returns_the_totals_of_all_origins_that_it_completes():
+    own, settled = fitted(), []
+    for today in range(18, 24):
+        own.predict(forecasts(after=today))
+    for today in (21, 19, 20, 24, 23, 22):
+        settled.append(own.update(outcomes(on=today)))
+    made = daily(range(18, 24))
+    sums = by_hand(made).assign(horizon=(made["ds"] - made["cutoff"]).dt.days)
+    order = ["unique_id", "ds", "horizon"]
+    found, sums = pd.concat(settled).sort_values(order), sums.sort_values(order)
+    np.testing.assert_allclose(found[["y", "LGBM"]], sums[sums["ds"] <= day(24)][["y", "LGBM"]])
+
+
+@pytest.mark.parametrize("origin", [{"cutoff": day(18)}, {"horizon": [1, 2, 3] * 3}])
+def test_outcomes_may_come_beside_any_part_of_what_was_predicted(origin):
+    own, plain = fitted(), fitted()
+    predicted = own.predict(forecasts().assign(**origin))
+    plain.predict(forecasts())
+    for known in (outcomes(on=20), outcomes(on=19), outcomes(on=20), outcomes(on=21)):
+        assert own.update(predicted.merge(known)).equals(plain.update(known))
+    assert own.predict(forecasts(after=21)).equals(plain.predict(forecasts(after=21)))
+
+
+def test_a_newer_backtest_goes_on_from_the_last():
+    made = daily(range(12))
+    own = fitted(made[made["cutoff"] < day(8)])
+    assert len(own.update(made)) == 3 * 3 * 4
+    assert own.predict(forecasts(after=14)).equals(fitted(made).predict(forecasts(after=14)))
+
+
+def test_a_ceiling_for_single_steps_is_refused():
+    with pytest.raises(ValueError, match="ceiling=150 limits the totals too"):
+        fitted(ceiling=150)
+    assert fitted(floor=0, ceiling=310).predict(forecasts())["LGBM-hi-95"].max() == 310

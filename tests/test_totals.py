@@ -133,6 +133,7 @@ def test_a_key_of_several_columns_says_what_is_summed_over():
     labels = added["store"] + " " + added["item"].astype("Int64").astype("string").fillna("-")
     assert sorted(labels) == ["north -", "south -", "total -", "total 7", "total 8"]
     assert len(own.coverage(by="series")) == 9
+    assert own.plot(("north", "total")).axes[0].get_title("left") == "north / total / LGBM"
 
 
 def test_running_totals_of_totals():
@@ -160,3 +161,60 @@ def test_running_totals_of_totals():
 def test_refusals(totals, change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Calibrator(totals=totals).predict(in_stores(forecasts(KEYS)).assign(**change))
+
+
+@pytest.mark.parametrize("name", ["total", None])
+def test_a_backtest_with_a_series_that_looks_like_a_total_is_refused(name):
+    past = in_stores(backtest(KEYS))
+    past.loc[18:35, "unique_id"] = name
+    with pytest.raises(ValueError, match=r"row 18 .* is a total, or lacks a part"):
+        Calibrator(totals=[[]], key_col=["store", "unique_id"]).fit(past)
+
+
+def test_a_ceiling_for_single_series_is_refused():
+    with pytest.raises(ValueError, match="ceiling=150 limits the totals too"):
+        Calibrator(totals=[[]], ceiling=150).fit(backtest())
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_empty_frames_give_empty_frames(both, library):
+    assert len(both[0].predict(LIBRARIES[library](in_stores(forecasts())[:0]))) == 0
+    assert len(both[0].update(LIBRARIES[library](outcomes()[:0]))) == 0
+
+
+def test_horizons_count_from_outcomes_that_had_no_forecast(both):
+    own, plain = both
+    known = pd.concat(outcomes(KEYS, on=n) for n in range(19, 28))
+    own.update(known), plain.update(by_hand(known))
+    own, later = pickle.loads(pickle.dumps(own)), forecasts(KEYS, after=27)
+    assert_alike(own.predict(in_stores(later)), plain.predict(by_hand(later)))
+    assert own.update(outcomes(KEYS, on=28))["horizon"].tolist() == [1] * 7
+
+
+def test_series_that_have_ended_on_other_cutoffs_do_not_spoil_the_total():
+    def ended(key, days):
+        past = backtest(key)
+        return past.assign(**{n: past[n] - pd.Timedelta(days=days) for n in ("ds", "cutoff")})
+
+    past = pd.concat([backtest("abcde"), ended("y", 1), ended("z", 8)])
+    own, plain = (Calibrator(totals=[[]]).fit(rows) for rows in (past, backtest("abcde")))
+    assert own.predict(forecasts("abcde")).equals(plain.predict(forecasts("abcde")))
+    with pytest.warns(UserWarning, match="most rows are in no total"):
+        Calibrator(totals=[[]]).fit(pd.concat([backtest("a"), ended("y", 1)]))
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_totals_that_a_key_of_numbers_cannot_name_have_a_column_for_that(library):
+    def given(frame):
+        return LIBRARIES[library](frame.assign(unique_id=frame["unique_id"].map(KEYS.index)))
+
+    own = Calibrator(totals=BY_STORE).fit(given(in_stores(backtest(KEYS))))
+    predicted = as_pandas(own.predict(given(in_stores(forecasts(KEYS)))))
+    assert predicted["unique_id-total"][12:].tolist() == np.repeat(NAMES, 3).tolist()
+    settled, table = own.update(given(outcomes(KEYS))), own.coverage(by="series")
+    for found in map(as_pandas, (settled, table)):
+        assert found["unique_id-total"].dropna().tolist() == NAMES
+    for series in (NAMES[1], 2):
+        assert own.plot(series).axes[0].get_title("left") == f"{series} / LGBM"
+    known = as_pandas(given(outcomes(KEYS, on=20)))
+    assert len(own.update(predicted.astype({"unique_id": "Int64"}).merge(known))) == 7

@@ -74,7 +74,7 @@ class Ledger:
         self._sort()
         if not len(self._places):
             return np.zeros(0, ENTRY)
-        owners, found = _between(self._places, place_of(series, -np.inf), place_of(series, np.inf))
+        owners, found = between(self._places, place_of(series, -np.inf), place_of(series, np.inf))
         entries = np.empty(len(found), ENTRY)
         entries["row"], entries["time"] = owners, self._places.imag[found]
         entries["y"] = self._values[found]
@@ -109,14 +109,14 @@ class Ledger:
         """
         self._sort()
         asked, offered = np.flatnonzero(fates != TAKEN), np.flatnonzero(fates != SKIPPED)
-        owners, found = _between(self._places, places[asked], places[asked])
+        owners, found = between(self._places, places[asked], places[asked])
         owners, noted, is_new = asked[owners], self._values[found], np.zeros(len(places), bool)
         is_new[offered[np.unique(places[offered], return_index=True)[1]]] = True
         is_new[owners] = False
         is_new |= fates == TAKEN
         # Of this batch only earlier records count, so that its size makes no difference.
         new = np.flatnonzero(is_new)[places[is_new].argsort(kind="stable")]
-        later, found = _between(places[new], places[asked], places[asked])
+        later, found = between(places[new], places[asked], places[asked])
         follows = new[found] < asked[later]
         owners = np.append(owners, asked[later][follows])
         noted = np.append(noted, values[new[found]][follows])
@@ -152,7 +152,7 @@ def place_of(series: Array, times: Floats | float) -> Array:
     return places
 
 
-def _between(places: Array, firsts: Array, lasts: Array) -> tuple[Array, Array]:
+def between(places: Array, firsts: Array, lasts: Array) -> tuple[Array, Array]:
     """For each of the sorted places within some ranges: which range that is, and its own index."""
     starts = places.searchsorted(firsts)
     sizes = places.searchsorted(lasts, "right") - starts

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
-from ocp_stream.engine._ledger import place_of
+from ocp_stream.engine._ledger import between, place_of
 
 TOTAL = "total"
 # `y` is the sum so far, or NaN if the total is not to be learned. `size` counts all its series.
 _SUM = np.dtype([("total", "<i4"), ("size", "<i4"), ("time", "<f8"), ("y", "<f8")])
 _TERM = np.dtype([("sum", "<i4"), ("series", "<i4")])
+# A series of a total, at the newest time that the total has had.
+_MEMBER = np.dtype([("total", "<i4"), ("series", "<i4"), ("time", "<f8")])
 _MOST_TIMES, _MOST_OVERDUE = 1000, 10
 #: One outcome judges all forecasts for its time, so they must be sums of much the same series.
 _FEWEST_IN_COMMON = 0.9
@@ -30,16 +32,19 @@ class AwaitedTotals:
         self._codes = {name: code for code, name in enumerate(stored["names"] if stored else ())}
         self._sums = _unpacked(stored["sums"], _SUM) if stored else np.zeros(0, _SUM)
         self._terms = _unpacked(stored["terms"], _TERM) if stored else np.zeros(0, _TERM)
+        self._members = _unpacked(stored["members"], _MEMBER) if stored else np.zeros(0, _MEMBER)
         self.warnings: list[str] = []
 
     def stored(self) -> dict[str, Any]:
         """As plain values, with only the names that are in use."""
         self._keep(np.isin(self._sums["time"], np.unique(self._sums["time"])[-_MOST_TIMES:]))
-        sums, terms = self._sums.copy(), self._terms.copy()
-        used, codes = np.unique(np.append(sums["total"], terms["series"]), return_inverse=True)
-        sums["total"], terms["series"] = np.split(codes, [len(sums)])
-        names = self.names_of(used).tolist()
-        return {"names": names, "sums": _packed(sums), "terms": _packed(terms)}
+        sums, terms, members = self._sums.copy(), self._terms.copy(), self._members.copy()
+        coded = sums["total"], terms["series"], members["total"], members["series"]
+        used = np.unique(np.concatenate(coded))
+        for codes in coded:
+            codes[:] = used.searchsorted(codes)
+        packed = {"sums": _packed(sums), "terms": _packed(terms), "members": _packed(members)}
+        return {"names": self.names_of(used).tolist(), **packed}
 
     def codes_of(self, names: Iterable[str]) -> Array:
         return np.fromiter((self._codes.setdefault(name, len(self._codes)) for name in names), int)
@@ -65,6 +70,20 @@ class AwaitedTotals:
         added["sum"], added["series"] = (terms >> 32) + len(self._sums), terms & 0xFFFFFFFF
         self._sums, self._terms = np.append(self._sums, sums), np.append(self._terms, added)
 
+    def follow(self, totals: Array, times: Floats, series: Array) -> None:
+        """Keep the series that each total has at its newest time."""
+        newest = np.full(len(self._codes), -np.inf)
+        newest[self._members["total"]] = self._members["time"]
+        is_later = times > newest[totals]
+        np.maximum.at(newest, totals, times)
+        is_last = is_later & (times == newest[totals])
+        pairs = np.unique(_pairs(totals[is_last], series[is_last]))
+        added = np.zeros(len(pairs), _MEMBER)
+        added["total"], added["series"] = pairs >> 32, pairs & 0xFFFFFFFF
+        added["time"] = newest[added["total"]]
+        is_current = self._members["time"] == newest[self._members["total"]]
+        self._members = np.append(self._members[is_current], added)
+
     def report(self, series: Array, times: Floats, y: Floats) -> tuple[Array, Floats, Array]:
         """Take outcomes. For each total that they complete: its code, its sum, and one of them."""
         sums, terms = self._sums, self._terms
@@ -79,7 +98,31 @@ class AwaitedTotals:
         self._keep(is_open)
         if len(met):
             self._warn_of_overdue()
-        return sums["total"][complete], sums["y"][complete], last[complete]
+        totals, own, places = self._sums_beyond_forecasts(series, times, y)
+        return (
+            np.append(sums["total"][complete], totals),
+            np.append(sums["y"][complete], own),
+            np.append(last[complete], places),
+        )
+
+    def _sums_beyond_forecasts(
+        self, series: Array, times: Floats, y: Floats
+    ) -> tuple[Array, Floats, Array]:
+        """Totals for times that had no forecast, since horizons count from the newest outcome."""
+        members = self._members = self._members[self._members["series"].argsort(kind="stable")]
+        rows = np.unique(place_of(series, times), return_index=True)[1]
+        owners, found = between(members["series"], series[rows], series[rows])
+        is_later = times[rows[owners]] > members["time"][found]
+        rows, totals = rows[owners[is_later]], members["total"][found[is_later]]
+        _, first, of_row = np.unique(
+            place_of(totals, times[rows]), return_index=True, return_inverse=True
+        )
+        totals, places, sums = totals[first], rows[first], np.bincount(of_row, y[rows])
+        is_whole = np.bincount(of_row) >= _FEWEST_IN_COMMON * np.bincount(members["total"])[totals]
+        newest = np.full(len(self._codes), -np.inf)
+        np.maximum.at(newest, totals[is_whole], times[places[is_whole]])
+        members["time"] = np.maximum(members["time"], newest[members["total"]])
+        return totals[is_whole], sums[is_whole], places[is_whole]
 
     def _compare(self, sums: Array, terms: Array, earlier: Array) -> None:
         """Give up the new sums whose series are not those of earlier forecasts for their times."""

@@ -26,6 +26,7 @@ from ocp_stream.frames._choosing import FrameChooser
 from ocp_stream.frames._decoding import Decoded, decode
 from ocp_stream.frames._history import History
 from ocp_stream.frames._intervals import column_names
+from ocp_stream.frames._limits import refuse_limits_of_single_values
 from ocp_stream.frames._run import Outputs, run
 from ocp_stream.frames._running_totals import as_running_totals
 from ocp_stream.frames._state import FilesInMemory, State, read_folder
@@ -363,18 +364,23 @@ class Calibrator:
         with _naming_arguments():
             decoded = decode(frame, *choose(frame, _our_quantiles_in(frame.header, state.settings)))
             chooser.check_times(decoded.choice, decoded.sample)
+            given, is_update = decoded, not (is_backtest or only_forecasts)
             if self._groupings:
                 awaited = AwaitedTotals(positions.get(_AWAITED_TOTALS))
-                decoded = with_totals(decoded, self._groupings, awaited)
+                decoded = with_totals(decoded, self._groupings, awaited, is_update)
                 positions[_AWAITED_TOTALS] = awaited.stored()
                 chooser.warnings += awaited.warnings
             if state.settings.cumulative:
-                decoded = as_running_totals(decoded, is_backtest)
+                times = [state.reached(model.keys) for model in decoded.models if is_update]
+                decoded = as_running_totals(
+                    decoded, is_backtest, np.min(times, 0) if times else None
+                )
+            refuse_limits_of_single_values(given, decoded, self._arguments)
             outputs = run(state.with_positions(positions), decoded)
         return decoded, outputs._replace(warnings=chooser.warnings + outputs.warnings)
 
     def _with_totals(self, given: Any, decoded: Decoded) -> Any:
-        return as_given(decoded.frame.table, given) if self._groupings else given
+        return as_given(decoded, given) if self._groupings else given
 
     def _keep(self, outputs: Outputs, history: History, remember: bool = True) -> None:
         """End a call. Its warnings come first, since the caller may have made them errors."""

@@ -51,6 +51,13 @@ class Decoded(NamedTuple):
     models: list[Model]
     #: The records of the first rows, by which the times and keys are checked.
     sample: Batch
+    #: The column that names the totals, if the key cannot.
+    total_column: str | None = None
+
+    @property
+    def labels(self) -> list[Any]:
+        """The columns that tell the series apart."""
+        return self.columns_for("key") + ([self.total_column] if self.total_column else [])
 
     def numbers_of(self, model: Model, field: str) -> Floats:
         """One for each row, also where the frame lacks the field."""

@@ -94,9 +94,9 @@ class Intervals:
     settings: Settings
     #: The name of each model. NeuralProphet's columns for horizons share one.
     models: list[str]
-    #: For each series, its key columns as a frame of narwhals, and its key for the first model.
+    #: For each series, the columns that tell it apart, as a frame of narwhals.
     labels: Any
-    keys: Array
+    names_totals: bool  # Whether the last of those has the names of totals.
     time_dtype: Any
 
     def only(self, chosen: Array) -> "Intervals":
@@ -127,8 +127,10 @@ class Intervals:
     def as_settled(self, decoded: Decoded) -> Any:
         """A frame of narwhals with a row for each outcome and horizon, and each model's columns."""
         table = self.table
-        horizons = table["horizon"].astype(int) - NO_HORIZON
-        settled = Groups.of(table["row"] * (horizons.max(initial=0) + 1) + horizons)
+        # A late outcome settles running totals for later times too.
+        times = np.unique(table["time"], return_inverse=True)[1]
+        codes = table["row"], times, table["horizon"] - NO_HORIZON
+        settled = Groups.crossed(map(Groups.of, codes), len(table))
         first = table.take(settled.first_rows)
         outcomes = _keys_and_times(decoded, first)
         columns: dict[str, Array] = {}
@@ -166,7 +168,7 @@ class Intervals:
 
 def _keys_and_times(decoded: Decoded, settled: Array) -> Any:
     """Those of the outcomes' rows, unless a late outcome has settled a later running total."""
-    outcomes = decoded.frame.table[settled["row"]][:, decoded.columns_for("key", "ts")]
+    outcomes = decoded.frame.table[settled["row"]][:, decoded.labels + decoded.columns_for("ts")]
     own = decoded.models[0].timings["time"][decoded.timings.of_row[settled["row"]]]
     later = np.flatnonzero(settled["time"] > own)
     for name in decoded.columns_for("ts") if len(later) else ():

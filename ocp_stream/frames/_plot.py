@@ -1,18 +1,21 @@
 """One series: its outcomes, the intervals that they met, and its forecast in a fan of levels."""
 
 import io
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from ocp_stream._files.typed_tables import cells_in
 from ocp_stream._jit import Array
 from ocp_stream._time import NUMBER, is_moment
 from ocp_stream.evaluation._shading import Shading
 from ocp_stream.evaluation._text import printable
 from ocp_stream.frames._arguments import level_name, quantile_name
 from ocp_stream.frames._arrays import as_times
+from ocp_stream.frames._awaited_totals import TOTAL
 from ocp_stream.frames._history import History
 from ocp_stream.frames._intervals import Intervals
 from ocp_stream.records._fields import brief
@@ -38,7 +41,7 @@ def plot(history: History, series: Any, model: str | None, last: int, axes: Any)
         raise ValueError(f"there is no model {model!r}; there are {', '.join(map(repr, models))}")
     model = model or models[0]
     given = _labels(parts[-1])[0] if series is None else series
-    label = tuple(map(str, given if isinstance(given, tuple | list) else [given]))
+    label = _label(given if isinstance(given, tuple | list) else [given])
     own = [_of_series(part, label, model) for part in parts]
     if not any(len(part.table) for part in own):
         first = _labels(parts[-1])[0]
@@ -57,12 +60,23 @@ def plot(history: History, series: Any, model: str | None, last: int, axes: Any)
     return axes.figure
 
 
-def _labels(part: Intervals) -> list[tuple[Any, ...]]:
-    return part.labels.rows() if part.labels.columns else [()]
+def _labels(part: Intervals) -> list[tuple[str, ...]]:
+    """A total that has a column for its name is known by that alone."""
+    if not part.labels.columns:
+        return [()]
+    rows = zip(*map(cells_in, part.labels.iter_columns()), strict=True)
+    if part.names_totals:
+        return [_label(row[-1:] if row[-1] else row[:-1]) for row in rows]
+    return list(map(_label, rows))
+
+
+def _label(values: Iterable[Any]) -> tuple[str, ...]:
+    """A part of the key that is missing was summed over."""
+    return tuple(TOTAL if value in (None, "") else str(value) for value in values)
 
 
 def _of_series(part: Intervals, label: tuple[str, ...], model: str) -> Intervals:
-    is_it = np.array([tuple(map(str, own)) == label for own in _labels(part)], bool)
+    is_it = np.array([own == label for own in _labels(part)], bool)
     table = part.table
     return part.only(is_it[table["series"]] & np.equal(part.models, model)[table["model"]])
 

@@ -137,7 +137,7 @@ class _Run:
             with_repeats(join_arrays(self._intervals, interval_dtype(settings)), decoded),
             settings,
             names,
-            labels=table[decoded.series.first_rows][:, decoded.columns_for("key")],
-            keys=decoded.models[0].keys,
+            labels=table[decoded.series.first_rows][:, decoded.labels],
+            names_totals=bool(decoded.total_column),
             time_dtype=table.get_column(times[0]).dtype if len(times) == 1 else None,
         )

@@ -10,8 +10,12 @@ from ocp_stream.frames._decoding import Decoded, bad_row
 from ocp_stream.records._batch import NO_HORIZON
 
 
-def as_running_totals(decoded: Decoded, is_backtest: bool) -> Decoded:
-    """The same rows, whose forecasts are sums, and whose horizons count the steps in those."""
+def as_running_totals(decoded: Decoded, is_backtest: bool, reached: Floats | None) -> Decoded:
+    """The same rows, whose forecasts are sums, and whose horizons count the steps in those.
+
+    An update has the time that each series has `reached`. Its rows are just outcomes unless their
+    window goes beyond that, since they may be any part of a forecast that went out before.
+    """
     timings = decoded.models[0].timings[decoded.timings.of_row]
     y = decoded.numbers_of(decoded.models[0], "y")
     has_origin = ~np.isnan(timings["cutoff"]) | (timings["horizon"] != NO_HORIZON)
@@ -22,12 +26,16 @@ def as_running_totals(decoded: Decoded, is_backtest: bool) -> Decoded:
             "cumulative=True needs to know where the backtest's totals begin; "
             "give cutoff_col or horizon_col"
         )
-    # Without an origin, a row that has its outcome is just that: its forecast went out before.
-    is_forecast = (has_origin | np.isnan(y).all()) & ~np.isnan(timings["time"])
-    rows = np.flatnonzero(is_forecast)
+    series, is_live = decoded.series.of_row, reached is None and not is_backtest
+    rows = np.flatnonzero((has_origin | is_live) & ~np.isnan(timings["time"]))
     if not any("y_pred" in model.numbers for model in decoded.models):
         return decoded
-    windows = _Windows(decoded.series.of_row[rows], timings[rows], rows)
+    if reached is not None:
+        is_old = _Windows(series[rows], timings[rows]).last_times <= reached[series[rows]]
+        timings["cutoff"][rows[is_old]], timings["horizon"][rows[is_old]] = math.nan, NO_HORIZON
+        rows = rows[~is_old]
+    windows = _Windows(series[rows], timings[rows])
+    _require_every_step(timings[rows], windows.steps, rows)
     timings["horizon"][rows], timings["is_estimated"] = windows.steps, False
     timings["cutoff"][rows] = windows.cutoffs
     models = []
@@ -39,10 +47,18 @@ def as_running_totals(decoded: Decoded, is_backtest: bool) -> Decoded:
     return _with_timings(decoded._replace(models=models), timings)
 
 
+def _require_every_step(timings: Array, steps: Array, rows: Array) -> None:
+    horizons = timings["horizon"]
+    lacking, is_named = horizons - steps, (horizons != NO_HORIZON) & ~timings["is_estimated"]
+    for place in np.flatnonzero(is_named & (lacking > lacking[is_named].min(initial=0)))[:1]:
+        reason = f"its horizon is {horizons[place]}, and a running total needs every step before"
+        raise bad_row(int(rows[place]), reason)
+
+
 class _Windows:
     """The forecasts of a series that have one origin."""
 
-    def __init__(self, series: Array, timings: Array, rows: Array) -> None:
+    def __init__(self, series: Array, timings: Array) -> None:
         times, cutoffs, horizons = timings["time"], timings["cutoff"], timings["horizon"]
         by_horizon = np.isnan(cutoffs) & (horizons != NO_HORIZON)
         ranks, gaps = _ranks_and_gaps(series, times) if by_horizon.any() else (0, math.nan)
@@ -57,13 +73,8 @@ class _Windows:
         self.steps = self._in_given_order(self._steps)
         first_times = self._in_given_order(times[order][starts])
         self.cutoffs = np.where(by_horizon, first_times - gaps, cutoffs)
-        lacking = horizons - self.steps
-        is_named = (horizons != NO_HORIZON) & ~timings["is_estimated"]
-        for place in np.flatnonzero(is_named & (lacking > lacking[is_named].min(initial=0)))[:1]:
-            reason = (
-                f"its horizon is {horizons[place]}, and a running total needs every step before"
-            )
-            raise bad_row(int(rows[place]), reason)
+        ends = np.flatnonzero(np.roll(begins, -1))[begins.cumsum() - 1]
+        self.last_times = self._in_given_order(times[order][ends])
 
     def running_totals(self, values: Floats) -> Floats:
         """Step by step, so that a missing or a huge value spoils only its own window."""

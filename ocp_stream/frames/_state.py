@@ -10,7 +10,10 @@ import os
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ocp_stream._errors import StreamError
+from ocp_stream._jit import Floats
 from ocp_stream._reading.reader import no_positions
 from ocp_stream._state.checkpoint import Checkpoint
 from ocp_stream._state.folder import StateFolder
@@ -23,6 +26,7 @@ from ocp_stream.engine._pipeline import AnyResult, Pipeline, Snapshot
 from ocp_stream.engine._routing import Routing, encode_keys
 from ocp_stream.engine._segment_files import Files, header_of, write_segment
 from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._table import keys_of
 from ocp_stream.records._batch import Batch, Status
 from ocp_stream.records._input import Positions
 
@@ -74,6 +78,19 @@ class State(NamedTuple):
     @property
     def series_count(self) -> int:
         return sum(len(engine.series()) for engine in self.engines)
+
+    def reached(self, keys: Iterable[str]) -> Floats:
+        """For each series, the latest time of its outcomes and forecasts; -inf if it has none."""
+        found: dict[str, float] = {}
+        for engine in (engine for engine in self.engines if len(engine.table.late)):
+            rows, late = engine.table.rows[: engine.rows], engine.table.late[: engine.rows]
+            series = engine.series()
+            # The rows of a series share its key.
+            owners = rows["key_at"][series].searchsorted(rows["key_at"])
+            times = np.full(len(series), -math.inf)
+            np.fmax.at(times, owners, np.fmax(rows["newest"], late["forecast_time"]))
+            found.update(zip(keys_of(engine.table, series), times.tolist(), strict=True))
+        return np.array([found.get(key, -math.inf) for key in keys])
 
     def copy_of_positions(self) -> Positions:
         return copy.deepcopy(self.checkpoint.positions) or no_positions()

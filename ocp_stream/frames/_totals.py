@@ -40,13 +40,22 @@ def groupings_in(totals: Any) -> list[list[str]]:
     return [list(group) for group in dict.fromkeys(tuple(sorted({*group})) for group in totals)]
 
 
-def with_totals(decoded: Decoded, groupings: Groupings, awaited: AwaitedTotals) -> Decoded:
-    """A frame with rows for the totals of its forecasts, and of the outcomes that are complete."""
+def with_totals(
+    decoded: Decoded, groupings: Groupings, awaited: AwaitedTotals, is_update: bool
+) -> Decoded:
+    """A frame with rows for the totals of its forecasts, and of the outcomes that are complete.
+
+    An update may hold the totals that `predict` added, and need not have the columns to group by.
+    """
     if not decoded.choice.series or "ts" not in decoded.choice:
         raise ValueError(
             "totals need a column of series and one of times; give key_col and time_col"
         )
-    return _Hierarchy(decoded, groupings, awaited).summed()
+    return _Hierarchy(decoded, groupings, awaited).summed(is_update)
+
+
+def _is_summed_over(part_of_key: str) -> bool:
+    return not part_of_key or part_of_key.partition("/")[0] == TOTAL
 
 
 class _Hierarchy:
@@ -66,14 +75,14 @@ class _Hierarchy:
         rows = np.sort(once.first_rows)
         self._rows = rows[~self._is_total[rows] & ~np.isnan(self._times[rows])]
 
-    def summed(self) -> Decoded:
-        decoded, has_outcomes = self._decoded, not np.isnan(self._y).all()
-        for row in np.flatnonzero(self._is_total)[: int(not has_outcomes)].tolist():
+    def summed(self, is_update: bool) -> Decoded:
+        decoded = self._decoded
+        for row in np.flatnonzero(self._is_total)[: int(not is_update)].tolist():
             raise bad_row(row, "it is a total, or lacks a part of its key; give only the series")
         parts = []
         for columns in self._groupings if not np.isnan(self._y_pred).all() else ():
             if absent := [name for name in columns if name not in self._table.columns]:
-                if has_outcomes and self._awaited.has_begun:
+                if is_update and self._awaited.has_begun:
                     continue
                 raise ValueError(f"totals names {absent[0]!r}, which is no column of the frame")
             parts.append(self._sums_of_forecasts(columns))
@@ -86,7 +95,7 @@ class _Hierarchy:
         found = np.zeros(len(decoded.series.first_rows), bool)
         for name in decoded.columns_for("key"):
             cells = cells_in(self._table.get_column(name)[decoded.series.first_rows])
-            found |= [cell == "" or str(cell).partition("/")[0] == TOTAL for cell in cells]
+            found |= np.array([_is_summed_over(str(cell)) for cell in cells], bool)
         return found
 
     def _sums_of_forecasts(self, columns: Sequence[str]) -> _Sums:
@@ -102,13 +111,19 @@ class _Hierarchy:
         y: Array = np.bincount(sums.of_row, self._y[rows])
         y_pred: Array = np.column_stack([np.bincount(sums.of_row, f[rows]) for f in self._y_pred.T])
         own, times = totals[groups.of_row[sums.first_rows]], self._times[first]
-        is_whole = self._has_every_series(groups, sums)
+        is_whole = self._has_enough_series(groups, sums, ~np.isnan(y))
+        if 2 * np.count_nonzero(is_whole[sums.of_row]) < len(rows):
+            self._awaited.warnings.append(
+                f"most rows are in no total by {list(columns)}, since their series lack a common "
+                "cutoff or span of time; forecast all series from the same origins"
+            )
         # What is awaited is settled only once every series has reported, whatever this frame has.
         is_whole &= np.isnan(y) | ~self._awaited.holds(own, times)
         y[~is_whole], y_pred[~is_whole] = math.nan, math.nan
         waits = (np.isnan(y) & ~np.isnan(y_pred).all(axis=1))[sums.of_row]
-        members = self._members[decoded.series.of_row[rows[waits]]]
-        self._awaited.expect(totals[groups.of_row[waits]], self._times[rows[waits]], members)
+        terms = totals[groups.of_row], self._times[rows], self._members[decoded.series.of_row[rows]]
+        self._awaited.expect(*(own[waits] for own in terms))
+        self._awaited.follow(*(own[is_whole[sums.of_row]] for own in terms))
         return _Sums(first, own, decoded.timings.of_row[first], y, y_pred)
 
     def _totals_by(self, columns: Sequence[str]) -> tuple[Groups, Array]:
@@ -126,13 +141,21 @@ class _Hierarchy:
         groups = Groups.of(of_row := codes[groups.of_row])
         return groups, of_row[groups.first_rows]
 
-    def _has_every_series(self, groups: Groups, sums: Groups) -> Array:
-        """False for a sum whose origin lacks some of the series that the frame has at its time."""
+    def _has_enough_series(self, groups: Groups, sums: Groups, has_outcome: Array) -> Array:
+        """Whether each sum has all the series that the frame has at its time.
+
+        To learn from, most will do, since a backtest gives a series that has ended its own cutoffs.
+        A few such series are no total, even at a time that they have to themselves.
+        """
         rows, times = self._rows, np.unique(self._times[self._rows], return_inverse=True)[1]
         at_time = Groups.crossed([groups, Groups.of(times)], len(rows))
         series = Groups.of(self._decoded.series.of_row[rows])
         sizes = np.bincount(at_time.of_row[Groups.crossed([at_time, series], len(rows)).first_rows])
-        return np.bincount(sums.of_row) == sizes[at_time.of_row[sums.first_rows]]
+        fullest = np.zeros(len(groups.first_rows), int)
+        np.maximum.at(fullest, groups.of_row[at_time.first_rows], sizes)
+        own, at_its_time = np.bincount(sums.of_row), sizes[at_time.of_row[sums.first_rows]]
+        has_most = (2 * own > at_its_time) & (2 * own >= fullest[groups.of_row[sums.first_rows]])
+        return np.where(has_outcome, has_most, own == at_its_time)
 
     def _completed_outcomes(self) -> _Sums:
         decoded, rows = self._decoded, self._rows[~np.isnan(self._y[self._rows])]
@@ -152,8 +175,7 @@ class _Hierarchy:
                 values[self._table.columns[column.index]] = y_pred
         added = AddedRows(sums.rows, names[totals.of_row], values)
         series = np.append(decoded.series.of_row, totals.of_row + len(decoded.series.first_rows))
-        return decoded._replace(
-            frame=with_rows(decoded, added, self._groupings),
+        return with_rows(decoded, added, self._groupings)._replace(
             series=Groups(series, np.append(decoded.series.first_rows, totals.first_rows + count)),
             timings=decoded.timings._replace(
                 of_row=np.append(decoded.timings.of_row, sums.timings)
