@@ -8,7 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from ocp_stream import Calibrator
-from tests.frames import backtest, day, forecasts, outcomes, run
+from tests.frames import assert_same, backtest, day, forecasts, outcomes, run
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 BOUNDS = ["LGBM-lo-95", "LGBM-hi-95"]
@@ -45,9 +45,15 @@ def test_a_row_that_one_frame_has_twice_gets_its_interval_twice(fitted):
     assert_frame_equal(twice.coverage(), fitted.coverage())
 
 
-def test_a_backtest_with_two_forecasts_from_one_origin_is_warned_of():
+def test_a_second_forecast_from_one_origin_gets_an_interval_and_is_not_judged(cli, fitted):
+    past = pd.concat([backtest(), backtest()[7:8].assign(LGBM=90.0), backtest()[10:11]])
     with pytest.warns(UserWarning, match="two forecasts .* rows, give it a horizon column"):
-        Calibrator().fit(pd.concat([backtest(), backtest()[7:8].assign(LGBM=90.0)]))
+        twice = Calibrator().fit(past)
+    found, records = twice.backtest(), run(cli, past)
+    assert found["LGBM-covered-95"].isna().tolist() == [False] * 54 + [True] * 2
+    assert len(records) == len(past)
+    assert_same(found, records)
+    assert_go_on_alike(twice, fitted)
 
 
 def test_flat_forecasts_get_intervals_while_outcomes_are_late(fitted):

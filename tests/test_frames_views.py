@@ -115,3 +115,10 @@ def test_only_long_work_shows_progress(capsys, monkeypatch):
     monkeypatch.setattr("ocp_stream.frames._run._SECONDS_BEFORE_PROGRESS", 0)
     Calibrator().fit(backtest())
     assert "Calibrating" in capsys.readouterr().err
+
+
+def test_alarms_of_several_series_come_in_the_order_of_their_times():
+    past = backtest("ab", windows=200, horizon=1)
+    past.loc[[180, 300], "y"] += 500
+    found = Calibrator().fit(past).alarms()
+    assert found[found["state"] == "raised"]["key"].tolist() == ["b", "a"]

@@ -151,3 +151,9 @@ def test_a_ceiling_for_single_steps_is_refused():
     with pytest.raises(ValueError, match="ceiling=150 limits the totals too"):
         fitted(ceiling=150)
     assert fitted(floor=0, ceiling=310).predict(forecasts())["LGBM-hi-95"].max() == 310
+
+
+def test_a_row_that_comes_twice_restates_nothing():
+    twice = fitted(pd.concat([backtest(), backtest()[4:6]]))
+    assert twice.restated().empty
+    assert_alike(twice.backtest()[-2:], fitted().backtest()[4:6])

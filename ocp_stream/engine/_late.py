@@ -34,7 +34,7 @@ from ocp_stream.engine._pending import (
     seek,
     settled_bit,
 )
-from ocp_stream.engine._repeats import drop_repeat, is_same_forecast, known_outcome, publish_pending
+from ocp_stream.engine._repeats import drop_repeat, is_same_forecast, publish_pending, take_twin
 from ocp_stream.engine._running_totals import begin_total, next_forecast, pass_total_on
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
 from ocp_stream.engine._table import CHANGED, NONE, Table, timeline_of
@@ -82,15 +82,16 @@ def take_forecast(
     outcome = outcome_at(table, series, time)
     at = seek(table, series, time, horizon)
     revises = holds(table, at, time, horizon)
-    if (outcome != NONE and has_settled(table.pending[outcome], horizon, entry)) or (
-        revises and is_deferred(table.pending[at])
-    ):
-        repeats = revises and is_same_forecast(spec, forecast_of(table.issued[at]), record)
-        drop_repeat(output, record, known_outcome(table, series, time))
+    if revises and is_deferred(table.pending[at]):
+        repeats = is_same_forecast(spec, forecast_of(table.issued[at]), record)
+        take_twin(context, series, row, record, at, repeats)
         ranked = record.horizon == NO_HORIZON and not math.isnan(record.cutoff)
         # In a later reading, the first may be the forecast that went out live.
-        if revises and ranked and not (repeats or has_earlier_reading(table.rows[series])):
+        if ranked and not (repeats or has_earlier_reading(table.rows[series])):
             add_notice(output, SAME_RANK, record, horizon)
+        return
+    if outcome != NONE and has_settled(table.pending[outcome], horizon, entry):
+        drop_repeat(output, record, table.pending[outcome].y)
         return
     step = float(entry.issued)
     if revises:

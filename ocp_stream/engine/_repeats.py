@@ -115,6 +115,22 @@ def backfill(context: KernelContext, series: int, row: int, record: Struct, hori
 
 
 @kernel
+def take_twin(
+    context: KernelContext, series: int, row: int, record: Struct, at: int, repeats: bool
+) -> None:
+    """Take a backtest's forecast whose time and horizon are those of one that was just judged."""
+    output = context.output
+    known = known_outcome(context.table, series, record.time)
+    if not record.reading or _restates(record, known):
+        drop_repeat(output, record, known)
+    if record.reading and repeats:
+        output.cursor[0].repeated += 1
+        publish_pending(context, series, at, math.nan)
+    elif record.reading:
+        backfill(context, series, row, record, context.table.pending[at].horizon)
+
+
+@kernel
 def relabel(output: Output, horizon: int, is_cold: bool, seq: int) -> None:
     """Amend the levels that were just published. With a `seq` of NONE they keep their numbers."""
     first = output.cursor[0].intervals - len(output.radii)
@@ -132,16 +148,22 @@ def known_outcome(table: Table, series: int, time: float) -> float:
     if at == NONE:
         at = first_forecast(table, series, time, True)
     while at != NONE and table.pending[at].time == time:
-        if not math.isnan(table.pending[at].y):
-            return table.pending[at].y
-        at = table.pending[at].after
+        pending = table.pending[at]
+        if not math.isnan(pending.y):
+            return pending.y - pending.earlier if is_deferred(pending) else pending.y
+        at = pending.after
     return math.nan
+
+
+@inlined
+def _restates(record: Struct, known: float) -> bool:
+    return not (math.isnan(record.y + known) or _is_same_outcome(record.y, known))
 
 
 @kernel
 def drop_repeat(output: Output, record: Struct, known: float) -> None:
     """Count a record as a duplicate, unless its outcome differs from the one that is known."""
-    if math.isnan(record.y + known) or _is_same_outcome(record.y, known):
+    if not _restates(record, known):
         output.cursor[0].duplicates += 1
     else:
         rejection = reject(output, RESTATED, record)

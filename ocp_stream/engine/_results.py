@@ -81,7 +81,7 @@ _NOTICES = {
     ),
     _events.SAME_RANK: (
         "{key} has two forecasts for {ts} in place {number} of their cutoffs, so the second is "
-        "dropped. If the backtest lacks some rows, pass --sort always, or give it a horizon column"
+        "not judged. If the backtest lacks rows, pass --sort always, or give it a horizon column"
     ),
     _events.TIME_REPEATS: (
         "paired records repeat a series and a time, or go back in time, as for {key} at {ts}, and "

@@ -35,6 +35,7 @@ _SERIES_TOGETHER = 1024
 class FrameBatch(NamedTuple):
     batch: Batch  # The `number` of a record is its row.
     models: Array  # For each record, its place among the frame's models.
+    turns: Array  # For each record, its place in the sorter's order.
     share: float  # Of all the frame's records.
 
 
@@ -69,14 +70,17 @@ class Batches:
         steps = self._steps_of(values["number"]) if leads(values).any() else 0.0
         due = due_times(values, steps, -math.inf)
         order = np.lexsort((np.nan_to_num(values["time"], nan=math.inf), due))
+        owners = decoded.series.of_row[values["number"]]
         for start in range(0, len(order), _BATCH_RECORDS):
             chosen = order[start : start + _BATCH_RECORDS]
+            # One series after another, so that its horizons stay in the processor's cache.
+            chosen = chosen[turns := owners[chosen].argsort(kind="stable")]
             own, size = values.take(chosen), len(chosen)
             keys = self._keys[models[chosen], decoded.series.of_row[own["number"]]].tolist()
             raw_ts = decoded.raw_ts[decoded.timings.of_row[own["number"]]].tolist()
             share = size / len(order) * len(rows) / len(decoded.series.of_row)
             batch = Batch(keys, raw_ts, [None] * size, [ORIGIN] * size, own)
-            yield FrameBatch(batch, models[chosen], share)
+            yield FrameBatch(batch, models[chosen], turns, share)
 
     @functools.cached_property
     def _keys(self) -> Array:

@@ -13,7 +13,7 @@ from ocp_stream.engine._settings import Settings
 from ocp_stream.frames._arguments import level_name, quantile_name
 from ocp_stream.frames._arrays import Groups, as_times, new_frame, with_columns, without
 from ocp_stream.frames._decoding import Decoded
-from ocp_stream.records._batch import NO_HORIZON, join_arrays
+from ocp_stream.records._batch import NO_HORIZON
 
 
 def interval_dtype(settings: Settings) -> np.dtype:
@@ -54,25 +54,6 @@ def intervals_in(result: Result, models: Array, series: Array) -> Array:
     if result.settings.forecast:
         found["is_own"] |= np.isnan(values["y_pred"][records]) & (first["horizon"] == NO_HORIZON)
     return found
-
-
-def with_repeats(table: Array, decoded: Decoded) -> Array:
-    """These intervals, and copies for the rows that repeat their forecasts and were skipped."""
-    parts = [table]
-    for number, model in enumerate(decoded.models):
-        if (y_pred := model.numbers.get("y_pred")) is None:
-            continue
-        own, lacks = np.flatnonzero((table["model"] == number) & table["is_own"]), ~np.isnan(y_pred)
-        lacks[table["row"][own]] = False
-        if len(rows := np.flatnonzero(lacks)):
-            alike = Groups.crossed([decoded.series, decoded.timings], len(y_pred)).of_row
-            places = np.full(len(y_pred), -1)
-            places[alike[table["row"][own]]] = own
-            rows = rows[places[alike[rows]] >= 0]
-            found = table[places[alike[rows]]]
-            found["row"], found["y"] = rows, np.nan  # They are not judged again.
-            parts.append(found[found["y_pred"] == y_pred[rows]])
-    return join_arrays(parts, table.dtype) if parts[1:] else table
 
 
 def column_names(model: str, alphas: Sequence[float], quantiles: Sequence[float]) -> list[str]:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 from tqdm import tqdm
 
 from ocp_stream._columns.memory import COLUMNS
@@ -15,9 +14,9 @@ from ocp_stream.engine import _events
 from ocp_stream.engine._fleet_stage import FleetResult
 from ocp_stream.engine._pipeline import AnyResult
 from ocp_stream.engine._results import Result
-from ocp_stream.frames._batches import Batches
+from ocp_stream.frames._batches import Batches, FrameBatch
 from ocp_stream.frames._decoding import Decoded, bad_row
-from ocp_stream.frames._intervals import Intervals, interval_dtype, intervals_in, with_repeats
+from ocp_stream.frames._intervals import Intervals, interval_dtype, intervals_in
 from ocp_stream.frames._state import State
 from ocp_stream.records._batch import Batch, join_arrays
 from ocp_stream.records._outputs import AlarmRecord, ErrorRecord
@@ -52,7 +51,7 @@ def run(state: State, decoded: Decoded) -> Outputs:
 class _Run:
     def __init__(self, state: State, decoded: Decoded) -> None:
         self._state, self._decoded = state, decoded
-        self._models = np.zeros(0, int)  # Of the records in the batch that is under way.
+        self._under_way: FrameBatch | None = None
         self._intervals: list[Array] = []
         self._alarms: list[AlarmRecord] = []
         self._restated: dict[int, Restated] = {}  # By row, since each model has the outcome.
@@ -78,25 +77,26 @@ class _Run:
         rows = len(self._decoded.frame.table)
         style: Any = {"desc": "Calibrating", "unit": " rows", "unit_scale": True, "leave": False}
         with tqdm(total=rows, delay=_SECONDS_BEFORE_PROGRESS, mininterval=1, **style) as progress:
-            for batch, self._models, share in batches:
-                yield batch
-                progress.update(int(share * rows))
+            for self._under_way in batches:
+                yield self._under_way.batch
+                progress.update(int(self._under_way.share * rows))
 
     def _take(self, result: AnyResult) -> None:
         if isinstance(result, FleetResult):
             self._alarms += result.alarms
             return
-        if len(result.intervals):
-            self._intervals.append(intervals_in(result, self._models, self._decoded.series.of_row))
+        if (own := self._under_way) and own.batch is result.batch:
+            self._intervals.append(intervals_in(result, own.models, self._decoded.series.of_row))
+            in_turn = own.turns[result.events["record"]].argsort(kind="stable")
+            result = dataclasses.replace(result, events=result.events[in_turn])
+            self._take_restated(own, result.events_of(_events.REJECTION))
         if len(result.events):
             self._take_events(result)
 
     def _take_events(self, result: Result) -> None:
         self._alarms += result.alarm_records()
         rejections = result.events_of(_events.REJECTION)
-        is_restated = rejections["cause"] == _events.RESTATED
-        self._take_restated(result.batch, rejections[is_restated])
-        bad = rejections[~is_restated]
+        bad = rejections[rejections["cause"] != _events.RESTATED]
         first = result.batch.values["number"][bad["record"]].argsort(kind="stable")[:1]
         self._rejected += dataclasses.replace(result, events=bad[first]).error_records()
         for cause, line in result.notices().items():
@@ -108,9 +108,10 @@ class _Run:
             line = f"waiting records are dropped, as for {record.key!r} at {record.ts}"
             self._notices.setdefault(record.reason, f"{line}: {record.reason}")
 
-    def _take_restated(self, batch: Batch, events: Array) -> None:
+    def _take_restated(self, own: FrameBatch, rejections: Array) -> None:
+        batch, events = own.batch, rejections[rejections["cause"] == _events.RESTATED]
         for record, y, learned in events[["record", "observed", "expected"]].tolist():
-            suffix = self._decoded.models[self._models[record]].forecast.suffix
+            suffix = self._decoded.models[own.models[record]].forecast.suffix
             key = batch.keys[record].removesuffix(suffix or "").removesuffix("/" * bool(suffix))
             row = int(batch.values["number"][record])
             self._restated[row] = Restated(key, batch.raw_ts[record], y, learned)
@@ -134,7 +135,7 @@ class _Run:
             names.append(column.name if column else forecast.suffix or only_model)
         table, times = decoded.frame.table, decoded.columns_for("ts")
         return Intervals(
-            with_repeats(join_arrays(self._intervals, interval_dtype(settings)), decoded),
+            join_arrays(self._intervals, interval_dtype(settings)),
             settings,
             names,
             labels=table[decoded.series.first_rows][:, decoded.labels],
