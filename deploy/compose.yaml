@@ -38,6 +38,7 @@ services:
       OCP_STREAM_INTERVALS: kafka://kafka:9092/intervals
       OCP_STREAM_ALARMS: kafka://kafka:9092/alarms
       OCP_STREAM_ERRORS: kafka://kafka:9092/errors
+      OCP_STREAM_PAGES: http://alertmanager:9093
       OCP_STREAM_STATE: /data/state
       OCP_STREAM_METRICS_HOST: 0.0.0.0
       OCP_STREAM_METRICS_PORT: 9464
@@ -63,6 +64,14 @@ services:
       - ./prometheus:/etc/prometheus:ro
     ports:
       - 127.0.0.1:9090:9090
+
+  alertmanager:
+    image: prom/alertmanager:v0.28.1
+    command: [--config.file=/etc/alertmanager/alertmanager.yml, --storage.path=/alertmanager, --cluster.listen-address=]
+    volumes:
+      - ./alertmanager.yml:/etc/alertmanager/alertmanager.yml:ro
+    ports:
+      - 127.0.0.1:9093:9093
 
   grafana:
     image: grafana/grafana:12.1.0

@@ -6,4 +6,5 @@ JOIN_STEP, SHARD_STEP, SEGMENT_STEP, FLEET_STEP, ONLY_KEY = "ids", "shards", "sl
 SOURCE_PART, FILE_PART = "inputs", "file"
 #: The command's dataflow, and its other steps. The last two have a key for each process.
 FLOW, INPUT_STEP, OUTPUT_STEP, REJECTED_STEP = "ocp_stream", "input", "write_{}", "keep_rejected"
+ALERTS_STEP = "send_pages"
 READ_STEP, STORE_STEP = "read", "store"

@@ -5,6 +5,8 @@ import dataclasses
 import hashlib
 import logging
 import os
+from collections.abc import Mapping
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -69,7 +71,9 @@ class Course:
         """Note which outputs are about to be written, so that a crash leaves none half written."""
         self._folder.record(self.history.with_void([*self.history.void, *self._spans()]))
 
-    def end(self, is_complete: bool, is_refused: bool, rewind: bool) -> None:
+    def end(
+        self, is_complete: bool, is_refused: bool, rewind: bool, written: Mapping[str, Any]
+    ) -> None:
         """After a clean stop, with all published. `rewind` has the next run read from the start."""
         history, folder = self.history, self._folder
         if run := self._repeated:
@@ -82,7 +86,9 @@ class Course:
         if history.runs and is_complete:
             run, status = history.runs[-1], "refused" if is_refused else "finished"
             history = history.changing(run, status=status, spans=self._ended(run.spans))
-        folder.end(self._settings, rewind, history.without_refused() if rewind else history)
+        folder.end(
+            self._settings, rewind, history.without_refused() if rewind else history, written
+        )
 
     def abandon(self, begun: Checkpoint) -> None:
         """Take back a run that has failed, if it is new and has stored nothing since it began."""

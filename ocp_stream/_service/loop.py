@@ -9,7 +9,7 @@ from typing import Any
 from ocp_stream._service.cluster import Cluster
 from ocp_stream._service.parts import Parts
 from ocp_stream._service.summary import count
-from ocp_stream._state.checkpoint import REJECTED, Checkpoint
+from ocp_stream._state.checkpoint import ALERTS, REJECTED, Checkpoint
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.rejected import as_json_lines
 from ocp_stream.engine._encoding import decode_snapshot
@@ -35,6 +35,8 @@ class Loop:
         self._writers: dict[str, Any] = {**parts.outputs.writers}
         if parts.rejected:
             self._writers[REJECTED] = parts.rejected
+        if parts.alerts:
+            self._writers[ALERTS] = parts.alerts
         self._notices = Notices()
 
     def run(self, snapshot_seconds: float) -> None:
@@ -73,6 +75,8 @@ class Loop:
                     writer.write_batch([records])
             if rejected and (records := records_in(result, "errors")):
                 rejected.write_batch([as_json_lines(records)])
+            if self._parts.alerts and (records := records_in(result, "pages")):
+                self._parts.alerts.write_batch([records])
         if results:
             self._summary.write_batch([count(result, outputs.logged) for result in results])
 

@@ -100,6 +100,7 @@ class Service:
             "pending_forecasts": ("Forecasts that wait for an outcome.", summary.gauge("pending")),
             "pending_outcomes": ("Outcomes that wait for a forecast.", summary.gauge("waiting")),
             "open_pages": ("Pages not cleared.", summary.gauge("open_pages")),
+            "unsent_pages": ("Pages that wait for Alertmanager.", summary.count_unsent()),
         }
         if self._stored:
             age: Any = time.monotonic() - pulse.stored_at

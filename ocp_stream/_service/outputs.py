@@ -13,6 +13,7 @@ from ocp_stream._kafka.options import SCHEME, Address
 from ocp_stream._kafka.publisher import Target
 from ocp_stream._kafka.sink import KafkaWriter
 from ocp_stream._reading.reader import Inputs
+from ocp_stream._service.alertmanager import Alertmanager, is_web_address
 from ocp_stream.methods._spec import IntervalSpec
 from ocp_stream.records import _outputs
 from ocp_stream.records._encode import format_of
@@ -41,9 +42,16 @@ class Outputs:
         self.has_ids = bool(inputs.layout.names("id"))
         #: The streams that go to the log, for want of an output.
         self.logged = {"errors", "alarms", "pages"} - set(targets)
+        #: It is not among the `targets`, whose names are logged and stored.
+        self.alertmanager: Alertmanager | None = None
+        if is_web_address(targets.get("pages", "")):
+            self.alertmanager = Alertmanager(targets["pages"])
+            self.targets = targets = {name: targets[name] for name in targets if name != "pages"}
         self.topics: dict[str, Address] = {}
         self.files: dict[str, FileOutput] = {}
         for name, target in targets.items():
+            if is_web_address(target):
+                raise ValueError(f"--{name} takes a path or a topic; only --pages takes http://")
             if target.startswith(SCHEME):
                 self.topics[name] = Address.parse(target)
             else:

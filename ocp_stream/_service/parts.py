@@ -6,6 +6,7 @@ import time
 from ocp_stream._kafka.outbox import Outbox
 from ocp_stream._kafka.publisher import Publisher
 from ocp_stream._reading.reader import Reader
+from ocp_stream._service.alertmanager import Alerts
 from ocp_stream._service.outputs import Outputs
 from ocp_stream._service.rounds import Rounds
 from ocp_stream._service.summary import Summary
@@ -41,7 +42,7 @@ class Pulse:
 
 @dataclasses.dataclass
 class Parts:
-    """Only process 0 has the last three."""
+    """Only process 0 has the pulse, and what follows it."""
 
     settings: Settings
     #: What the run begins with.
@@ -52,6 +53,7 @@ class Parts:
     pulse: Pulse | None = None
     summary: Summary | None = None
     rejected: RejectedRecords | None = None
+    alerts: Alerts | None = None
 
     @property
     def is_repeat(self) -> bool:

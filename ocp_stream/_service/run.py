@@ -12,6 +12,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream._files.input import LateDisorder, OutOfOrder
 from ocp_stream._optional import FOR_THE_COMMAND, require_bytewax
 from ocp_stream._reading.reader import Inputs
+from ocp_stream._service.alertmanager import Alerts
 from ocp_stream._service.cluster import Cluster
 from ocp_stream._service.loop import Loop
 from ocp_stream._service.outputs import Outputs
@@ -21,10 +22,11 @@ from ocp_stream._service.rounds import Rounds
 from ocp_stream._service.start import Start
 from ocp_stream._service.summary import Summary
 from ocp_stream._service.warm_up import warm_up
-from ocp_stream._state.checkpoint import REJECTED
+from ocp_stream._state.checkpoint import ALERTS, REJECTED
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.rejected import RejectedRecords
 from ocp_stream._state.way_back import way_back
+from ocp_stream.engine._fleet_stage import FleetStage
 from ocp_stream.engine._settings import Settings
 
 _log = logging.getLogger("ocp_stream")
@@ -58,6 +60,7 @@ class Run:
         self.summary = Summary(self.settings, logs_pages=bool(self.metrics))
         self._pulse: Pulse | None = None
         self._service: Any = None
+        self._alerts: Alerts | None = None
         self._outputs = Outputs(
             self.outputs, self.inputs, overwrite, self.format, self.settings.given
         )
@@ -74,7 +77,8 @@ class Run:
     def execute(self) -> None:
         """Rather than look through a file for disorder first, start over if that is possible."""
         only_files = all(output.is_file for output in self._outputs.files.values())
-        if only_files and not (self.needs_dataflow or self._is_open_ended):
+        is_final = self.needs_dataflow or self._is_open_ended or self._outputs.alertmanager
+        if only_files and not is_final:
             self.inputs.late_disorder = LateDisorder.RAISE
         try:
             self._attempt()
@@ -100,11 +104,14 @@ class Run:
                     stack.close()  # Process 0 may end this one as soon as it has finished.
             for writer in self._outputs.writers.values():
                 writer.publish()
+            if parts.alerts:
+                parts.alerts.finish()
             if start.course and self._pulse:
+                written = {ALERTS: parts.alerts.stored()} if parts.alerts else {}
                 is_refused = bool(self._why_nothing_was_usable())
                 # So that the same input can be tried with other flags.
                 rewind = is_refused and not self._holds_anything()
-                start.course.end(self._pulse.source.ended, is_refused, rewind)
+                start.course.end(self._pulse.source.ended, is_refused, rewind, written)
                 if folder and (restated := self.summary.oldest_restated):
                     with contextlib.suppress(StreamError):  # Damage matters only to go back.
                         self.summary.way_back = way_back(folder, self.settings, restated)
@@ -127,6 +134,12 @@ class Run:
             if not self.state:
                 raise StreamError("stopped before the end of the input; the output is incomplete")
             _log.warning("stopped before the end of the input; the same command goes on from here")
+        if (alerts := self._alerts) and alerts.unsent:
+            problem = f"{alerts.target} has missed {alerts.unsent:,} of the pages"
+            problem += f" ({alerts.trouble or 'no answer'})"
+            if not (self.state and self.stopped):
+                raise StreamError(problem + "; the next run sends them" * bool(self.state))
+            _log.warning("%s; the next run sends them", problem)
 
     @property
     def _is_open_ended(self) -> bool:
@@ -187,6 +200,13 @@ class Run:
         if start.folder and parts.keeps_rejected:
             parts.rejected = RejectedRecords(start.folder.path, start.stored.written.get(REJECTED))
             self.summary.find_rejected = parts.rejected.whereabouts
+        if target := self._outputs.alertmanager:
+            stored, fleet = parts.checkpoint.written.get(ALERTS), parts.checkpoint.snapshot.fleet
+            open_pages = FleetStage(self.settings, fleet).open_pages()
+            self._alerts = alerts = Alerts(target, self.inputs.kafka.group, stored, open_pages)
+            parts.alerts, self.summary.count_unsent = alerts, lambda: alerts.unsent
+            alerts.start()
+            start.stack.callback(alerts.finish)
         if self._service:
             self._service.pulse = parts.pulse
         if self._compiles_ahead and cluster.size == 1:

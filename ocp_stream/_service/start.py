@@ -233,6 +233,7 @@ class Start:
             "the outputs": {
                 name: name in topics and topics[name].topic for name in self.outputs.targets
             },
+            "--pages": bool(self.outputs.alertmanager),
             "--state": bool(self.folder),
             "--exactly-once": self.exactly_once and inputs.kafka.group,
             "--id-col": self.outputs.has_ids,

@@ -111,6 +111,7 @@ class Summary:
         self.totals: collections.Counter[Any] = collections.Counter()
         self.listeners: list[Callable[[], None]] = []
         self.count_forwarded: Callable[[], int] = int
+        self.count_unsent: Callable[[], int] = int
         self.oldest_restated: Restated | None = None
         #: How to correct that one, once the run has ended.
         self.way_back: str | None = None

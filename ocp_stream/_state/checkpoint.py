@@ -14,9 +14,12 @@ from ocp_stream.records._input import Positions
 
 #: Among the outputs, the folder's own file of rejected records.
 REJECTED = "rejected"
+#: And the pages that an Alertmanager has, or has yet to get.
+ALERTS = "alerts"
 _STEP_OF_OUTPUT = {
     **{name: steps.OUTPUT_STEP.format(name) for names in STREAMS_OF.values() for name in names},
     REJECTED: steps.REJECTED_STEP,
+    ALERTS: steps.ALERTS_STEP,
 }
 
 

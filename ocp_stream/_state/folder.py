@@ -190,9 +190,15 @@ class StateFolder:
         assert self.manifest
         self._commit(checkpoint, self.manifest, history or self.history)
 
-    def end(self, settings: Settings, rewind: bool, history: History) -> None:
-        """After a clean stop, with all published. `rewind` has the next run read from the start."""
+    def end(
+        self, settings: Settings, rewind: bool, history: History, written: Mapping[str, Any] = {}
+    ) -> None:
+        """After a clean stop, with all published. `rewind` has the next run read from the start.
+
+        `written` has the outputs that have gone on since the last snapshot.
+        """
         checkpoint = self.load(settings)
+        checkpoint = checkpoint._replace(written={**checkpoint.written, **written})
         if rewind:  # The rejected records stay until that run.
             written = {**checkpoint.written, REJECTED: None}
             checkpoint = checkpoint._replace(positions=None, written=written)

@@ -104,7 +104,9 @@ def _settle(
         *earlier, last = values
         values = [last]
         for other in (other for other in earlier if other != last):
-            yield f"{name} takes one value, so {last!r} replaces {other!r}"
+            is_private = "://" in f"{last}{other}"  # A URL may hold a password.
+            which = "the last counts" if is_private else f"{last!r} replaces {other!r}"
+            yield f"{name} takes one value, so {which}"
     # An unset shell variable leaves this, and it would pass for no flag at all.
     if "" in values and not argument.dest.endswith(_MAY_BE_EMPTY):
         raise UsageError(f"{name} cannot be empty")

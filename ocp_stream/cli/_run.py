@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("outputs").add_argument
     add("--intervals", default="-", metavar="OUT", help="default: standard output")
     add("--alarms", metavar="OUT", help="default: the first few go to the log")
-    add("--pages", metavar="OUT", help="the alarms that are worth waking someone for")
+    add("--pages", metavar="OUT", help=_PAGES)
     add("--errors", metavar="OUT", help="rejected records; default: the newest are kept in --state")
     add("--expired", metavar="OUT", help="forecasts and outcomes that never met; default: counted")
     add("--format", choices=_FORMATS, default="jsonl", help=_FORMAT)
@@ -89,6 +89,7 @@ _ALPHA = "the share of outcomes that may be missed (default: 0.05); repeat for n
 _METHOD = f"{', '.join(METHOD_NAMES)} (default: that of --state, or else {DEFAULT_METHOD})"
 _FORMATS = ("jsonl", "csv", "parquet", "avro")
 _FORMAT = "csv or parquet for files whose name does not say, or avro for topics"
+_PAGES = "the alarms worth waking someone for; OUT can be an Alertmanager, http://HOST:9093"
 _PENDING = "for each series and horizon (default: 4096); of ids, for each series (250,000)"
 _MAX_SERIES = "in each process; each horizon counts (default: 10 million)"
 _MAX_MEMORY = "for each process's series and waiting records, such as 2GB (default: about half)"

@@ -13,8 +13,10 @@ _log = logging.getLogger("ocp_stream")
 
 def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) -> None:
     from ocp_stream._kafka.options import SCHEME
+    from ocp_stream._service.alertmanager import is_web_address
     from ocp_stream.records._encode import format_of
 
+    outputs = {name: target for name, target in outputs.items() if not is_web_address(target)}
     topics = [name for name in args.inputs if name.startswith(SCHEME)]
     files = [target for target in outputs.values() if not target.startswith(SCHEME)]
     written = [format_of(path, args.format) for path in files]
@@ -46,6 +48,8 @@ def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) 
         unused.append("start")
     if not topics and len(files) == len(outputs):
         unused += ["kafka_client", "kafka_config", "kafka_timeout"]
+    if is_web_address(args.pages or ""):  # Its alerts carry the group.
+        unused = [dest for dest in unused if dest != "group"]
     for dest in unused:
         if is_typed(args, dest):
             warn_of_unused(args, dest, "without a kafka:// input")

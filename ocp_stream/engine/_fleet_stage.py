@@ -72,6 +72,9 @@ class FleetStage:
     def gauges(self) -> dict[str, int]:
         return self._watch.gauges | {"open_pages": self._pager.open_pages}
 
+    def open_pages(self) -> list[AlarmRecord]:
+        return self._pager.still_open()
+
     def take(self, items: Iterable[Share | ReadUntil]) -> list[FleetResult]:
         now = time.monotonic()
         if not len(self._pager):

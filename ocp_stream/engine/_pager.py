@@ -81,6 +81,9 @@ class Pager:
     def open_pages(self) -> int:
         return sum(map(len, self._open.values()))
 
+    def still_open(self) -> list[AlarmRecord]:
+        return [page for group in self._open.values() for page in group]
+
     def add(self, alarms: Iterable[TimedAlarm]) -> None:
         for alarm in alarms:
             if alarm.record.state == "cleared":
@@ -112,8 +115,7 @@ class Pager:
         return pages
 
     def stored(self) -> dict[str, Any]:
-        pages = [page for group in self._open.values() for page in group]
-        stored = {"debt": self._debt.stored, "held": self._held, "open": pages}
+        stored = {"debt": self._debt.stored, "held": self._held, "open": self.still_open()}
         return stored | {"shared": self._shared}
 
     def restore(self, stored: dict[str, Any]) -> None:

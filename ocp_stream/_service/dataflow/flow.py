@@ -56,10 +56,19 @@ def build_flow(parts: Parts, processes: Processes) -> Dataflow:
         errors = records_of(results, fleet, "errors")
         lines = op.map_value("encode_errors", errors, as_json_lines)
         op.output(steps.REJECTED_STEP, lines, SinkStep(parts.rejected, guard))
+    if outputs.alertmanager:
+        # Bytewax stores a sink only in an epoch in which it got something.
+        epochs = op.filter_map("alert_epochs", source, _keyed_epoch)
+        pages = op.merge("to_alerts", records_of(results, fleet, "pages"), epochs)
+        op.output(steps.ALERTS_STEP, pages, SinkStep(parts.alerts, guard))
     every_result: Stream[Any] = op.merge("every_result", results, fleet)
     counts = op.map("count", every_result, lambda result: ("", count(result, outputs.logged)))
     op.output("tally", counts, SinkStep(parts.summary, guard, stores=False))
     return flow
+
+
+def _keyed_epoch(item: Any) -> tuple[str, Any] | None:
+    return ("", item) if type(item) is NewEpoch else None
 
 
 def _host(parts: Parts, processes: Processes) -> Host:
