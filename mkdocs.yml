@@ -50,7 +50,7 @@ nav:
       - concepts.md
       - CHANGELOG.md
   - Inputs and outputs: [records.md, columns.md, files.md, kafka.md, messages.md, Late outcomes: late-outcomes.md]
-  - Guides: [Data frames: frames.md, A day-ahead forecaster: day-ahead.md, judging.md, quantiles.md, metrics.md, hierarchies.md]
+  - Guides: [Data frames: frames.md, A day-ahead forecaster: day-ahead.md, judging.md, quantiles.md, features.md, metrics.md, hierarchies.md]
   - Python: [library.md, prediction-sets.md, api.md]
   - Running a service: [operating.md, alarms.md, runbook.md, guarantees.md, performance.md]
   - Methods: [methods.md, proofs.md]

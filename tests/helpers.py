@@ -192,7 +192,11 @@ class Fleet:
 
     def __init__(self, method=None, shards=1, id_col=None, **options):
         self.settings = Settings.of(method, shards=shards, **options)
-        self._layout = Layout({"id": id_col} if id_col else {}, _forecasts="forecast" in options)
+        self._layout = Layout(
+            {"id": id_col} if id_col else {},
+            **self.settings.known._asdict(),
+            _forecasts="forecast" in options,
+        )
         self.intervals, self.alarms, self.errors, self.expired = [], [], [], []
         self.counts = np.zeros(len(COUNTED), int)
         self.restore([(None, {})] * shards)

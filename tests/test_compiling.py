@@ -61,6 +61,7 @@ def test_a_first_backtest_compiles_little_and_a_second_nothing():
     first = work_of(*words, NUMBA_CACHE_DIR="cache")
     assert {"ocp_stream.engine._late", "ocp_stream.methods._pretrained.rule"} <= set(first.modules)
     unused = {"engine._by_id", "methods._forecaster", "methods._p_values"}
+    unused |= {"methods._features", "methods._groups"}
     assert {f"ocp_stream.{name}" for name in unused}.isdisjoint(first.modules)
     # The time goes with these two. Raise them only after `python -m benchmarks first_run`.
     assert len(first.modules) <= 400 and first.lines <= 115_000

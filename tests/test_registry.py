@@ -563,7 +563,7 @@ def test_every_output_as_avro(run, kafka, registry, client):
 
 def test_the_shipped_schemas_have_every_field():
     for kind in outputs._FILES:
-        added = [name in kind.__struct_fields__ for name in ("quantiles", "p_value")]
+        added = [name in kind.__struct_fields__ for name in ("quantiles", "p_value", "groups")]
         shipped = [
             field["name"] for field in json.loads(outputs.schema_text(kind, *added))["fields"]
         ]
@@ -585,6 +585,13 @@ def test_p_values_as_avro(run, kafka, registry):
     assert run(sent, "--intervals", kafka.url(topic), "--format", "avro", "--p-values").status == 0
     expected = [record["p_value"] for record in run(sent, "--p-values").records]
     assert [record["p_value"] for record in registry.read(kafka.messages(topic))] == expected
+
+
+def test_groups_as_avro(run, kafka, registry):
+    sent, topic = [json.dumps(own | {"shift": 2}) for own in plain(30, ["oven"])], kafka.topic(1)
+    to_topic = "--intervals", kafka.url(topic), "--format", "avro"
+    assert run(sent, *to_topic, "--group-col", "shift").status == 0
+    assert [own["groups"] for own in registry.read(kafka.messages(topic))] == [{"shift": "2"}] * 30
 
 
 def test_a_flow_writes_avro(kafka, registry):

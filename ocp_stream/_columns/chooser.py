@@ -73,6 +73,7 @@ class Chooser:
         # A message may yet come that has the flagged field.
         awaited = {field for field, _ in self.unused} if self.alone else set()
         self._find(choice, set(FIELDS) - set(choice.found) - set(settled) - awaited)
+        self.heed(choice, flags.doubts_of_known(choice))
         few = FewSeries(choice)
         if choice.has_forecasts and "id" not in choice:
             self._read_origins(few)

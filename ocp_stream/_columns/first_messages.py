@@ -28,10 +28,10 @@ class FirstMessages:
     ) -> None:
         self.parse, parsed = parse, parse(values)
         objects = _readable(parsed)
+        named = [given for field in NAMEABLE for given in layout.names(field)]
         spelt = {
             given: given if _is_at_the_top(given, objects) else spelling(objects, given)
-            for field in NAMEABLE
-            for given in layout.names(field)
+            for given in (*named, *layout.known.columns)
         }
         #: The paths that flags give, in the letter case of the messages.
         self.flagged: Names = {
@@ -41,6 +41,7 @@ class FirstMessages:
         }
         heeded = [name for name in _top_names(objects, ()) if name not in layout.ignore_col]
         self._lists = _likely_names(heeded) | {**self.flagged}
+        self._lists["known"] = [spelt[given] or given for given in layout.known.columns]
         self.unpacked = split_lists(parsed, self._lists)
         objects, found = _readable(self.unpacked), [*filter(None, spelt.values())]
         self._paths = list(dict.fromkeys([*_top_names(objects, found), *found, *known]))

@@ -1,10 +1,11 @@
 """The columns that flags name. A flag is used, or the run says why it is not."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ocp_stream._columns import names
 from ocp_stream._columns.choice import Choice
+from ocp_stream._columns.doubts import Doubt
 from ocp_stream._columns.sample import Sample, listed
 from ocp_stream._errors import StreamError
 from ocp_stream.records._fields import NAMEABLE, NUMBERS, VALUE_FIELDS, Layout, flag_of
@@ -40,6 +41,18 @@ def take_flagged(choice: Choice, layout: Layout) -> set[tuple[str, str]]:
         if same := set(choice.found.get(field, ())) & set(choice.found.get("id", ())):
             raise sample.error(f"one column, {same.pop()}, cannot be both {field} and the id")
     return used
+
+
+def doubts_of_known(choice: Choice) -> Iterator[Doubt]:
+    """Forecasts must bring their features and groups, and those must not give the outcome away."""
+    sample, known = choice.sample, choice.sample.layout.known
+    for name in known.columns:
+        column, flag = sample.known.get(name), known.flag_of(name)
+        if column in (*choice.found.get("y", ()), *choice.found.get("residual", ())):
+            yield Doubt(f"{column} ({flag}) holds the outcome, so it is not known before it", True)
+        if column is None and (choice.has_forecasts or sample.layout._forecasts):
+            lack = "there is no column" if sample.is_whole else "its first records have no field"
+            yield Doubt(f"{lack} {name!r} ({flag}) among {listed(sample.leaves)}", sample.is_whole)
 
 
 def no_such_column(field: str, given: str, samples: Sequence[Sample]) -> StreamError:

@@ -16,7 +16,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array, Floats
 from ocp_stream._time import DATE, TimeFormat, is_moment, parse_lead, parse_time, parse_times
 from ocp_stream.records import _spelling as spelling
-from ocp_stream.records._fields import Layout, brief, flag_of, is_our_output, time_spelling
+from ocp_stream.records._fields import FIELDS, Layout, brief, flag_of, is_our_output, time_spelling
 from ocp_stream.records._missing import Markers
 from ocp_stream.records._paths import parents_of
 
@@ -46,6 +46,17 @@ class Sample:
         #: For each name of --ignore-col, the columns that it takes out of `columns`.
         self.ignored = {name: self._at_or_inside(name) for name in self.layout.ignore_col}
         ignored = set(itertools.chain.from_iterable(self.ignored.values()))
+        #: The column of each feature and group that it has.
+        self.known = {
+            name: found[0] for name in self.layout.known.columns if (found := self.given(name))
+        }
+        flagged = [self.given(name) for f in self.layout.columns for name in self.layout.names(f)]
+        # These are no candidates for a field, unless a flag or a clear name makes them one.
+        ignored.update(
+            column
+            for column in set(self.known.values()).difference(*flagged)
+            if not any(names.is_clear(field, column.name) for field in FIELDS)
+        )
         self.columns = [column for column in self.columns if column not in ignored]
         self.missing = Markers(self.layout.missing)
 

@@ -33,7 +33,7 @@ class Cells:
         told = [] if sample.is_live else list(dict.fromkeys(values))[:MOST_COLUMNS]
         units = spelling.find_units(sample.name, (numbered(first, [column]) for column in told))
         self._units = dict(zip(told, units, strict=True))
-        self._decimal = sample.layout.decimal or spelling.find_decimal(
+        self.decimal = sample.layout.decimal or spelling.find_decimal(
             sample.name, numbered(first, told), continental
         )
         if any(units):
@@ -55,7 +55,7 @@ class Cells:
         is_optional = field == "y" or (self._by_horizon and field in ("y_pred", "lower", "upper"))
         unit, nan_is_missing = self._units.get(column, ""), is_optional and not of_messages
         return missing.masked(
-            spelling.read_numbers(column.name, cells, self._decimal, faults, unit, nan_is_missing)
+            spelling.read_numbers(column.name, cells, self.decimal, faults, unit, nan_is_missing)
         )
 
 

@@ -11,9 +11,11 @@ from ocp_stream._columns.joined_times import joined
 from ocp_stream._columns.sample import Column
 from ocp_stream._decoding import keys, origins
 from ocp_stream._decoding.cells import Cells, numbered
+from ocp_stream._decoding.known import read_known
 from ocp_stream._decoding.levels import FurtherLevels
 from ocp_stream._decoding.local_times import LocalTimes
 from ocp_stream._decoding.values import Faults, plain_values, read_values
+from ocp_stream.methods._known import Value
 from ocp_stream.records._assemble import Adjustment, assemble
 from ocp_stream.records._batch import REJECTED, Batch, Origin
 from ocp_stream.records._fields import time_spelling
@@ -55,6 +57,13 @@ class Conversion:
             FurtherLevels(),
         )
         sample, found = choice.sample, choice.found
+        self._decimal = cells.decimal if cells else None
+        #: The column of each feature and group. Later messages may have one that the first lack.
+        self.known = {
+            name: sample.known.get(name)
+            or (Column(-1, name, sample) if sample.of_messages else None)
+            for name in sample.layout.known.columns
+        }
         times = [] if sample.is_live else [*found.get("ts", ()), *found.get("cutoff", ())]
         if choice.cutoff and choice.cutoff.kind == LABEL:
             times.pop()
@@ -87,10 +96,19 @@ class Conversion:
             order = order[kept]
         return Batch.join(batches).take(order.ravel())
 
+    def read_known(self, name: str, cells: list[Any], faults: Faults) -> list[Value]:
+        return read_known(name, cells, self._choice.sample.missing, self._decimal, faults)
+
     def _shared_columns(self, block: Block) -> dict[str, Any]:
         """The fields that all the forecasts of a row have in common."""
         choice, found, nothing = self._choice, self._choice.found, [None] * len(block.origins)
         columns: dict[str, Any] = {"key": self._keys(block), "ts": nothing[:]}
+        columns["known"] = {
+            name: self.read_known(
+                name, (column and block.cells_of(column)) or nothing, block.faults
+            )
+            for name, column in self.known.items()
+        }
         if "id" in found:
             ids = (self._column("id", [column], block) or nothing for column in found["id"])
             columns["id"] = first_present(list(ids))

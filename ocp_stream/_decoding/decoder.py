@@ -58,6 +58,7 @@ class Decoder:
         self._choice = choice = _with_awaited(choice, first.flagged, self._is_plain)
         self._convert = Conversion(choice, first.rows, cells)
         self._names = {f: [c.path for c in choice.found[f]] for f in NAMEABLE if f in choice}
+        self._names["known"] = [column.path for column in self._convert.known.values() if column]
         types = {path: TYPES[field] for field, paths in self._names.items() for path in paths}
         is_flat = self._is_plain and not renamed and not _NOT_IN_A_STRUCT.search("".join(types))
         is_flat &= len(types) == sum(map(len, self._names.values()))

@@ -19,6 +19,7 @@ _TS = str | int | float | None
 #: What each field can hold without a closer look.
 TYPES: dict[str, Any] = {"key": str | None, "ts": _TS, "cutoff": _TS, "id": str | int | None}
 TYPES |= dict.fromkeys(NUMBERS, float | None)
+TYPES["known"] = str | bool | int | float | None
 FAILURES = (msgspec.MsgspecError, ValueError, RecursionError, OverflowError)
 
 

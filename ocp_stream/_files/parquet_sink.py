@@ -187,7 +187,8 @@ def _mark_of(place: Place) -> Mark:
 def _type_of(name: str) -> Any:
     import pyarrow as pa
 
-    hint = Any if name in _AS_THEY_CAME else _ANNOTATIONS.get(name, float)  # Else a quantile.
+    is_text = name in _AS_THEY_CAME or name.startswith(_outputs.group_column(""))
+    hint = Any if is_text else _ANNOTATIONS.get(name, float)  # Else a quantile.
     kind = typing.get_args(hint)[0] if typing.get_args(hint) else hint
     return {int: pa.int64(), float: pa.float64(), bool: pa.bool_()}.get(kind, pa.string())
 
@@ -198,6 +199,8 @@ def _column(name: str, records: list[dict[str, Any]]) -> Any:
     kind, probability = _type_of(name), name.removeprefix(_outputs.quantile_column(""))
     if probability != name:
         return pa.array([own.get("quantiles", {}).get(probability) for own in records], kind)
+    if (column := name.removeprefix(_outputs.group_column(""))) != name:
+        return pa.array([own.get("groups", {}).get(column) for own in records], kind)
     values = [record.get(name) for record in records]
     if kind == pa.string():
         values = [

@@ -1,6 +1,7 @@
 """File output that, with recovery, ends up exactly as in an unbroken run."""
 
 import contextlib
+import csv
 import errno
 import gzip
 import logging
@@ -15,7 +16,14 @@ import msgspec
 
 from ocp_stream._errors import StreamError
 from ocp_stream.engine._encoding import encode_snapshot
-from ocp_stream.records._encode import chunks_of, csv_rows, first_columns, format_of, json_lines
+from ocp_stream.records._encode import (
+    chunks_of,
+    csv_header,
+    csv_rows,
+    first_columns,
+    format_of,
+    json_lines,
+)
 from ocp_stream.records._outputs import IntervalRecord, columns_of, quantile_column
 
 _log = logging.getLogger("ocp_stream")
@@ -45,7 +53,7 @@ class FileOutput:
 
     @property
     def header(self) -> bytes:
-        return f"{','.join(self._fields)}\n".encode() if self._csv and self._fields else b""
+        return csv_header(self._fields) if self._csv and self._fields else b""
 
     def is_at(self, path: str) -> bool:
         return self.is_file and os.path.realpath(path) == os.path.realpath(self.path)
@@ -116,7 +124,7 @@ class FileOutput:
 
     def _header_names(self) -> list[str]:
         with self._opened() as file:
-            return file.readline(_TAIL_BYTES).decode(errors="replace").strip().split(",")
+            return next(csv.reader([file.readline(_TAIL_BYTES).decode(errors="replace").strip()]))
 
     def _has_only_header(self) -> bool:
         """Then nothing can be lost, whoever has written it."""
@@ -221,12 +229,13 @@ def _fields_of(record: Any) -> Sequence[str]:
         quantiles = getattr(record, "quantiles", None) or ()
         has_id = getattr(record, "id", None) is not None
         has_p_value = getattr(record, "p_value", msgspec.UNSET) is not msgspec.UNSET
-        return columns_of(type(record), has_id, quantiles, has_p_value)
-    quantiles = record.get("quantiles", {})
-    optional = {"horizon", "id", "quantiles", "p_value"}
+        groups = getattr(record, "groups", None) or ()
+        return columns_of(type(record), has_id, quantiles, has_p_value, groups)
+    quantiles, groups = record.get("quantiles", {}), record.get("groups", {})
+    optional = {"horizon", "id", "quantiles", "p_value", "groups"}
     is_interval = {*record, *optional} == set(IntervalRecord.__struct_fields__)
-    if is_interval and isinstance(quantiles, dict):
-        return columns_of(IntervalRecord, "id" in record, quantiles, "p_value" in record)
+    if is_interval and isinstance(quantiles, dict) and isinstance(groups, dict):
+        return columns_of(IntervalRecord, "id" in record, quantiles, "p_value" in record, groups)
     return list(record)
 
 

@@ -63,6 +63,7 @@ class Sorter:
         #: That of earlier backtests; once the batches have begun, with this one taken in.
         self.window, self._freq = window, freq
         self._origins: list[Origin] = []
+        self._known: list[str] = []
         self._last_due, self._needs_steps = -math.inf, False
         # An empty name is a temporary file that SQLite removes even after a crash.
         self._database = sqlite3.connect("", check_same_thread=False)
@@ -82,7 +83,9 @@ class Sorter:
         values = batch.values.view(f"V{VALUES.itemsize}").tolist()
         origins = [len(self._origins) - 1] * len(batch)
         parts = batch.raw_ts, batch.payloads, origins, values, batch.ids or [None] * len(batch)
-        records = map(pickle.dumps, zip(*parts, strict=True))
+        self._known = sorted(batch.known)  # All batches of a run have the same columns.
+        known = map(batch.known.get, self._known)
+        records = map(pickle.dumps, zip(*parts, *known, strict=True))
         # SQLite stores NaN as NULL, which joins with nothing.
         cutoffs = np.where(lacks_horizon(batch.values), batch.values["cutoff"], math.nan).tolist()
         rows = zip(batch.keys, times, due.tolist(), ahead.tolist(), cutoffs, records, strict=True)
@@ -111,14 +114,17 @@ class Sorter:
             cursor = self._database.execute(_SORTED, [skip])
             while rows := cursor.fetchmany(_BATCH_RECORDS):
                 records = [pickle.loads(record) for _, record, _ in rows]
-                raw_times, payloads, origins, values, ids = map(list, zip(*records, strict=True))
+                columns = map(list, zip(*records, strict=True))
+                raw_times, payloads, origins, values, ids, *others = columns
+                known = dict(zip(self._known, others, strict=True))
                 origins = [self._origins[origin] for origin in origins]
                 joined = np.frombuffer(bytearray().join(values), VALUES)
                 for index, (_, _, horizon) in enumerate(rows):
                     if horizon is not None:
                         joined["horizon"][index], joined["is_estimated"][index] = horizon, True
                 keys, has_ids = [key for key, _, _ in rows], ids.count(None) < len(ids)
-                yield Batch(keys, raw_times, payloads, origins, joined, ids if has_ids else None)
+                lists = keys, raw_times, payloads, origins
+                yield Batch(*lists, joined, ids if has_ids else None, known=known)
         self._database.close()
 
     def _steps(self) -> Iterator[tuple[str, float]]:

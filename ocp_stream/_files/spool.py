@@ -23,14 +23,15 @@ class Spool:
             pickler = pickle.Pickler(self._file, pickle.HIGHEST_PROTOCOL)
             pickler.fast = True  # It need not look for objects that it has met before.
             with _reporting():
-                pickler.dump((batch.keys, batch.raw_ts, batch.payloads, batch.values, batch.ids))
+                lists = batch.keys, batch.raw_ts, batch.payloads
+                pickler.dump((*lists, batch.values, batch.ids, batch.known))
 
     def __iter__(self) -> Iterator[Batch]:
         with _reporting():
             self._file.seek(0)
             for origin in self._origins:
-                keys, raw_ts, payloads, values, ids = pickle.load(self._file)
-                yield Batch(keys, raw_ts, payloads, [origin] * len(keys), values, ids)
+                keys, raw_ts, payloads, values, ids, known = pickle.load(self._file)
+                yield Batch(keys, raw_ts, payloads, [origin] * len(keys), values, ids, known=known)
 
     def close(self) -> None:
         with contextlib.suppress(OSError):

@@ -27,7 +27,7 @@ class MessageEncoder:
             self._encode = AvroEncoder(framed, topic, options.timeout, layout)
             self._bytes_of = self._encode.key
             if kind:
-                self._encode.register(kind, False, False)  # Further fields make a later version.
+                self._encode.register(kind, False, False, False)  # More fields make a new version.
 
     def __call__(self, key: str, value: Any) -> Iterator[Outgoing]:
         """The messages for one item of a stream."""

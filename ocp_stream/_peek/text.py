@@ -45,7 +45,9 @@ def _fields(reading: Reading) -> str:
     for forecast in reading.choice.forecasts if reading.choice else ():
         for field, bound in (("lower", forecast.lower), ("upper", forecast.upper)):
             roles[bound] = roles[bound] or [field]
-    columns = sample.leaves
+    for name, column in sample.known.items():
+        roles[column].append("group" if name in sample.layout.groups else "feature")
+    columns = sorted({*sample.leaves, *sample.known.values()}, key=lambda column: column.index)
     shown = [c for place, c in enumerate(columns) if place < _MOST_FIELDS or roles.get(c)]
     rows = [
         [printable(c.name), _kind(c), brief(c.filled[0]) if c.filled else "", ", ".join(roles[c])]

@@ -56,7 +56,7 @@ class Outputs:
                 self.topics[name] = Address.parse(target)
             else:
                 fields = _outputs.columns_of(
-                    STREAMS[name], self.has_ids, spec.quantiles, spec.p_values
+                    STREAMS[name], self.has_ids, spec.quantiles, spec.p_values, spec.known.groups
                 )
                 kind = ParquetOutput if format_of(target, format) == "parquet" else FileOutput
                 self.files[name] = kind(target, overwrite, format, fields)

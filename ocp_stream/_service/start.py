@@ -239,6 +239,8 @@ class Start:
             "--id-col": self.outputs.has_ids,
             "--forecast": self.settings.forecast,
             "--p-values": self.settings.p_values,
+            "--feature-col": list(self.settings.known.features),
+            "--group-col": list(self.settings.known.groups),
         }
         if each_reads:
             flags["the inputs"] = [address[1:] for address in inputs.addresses], inputs.paths

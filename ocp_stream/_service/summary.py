@@ -15,9 +15,10 @@ from ocp_stream._diagnosis.watch import Watch
 from ocp_stream.engine import _events
 from ocp_stream.engine._fleet_stage import FleetResult
 from ocp_stream.engine._pipeline import AnyResult
-from ocp_stream.engine._results import Restated
+from ocp_stream.engine._results import Restated, Result
 from ocp_stream.engine._settings import Settings
-from ocp_stream.evaluation._text import number, printable
+from ocp_stream.evaluation._by_group import GroupCoverage
+from ocp_stream.evaluation._text import number, printable, table
 from ocp_stream.records._outputs import AlarmRecord
 
 _log = logging.getLogger("ocp_stream")
@@ -36,6 +37,7 @@ class Counts:
     lines: dict[str, list[str]]  # For the log, from the streams that have no output.
     sight: Sight | None = None
     restated: Restated | None = None
+    groups: GroupCoverage | None = None
 
 
 def count(result: AnyResult, logged: set[str]) -> Counts:
@@ -77,7 +79,16 @@ def count(result: AnyResult, logged: set[str]) -> Counts:
         if "alarms" in logged:
             lines["alarms"] = list(map(_line, result.alarm_records(_LINES_A_MINUTE + 1)))
     restated = result.oldest_restated() if counts.get("restated") else None
-    return Counts(counts, result.gauges, lines, Sight(result), restated)
+    return Counts(counts, result.gauges, lines, Sight(result), restated, _count_groups(result))
+
+
+def _count_groups(result: Result) -> GroupCoverage | None:
+    """At the first level."""
+    if result.groups is None:
+        return None
+    intervals, columns = result.intervals, result.settings.known.groups
+    own = ~np.isnan(intervals["y"]) & (intervals["level"] == 0)
+    return GroupCoverage.of(columns, result.groups[own], intervals["covered"][own])
 
 
 def _count_fleet(result: FleetResult, logged: set[str]) -> Counts:
@@ -109,6 +120,7 @@ class Summary:
         self.find_rejected: Callable[[], str] | None = None
         self.alphas, self.alarm_kinds = settings.alphas, settings.alarm_kinds
         self.totals: collections.Counter[Any] = collections.Counter()
+        self._groups = GroupCoverage()
         self.listeners: list[Callable[[], None]] = []
         self.count_forwarded: Callable[[], int] = int
         self.count_unsent: Callable[[], int] = int
@@ -129,6 +141,8 @@ class Summary:
             self._gauges |= value.gauges
             if value.restated:
                 self.oldest_restated = min(value.restated, self.oldest_restated or value.restated)
+            if value.groups:
+                self._groups.update(value.groups)
             for stream, lines in value.lines.items():
                 if stream != "pages" or self._logs_pages:
                     self._log_some(stream, lines)
@@ -149,6 +163,7 @@ class Summary:
             "coverage": "; ".join(map(self._coverage, self.alphas)),
             "mean width": "; ".join(map(self._mean_width, self.alphas)),
             **self._quantile_line(),
+            **self._group_lines(),
             "alarms": self._alarms(),
         }
         raised = sum(totals["pages", scope] for scope in SCOPES)
@@ -196,6 +211,16 @@ class Summary:
             return {}
         shares = (f"{self.totals['at_or_below', p] / outcomes:.2%} ({p})" for p in self._quantiles)
         return {"quantiles": f"outcomes at or below each: {'; '.join(shares)}"}
+
+    def _group_lines(self) -> dict[str, str]:
+        rows = [
+            (name, f"{share:.2%}", f"of {count:,}") for name, count, share in self._groups.rows()
+        ]
+        if not rows:
+            return {}
+        lines = table(rows[0], rows[1:]).splitlines()
+        lines += (f"{what} are left out" for what in self._groups.left_out)
+        return {"groups": f"\n{'':<14}".join(lines)}
 
     def _alarms(self) -> str:
         raised = {kind: self.totals["alarms", kind] for kind in self.alarm_kinds}

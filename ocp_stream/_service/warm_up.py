@@ -27,13 +27,14 @@ def compile_all(method_names: Sequence[str]) -> None:
     for name in method_names:
         for has_ids in (False, True):
             method = make_method(name, {})
-            warm_up(Settings.of(method, [0.5], "auto", p_values=True, expire_after=1), has_ids)
+            settings = Settings.of(method, [0.5], "auto", True, groups=["group"], expire_after=1)
+            warm_up(settings, has_ids)
 
 
 def warm_up(settings: Settings, has_ids: bool) -> None:
     """Compile what a run with these settings can need."""
     engine, join, fleet = Engine(settings), Join(settings), FleetWatch(settings)
-    decoder = Decoder.of(Layout({"id": "id"} if has_ids else {}))
+    decoder = Decoder.of(Layout({"id": "id"} if has_ids else {}, features=settings.known.columns))
     # The engine has one loop for paired records, and another for outcomes that come later.
     paired = [item for step in range(_PAIRED_STEPS) for item in _records(step, y=step, y_pred=0.5)]
     late = [*_records(_PAIRED_STEPS, y_pred=0.5), *_records(_PAIRED_STEPS, y=1.0)]

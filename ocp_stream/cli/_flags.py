@@ -25,6 +25,8 @@ _COLUMNS = {
 }
 _TIME_FORMAT = "a strptime pattern, or the unit of a number: days, s, ms, us, ns or excel"
 _TIMEZONE = "the zone of times that have none, such as Europe/Berlin; default: UTC"
+_FEATURE = "known before the outcome, and followed by the interval; repeat for more"
+_GROUP = "a feature whose every value gets its own guarantee of coverage; repeat for more"
 _IGNORE = "a column that means nothing; repeat for more"
 _SIMILAR = "keys such as 06 and 6 are separate series"
 _FREQ = "the step of time, such as 15min, 1d, B, W, MS or a number; default: estimated"
@@ -50,6 +52,8 @@ def add_layout_flags(parser: argparse.ArgumentParser) -> None:
     )
     for flag, (_, meaning) in _COLUMNS.items():
         group.add_argument(f"--{flag}-col", action="append", metavar="C", help=meaning)
+    group.add_argument("--feature-col", action="append", metavar="C", help=_FEATURE)
+    group.add_argument("--group-col", action="append", metavar="C", help=_GROUP)
     group.add_argument("--ignore-col", action="append", metavar="C", help=_IGNORE)
     group.add_argument("--accept-similar-keys", action="store_true", help=_SIMILAR)
     group.add_argument(
@@ -85,6 +89,8 @@ def layout_from(args: argparse.Namespace) -> Any:
         ignore_col=args.ignore_col or (),
         accept_extremes=getattr(args, "accept_extremes", False),
         accept_similar_keys=args.accept_similar_keys,
+        features=args.feature_col or (),
+        groups=args.group_col or (),
         _freq=None if args.freq is None else Freq.of(args.freq),
         _forecasts=bool(getattr(args, "forecast", None)),
         _durations=_durations_in_input_time(args),

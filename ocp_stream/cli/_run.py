@@ -195,6 +195,7 @@ def _settings_from(args: argparse.Namespace) -> Any:
         args.correction_steps,
     )
     options = {name: value for name in OPTIONS if (value := getattr(args, name, None)) is not None}
+    options |= {"features": args.feature_col, "groups": args.group_col}
     options["processes"] = args.processes or 1
     options["keeps_ledger"] = bool(args.state)
     settings = Settings.of(bands, method_params={} if args.method else params, **options)

@@ -12,7 +12,7 @@ from ocp_stream.engine._markers import reject_if_marker
 from ocp_stream.engine._overlap import is_old, is_passed_over, reach
 from ocp_stream.engine._repeats import backfill, drop_repeat
 from ocp_stream.engine._rows import add_row
-from ocp_stream.engine._settle import KernelContext, issue, learn, publish
+from ocp_stream.engine._settle import KernelContext, has_same_known, issue, learn, publish
 from ocp_stream.engine._table import CHANGED, NONE, find, timeline_of
 from ocp_stream.engine._tickets import Slots
 from ocp_stream.methods._intervals import forecast_of
@@ -48,7 +48,11 @@ def take_request(
         backfill(context, series, row, record, horizon)
         return
     ticket, issued = slots.tickets[record.slot], slots.issued[record.slot]
-    if record.cause == _events.ID_REPEATED and ticket.row != NONE:
+    if (
+        record.cause == _events.ID_REPEATED
+        and ticket.row != NONE
+        and has_same_known(context, issued)
+    ):
         output.cursor[0].repeated += 1
         publish(context, series, row, issued, math.nan)
         return

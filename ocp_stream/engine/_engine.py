@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ocp_stream._errors import StreamError
 from ocp_stream._jit import Array
 from ocp_stream._structs import as_floats, copy_of, float_count
 from ocp_stream._time import parse_duration
@@ -34,6 +35,7 @@ from ocp_stream.engine._table import (
     reserve,
 )
 from ocp_stream.engine._tickets import Tickets
+from ocp_stream.methods._known import NAME, NAME_SIZE
 from ocp_stream.methods._p_values import RUNGS, p_values_of
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch, join_arrays
 from ocp_stream.records._limits import MAX_KEY_BYTES
@@ -61,6 +63,8 @@ class Engine:
         self._output = Output(
             intervals=np.zeros(0, INTERVAL),
             quantiles=np.zeros((0, RUNGS * spec.p_values + len(spec.quantiles))),
+            groups=np.zeros((0, NAME_SIZE * len(spec.known.groups))),
+            known=np.zeros((0, spec.known.size)),
             events=np.zeros(0, EVENT),
             steps=np.zeros(0, STEP),
             fates=np.zeros(0, FATE),
@@ -104,6 +108,8 @@ class Engine:
         if len(chosen) and not len(self._output.intervals):
             self._make_room(records, chosen)  # Or the wrong loop might be compiled.
         self._prepare_ledger(records, chosen)
+        if self.settings.known.columns:
+            self._prepare_known(part.batch, chosen)
         used = None if part.batch.ids is None else self.tickets.assign(records, chosen)
         while True:
             late = True if len(self.table.late) else None
@@ -223,6 +229,15 @@ class Engine:
         if len(chosen) and not is_kept:
             self.ledger.clear()
 
+    def _prepare_known(self, batch: Batch, chosen: Array) -> None:
+        known, places = self.settings.known, chosen.tolist()
+        for name in set(known.columns) - set(batch.known) if places else ():
+            raise StreamError(f"the source does not read {name!r}: name it in its Layout too")
+        self._output.known.resize((len(batch), known.size), refcheck=False)
+        if places:
+            values = {name: [batch.known[name][at] for at in places] for name in known.columns}
+            self._output.known[chosen] = known.encoded(values)
+
     def _check_outcomes(self, result: Result) -> None:
         """Turn the duplicates that restate an outcome in the ledger into errors."""
         if not (fates := int(self._output.cursor["fates"][0])):
@@ -282,6 +297,7 @@ class Engine:
             if spec.quantiles
             else None,
             self._p_values(intervals) if spec.p_values else None,
+            self._output.groups[:intervals].copy().view(NAME) if spec.known.groups else None,
         )
 
     def _p_values(self, count: int) -> Array:
@@ -315,6 +331,7 @@ class Engine:
         for array, needed in (
             (output.intervals, cursor["intervals"] + intervals),
             (output.quantiles, cursor["intervals"] + intervals),
+            (output.groups, cursor["intervals"] + intervals),
             (output.steps, cursor["steps"] + intervals),
             (output.events, cursor["events"] + events),
         ):

@@ -46,6 +46,7 @@ FAR_AHEAD, MARKER, OFF_STEP = range(6, 9)
 ALREADY_LEARNED, STARTS_AGAIN, MOVED_IN_SEASON, SAME_RANK = range(4)
 TIME_REPEATS, NOT_COMPARED, PASSED_OVER, ID_MOVED, ID_SETTLED = range(4, 9)
 RESTATED = 9  # Both a REJECTION and a NOTICE.
+TOO_MANY_GROUPS = 10  # A REJECTION, whose `events` is the place of the column.
 ID_REPEATED = 10  # Only what the join says of a forecast.
 
 #: What became of an outcome, for the ledger. One that is BEHIND its series found no forecast.
@@ -78,7 +79,9 @@ CURSOR = np.dtype(
 @by_reference
 class Output(NamedTuple):
     intervals: Array
-    quantiles: Floats  # A row for each interval.
+    quantiles: Floats  # This and the next have a row for each interval.
+    groups: Floats  # Their names.
+    known: Floats  # An input: `Known.encoded` for each record of the batch.
     events: Array
     steps: Array
     fates: Array  # Empty if there is no ledger.

@@ -55,7 +55,8 @@ def _issued(change: LevelChange, known: _Known, rows: Array, stored: Array) -> A
     """Intervals that the states at these rows issued, at the new levels."""
     anew = np.zeros(len(stored), change.new.issued)
     if len(anew):
-        anew["forecast"] = stored["forecast"]
+        for name in ("forecast", "known") if change.new.known.columns else ("forecast",):
+            anew[name] = stored[name]
         _issue_again(change.new.compiled, known, rows.astype(np.int64), _floats(anew))
     return change.issued(stored, anew)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ocp_stream._intrinsics import array_at
+from ocp_stream._intrinsics import array_at, call
 from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.engine import _events, _own_forecasts
 from ocp_stream.engine._apply import apply, apply_simple
@@ -86,6 +86,14 @@ def process(
         is_screened = config.rejects_extremes and not (is_ours and is_code(abs(record.y_pred)))
         if is_screened and _rejects_marker(context, series, record, late):
             continue
+        if spec.admit and not math.isnan(record.y_pred):
+            # A series' own row keeps count of the groups of all its horizons.
+            column = call(
+                np.int64, spec.admit, spec.known, table.states[series], output.known[index]
+            )
+            if column != NONE:
+                reject(output, _events.TOO_MANY_GROUPS, record).events = column
+                continue
         is_behind = record.time <= table.rows[series].newest
         before = cursor.intervals, cursor.duplicates, cursor.rejections
         if is_ours and _own_forecasts.is_sent_again(context, series, record):

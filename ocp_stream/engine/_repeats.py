@@ -17,7 +17,7 @@ from ocp_stream.engine._pending import (
     outcome_at,
     settled_bit,
 )
-from ocp_stream.engine._settle import KernelContext, issue, publish
+from ocp_stream.engine._settle import KernelContext, has_same_known, issue, publish
 from ocp_stream.engine._table import NONE, Table, timeline_of
 from ocp_stream.methods._intervals import IGNORE, CompiledSpec, forecast_of
 from ocp_stream.methods._units import half_width_of
@@ -49,7 +49,7 @@ def repeated_by(
         may_be = pending.horizon == horizon or (or_any and found == NONE)
         if may_be and not is_deferred(pending):
             is_same = is_same_forecast(context.spec, forecast_of(table.issued[at]), record)
-            found = at if is_same else found
+            found = at if is_same and has_same_known(context, table.issued[at]) else found
         at = pending.after
     return found
 
@@ -123,7 +123,7 @@ def take_twin(
     known = known_outcome(context.table, series, record.time)
     if not record.reading or _restates(record, known):
         drop_repeat(output, record, known)
-    if record.reading and repeats:
+    if record.reading and repeats and has_same_known(context, context.table.issued[at]):
         output.cursor[0].repeated += 1
         publish_pending(context, series, at, math.nan)
     elif record.reading:

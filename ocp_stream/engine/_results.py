@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
@@ -18,6 +19,7 @@ from ocp_stream.engine._events import ALARM, EVENT, EXPIRY, INTERVAL, NOTICE, RE
 from ocp_stream.engine._pager import TimedAlarm
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._steps import NO_STEPS
+from ocp_stream.methods._known import TOO_MANY_GROUPS
 from ocp_stream.records._batch import BY_TIME, Batch, Rejection, Status, join_arrays
 from ocp_stream.records._fields import brief
 from ocp_stream.records._limits import MAX_HORIZON
@@ -52,6 +54,7 @@ _REJECTIONS = {
         "--freq does not fit this ts: it is less than a step after another of its cutoff, more "
         f"than {MAX_HORIZON:,} steps after that cutoff, or a date though the step has no unit"
     ),
+    _events.TOO_MANY_GROUPS: TOO_MANY_GROUPS,
     _events.FAR_AHEAD: (
         "the outcome's ts is far ahead of its series and of the present, and no record follows on "
         "from it. If such times are true, pass --accept-extremes"
@@ -134,6 +137,8 @@ class IntervalRecords:
     probabilities: Sequence[float]
     quantiles: Floats | None
     p_values: Floats | None
+    group_columns: Sequence[str]
+    groups: Array | None
 
     def __len__(self) -> int:
         return len(self.intervals)
@@ -168,6 +173,10 @@ class IntervalRecords:
             last = [*(last or [repeat(None)]), map(dict, map(zip, repeat(names), rows))]
         if self.p_values is not None:
             last = [*last, *[repeat(None)] * (2 - len(last)), _values(self.p_values[part], unknown)]
+        if self.groups is not None:
+            rows = [[name.decode() for name in row] for row in self.groups[part].tolist()]
+            last += [repeat(None), repeat(None), repeat(msgspec.UNSET)][len(last) :]
+            last.append(map(dict, map(zip, repeat(self.group_columns), rows)))
         return list(map(IntervalRecord, *columns, *last))
 
 
@@ -181,6 +190,7 @@ class Result:
     steps: Array = dataclasses.field(default_factory=lambda: NO_STEPS.sums)
     quantiles: Floats | None = None  # A row for each interval, if any are asked for.
     p_values: Floats | None = None  # Likewise.
+    groups: Array | None = None  # Likewise, with the name of its group in each column, as bytes.
     gauges: dict[int, dict[str, int]] = dataclasses.field(default_factory=dict)  # By shard.
     status: Status | None = None  # What the source had just said.
 
@@ -204,6 +214,8 @@ class Result:
             settings.quantiles,
             self.quantiles,
             self.p_values,
+            settings.known.groups,
+            self.groups,
         )
 
     def alarm_records(self, most: int | None = None) -> list[AlarmRecord]:
@@ -258,7 +270,10 @@ class Result:
         for event, key, _ in self._with_records(self.events_of(REJECTION)[:most]):
             given = batch.payloads[event.record]
             if event.cause != _events.BAD_RECORD:
-                reason = _REJECTIONS[event.cause].format(value=event.observed, known=event.expected)
+                column = (*self.settings.known.groups, "")[event.events]
+                reason = _REJECTIONS[event.cause].format(
+                    value=event.observed, known=event.expected, column=column
+                )
                 given = Rejection(reason, given)
             number = int(batch.values["number"][event.record])
             position = batch.origins[event.record].position(number)
@@ -335,6 +350,7 @@ def _merge_group(group: list[Result]) -> Result:
     order = intervals["record"].argsort(kind="stable")
     quantiles = [result.quantiles for result in group if result.quantiles is not None]
     p_values = [result.p_values for result in group if result.p_values is not None]
+    names = [result.groups for result in group if result.groups is not None]
     return Result(
         group[0].settings,
         group[0].batch,
@@ -344,6 +360,7 @@ def _merge_group(group: list[Result]) -> Result:
         join_arrays([result.steps for result in group], STEP),
         np.concatenate(quantiles)[order] if quantiles else None,
         np.concatenate(p_values)[order] if p_values else None,
+        np.concatenate(names)[order] if names else None,
     )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
@@ -22,7 +23,9 @@ from ocp_stream.alarms._stale import STALE
 from ocp_stream.engine._calendar import EVERY_DAY, WORKDAYS
 from ocp_stream.engine._memory import default_memory, parse_size
 from ocp_stream.methods import Bands, Method, _forecaster
+from ocp_stream.methods._bands import with_known
 from ocp_stream.methods._calibrator import MAX_PENDING, warn_if_begun
+from ocp_stream.methods._known import Known
 from ocp_stream.methods._method import make_method, settled_after
 from ocp_stream.methods._spec import SHAPE, IntervalSpec
 from ocp_stream.records._freq import Freq
@@ -36,7 +39,7 @@ MAX_PENDING_IDS = 250_000
 OPTIONS = (
     *("false_alarm_every", "page_budget", "stale_after", "expire_after"),
     *("max_pending", "max_age", "max_series", "max_memory", "accept_extremes"),
-    *("shards", "quantiles", "freq", "forecast", "p_values"),
+    *("shards", "quantiles", "freq", "forecast", "p_values", "features", "groups"),
 )
 _DURATIONS = ("max_age", "stale_after", "expire_after")
 _ALARM_CALL = np.dtype(
@@ -116,13 +119,14 @@ class Settings:
         quantiles: Sequence[float] | None = None,
         forecast: str | None = None,
         p_values: bool | None = None,
+        features: Sequence[str] | None = None,
+        groups: Sequence[str] | None = None,
         **options: Any,
     ) -> "Settings":
         if isinstance(method, Method | Bands):
             warn_if_begun(method, "each series starts afresh, with its settings alone")
-        if isinstance(method, Method):
             method = method.clone()
-        bands = method if isinstance(method, Bands) else Bands(method)
+        bands = with_known(method, features, groups)
         if quantiles is not None:
             given, bands = bands.quantiles, bands.clone({"quantiles": quantiles})
             if given not in (None, bands.quantiles):
@@ -143,6 +147,7 @@ class Settings:
         bands = Bands(method, identity["alphas"], **{name: identity[name] for name in SHAPE})
         names = ("shards", "freq", "cumulative", "forecast", "p_values")
         options = {name: identity[name] for name in names if name in identity}
+        options |= {name: identity.get(name) for name in Known._fields}
         return cls.of(bands, identity.get("quantiles"), **options)
 
     @property
@@ -160,6 +165,18 @@ class Settings:
     @property
     def forecast(self) -> str | None:
         return self.given.forecast
+
+    @property
+    def known(self) -> Known:
+        return self.given.known
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        return self.known.features
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return self.known.groups
 
     @property
     def most_pending_ids(self) -> int:
@@ -256,6 +273,8 @@ class Settings:
     def differences(self, other: Identity) -> list[str]:
         unsaid = {"quantiles": None, "cumulative": False}
         was, now = ({**unsaid, **made.get("params", {}), **made} for made in (other, self.identity))
+        for made, name in itertools.product((was, now), Known._fields):
+            made.setdefault(name, [])
         if not was.get("correction"):
             was.pop("correction_steps", None)  # Alone, it shapes nothing.
         for name in ("freq", "forecast"):  # These may be added, but not dropped.

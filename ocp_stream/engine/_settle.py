@@ -39,12 +39,24 @@ def issue(
     horizon: int,
 ) -> None:
     """Have a row write the intervals of a forecast. `count` is how many it has had before."""
-    table, spec, _, _ = context
+    table, spec, _, output = context
+    for k in range(output.known.shape[1]):
+        issued[spec.known_at + k] = output.known[output.cursor[0].record, k]
     step = _intervals.step_for(spec.step_seconds, count, record.time)
     is_shown = horizon != NO_HORIZON and catch_up(table, spec, series, record, horizon)
     state, shared = table.states[row], shared_of(table, series, is_shown)
     y_pred, lower, upper = record.y_pred, record.lower, record.upper
     _intervals.issue(spec, state, shared, issued, y_pred, lower, upper, step, horizon)
+
+
+@inlined
+def has_same_known(context: KernelContext, issued: Floats) -> bool:
+    """Whether the record at hand has the features and groups that an interval was issued for."""
+    _, spec, _, output = context
+    columns, same = output.known.shape[1] - output.groups.shape[1], 0
+    for k in range(columns):
+        same += issued[spec.known_at + k] == output.known[output.cursor[0].record, k]
+    return same == columns
 
 
 @kernel
@@ -62,10 +74,13 @@ def publish(context: KernelContext, series: int, row: int, issued: Floats, y: fl
         scratch, horizon = output.upcoming, int(forecast.horizon)
         _intervals.next_radii(spec, state, shared, scratch, forecast.y_pred, step, horizon, radii)
     quantiles = issued_quantiles(issued, output.quantiles.shape[1])
+    names_at = spec.known_at + output.known.shape[1] - output.groups.shape[1]
     for level in range(len(radii)):
         interval, bounds = output.intervals[cursor.intervals], bounds_of(issued, level)
         for k in range(len(quantiles)):
             output.quantiles[cursor.intervals, k] = quantiles[k].value
+        for k in range(output.groups.shape[1]):
+            output.groups[cursor.intervals, k] = issued[names_at + k]
         cursor.intervals += 1
         interval.record, interval.level, interval.horizon = cursor.record, level, entry.horizon
         interval.seq, interval.in_own_row = whole.seq, row == series

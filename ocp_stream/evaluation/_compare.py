@@ -12,9 +12,10 @@ import numpy as np
 from tqdm import tqdm
 
 from ocp_stream._checks import check_alpha, check_count, check_positive, check_quantiles
-from ocp_stream._jit import Floats
+from ocp_stream._jit import Array, Floats
 from ocp_stream._names import METHOD_NAMES
 from ocp_stream.evaluation import _text
+from ocp_stream.evaluation._by_group import GroupCoverage
 from ocp_stream.evaluation._figures import (
     QUANTILES,
     SKIP,
@@ -65,6 +66,8 @@ class Evaluation:
         such as `pinball_loss_0.9` and `at_or_below_0.9`.
     series_rows
         The same for each method and series, and for each `horizon` if there are any.
+    group_rows
+        With groups, the `outcomes` and the `coverage` for each `method` and `group`.
     yardstick
         For forecasts with horizons, the figures of split conformal on the pooled earlier errors of
         all series; else None. Each of `rows` then has `to_yardstick`, its mean interval score over
@@ -122,6 +125,8 @@ class Evaluation:
         self._first_losses: dict[str, Floats] = {}
         self.rows: list[dict[str, Any]] = []
         self.series_rows: list[dict[str, Any]] = []
+        self.group_rows: list[dict[str, Any]] = []
+        self._groups_left_out: list[str] = []
         self.yardstick: dict[str, Any] | None = None
         self._yardstick_scores = self._add_yardstick() if self._horizons else None
         for name in self._counted(self._makers, "methods"):
@@ -139,14 +144,15 @@ class Evaluation:
         first = " to ".join(map(str, sorted({self._skip, max(self._skips)})))
         skipped = f", after the first {first} {each}" if self._skip else ""
         short = f"; {self._too_short} shorter series left out" if self._too_short else ""
-        return (
+        text = (
             f"{_text.table(['method', 'coverage', *columns.values()], lines)}\n\n"
             f"Target coverage {(1 - self._alpha) * 100:g}%. {len(self._owners):,} points of "
             f"{len(self._long_enough):,} series{horizons}{skipped}{short}.\n"
             "Size is upper - lower. The interval score adds a penalty for misses: lower is better."
             f"{_ABOUT_YARDSTICK if self.yardstick else ''}"
             f"{_ABOUT_GUESSES if self._are_guesses else ''}"
-        ) + (self._quantile_table() if self._quantiles else "")
+        )
+        return text + (self._quantile_table() if self._quantiles else "") + self._group_table()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the figures as `.csv` or `.json`. The rows over all series have no key."""
@@ -204,6 +210,25 @@ class Evaluation:
             "mean over\nthe quantiles: lower is better."
         )
 
+    def _group_table(self) -> str:
+        lines: dict[str, list[str]] = {}
+        for row in self.group_rows:
+            line = lines.setdefault(row["group"], [row["group"], f"{row['outcomes']:,}"])
+            line.append(f"{row['coverage']:.1%}")
+        shown = _text.table(("coverage of", "points", *self._makers), [*lines.values()])
+        cut = "".join(f"\nLeft out: {what}." for what in self._groups_left_out)
+        return f"\n\n{shown}{cut}" if lines else ""
+
+    def _add_groups(self, name: str, covered: Array) -> None:
+        if not (columns := next(iter(self._long_enough.values())).group_columns):
+            return
+        parts = zip(self._scores, self._skips, strict=True)
+        names = [self._series[key].groups[horizon][skip:] for (key, horizon), skip in parts]
+        found = GroupCoverage.of(columns, np.concatenate(names), covered)
+        fields, self._groups_left_out = ("group", "outcomes", "coverage"), found.left_out
+        for row in found.rows():
+            self.group_rows.append({"method": name, **dict(zip(fields, row, strict=True))})
+
     def _add_yardstick(self) -> Floats | None:
         """Give it a row if it has any interval, and return its score at each point."""
         found, runs = yardstick_runs(self._series, self._alpha), []
@@ -232,6 +257,7 @@ class Evaluation:
             pooled |= self._add_quantiles(name, own)
         self.rows.append({"method": name, **pooled})
         self.series_rows += own
+        self._add_groups(name, Scored.join(runs).covered)
 
     def _pooled(self, runs: list[Scored]) -> dict[str, float]:
         longest = max(longest_run(~run.covered) for run in runs)
@@ -330,6 +356,8 @@ def evaluate(
     progress: bool = True,
     quantiles: Sequence[float] | None = None,
     freq: str | float | timedelta | None = None,
+    features: Sequence[str] | None = None,
+    groups: Sequence[str] | None = None,
 ) -> Evaluation:
     """Run methods side by side on forecasts and their outcomes.
 
@@ -356,6 +384,8 @@ def evaluate(
         Probabilities such as `[0.1, 0.5, 0.9]`, whose quantiles are judged too, by pinball loss.
     freq
         The step of a frame's times, such as `"1d"` or `"MS"`, by which horizons are then counted.
+    features, groups
+        Columns of a frame that are known before the outcome, for every method to follow.
 
     Examples
     --------
@@ -368,7 +398,10 @@ def evaluate(
         if not methods:
             raise ValueError("methods is empty: name some, or leave it out for all of them")
     if hasattr(y, "columns"):
-        series = from_frame(y, y_pred, key, None if freq is None else Freq.of(freq))
+        step = None if freq is None else Freq.of(freq)
+        series = from_frame(y, y_pred, key, step, features=features, groups=groups)
+    elif features or groups:
+        raise ValueError("features and groups name the columns of a frame, and arrays have none")
     elif freq is None:
         series = from_arrays(y, y_pred, key)
     else:

@@ -25,7 +25,7 @@ from ocp_stream.records._batch import NO_HORIZON
 # These bound the memory, however long the files are.
 _CHUNK, _MOST_CHUNKS, _MOST_LEVELS, _MOST_QUANTILES = 20_000, 250, 8, 9
 _OF_FORECAST = [
-    *((name, "i4") for name in ("series", "horizon")),
+    *((name, "i4") for name in ("series", "horizon", "groups")),
     ("seq", "i8"),
     *((name, "f8") for name in ("time", "y", "y_pred")),
     *((name, "?") for name in ("is_dated", "has_id")),
@@ -54,6 +54,8 @@ class History:
         #: Where the first line that is no record is, and why.
         self.first_fault = ""
         self._spellings: dict[str, int] = collections.defaultdict(itertools.count().__next__)
+        #: The number of each set of groups, which are pairs of a column and a name.
+        self.groups: dict[tuple[tuple[str, str], ...], int] = {}
         self._alarms: list[Alarm] = []
         records, quantiles = self._read(paths)
         #: The keys, by the number of their series.
@@ -103,6 +105,8 @@ class History:
         records = np.zeros(len(intervals), _RECORD)
         records["series"] = list(map(self._spellings.__getitem__, column["key"]))
         records["seq"], records["covered"] = column["seq"], list(map(bool, column["covered"]))
+        sets = (tuple(own.items()) if own else () for own in column["groups"])
+        records["groups"] = [self.groups.setdefault(own, len(self.groups)) for own in sets]
         records["has_id"] = [given is not None for given in column["id"]]
         for name in ("alpha", "y", "y_pred"):
             records[name] = np.array(column[name], float)

@@ -14,7 +14,7 @@ from ocp_stream._files.raw import RawFile
 from ocp_stream._files.typed_tables import TypedTable
 from ocp_stream.records._encode import unguarded
 from ocp_stream.records._fields import Layout
-from ocp_stream.records._outputs import quantile_column
+from ocp_stream.records._outputs import group_column, quantile_column
 
 _Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
 _Horizon = Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
@@ -35,6 +35,7 @@ class Interval(msgspec.Struct, gc=False):
     horizon: _Horizon | None = None
     id: str | int | None = None
     quantiles: dict[_Share, float | None] | None = None
+    groups: dict[str, str] | None = None
 
 
 class Alarm(msgspec.Struct, gc=False):
@@ -51,7 +52,7 @@ class Alarm(msgspec.Struct, gc=False):
 
 _DECODERS: list[Any] = [msgspec.json.Decoder(kind).decode for kind in (Interval, Alarm)]
 _Numbered = Iterator[tuple[int, Interval | Alarm | str]]
-_QUANTILE = quantile_column("")
+_QUANTILE, _GROUP = quantile_column(""), group_column("")
 _FAILURES = (msgspec.MsgspecError, ValueError, RecursionError)
 
 
@@ -113,9 +114,11 @@ def _from_csv(lines: Iterator[bytes]) -> _Numbered:
 
 
 def _converted(row: dict[str, Any]) -> Interval | Alarm | str:
-    """A row of a table, in which each quantile has a column."""
+    """A row of a table, in which each quantile and group has a column."""
     columns = [name for name in row if name.startswith(_QUANTILE)]
     row["quantiles"] = {name.removeprefix(_QUANTILE): row[name] for name in columns}
+    columns = [name for name in row if name.startswith(_GROUP)]
+    row["groups"] = {name.removeprefix(_GROUP): unguarded(row[name] or "") for name in columns}
     kind: Any = Alarm if "kind" in row else Interval
     try:
         return msgspec.convert(row, kind, strict=False)

@@ -67,7 +67,7 @@ def _data(history: History, fleet: Fleet) -> dict[str, Any]:
     of_series = [max(own, key=_RANK) for n, own in fleet.incidents.items() if own and n is not None]
     worst = heapq.nlargest(_MOST_OF_FLEET, of_fleet, _RANK)
     worst += heapq.nlargest(_MOST_INCIDENTS, of_series, _RANK)
-    outcomes = len(fleet.judged)
+    outcomes, groups = len(fleet.judged), fleet.by_group()
     return {
         "alphas": history.alphas,
         "probabilities": history.probabilities,
@@ -81,10 +81,11 @@ def _data(history: History, fleet: Fleet) -> dict[str, Any]:
         "open": int(fleet.open.sum()) + sum(one.cleared is None for one in of_fleet),
         "timeline": timeline_of(fleet),
         "levels": fleet.by_level(),
+        "groups": groups.rows(),
         "horizons": fleet.by_horizon(),
         "yardstick": fleet.beside_yardstick(),
         "incidents": [_incident(history, fleet, incident) for incident in worst],
-        "leftOut": left_out,
+        "leftOut": left_out + groups.left_out,
         "rows": rows,
         "details": details,
     }

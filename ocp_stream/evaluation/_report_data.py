@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
+from ocp_stream.evaluation._by_group import GroupCoverage
 from ocp_stream.evaluation._figures import GroupFigures, figures_by
 from ocp_stream.evaluation._groups import distinct_by, numbered
 from ocp_stream.evaluation._history import History
@@ -62,6 +63,14 @@ class Fleet:
         widths = (self.judged["upper"] - self.judged["lower"])[given]
         found = figures_by(given.nonzero()[1], len(alphas), self.judged["covered"][given], widths)
         return sorted(map(list, zip(alphas, *(own.tolist() for own in found[:2]), strict=True)))
+
+    def by_group(self) -> GroupCoverage:
+        sets, found = self._history.groups, GroupCoverage()
+        sums = (np.bincount(self.judged["groups"], own, len(sets)) for own in (None, self.covered))
+        for groups, outcomes, covered in zip(sets, *sums, strict=True):
+            for column, name in groups if outcomes else ():
+                found.add(column, name, int(outcomes), int(covered))
+        return found
 
     def by_horizon(self, series: int | None = None) -> dict[str, Any] | None:
         """Of a series, or of the fleet in relative widths. None without several horizons."""

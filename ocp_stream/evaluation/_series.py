@@ -1,11 +1,12 @@
 """One series, as something that a method can be run over."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
+from ocp_stream.engine import _events
 from ocp_stream.engine._pipeline import Pipeline
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._settings import Settings
@@ -13,14 +14,34 @@ from ocp_stream.evaluation._figures import Scored
 from ocp_stream.evaluation._origins import origins_of
 from ocp_stream.evaluation._yardstick import Backtest, yardstick_bounds
 from ocp_stream.methods import UPOCP, Bands, Method
+from ocp_stream.methods._known import TOO_MANY_GROUPS, Known, Value
 from ocp_stream.methods._score_method import ScoreMethod
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
 from ocp_stream.records._freq import Freq
 
 
+class Columns(NamedTuple):
+    """The features and groups of some records."""
+
+    names: Known
+    values: dict[str, list[Value]]
+
+    def take(self, places: Array) -> "Columns":
+        chosen = places.tolist()
+        return self._replace(
+            values={n: [own[at] for at in chosen] for n, own in self.values.items()}
+        )
+
+
+NO_COLUMNS = Columns(Known(), {})
+
+
 class Series(Protocol):
     #: The size of each error, by horizon.
     scores: dict[int, Floats]
+    #: With groups, a row for each of those errors, which names its group in each column.
+    group_columns: tuple[str, ...]
+    groups: dict[int, Array]
 
     def first_guesses(self) -> dict[int, int]:
         """How many forecasts of each horizon were made before its first outcome."""
@@ -40,6 +61,8 @@ class Prompt:
 
     def __init__(self, y: Floats, y_pred: Floats) -> None:
         self.y, self.y_pred = y, y_pred
+        self.group_columns: tuple[str, ...] = ()
+        self.groups: dict[int, Array] = {}
         self.scores = {NO_HORIZON: np.abs(y - y_pred)}
 
     def first_guesses(self) -> dict[int, int]:
@@ -59,11 +82,17 @@ class Prompt:
 
 
 class Late:
-    """Outcomes come late, so the pipeline replays the records as `run` would."""
+    """Outcomes come late or have features, so the pipeline replays the records as `run` would."""
 
-    def __init__(self, values: Array, freq: Freq | None = None) -> None:
-        self._values, self._freq = values, freq
-        settled = _settled(_replayed(values, UPOCP(), freq=freq))
+    def __init__(
+        self, values: Array, freq: Freq | None = None, known: Columns = NO_COLUMNS
+    ) -> None:
+        self._values, self._freq, self._known = values, freq, known
+        result = _replayed(values, UPOCP(), None, freq, known)
+        rejections = result.events_of(_events.REJECTION)
+        for column in rejections["events"][rejections["cause"] == _events.TOO_MANY_GROUPS].tolist():
+            raise ValueError(TOO_MANY_GROUPS.format(column=known.names.groups[column]))
+        settled = _settled(result)
         own = settled["in_own_row"]
         if (settled["horizon"][own] != 1).any():  # One at a time, and learned as one.
             settled["horizon"][own] = NO_HORIZON
@@ -71,9 +100,13 @@ class Late:
         self._places = {h: np.flatnonzero(horizons == h) for h in np.unique(horizons).tolist()}
         self._settled = settled
         self.scores = {horizon: errors[places] for horizon, places in self._places.items()}
+        self.group_columns, self.groups = known.names.groups, {}
+        if result.groups is not None:
+            names = result.groups[~np.isnan(result.intervals["y"])]
+            self.groups = {horizon: names[places] for horizon, places in self._places.items()}
 
     def run(self, method: Method) -> dict[int, Scored]:
-        settled = _settled(_replayed(self._values, method, freq=self._freq))
+        settled = _settled(_replayed(self._values, method, None, self._freq, self._known))
         return self.by_horizon(_scored(settled, len(self._settled)))
 
     def by_horizon(self, scored: Scored) -> dict[int, Scored]:
@@ -96,7 +129,7 @@ class Late:
         return Backtest(series, cutoff, time, *(settled[n] for n in ("horizon", "y", "y_pred")))
 
     def quantiles(self, method: Method, probabilities: Sequence[float]) -> dict[int, Floats]:
-        rows = _replayed_quantiles(self._values, method, probabilities, self._freq)
+        rows = _replayed_quantiles(self._values, method, probabilities, self._freq, self._known)
         return {horizon: rows[places] for horizon, places in self._places.items()}
 
 
@@ -131,14 +164,15 @@ def _replayed(
     method: Method,
     quantiles: Sequence[float] | None = None,
     freq: Freq | None = None,
+    known: Columns = NO_COLUMNS,
 ) -> Result:
-    bands = Bands(method, model_bounds="ignore", quantiles=quantiles)
+    bands = Bands(method, model_bounds="ignore", quantiles=quantiles, **known.names._asdict())
     # Paired records were checked as they were read, and must all be scored.
     is_paired = not np.isnan(values["y"] + values["y_pred"]).any()
     pipeline = Pipeline(Settings.of(bands, shards=1, accept_extremes=is_paired, freq=freq))
     ids: list[Any] | None = [] if values["role"].any() else None  # They are joined already.
     result, *_ = pipeline.process(
-        Batch([""] * len(values), [None] * len(values), [], [], values, ids)
+        Batch([""] * len(values), [None] * len(values), [], [], values, ids, known=known.values)
     )
     assert isinstance(result, Result)
     return result
@@ -150,9 +184,13 @@ def _settled(result: Result) -> Array:
 
 
 def _replayed_quantiles(
-    values: Array, method: Method, probabilities: Sequence[float], freq: Freq | None = None
+    values: Array,
+    method: Method,
+    probabilities: Sequence[float],
+    freq: Freq | None = None,
+    known: Columns = NO_COLUMNS,
 ) -> Floats:
-    result = _replayed(values, method, probabilities, freq)
+    result = _replayed(values, method, probabilities, freq, known)
     assert result.quantiles is not None
     y = result.intervals["y"]
     return np.column_stack([y, result.quantiles])[~np.isnan(y)]

@@ -17,7 +17,7 @@ from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._join import Join
 from ocp_stream.engine._markers import find_markers
 from ocp_stream.engine._settings import Settings
-from ocp_stream.evaluation._series import Late, Prompt, Series
+from ocp_stream.evaluation._series import Columns, Late, Prompt, Series
 from ocp_stream.records._batch import NO_HORIZON, REJECTED, USABLE, VALUES, Batch, join_arrays
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._freq import Freq
@@ -73,12 +73,14 @@ def _numbers(given: Any) -> Floats:
     )
 
 
-def from_frame(frame: Any, y_pred: Any, key: Any, freq: Freq | None = None) -> dict[str, Series]:
+def from_frame(
+    frame: Any, y_pred: Any, key: Any, freq: Freq | None = None, **known: Any
+) -> dict[str, Series]:
     given = {"y_pred": y_pred, "key": key}
     columns: dict[str, Any] = {
         n: _column_names(n, own) for n, own in given.items() if own is not None
     }
-    layout = Layout(columns, _freq=freq)
+    layout = Layout(columns, _freq=freq, **known)
     try:
         return from_file(Frame(frame), layout)
     except StreamError as error:
@@ -103,7 +105,7 @@ def from_file(
 ) -> dict[str, Series]:
     """The series of a file or a frame, read as `run` reads it; perhaps `only` some of them."""
     name = path.name if isinstance(path, Frame) else path
-    return _from_batches(name, _file_batches(path, layout, sort), only, layout._freq)
+    return _from_batches(name, _file_batches(path, layout, sort), only, layout)
 
 
 def prompt_scores(path: str) -> dict[str, Floats]:
@@ -121,9 +123,10 @@ def _file_batches(path: str | Frame, layout: Layout, sort: str) -> Iterator[Batc
 
 
 def _from_batches(
-    name: str, batches: Iterable[Batch], only: list[str] | None, freq: Freq | None
+    name: str, batches: Iterable[Batch], only: list[str] | None, layout: Layout
 ) -> dict[str, Series]:
     keys: list[str] = []
+    known = Columns(layout.known, {name: [] for name in layout.known.columns})
     parts, rejected, first_rejection = [], 0, ""
     for batch in map(Join(Settings.of()), batches):
         bad = np.flatnonzero(batch.values["status"] == REJECTED)
@@ -135,31 +138,39 @@ def _from_batches(
             wanted &= np.isin(np.array(batch.keys, object), only)
         keys += map(batch.keys.__getitem__, np.flatnonzero(wanted).tolist())
         parts.append(batch.values[wanted])
+        for column, own in known.values.items():
+            own += itertools.compress(batch.known[column], wanted.tolist())
     if rejected:
         _log.warning(
             "%s: %d records are rejected, the first at line %s", name, rejected, first_rejection
         )
-    groups = _grouped(keys, join_arrays(parts, VALUES))
-    markers = {key: find_markers(values) for key, values in groups.items()}
+    values, rows = join_arrays(parts, VALUES), _grouped(keys, np.arange(len(keys)))
+    markers = {key: find_markers(values[own]) for key, own in rows.items()}
     if count := sum(int(own.sum()) for own in markers.values()):
         _log.warning(
             "%s: %d records are left out for an absurd value that repeats; --missing names it",
             *(name, count),
         )
-    series = {key: _series_of(values[~markers[key]], freq) for key, values in groups.items()}
+    rows = {key: own[~markers[key]] for key, own in rows.items()}
+    try:
+        series = {
+            k: _series_of(values[own], layout._freq, known.take(own)) for k, own in rows.items()
+        }
+    except ValueError as error:
+        raise StreamError(f"{name}: {error}") from None
     if not any(len(scores) for one in series.values() for scores in one.scores.values()):
         among = f" of the series {', '.join(only)}" if only else ""
         raise StreamError(f"{name} has no record{among} with both a forecast and an outcome")
     return series
 
 
-def _series_of(values: Array, freq: Freq | None) -> Series:
+def _series_of(values: Array, freq: Freq | None, known: Columns) -> Series:
     """Replayed by the pipeline if any forecast looks ahead, or meets its outcome in another row."""
     has_y, paired = ~np.isnan(values["y"]), ~np.isnan(values["y"] - values["y_pred"])
     apart = np.isin(values["time"][~has_y], values["time"][has_y]).any()
     ahead = (values["horizon"] != NO_HORIZON).any() or not np.isnan(values["cutoff"]).all()
-    if ahead or values["role"].any() or apart:
-        return Late(values, freq)
+    if ahead or values["role"].any() or apart or known.values:
+        return Late(values, freq, known)
     return Prompt(values["y"][paired], values["y_pred"][paired])
 
 

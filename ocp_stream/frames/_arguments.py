@@ -25,6 +25,7 @@ _OPTIONS = (*OPTIONS, "cumulative")
 _KNOWN = ["level", "alpha", "method", "param", "season", "totals"]
 _KNOWN += [*SHAPE, *_OPTIONS, *_COLUMNS, *_LAYOUT]
 _SWITCHES = ("accept_extremes", "accept_model_change", "accept_similar_keys", "p_values")
+_RENAMED = {"feature_col": "features", "group_col": "groups"}
 # A flag, and its value if one follows: a text in quotes, a number, or a word that flags take.
 _FLAG = re.compile(r"(?<!\S)\(?--([a-z][a-z-]+)(?: ('.*?'|-?\d[\d.e+]*\b|dmy|mdy|ymd|auto))?")
 # Advice about the flags that have no argument.
@@ -107,6 +108,7 @@ def in_python(message: str) -> str:
 
     def as_argument(flag: re.Match[str]) -> str:
         name, value = flag[1].replace("-", "_"), flag[2] or ""
+        name = _RENAMED.get(name, name)
         if name not in _KNOWN:
             return flag[0]
         value = "True" if name in _SWITCHES else repr(value) if value.isalpha() else value

@@ -80,6 +80,7 @@ class Batches:
             raw_ts = decoded.raw_ts[decoded.timings.of_row[own["number"]]].tolist()
             share = size / len(order) * len(rows) / len(decoded.series.of_row)
             batch = Batch(keys, raw_ts, [None] * size, [ORIGIN] * size, own)
+            batch.known = {name: row[own["number"]].tolist() for name, row in decoded.known.items()}
             yield FrameBatch(batch, models[chosen], turns, share)
 
     @functools.cached_property

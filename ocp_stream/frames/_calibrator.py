@@ -64,6 +64,9 @@ class Calibrator:
     totals
         Lists of columns, such as `[["store"], []]`. Each adds rows for the sums over the series
         that agree in those columns, here over each store and over everything.
+    features, groups
+        Columns that are known before the outcome. The interval follows them all, and each value of
+        a group gets its own guarantee of coverage.
     method
         A method, or its name such as `"up"`, in place of the default.
     **options
@@ -96,13 +99,20 @@ class Calibrator:
         horizon_col: str | None = None,
         cumulative: bool | None = None,
         totals: Sequence[Sequence[str]] | None = None,
+        features: Columns = None,
+        groups: Columns = None,
         method: str | Method | None = None,
         **options: Any,
     ) -> None:
         named: dict[str, Any] = {"level": level, "quantiles": quantiles, "method": method}
         named |= {"key_col": key_col, "time_col": time_col, "y_col": y_col, "pred_col": pred_col}
         named |= {"cutoff_col": cutoff_col, "horizon_col": horizon_col}
-        named |= {"cumulative": cumulative, "totals": totals}
+        named |= {
+            "cumulative": cumulative,
+            "totals": totals,
+            "features": features,
+            "groups": groups,
+        }
         self._groupings = groupings_in([] if totals is None else totals)
         self._arguments = _arguments.checked(named | options)
         with _naming_arguments():
@@ -111,6 +121,10 @@ class Calibrator:
             self._settings.spec  # noqa: B018 - Refuses a bad season or param.
         if self._settings.forecast and (cumulative or totals):
             raise ValueError("totals are made of a model's forecasts, and not of forecast='auto'")
+        if totals and self._settings.known.columns:
+            raise ValueError(
+                "a sum over series has no features or groups; leave out those or totals"
+            )
         self._state, self._history = State.new(self._settings), History()
         self._folder_versions: set[str] = set()  # Those that it has loaded or saved.
 
@@ -243,13 +257,15 @@ class Calibrator:
     def coverage(self, by: str | Sequence[str] | None = None) -> Any:
         """A frame with the coverage and the width of each model's intervals, at each level.
 
-        `by` is `"horizon"`, `"series"` or a list of both. It counts the backtest and the forecasts
-        that this object has settled since, of which it keeps the last million or so. The widths
-        leave out the intervals that are counted as `unbounded`.
+        `by` is `"horizon"`, `"series"`, a column of `groups`, or a list of those. It counts the
+        backtest and the forecasts that this object has settled since, of which it keeps the last
+        million or so. The widths leave out the intervals that are counted as `unbounded`.
         """
         names = [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
-        if not set(names) <= {"horizon", "series"}:
-            raise ValueError(f"by must be 'horizon', 'series' or a list of both, not {by!r}")
+        if not set(names) <= {"horizon", "series", *self._settings.known.groups}:
+            raise ValueError(
+                f"by must be 'horizon', 'series', a column of groups or a list of those, not {by!r}"
+            )
         return self._history.coverage_frame(names).to_native()
 
     def alarms(self) -> Any:

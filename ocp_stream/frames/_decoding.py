@@ -21,6 +21,7 @@ from ocp_stream._decoding.conversion import Block, Conversion
 from ocp_stream._files.typed_tables import Frame, cells_in
 from ocp_stream._jit import Array, Floats
 from ocp_stream.frames._arrays import Groups, numbers_in
+from ocp_stream.methods._known import MISSING
 from ocp_stream.records._batch import EMPTY, REJECTED, USABLE, Batch, Origin
 from ocp_stream.records._fields import brief
 from ocp_stream.records._rows import Rows
@@ -51,6 +52,8 @@ class Decoded(NamedTuple):
     models: list[Model]
     #: The records of the first rows, by which the times and keys are checked.
     sample: Batch
+    #: For each feature and group, the value of each row, as objects.
+    known: dict[str, Array]
     #: The column that names the totals, if the key cannot.
     total_column: str | None = None
 
@@ -113,7 +116,20 @@ class _Decoder:
             models = [model._replace(keys=model.keys[kept]) for model in models]
         raw_ts = _objects(timed.raw_ts)
         sample = self._converted(self._choice.forecasts, np.array(self._first.numbers, int))
-        return Decoded(self._frame, self._choice, series, self._timings, raw_ts, models, sample)
+        parts = series, self._timings, raw_ts, models, sample
+        return Decoded(self._frame, self._choice, *parts, self._known())
+
+    def _known(self) -> dict[str, Array]:
+        if not self._choice.sample.layout.known.columns:
+            return {}
+        convert, known = self._conversion(self._choice.forecasts), {}
+        for name, column in convert.known.items():
+            known[name] = np.full(self._rows, MISSING, object)
+            if column:
+                alike = Groups.of_column(self._columns[column.index])
+                cells = cells_in(self._columns[column.index][alike.first_rows])
+                known[name] = _objects(convert.read_known(name, cells, {}))[alike.of_row]
+        return known
 
     def _apart_at_clock_changes(self, zone: ZoneInfo) -> Groups:
         """The timings, with one for each row whose meaning may depend on the rows before it."""
@@ -170,11 +186,14 @@ class _Decoder:
 
     def _converted(self, forecasts: list[Forecast], places: Array) -> Batch:
         """The records of some rows, made as those of a file are."""
-        choice = copy.copy(self._choice)
-        choice.forecasts, choice.notes = forecasts, []
-        convert = Conversion(choice, self._first, Cells(choice, self._first))
+        convert = self._conversion(forecasts)
         parts = np.split(places, range(self._rows_at_once, len(places), self._rows_at_once))
         return Batch.join([convert(self._block(part)) for part in parts])
+
+    def _conversion(self, forecasts: list[Forecast]) -> Conversion:
+        choice = copy.copy(self._choice)
+        choice.forecasts, choice.notes = forecasts, []
+        return Conversion(choice, self._first, Cells(choice, self._first))
 
     def _block(self, places: Array) -> Block:
         def cells_of(column: Column) -> list[Any]:

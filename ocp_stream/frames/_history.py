@@ -73,7 +73,7 @@ class History(NamedTuple):
         return new_frame(columns, self.library)
 
     def coverage_frame(self, by: list[str]) -> Any:
-        """A row for each model and level, and for each horizon or series if those are in `by`."""
+        """A row for each model and level, and for each horizon, series or group that is in `by`."""
         parts = self.judged()
         if not any(len(part.table) for part in parts):
             raise ValueError("no forecast has met its outcome yet; fit or update comes first")
@@ -81,6 +81,7 @@ class History(NamedTuple):
         alphas = sorted({alpha for part in parts for alpha in part.settings.alphas}, reverse=True)
         series: dict[tuple[Any, ...], int] = {}
         found: dict[str, list[Array]] = {}
+        group_columns, names = parts[0].settings.known.groups, dict[bytes, int]()
         for part in parts:
             table, own = part.table, {}
             own["model"] = np.array([*map(models.index, part.models)])[table["model"]]
@@ -89,6 +90,11 @@ class History(NamedTuple):
                 codes = [series.setdefault(label, len(series)) for label in labels]
                 own["series"] = np.array(codes)[table["series"]]
             own["horizon"] = table["horizon"] - NO_HORIZON
+            for place, column in enumerate(group_columns):
+                given = part.table["groups"][:, place].tolist() if column in by else ()
+                own[f"by {column}"] = np.array(
+                    [names.setdefault(n, len(names)) for n in given], int
+                )
             for level, alpha in enumerate(part.settings.alphas):
                 own["level"] = np.full(len(table), alphas.index(alpha))
                 own["covered"] = table["covered"][:, level]
@@ -96,12 +102,18 @@ class History(NamedTuple):
                 for name, values in own.items():
                     found.setdefault(name, []).append(values)
         joined = {name: np.concatenate(values) for name, values in found.items()}
-        several = (Groups.of(joined[name]) for name in ("model", "level", *by))
+        fields = [f"by {name}" if name in group_columns else name for name in by]
+        joined = {name: values for name, values in joined.items() if len(values)}
+        several = (Groups.of(joined[name]) for name in ("model", "level", *fields))
         groups = Groups.crossed(several, len(joined["model"]))
         first = {name: values[groups.first_rows] for name, values in joined.items()}
         columns: dict[str, Any] = {"model": [models[code] for code in first["model"]]}
         columns["level"] = np.array([float(level_name(alpha)) for alpha in alphas])[first["level"]]
         for name in by:
+            if name in group_columns:
+                spelled = [own.decode() for own in names]
+                columns[name] = [spelled[code] for code in first[f"by {name}"]]
+                continue
             if name == "horizon":
                 columns[name] = np.ma.masked_equal(first[name].astype(int) + NO_HORIZON, NO_HORIZON)
                 continue

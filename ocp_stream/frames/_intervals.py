@@ -13,6 +13,7 @@ from ocp_stream.engine._settings import Settings
 from ocp_stream.frames._arguments import level_name, quantile_name
 from ocp_stream.frames._arrays import Groups, as_times, new_frame, with_columns, without
 from ocp_stream.frames._decoding import Decoded
+from ocp_stream.methods._known import NAME
 from ocp_stream.records._batch import NO_HORIZON
 
 
@@ -26,6 +27,7 @@ def interval_dtype(settings: Settings) -> np.dtype:
             *((name, "f8", (levels,)) for name in ("lower", "upper")),
             ("quantiles", "f8", (len(settings.quantiles),)),
             *((name, "i4") for name in ("row", "series", "horizon")),
+            *([("groups", NAME, (len(settings.known.groups),))] if settings.known.groups else ()),
             ("model", "u2"),
             ("is_own", "?"),  # Whether it is the row's forecast, and not just settled by the row.
             ("covered", "?", (levels,)),
@@ -46,6 +48,8 @@ def intervals_in(result: Result, models: Array, series: Array) -> Array:
         found["quantiles"] = result.quantiles[:: levels.shape[1]]
     if result.p_values is not None:
         found["p_value"] = result.p_values[:: levels.shape[1]]
+    if result.groups is not None:
+        found["groups"] = result.groups[:: levels.shape[1]]
     records, values = first["record"].astype(int), result.batch.values
     found["row"] = values["number"][records]
     found["time"] = np.where(np.isnan(first["time"]), values["time"][records], first["time"])

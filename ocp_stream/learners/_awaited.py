@@ -8,6 +8,7 @@ from typing import Any
 from ocp_stream._checks import warn
 from ocp_stream.learners._sets import Sets
 from ocp_stream.learners._turns import Features, Turns, features_of
+from ocp_stream.methods import Bands
 from ocp_stream.methods._calibrator import MAX_PENDING, Stateful
 
 _MOST_FEATURES = 200_000  # Of all the forecasts that are kept.
@@ -31,6 +32,10 @@ class _Forecast:
         return max(self.plain_calls, self.interval_calls)
 
 
+def reads_x(method: Any) -> bool:
+    return isinstance(method, Bands) and bool(method.features or method.groups)
+
+
 class Awaited:
     """Finds a label's forecast by its features, or else by its turn. It warns if neither tells."""
 
@@ -48,13 +53,15 @@ class Awaited:
     def add(self, x: Any, y_pred: Any, ts: Any, with_interval: bool) -> None:
         features = features_of(x)
         forecast = self._waiting.get(features)
+        # A label's `x` may not be its forecast's, so an interval that reads it is kept at once.
+        issued = self._method._issued_for(y_pred, ts, x) if reads_x(self._method) else None
         if forecast is None:
-            forecast = self._waiting[features] = _Forecast(features, y_pred, ts)
+            forecast = self._waiting[features] = _Forecast(features, y_pred, ts, issued=issued)
             count = len(self._waiting)
             if count > MAX_PENDING or (count - 1) * len(features) > _MOST_FEATURES:
                 self._waiting.popitem(last=False)
         elif with_interval or not forecast.interval_calls:
-            forecast.y_pred, forecast.is_fresh, forecast.issued = y_pred, True, None
+            forecast.y_pred, forecast.is_fresh, forecast.issued = y_pred, True, issued
             forecast.ts = forecast.ts if ts is None else ts
             self._waiting.move_to_end(features)
         forecast.interval_calls += with_interval
@@ -113,6 +120,13 @@ class Awaited:
             self.learn(x, y, ts)
         else:
             self.keep_issued()
+            self.judge(x, y_pred, y, ts)
+
+    def judge(self, x: Any, y_pred: Any, y: Any, ts: Any) -> None:
+        """Learn a label for which no forecast went out."""
+        if reads_x(self._method):
+            self._method._learn_issued(self._method._issued_for(y_pred, ts, x), y)
+        else:
             self._method._learn_now(y_pred, y, ts)
 
     def _fresh(self) -> list[_Forecast]:
@@ -128,6 +142,8 @@ class Awaited:
         """Before the method moves on. One that has no interval is left to fail with its label."""
         for forecast in forecasts:
             forecast.is_fresh = False
+            if reads_x(self._method):
+                continue
             try:
                 forecast.issued = self._method._issued_for(forecast.y_pred, forecast.ts)
             except (TypeError, ValueError):

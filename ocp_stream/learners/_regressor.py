@@ -1,17 +1,18 @@
 """Intervals for any River regressor."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from river import base
 
 from ocp_stream._checks import check_value, warn
 from ocp_stream._pickling import Versioned
-from ocp_stream.learners._awaited import Awaited
+from ocp_stream.learners._awaited import Awaited, reads_x
 from ocp_stream.learners._batches import if_wrapped_model_has, rows_of, values_of
 from ocp_stream.learners._keywords import keywords_for, named_by
 from ocp_stream.methods import Bands, Method
 from ocp_stream.methods._arguments import too_late, watch_arguments
+from ocp_stream.methods._bands import with_known
 from ocp_stream.methods._method import default_method
 
 
@@ -36,6 +37,8 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         unless another regressor has it already.
     confidence_level
         In place of `method`, as in `river.conf.RegressionJackknife`: the default at this coverage.
+    features, groups
+        Names in `x` that the interval follows, as in `Bands`. A method that lacks them is copied.
 
     Examples
     --------
@@ -57,7 +60,10 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         regressor: base.Regressor,
         method: Method | Bands | None = None,
         confidence_level: float | None = None,
+        features: Sequence[str] | None = None,
+        groups: Sequence[str] | None = None,
     ) -> None:
+        self.features, self.groups = features, groups
         self.regressor = regressor
         self.method = method
         self.confidence_level = confidence_level
@@ -87,7 +93,8 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         y_pred = self.regressor.predict_one(x, **kwargs)
         interval = None
         if with_interval or id is not None:
-            interval = self._method.predict_one(y_pred, id=id, ts=ts)
+            known: Any = {"x": x} if reads_x(self._method) else {}
+            interval = self._method.predict_one(y_pred, id=id, ts=ts, **known)
         if id is None:
             self._awaited.add(x, y_pred, ts, bool(with_interval))
         else:
@@ -106,7 +113,7 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         if id is None:
             if not self._awaited.learn(x, label, ts):
                 y_pred = self.regressor.predict_one(x, **named_by(self.regressor, kwargs))
-                self._method._learn_now(y_pred, label, ts)
+                self._awaited.judge(x, y_pred, label, ts)
         elif id in self._method._pending:
             self._awaited.learn_by_id(x, label, id)
         else:
@@ -142,6 +149,8 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
+        for name in ("features", "groups"):
+            vars(self).setdefault(name, None)
         if "_awaited" in vars(self):
             self._method._claim(restored=True)
         else:
@@ -157,10 +166,14 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
         elif name == "method":
             if value is not self.method:
                 self._take_settings(value, None)
-        elif value != self.confidence_level:
+        elif value != getattr(self, name):
             if self._method._has_begun:
                 raise too_late(self, name)
-            self._take_settings(self.method, value)
+            if name == "confidence_level":
+                self._take_settings(self.method, value)
+            else:
+                vars(self)[name] = value
+                self._take_settings(self.method, self.confidence_level)
 
     def _take_settings(self, method: Method | Bands | None, level: float | None) -> None:
         if isinstance(method, float):  # Where RegressionJackknife has its level.
@@ -170,4 +183,7 @@ class ConformalRegressor(Versioned, base.Wrapper, base.Regressor):
             raise ValueError("give either a method, or a confidence_level between 0 and 1")
         vars(self)["confidence_level"] = level
         alpha = 0.05 if level is None else round(1 - level, 15)
-        self._use((method or default_method(alpha))._claim(), is_named=method is not None)
+        chosen = method or default_method(alpha)
+        if self.features is not None or self.groups is not None:
+            chosen = with_known(chosen, self.features, self.groups)
+        self._use(chosen._claim(), is_named=method is not None)

@@ -19,8 +19,9 @@ from ocp_stream._names import SIDES
 from ocp_stream.methods._arguments import watch_arguments
 from ocp_stream.methods._calibrator import warn_if_begun
 from ocp_stream.methods._intervals import MODEL_BOUNDS, covers
+from ocp_stream.methods._known import Known
 from ocp_stream.methods._method import Method, default_method, make_method
-from ocp_stream.methods._one_series import OneSeries
+from ocp_stream.methods._one_series import ALONE, Features, OneSeries
 from ocp_stream.methods._p_values import p_values_of
 from ocp_stream.methods._spec import SHAPE, IntervalSpec
 
@@ -59,6 +60,10 @@ class Bands(OneSeries):
         leave the intervals as they are.
     p_values
         Whether `p_value` answers. That too leaves the intervals as they are.
+    features, groups
+        Names of values that are known before the outcome, which each forecast then brings in the
+        dictionary `x`. The interval follows them all, and each value of a group gets its own
+        guarantee of coverage.
 
     Examples
     --------
@@ -84,6 +89,8 @@ class Bands(OneSeries):
         correction_steps: int | None = None,
         quantiles: Sequence[float] | None = None,
         p_values: bool = False,
+        features: Sequence[str] | None = None,
+        groups: Sequence[str] | None = None,
     ) -> None:
         if method is not None and not isinstance(method, Method):
             raise TypeError(f"method must be a method such as PretrainedUP(), not {method!r}")
@@ -99,6 +106,7 @@ class Bands(OneSeries):
         if p_values not in (True, False):
             raise ValueError(f"p_values must be True or False, not {p_values!r}")
         self.p_values = bool(p_values)
+        self.features, self.groups = (list(names) or None for names in Known.of(features, groups))
         chosen = self.method or default_method()
         levels = (chosen.alpha,) if self.alphas is None else tuple(self.alphas)
         self._refuse_conflicts(levels)
@@ -125,9 +133,10 @@ class Bands(OneSeries):
         ts: Any = None,
         lower: float | None = None,
         upper: float | None = None,
+        x: Features = None,
     ) -> dict[float, Interval]:
         """The interval of each level. `id` and `ts` are as for a method."""
-        intervals = self._predict(y_pred, id, ts, lower, upper)
+        intervals = self._predict(y_pred, id, ts, lower, upper, x)
         return dict(zip(self._spec.alphas, intervals, strict=True))
 
     def predict_quantiles(
@@ -137,6 +146,7 @@ class Bands(OneSeries):
         ts: Any = None,
         lower: float | None = None,
         upper: float | None = None,
+        x: Features = None,
     ) -> dict[float, float]:
         """The value that the outcome should stay at or below, for each of `quantiles`.
 
@@ -152,7 +162,9 @@ class Bands(OneSeries):
         """
         if not self.quantiles:
             raise ValueError("these Bands have no quantiles: pass some, as in quantiles=[0.5, 0.9]")
-        issued = self._issue_and_hold(y_pred, id, ts, lower, upper).view(self._issued_dtype)
+        issued = self._issue_and_hold(y_pred, id, ts, lower, upper, ALONE, x).view(
+            self._issued_dtype
+        )
         return dict(
             zip(self._spec.quantiles, issued["quantiles"]["value"][0].tolist(), strict=True)
         )
@@ -165,6 +177,7 @@ class Bands(OneSeries):
         ts: Any = None,
         lower: float | None = None,
         upper: float | None = None,
+        x: Features = None,
     ) -> float:
         """The chance of an outcome at least as far out as `y`, on either side.
 
@@ -182,7 +195,7 @@ class Bands(OneSeries):
             raise ValueError("these Bands have no p-values: pass p_values=True")
         spec, y = self._spec, check_value("y", y)
         if id is None:
-            floats = self._issue(y_pred, ts, lower, upper, self._issued)
+            floats = self._issue(y_pred, ts, lower, upper, self._issued, ALONE, x)
         else:
             floats = self._pending_under(id)
         issued = floats.view(self._issued_dtype)
@@ -198,9 +211,10 @@ class Bands(OneSeries):
         ts: Any = None,
         lower: float | None = None,
         upper: float | None = None,
+        x: Features = None,
     ) -> Interval:
         """The interval of the first level."""
-        return self.predict_levels(y_pred, id, ts, lower, upper)[self.alpha]
+        return self.predict_levels(y_pred, id, ts, lower, upper, x)[self.alpha]
 
     def learn_one(
         self,
@@ -210,12 +224,13 @@ class Bands(OneSeries):
         ts: Any = None,
         lower: float | None = None,
         upper: float | None = None,
+        x: Features = None,
     ) -> None:
         """Learn an outcome. With `id`, it is judged against the intervals issued under that id.
 
-        `lower` and `upper` need not be repeated if `predict_one` had them for this forecast.
+        `lower`, `upper` and `x` need not be repeated if `predict_one` had them for this forecast.
         """
-        self._learn(y_pred, y, id, ts, lower, upper)
+        self._learn(y_pred, y, id, ts, lower, upper, x)
 
     def __getstate__(self) -> dict[str, Any]:
         identity = self._spec.identity
@@ -251,7 +266,8 @@ class Bands(OneSeries):
 
     def _shape(self) -> dict[str, Any]:
         adds = {"quantiles": tuple(self.quantiles or ()), "p_values": self.p_values}
-        return {name: getattr(self, name) for name in SHAPE} | adds
+        known = Known.of(self.features, self.groups)
+        return {name: getattr(self, name) for name in SHAPE} | adds | {"known": known}
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
         return format_1.upgrade_bands(stored, self._spec.identity)
@@ -265,11 +281,27 @@ class Bands(OneSeries):
             self.sides not in _PLAIN_SIDES or self.floor is not None or self.ceiling is not None
         )
         adds = len(alphas) > 1 or self.correction or self.quantiles or self.p_values
-        if self.model_bounds == "watch" and (shaped or adds):
+        if self.model_bounds == "watch" and (shaped or adds or self.features or self.groups):
             raise ValueError(
                 "watching passes the model's one interval on unchanged, so it cannot be combined "
-                "with more levels, quantiles, p-values, sides, a floor, a ceiling or a correction"
+                "with more levels, quantiles, p-values, sides, a floor, a ceiling, a correction, "
+                "features or groups"
             )
+
+
+def with_known(method: Method | Bands | None, features: Any, groups: Any) -> Bands:
+    """A method with these features and groups. It is itself if it has them, and else a copy."""
+    bands = method if isinstance(method, Bands) else Bands(method)
+    added = {}
+    for name, names in Known.of(features, groups)._asdict().items():
+        own = getattr(bands, name)
+        if names and own not in (None, list(names)):
+            raise ValueError(f"{name} are given as both {list(names)} and, in Bands, {own}")
+        if names and not own:
+            added[name] = names
+    if added:
+        warn_if_begun(bands, "it has learned without these features and groups")
+    return bands.clone(added) if added else bands
 
 
 def _one_of(name: str, value: str, choices: tuple[str, ...]) -> str:

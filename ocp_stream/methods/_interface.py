@@ -50,6 +50,17 @@ SHARED_PROGRESS = np.dtype([("time", "f8"), ("outcomes", "u4")])
 # The radius is in units: half the width, which below 0 is the empty set; or one side's reach.
 BOUNDS = float_struct("lower", "upper", "radius")
 
+#: What features make of a forecast: a factor for its unit, and a shift for its anchor.
+ADJUSTMENT = float_struct("factor", "shift", "size")
+#: How the params of features and groups begin; see `_known_rule.py`.
+KNOWN = np.dtype(
+    [
+        *((name, "i8") for name in ("adjust", "learn_features", "widen", "learn_groups")),
+        *((name, "i8") for name in ("columns", "groups", "levels", "sides", "model_bounds")),
+        *((f"{name}_at", "i8") for name in ("features", "groups", "issued", "noted", "counts")),
+    ]
+)
+
 #: A guess at the outcome's distribution has its quantiles at these probabilities.
 KNOTS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 DISTRIBUTION = float_struct("floor", knots=len(KNOTS))

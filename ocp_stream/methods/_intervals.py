@@ -5,7 +5,8 @@ Both arrays here begin with fields of their own, and go on with the rule's:
     state   SERIES | the rule's state
     issued  FORECAST | BOUNDS of each level | what the rule noted
 
-If quantiles are asked for, theirs follow in both; see `_quantiles.py`.
+Those of features and groups follow in both (`_known_rule.py`), and last those of quantiles
+(`_quantiles.py`), if there are any.
 `shared` is what a series' horizons have in common, and is empty where there is no such thing.
 """
 
@@ -19,9 +20,11 @@ from ocp_stream._jit import Array, Floats, Struct, by_reference, inlined, view
 from ocp_stream._structs import float_count
 from ocp_stream.methods import _units
 from ocp_stream.methods._interface import (
+    ADJUSTMENT,
     BOUNDS,
     DISTRIBUTION,
     FORECAST,
+    KNOWN,
     LOWER_ONLY,
     SHARED_PROGRESS,
     SYMMETRIC,
@@ -34,7 +37,7 @@ CORRECT, WATCH, IGNORE = range(3)
 
 _SERIES_SIZE, _FORECAST_SIZE, _BOUNDS_SIZE = map(float_count, (SERIES, FORECAST, BOUNDS))
 SHARING_KERNELS = _SHARE, _PREDICT_AMONG, _DISTRIBUTION_AMONG = range(3)
-_MOST_SHARED = 2**16 - 1
+_MOST_SHARED, _STRONG = 2**16 - 1, 1.25
 _new_distribution = stack_array(float_count(DISTRIBUTION), np.float64)
 
 
@@ -59,6 +62,9 @@ class CompiledSpec(NamedTuple):
     learn_quantiles: int
     quantile_params: Floats
     sharing: Array  # The addresses of the rule's `Sharing`; 0 until they are compiled.
+    known_at: int  # Where `issue` expects a forecast's `Known.encoded` in `issued`.
+    admit: int  # The address of `_groups.admit`; 0 without groups.
+    known: Floats  # The params of features and groups; empty without any.
 
 
 _NUMBERS = np.dtype(
@@ -67,6 +73,7 @@ _NUMBERS = np.dtype(
         *((name, "f8") for name in ("floor", "ceiling", "step_seconds")),
         *((name, "i8") for name in ("distribution", "issue_quantiles", "learn_quantiles")),
         *((name, "i8") for name in ("levels", "params_size", "state_size", "issued_size")),
+        *((name, "i8") for name in ("known_at", "admit", "known_size")),
     ]
 )
 _NUMBERS_SIZE = float_count(_NUMBERS)
@@ -76,8 +83,10 @@ _LEVELS_AT = _NUMBERS_SIZE + len(SHARING_KERNELS)
 def packed(spec: CompiledSpec) -> Floats:
     """In one array, which Python hands to a kernel several times as fast as a tuple."""
     given = spec._asdict() | {"levels": len(spec.narrowest_first), "params_size": len(spec.params)}
+    given["known_size"] = len(spec.known)
     numbers = np.array([tuple(given[name] for name in _NUMBERS.names or ())], _NUMBERS)
-    parts = (numbers, spec.sharing, spec.narrowest_first, spec.params, spec.quantile_params)
+    params = spec.params, spec.known, spec.quantile_params
+    parts = (numbers, spec.sharing, spec.narrowest_first, *params)
     return np.frombuffer(bytearray().join(part.tobytes() for part in parts))
 
 
@@ -85,7 +94,8 @@ def packed(spec: CompiledSpec) -> Floats:
 def unpacked(floats: Floats) -> CompiledSpec:
     spec = struct_at(floats, 0, _NUMBERS)
     params_at = _LEVELS_AT + spec.levels
-    quantiles_at = params_at + spec.params_size
+    known_params_at = params_at + spec.params_size
+    quantiles_at = known_params_at + spec.known_size
     return CompiledSpec(
         spec.predict,
         spec.update,
@@ -104,6 +114,9 @@ def unpacked(floats: Floats) -> CompiledSpec:
         spec.learn_quantiles,
         array_at(floats, quantiles_at, len(floats) - quantiles_at, np.float64),
         array_at(floats, _NUMBERS_SIZE, _LEVELS_AT - _NUMBERS_SIZE, np.int64),
+        spec.known_at,
+        spec.admit,
+        array_at(floats, known_params_at, spec.known_size, np.float64),
     )
 
 
@@ -125,6 +138,19 @@ def rule_parts(spec: CompiledSpec, state: Floats, issued: Floats) -> tuple[Float
         array_at(state, _SERIES_SIZE, spec.state_size, np.float64),
         array_at(issued, noted_at, spec.issued_size, np.float64),
     )
+
+
+@inlined
+def _adjust(spec: CompiledSpec, issued: Floats) -> tuple[float, float, float]:
+    """Make a forecast what its rule is to see, and return what the caller must put back."""
+    forecast = forecast_of(issued)
+    plain = forecast.anchor, forecast.unit, forecast.stretch
+    if len(spec.known):
+        adjustment = struct_at(issued, struct_at(spec.known, 0, KNOWN).issued_at, ADJUSTMENT)
+        forecast.anchor += adjustment.shift
+        forecast.unit *= adjustment.factor
+        forecast.stretch *= adjustment.factor
+    return plain
 
 
 @inlined
@@ -215,7 +241,18 @@ def issue(
         lowest = -math.inf
     if spec.sides == LOWER_ONLY:
         highest = math.inf
+    known = struct_at(spec.known, 0, KNOWN)
+    if len(spec.known):
+        call(None, known.adjust, spec.known, state, issued)
+        # The other horizons know nothing of these features, and would water down a strong effect.
+        if not 1 / _STRONG < struct_at(issued, known.issued_at, ADJUSTMENT).factor < _STRONG:
+            shared = nothing_shared(state)
+    plain = _adjust(spec, issued)
     _predict(spec, spec.predict, state, shared, issued)
+    if len(spec.known) and known.groups:
+        forecast.anchor, forecast.unit, forecast.stretch = plain
+        call(None, known.widen, spec.known, state, issued)
+        _adjust(spec, issued)
     for place in range(len(spec.narrowest_first)):
         bounds = bounds_of(issued, spec.narrowest_first[place])
         lowest, highest = min(lowest, bounds.lower), max(highest, bounds.upper)
@@ -232,6 +269,7 @@ def issue(
         elif spec.distribution:
             call(None, spec.distribution, spec.params, own, forecast, noted, guess)
         call(None, spec.issue_quantiles, spec.quantile_params, state, issued, guess)
+    forecast.anchor, forecast.unit, forecast.stretch = plain
 
 
 @inlined
@@ -269,8 +307,15 @@ def learn(spec: CompiledSpec, state: Floats, issued: Floats, y: float) -> float:
     lag = series.learned - forecast.learned
     if lag and forecast.learned == 0:  # It went out before any outcome had settled the unit.
         set_unit(series, forecast, half_width_of(forecast))
+    known = struct_at(spec.known, 0, KNOWN)
+    if len(spec.known) and known.groups:
+        call(None, known.learn_groups, spec.known, state, issued, y)
+    plain = _adjust(spec, issued)
+    if len(spec.known):
+        call(None, known.learn_features, spec.known, state, issued, y)
     if spec.learn_quantiles:
         call(None, spec.learn_quantiles, spec.quantile_params, state, issued, y, lag)
+    forecast.anchor, forecast.unit, forecast.stretch = plain
     if forecast.has_bounds:
         _units.learn_unit(series, forecast, y)
         if _units.was_misled(series, forecast):
@@ -278,7 +323,9 @@ def learn(spec: CompiledSpec, state: Floats, issued: Floats, y: float) -> float:
             widest = bounds_of(issued, spec.narrowest_first[len(spec.narrowest_first) - 1])
             margin = _units.usual_error(series, forecast)
             y = min(max(y, widest.lower - margin), widest.upper + margin)
+    plain = _adjust(spec, issued)
     call(None, spec.update, spec.params, own_state, forecast, own_issued, y, lag)
+    forecast.anchor, forecast.unit, forecast.stretch = plain
     series.learned += 1
     return lag
 
@@ -290,4 +337,6 @@ def share(spec: CompiledSpec, shared: Floats, issued: Floats, y: float, time: fl
     if len(shared) and not forecast.was_shared:
         forecast.was_shared = True
         noted = rule_parts(spec, shared, issued)[1]
+        plain = _adjust(spec, issued)
         call(None, spec.sharing[_SHARE], shared, forecast, noted, y, time)
+        forecast.anchor, forecast.unit, forecast.stretch = plain

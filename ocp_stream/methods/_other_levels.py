@@ -64,10 +64,12 @@ class LevelChange(NamedTuple):
     def _copy_shared_fields(self, target: Array, source: Array) -> None:
         """All but the bounds and the quantiles."""
         in_both = set(source.dtype.names or ()) & set(target.dtype.names or ())
-        for name in in_both - {"bounds", "rule", "quantiles"}:
+        for name in in_both - {"bounds", "rule", "quantiles", "groups"}:
             target[name] = source[name]
         levels = _Places.of(self.old.alphas, self.new.alphas)
         _copy(target["rule"], source["rule"], dict.fromkeys(self.new.rule.per_level, levels))
+        if "groups" in in_both:
+            _copy(target["groups"], source["groups"], {"debts": levels})
 
 
 def _copy(target: Array, source: Array, moved: dict[str, _Places]) -> None:

@@ -14,6 +14,8 @@ from ocp_stream._structs import NO_FIELDS, as_floats, extended, float_count
 from ocp_stream.methods._forecaster import FORECASTER
 from ocp_stream.methods._interface import BOUNDS, FORECAST, KNOTS, IntervalRule
 from ocp_stream.methods._intervals import MODEL_BOUNDS, SHARING_KERNELS, CompiledSpec, packed
+from ocp_stream.methods._known import Known
+from ocp_stream.methods._known_rule import KnownRule
 from ocp_stream.methods._method import Method, make_method
 from ocp_stream.methods._p_values import beside_quantiles
 from ocp_stream.methods._quantiles import QuantileRule
@@ -40,6 +42,7 @@ class IntervalSpec:
     p_values: bool = False
     #: "auto" if a state has a forecaster too, for values that come without a forecast.
     forecast: str | None = None
+    known: Known = Known()  # noqa: RUF009 - It is immutable.
 
     @property
     def method_name(self) -> str:
@@ -69,6 +72,7 @@ class IntervalSpec:
             "sides": self._sides,
             **({"quantiles": list(self.quantiles)} if self.quantiles else {}),
             **{name: value for name in ("p_values", "forecast") if (value := getattr(self, name))},
+            **{name: list(columns) for name, columns in self.known._asdict().items() if columns},
         }
 
     def with_method(self, name: str, params: Mapping[str, Any]) -> "IntervalSpec":
@@ -78,7 +82,7 @@ class IntervalSpec:
     def initial_state(self) -> Array:
         """One read-only struct, for a series that has learned nothing."""
         of_rule = self.rule.initial_state
-        last = [("forecaster", FORECASTER)] if self.forecast else []
+        last = self._known_rule.state + [("forecaster", FORECASTER)] * bool(self.forecast)
         last += [(name, rule.state) for name, rule in self._quantile_rules.items()]
         dtype = extended(SERIES, ("rule", of_rule.dtype), *last)
         floats = (bytes(SERIES.itemsize) + of_rule.tobytes()).ljust(dtype.itemsize, b"\0")
@@ -88,7 +92,8 @@ class IntervalSpec:
     def issued(self) -> np.dtype:
         """All that is kept of an interval until its outcome comes."""
         bounds = ("bounds", BOUNDS, (len(self.alphas),))
-        last = [(name, *rule.issued) for name, rule in self._quantile_rules.items()]
+        last: list[Any] = self._known_rule.issued
+        last += [(name, *rule.issued) for name, rule in self._quantile_rules.items()]
         return extended(
             NO_FIELDS, ("forecast", FORECAST), bounds, ("rule", self.rule.issued), *last
         )
@@ -129,6 +134,9 @@ class IntervalSpec:
             learn_quantiles=addresses[1],
             quantile_params=as_floats(params),
             sharing=np.zeros(len(SHARING_KERNELS), np.int64),
+            **self._known_rule.compiled(
+                self.initial_state.dtype, self.issued, SIDES.index(self._sides)
+            ),
         )
 
     @property
@@ -155,6 +163,10 @@ class IntervalSpec:
     @property
     def _sides(self) -> str:
         return self.resolve_sides(self.sides)
+
+    @property
+    def _known_rule(self) -> KnownRule:
+        return KnownRule(self.known, self.alphas)
 
     @property
     def _quantile_rules(self) -> dict[str, QuantileRule]:

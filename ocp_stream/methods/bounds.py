@@ -9,10 +9,11 @@ clipped at 0, which only ever raises the coverage.
 import math
 
 from ocp_stream._checks import check_alpha, check_count, check_positive
-from ocp_stream.methods import _adaptive_up, _bettor
+from ocp_stream.methods import _adaptive_up, _bettor, _groups
 
 __all__ = [
     "adaptive_up_undercoverage",
+    "group_undercoverage",
     "kt_miscoverage",
     "osd_miscoverage",
     "pretrained_up_undercoverage",
@@ -115,6 +116,23 @@ def pretrained_up_undercoverage(
     """
     unforeseen = 5 + 2 * _doublings(score_ratio)
     return _bettor_undercoverage(steps, alpha, score_ratio, delay, 0.5, unforeseen)
+
+
+def group_undercoverage(steps: int, score_ratio: float, delay: int = 0) -> float:
+    """How far above alpha the miss rate can be within a group that has had `steps` outcomes.
+
+    It holds for any method and alpha; see docs/proofs.md. `score_ratio` and `delay` are those of
+    the whole series.
+
+    Examples
+    --------
+    >>> round(group_undercoverage(10_000, score_ratio=1e6), 4)
+    0.0279
+    """
+    check_count("steps", steps, most=1e18)
+    _doublings(score_ratio)
+    overlap = 1 + check_count("delay", delay, least=0)
+    return (math.sqrt(overlap) * math.log1p(score_ratio) / _groups.LEAST_RATE + 3 * overlap) / steps
 
 
 def _bettor_undercoverage(

@@ -84,6 +84,7 @@ def calibrate(
     options
         `quantiles`, such as `[0.1, 0.5, 0.9]`, which are added to each interval record;
         `forecast="auto"`, for items that have only `y`; `p_values=True`;
+        `features` and `groups`, which name fields that are known before the outcome;
         `freq`, `false_alarm_every`, `page_budget`, `stale_after`, `expire_after`, `max_pending`,
         `max_age`, `max_series`, `max_memory` and `accept_extremes`, as for the command; and
         `shards`, the most workers that can share the work.
@@ -110,10 +111,10 @@ def calibrate(
         raise TypeError(f"id_col must be the name of a field, not {id_col!r}")
     if id_col and options.get("forecast"):
         raise ValueError("an outcome with an id waits for its forecast; give id_col or forecast")
-    layout = Layout(
-        {} if id_col is None else {"id": id_col}, _forecasts=bool(options.get("forecast"))
-    )
-    return _calibrate(step_id, up, _settings(method, options), layout)
+    settings = _settings(method, options)
+    columns: dict[str, Any] = {} if id_col is None else {"id": id_col}
+    layout = Layout(columns, **settings.known._asdict(), _forecasts=bool(settings.forecast))
+    return _calibrate(step_id, up, settings, layout)
 
 
 def calibrate_batches(

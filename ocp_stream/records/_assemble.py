@@ -34,13 +34,14 @@ def assemble(
     """Make a batch, and reject the records in `faults` and those whose fields do not fit together.
 
     `columns` has lists for key, ts, cutoff and id, and float arrays for the rest; all but the first
-    two may be left out, and `lead` is a horizon in seconds. With
+    two may be left out, `lead` is a horizon in seconds, and `known` is that of a batch. With
     `gaps_allowed`, a row of missing values is empty rather than bad. The `adjustments` can move
     times and cutoffs once they are read, and before they are compared. A value `needs_no_time` if
     the engine forecasts it.
     """
     values = np.zeros(len(payloads), VALUES)
     batch = Batch(columns["key"], columns["ts"], list(payloads), origins, values)
+    batch.known = columns.get("known", {})
     for index, reason in faults.items():
         batch.reject(index, reason)
     values["number"] = numbers

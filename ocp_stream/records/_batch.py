@@ -11,6 +11,7 @@ import numpy as np
 from ocp_stream._jit import Array
 from ocp_stream._structs import field_list, load_by_name
 from ocp_stream.methods._interface import NO_HORIZON as NO_HORIZON
+from ocp_stream.methods._known import MISSING, Value
 
 USABLE, REJECTED, EMPTY = range(3)
 # What the join by id has found a record to be. The last three are added by it, and not counted.
@@ -72,12 +73,15 @@ class Batch:
     ids: list[Any] | None = None
     # Set when a batch is split among the shards, to put their results back in order.
     serial: float = 0
+    #: By column, the value of each record's features and groups.
+    known: dict[str, list[Value]] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         # A user's own stateful step may hold a batch, and format 1 had another name for `raw_ts`.
+        self.known = {}
         for name, value in stored.items():
             setattr(self, "raw_ts" if name == "stamps" else name, value)
         if self.values.dtype != VALUES:
@@ -95,16 +99,18 @@ class Batch:
             list(map(getattr(self, name).__getitem__, chosen)) for name in _LISTS
         )
         ids = self.ids and list(map(self.ids.__getitem__, chosen))
-        return Batch(keys, raw_times, payloads, origins, self.values.take(indices), ids)
+        known = {name: list(map(own.__getitem__, chosen)) for name, own in self.known.items()}
+        return Batch(
+            keys, raw_times, payloads, origins, self.values.take(indices), ids, known=known
+        )
 
     def usable(self) -> "Batch":
         return self.take(np.flatnonzero(self.values["status"] == USABLE))
 
     def __getitem__(self, part: slice) -> "Batch":
         keys, raw_times, payloads, origins = (getattr(self, name)[part] for name in _LISTS)
-        return Batch(
-            keys, raw_times, payloads, origins, self.values[part], self.ids and self.ids[part]
-        )
+        ids, known = self.ids and self.ids[part], {n: own[part] for n, own in self.known.items()}
+        return Batch(keys, raw_times, payloads, origins, self.values[part], ids, known=known)
 
     @classmethod
     def join(cls, batches: Sequence["Batch"]) -> "Batch":
@@ -115,6 +121,9 @@ class Batch:
             getattr(joined, name).extend(getattr(batch, name))
         if any(batch.ids for batch in batches):
             joined.ids = [own for batch in batches for own in batch.ids or [None] * len(batch)]
+        for name in {name for batch in batches for name in batch.known}:
+            parts = (batch.known.get(name) or [MISSING] * len(batch) for batch in batches)
+            joined.known[name] = list(itertools.chain.from_iterable(parts))
         return joined
 
 

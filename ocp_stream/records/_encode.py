@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from ocp_stream.records._outputs import Records, quantile_column
+from ocp_stream.records._outputs import Records, group_column, quantile_column
 
 # A spreadsheet runs a cell that begins like this as a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -51,16 +51,22 @@ def json_messages(records: Sequence[Any]) -> list[bytes]:
     return list(map(bytes.rstrip, io.BytesIO(json_lines(records))))
 
 
+def csv_header(fields: Sequence[str]) -> bytes:
+    return _written([fields])
+
+
 def csv_rows(records: Iterable[Any], fields: Sequence[str]) -> bytes:
-    has_p_values = "p_value" in fields
+    has_more = any(name.startswith(("p_value", group_column(""))) for name in fields)
 
     def values(record: Any) -> Iterable[Any]:
         if isinstance(record, msgspec.Struct):
-            if not (has_p_values or getattr(record, "quantiles", None)):
+            if not (has_more or getattr(record, "quantiles", None)):
                 return msgspec.structs.astuple(record)[: len(fields)]
             record = msgspec.structs.asdict(record)
         if isinstance(quantiles := record.get("quantiles"), dict):
             record = {**record, **{quantile_column(name): quantiles[name] for name in quantiles}}
+        if isinstance(groups := record.get("groups"), dict):
+            record = {**record, **{group_column(name): groups[name] for name in groups}}
         return map(record.get, fields)
 
     return _written(map(_cell, values(record)) for record in records)

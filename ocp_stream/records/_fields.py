@@ -16,6 +16,7 @@ import numpy as np
 from ocp_stream._checks import check_value, is_missing_value
 from ocp_stream._time import Spelling, TimeFormat
 from ocp_stream._time_forms import register_format
+from ocp_stream.methods._known import Known
 from ocp_stream.records._freq import Freq
 from ocp_stream.records._zones import zone_named
 
@@ -70,6 +71,8 @@ class Layout:
         Go on although the forecasts of one input and the outcomes of another differ far in size.
     accept_similar_keys
         Go on although two inputs have keys that differ only in spelling, as separate series.
+    features, groups
+        The columns to read for those of `calibrate_batches`.
 
     Examples
     --------
@@ -89,6 +92,8 @@ class Layout:
     ignore_col: Sequence[str] = ()
     accept_extremes: bool = False
     accept_similar_keys: bool = False
+    features: Sequence[str] = ()
+    groups: Sequence[str] = ()
     # The command's flags that set a duration against the times, which then need a unit.
     _durations: Sequence[str] = dataclasses.field(default=(), repr=False, kw_only=True)
     # The step that the engine is given, by which inputs are sorted and merged too.
@@ -120,6 +125,11 @@ class Layout:
         for field in self.columns:
             if both := set(self.names(field)) & set(ignored):
                 raise ValueError(f"{both.pop()!r} is named by {flag_of(field)} and by --ignore-col")
+        for name, columns in self.known._asdict().items():
+            object.__setattr__(self, name, columns)
+        for column in set(self.known.columns) & set(ignored):
+            flag = self.known.flag_of(column)
+            raise ValueError(f"{column!r} is named by {flag} and by --ignore-col")
         if unknown := set(self.columns) - set(NAMEABLE):
             raise ValueError(f"columns can name {', '.join(NAMEABLE)}, not {sorted(unknown)}")
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
@@ -130,6 +140,10 @@ class Layout:
             "".encode(self.encoding or "utf-8")
         except LookupError:
             raise ValueError(f"there is no encoding called {self.encoding!r}") from None
+
+    @property
+    def known(self) -> Known:
+        return Known.of(self.features, self.groups)
 
     def names(self, field: str) -> list[str]:
         """The columns that were given for a field."""

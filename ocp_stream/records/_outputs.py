@@ -9,7 +9,7 @@ import msgspec
 from ocp_stream.records._batch import CHUNK_RECORDS
 from ocp_stream.records._limits import MAX_PAYLOAD_CHARS
 
-_OPTIONAL = ("id", "quantiles", "p_value")
+_OPTIONAL = ("id", "quantiles", "p_value", "groups")
 
 
 class IntervalRecord(msgspec.Struct, gc=False, omit_defaults=True):
@@ -29,6 +29,7 @@ class IntervalRecord(msgspec.Struct, gc=False, omit_defaults=True):
     quantiles: dict[str, float] | None = None
     #: Only runs with p-values have it. It is None until the outcome is in.
     p_value: float | msgspec.UnsetType | None = msgspec.UNSET
+    groups: dict[str, str] | None = None
 
 
 class AlarmRecord(msgspec.Struct, gc=False):
@@ -66,7 +67,11 @@ class ExpiredRecord(msgspec.Struct, gc=False, omit_defaults=True):
 
 
 def columns_of(
-    kind: Any, with_ids: bool, quantiles: Iterable[Any] = (), with_p_values: bool = False
+    kind: Any,
+    with_ids: bool,
+    quantiles: Iterable[Any] = (),
+    with_p_values: bool = False,
+    groups: Iterable[str] = (),
 ) -> tuple[str, ...]:
     """Those of a table of such records. The id is last, since a later run may add or drop it."""
     fields = kind.__struct_fields__
@@ -74,12 +79,17 @@ def columns_of(
         *(name for name in fields if name not in _OPTIONAL),
         *(map(quantile_column, quantiles) if "quantiles" in fields else ()),
         *(["p_value"] if with_p_values and "p_value" in fields else ()),
+        *(map(group_column, groups) if "groups" in fields else ()),
         *(["id"] if with_ids and "id" in fields else ()),
     )
 
 
 def quantile_column(probability: float | str) -> str:
     return f"quantile_{probability}"
+
+
+def group_column(name: str) -> str:
+    return f"group_{name}"
 
 
 class Sliceable(Protocol):

@@ -189,7 +189,7 @@ def _may_be_shared(field: str, cell: Any, listed: set[str], count: int) -> bool:
     if field == "horizon":  # Beside a path, it can only say how long that is.
         return are_apart or cell == count
     return (
-        field in ("key", "cutoff")
+        field in ("key", "cutoff", "known")
         or (field == "ts" and are_apart)
         or (field == "id" and "key" in listed)
     )

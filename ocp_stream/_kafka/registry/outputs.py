@@ -3,6 +3,7 @@
 import functools
 import importlib.resources
 import io
+import itertools
 import json
 import logging
 import time
@@ -44,12 +45,19 @@ _P_VALUE = {
     "default": None,
     "doc": "The chance of an outcome at least this far out, on either side; null until it is in.",
 }
+_GROUPS = {
+    "name": "groups",
+    "type": ["null", {"type": "map", "values": "string"}],
+    "default": None,
+    "doc": "The forecast's group in each column of groups.",
+}
 _LATEST_MILLISECOND = 253_402_300_799_999  # Of the year 9999.
 
 
-def schema_text(kind: type, with_quantiles: bool = False, with_p_values: bool = False) -> str:
+def schema_text(kind: type, *wanted: bool) -> str:
+    """`wanted` says whether it has quantiles, a p-value and groups."""
     text = (importlib.resources.files("ocp_stream") / f"schemas/{_FILES[kind]}.avsc").read_text()
-    if not (added := [_QUANTILES] * with_quantiles + [_P_VALUE] * with_p_values):
+    if not (added := list(itertools.compress((_QUANTILES, _P_VALUE, _GROUPS), wanted))):
         return text
     schema = json.loads(text)
     return json.dumps(schema | {"fields": [*schema["fields"], *added]})
@@ -68,7 +76,7 @@ class AvroEncoder:
         is_struct = isinstance(records[0], msgspec.Struct)
         rows: list[Any] = list(map(msgspec.structs.asdict if is_struct else dict, records))
         has_p_values = rows[0].get("p_value", msgspec.UNSET) is not msgspec.UNSET
-        added = bool(rows[0].get("quantiles")), has_p_values
+        added = bool(rows[0].get("quantiles")), has_p_values, bool(rows[0].get("groups"))
         frame, schema = self.register(_kind_of(records[0]), *added)
         if "ts" in rows[0]:
             moments = _milliseconds([row["ts"] for row in rows], self._layout)

@@ -76,6 +76,11 @@
       + (isMixed ? " A forecast that lacks it counts at a level that it has, and the target is then their mean." : "");
   }
 
+  function showGroups() {
+    const rows = data.groups.map(([label, outcomes, coverage]) => [label, percent(coverage), count(outcomes)]);
+    if (rows.length) fill(byId("groups"), ["Group", "Coverage", "Outcomes"], rows);
+  }
+
   function showYardstick() {
     if (!data.yardstick) return;
     const { alpha, rows, unbounded } = data.yardstick;
@@ -230,6 +235,7 @@
   showTable();
   showFleet();
   showLevels();
+  showGroups();
   showYardstick();
   showIncidents();
   const opened = series.find((row) => row.horizons && data.details[row.rank]);
