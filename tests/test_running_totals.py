@@ -157,3 +157,13 @@ def test_a_row_that_comes_twice_restates_nothing():
     twice = fitted(pd.concat([backtest(), backtest()[4:6]]))
     assert twice.restated().empty
     assert_alike(twice.backtest()[-2:], fitted().backtest()[4:6])
+
+
+@pytest.mark.parametrize("early", [[19], [19, 20], [20], [19, 21]])
+def test_outcomes_may_come_before_their_forecast(early):
+    own, known = fitted(), [outcomes(on=n) for n in range(19, 23)]
+    own.update(pd.concat(outcomes(on=n) for n in early))
+    own.predict(forecasts(horizon=4))
+    settled = own.update(pd.concat(known))
+    sums = pd.concat(known).groupby("unique_id")["y"].sum()
+    np.testing.assert_allclose(settled[settled["horizon"] == 4]["y"], sums)

@@ -1,6 +1,7 @@
 """Sums over a hierarchy, each of which must be calibrated as if it had been added by hand."""
 
 import pickle
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -218,3 +219,9 @@ def test_totals_that_a_key_of_numbers_cannot_name_have_a_column_for_that(library
         assert own.plot(series).axes[0].get_title("left") == f"{series} / LGBM"
     known = as_pandas(given(outcomes(KEYS, on=20)))
     assert len(own.update(predicted.astype({"unique_id": "Int64"}).merge(known))) == 7
+
+
+def test_forecasts_that_are_decimals_have_their_sums_too(both):
+    new = in_stores(forecasts(KEYS, after=21))
+    found = both[0].predict(new.assign(LGBM=new["LGBM"].map(Decimal)))
+    assert_alike(found, both[1].predict(by_hand(new)))

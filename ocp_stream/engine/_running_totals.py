@@ -6,21 +6,23 @@ A pending forecast is told the sum of the outcomes before its own by the one a s
 import math
 
 from ocp_stream._jit import inlined
-from ocp_stream.engine._pending import OUTCOME
+from ocp_stream.engine._pending import OUTCOME, settled_bit
 from ocp_stream.engine._table import NONE, Table
 
 
 @inlined
 def begin_total(table: Table, at: int, cutoff: float) -> None:
-    """Give a new forecast its sum so far, which in a backtest is known already."""
+    """Give a new forecast its sum so far, if the outcomes before its own are known already."""
     pending, before = table.pending[at], table.pending[at].before
-    pending.earlier = 0.0 if pending.horizon == 1 else math.nan
-    while pending.horizon > 1 and before != NONE and table.pending[before].time > cutoff:
+    steps, time, total = pending.horizon - 1, pending.time, 0.0
+    while steps and before != NONE and not table.pending[before].time <= cutoff:
         other = table.pending[before]
-        if other.horizon == pending.horizon - 1 and other.time < pending.time:
-            pending.earlier = other.y
-            return
+        if other.time < time and other.horizon == steps:
+            steps, total = 0, total + other.y
+        elif other.time < time and other.horizon == OUTCOME and other.settled & settled_bit(steps):
+            steps, time, total = steps - 1, other.time, total + other.y  # That one is judged.
         before = other.before
+    pending.earlier = math.nan if steps else total
 
 
 @inlined

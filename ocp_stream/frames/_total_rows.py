@@ -18,7 +18,7 @@ _TEXT = (nw.String, nw.Categorical, nw.Enum)
 class AddedRows(NamedTuple):
     sources: Array  # For each, the row of one of its series.
     names: Array
-    values: Mapping[Any, Floats]  # By column.
+    values: Mapping[Any, Floats]  # By column, for the frame's own rows and then for these.
 
 
 def with_rows(decoded: Decoded, added: AddedRows, groupings: Sequence[Sequence[str]]) -> Decoded:
@@ -36,8 +36,10 @@ def with_rows(decoded: Decoded, added: AddedRows, groupings: Sequence[Sequence[s
     for name in set(table.columns) - set(decoded.columns_for("ts", "cutoff", "horizon")):
         column = table.get_column(name)
         summed = np.flatnonzero(np.array([name not in own for own in by], bool)[of_row])
-        if name in added.values and (numbers := numbers_in(column[:count])) is not None:
-            table = with_columns(table, {name: np.append(numbers, added.values[name])})
+        if (values := added.values.get(name)) is not None:
+            if (given := numbers_in(column[:count])) is not None:  # With their markers.
+                values = np.append(given, values[count:])
+            table = with_columns(table, {name: values})
             if column.dtype.is_float():
                 table = table.with_columns(table.get_column(name).cast(column.dtype))
         elif len(summed) and name in key and column.dtype in _TEXT:

@@ -169,8 +169,9 @@ class _Hierarchy:
         count, totals = len(self._table), Groups.of(sums.names)
         names = self._awaited.names_of(sums.names[totals.first_rows])
         models = [self._model_with(sums, names, place) for place in range(len(decoded.models))]
-        values = dict.fromkeys(decoded.columns_for("y"), sums.y)
-        for model, y_pred in zip(decoded.models, sums.y_pred.T, strict=True):
+        values = dict.fromkeys(decoded.columns_for("y"), np.append(self._y, sums.y))
+        forecasts = np.concatenate([self._y_pred, sums.y_pred])
+        for model, y_pred in zip(decoded.models, forecasts.T, strict=True):
             if column := model.forecast.column:
                 values[self._table.columns[column.index]] = y_pred
         added = AddedRows(sums.rows, names[totals.of_row], values)
