@@ -47,6 +47,7 @@ _IDLE_SHARE = 0.05
 # only once these are well over it.
 _SHED_TO, _REBUILT_AT = 15 / 16, 1.25
 _INDEX_BYTES, _MESSAGE_KEY_BYTES = 12, 200  # For each row, and for each key that is not plain text.
+_LARGEST_FACTOR = 6  # At once, since later series may be smaller.
 _FIRST_COUNT = (CURSOR.names or ()).index(COUNTED[0])
 
 
@@ -125,6 +126,16 @@ class Engine:
         if part.has_message_keys or self._message_keys:
             self._follow_message_keys(result)
         return result
+
+    def expect(self, key_bytes: int) -> None:
+        """Make room for series like those so far, whose keys will take so many bytes in all.
+
+        A few large steps copy less than many small ones, and leave fewer holes in the heap.
+        """
+        (rows, text, pending), table = self.table.counts[["rows", "text", "pending"]][0], self.table
+        factor = min(key_bytes / max(text, 1), _LARGEST_FACTOR)
+        if factor > 1 and len(table.rows) < rows * min(factor, 2):
+            reserve(table, int(rows * (factor - 1)), 0, int(pending * (factor - 1)), late=False)
 
     def sweep(self, ended_at: float = math.nan) -> Result:
         """Raise stale alarms, drop idle series, and count the rest."""

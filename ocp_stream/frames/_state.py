@@ -114,7 +114,10 @@ class State(NamedTuple):
     ) -> "State":
         """The state after a run of the command on batches of these series. `take` sees results."""
         settings, snapshot = self.settings, self.checkpoint.snapshot
-        touched = set(snapshot.routing.shards_of(encode_keys(keys)).tolist())
+        encoded, routing = encode_keys(keys), snapshot.routing
+        shards = routing.shards_of(encoded)
+        touched = set(shards.tolist())
+        key_bytes = np.bincount(shards, np.diff(encoded.ends), routing.shards)
         sweeps_change = settings.stale_after or settings.expire_after
         engines = [e.copy() if e.index in touched or sweeps_change else e for e in self.engines]
         pipeline, end = Pipeline(settings, stored=snapshot, engines=engines), InputEnd()
@@ -127,6 +130,8 @@ class State(NamedTuple):
         for batch in batches:
             end.add(batch)
             process(batch)
+            for engine in pipeline.engines:
+                engine.expect(key_bytes[engine.index])
         process(Status(False, end.time if end.time > -math.inf else math.nan))
         for result in pipeline.finish():
             take(result)
