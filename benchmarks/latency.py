@@ -1,11 +1,14 @@
 """From producing a record to consuming its interval, with a million series and snapshots on."""
 
 import contextlib
+import http.client
 import random
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,7 @@ import numpy as np
 
 from benchmarks.common import COMMAND, Context, cpu_of, records, usage_of, write_jsonl
 from benchmarks.topics import broker_for, new_topic, reader_of, url
+from deploy.local_kafka import free_port
 
 # The flags of each service, and the seconds that it is fed at each rate.
 CASES = {
@@ -37,6 +41,8 @@ def run(context: Context) -> Iterator[str]:
         for case, seconds_at_rate in CASES.items():
             source, target = new_topic(broker, 4), new_topic(broker)
             flags = ["--intervals", url(broker, target), "--state", state, *case.split()]
+            port = free_port()
+            flags += ["--ask-port", str(port)]
             config = {"linger.ms": 1, "partitioner": "murmur2_random"}
             producer = ck.Producer({"bootstrap.servers": broker.address} | config)
             consumer = reader_of(broker, target)
@@ -50,6 +56,10 @@ def run(context: Context) -> Iterator[str]:
                     found = delays(producer, consumer, source, keys, rate, context.size(seconds, 1))
                     p50, p99 = np.percentile(found, [50, 99]) * 1000
                     yield f"{case}, {rate:,} a second: p50 {p50:.1f} ms, p99 {p99:.1f} ms"
+                with asking(port, keys) as waits:
+                    delays(producer, consumer, source, keys, 1000, context.size(10, 1))
+                p50, p99 = np.percentile(waits, [50, 99]) * 1000
+                yield f"{case}, asked at 1,000 a second: p50 {p50:.1f} ms, p99 {p99:.1f} ms"
             consumer.close()
 
 
@@ -66,6 +76,35 @@ def service(*arguments: Any) -> Iterator[int]:
             raise
         finally:
             process.terminate()
+
+
+@contextlib.contextmanager
+def asking(port: int, keys: int) -> Iterator[list[float]]:
+    """Meanwhile ask for a series and an interval in turn, 10 ms apart, and note each wait."""
+    waits, is_over = list[float](), threading.Event()
+
+    def ask() -> None:
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port)) as link:
+            while not is_over.wait(0.01):
+                key, began = f"series-{random.randrange(keys)}", time.perf_counter()
+                if len(waits) % 2:
+                    link.request("GET", f"/series?key={key}")
+                else:
+                    forecast = {"key": key, "ts": time.time(), "y_pred": 100}
+                    link.request("POST", "/interval", msgspec.json.encode(forecast))
+                response = link.getresponse()
+                answer = response.read()
+                if response.status != 200:
+                    raise RuntimeError(f"the service answered {answer!r}")
+                waits.append(time.perf_counter() - began)
+
+    with ThreadPoolExecutor(1) as pool:
+        asked = pool.submit(ask)
+        try:
+            yield waits
+        finally:
+            is_over.set()
+        asked.result()
 
 
 def delays(

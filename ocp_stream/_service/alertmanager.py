@@ -28,7 +28,6 @@ _LEASE_SECONDS = 900  # An open page outlasts a restart that takes this long.
 # Alertmanager tells nobody of an alert that ends within its `group_wait`, by default 30 s.
 _MISSED_SECONDS = 60
 _SKEW_SECONDS = 5  # An end in Alertmanager's future would not resolve an alert.
-_CONNECTIONS = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}
 
 
 def is_web_address(target: str) -> bool:
@@ -51,7 +50,7 @@ class Alertmanager:
                 "with any / ? # or space in the password percent-encoded"
             ) from None
         login, _, place = parts.netloc.rpartition("@")
-        self._scheme, self._name = parts.scheme, f"{parts.scheme}://{place}"
+        self._is_secure, self._name = parts.scheme == "https", f"{parts.scheme}://{place}"
         prefix = parts.path.rstrip("/").removesuffix("/api/v2/alerts")
         self._path = urllib.parse.quote(f"{prefix}/api/v2/alerts", safe="/%")
         self._headers = {"Content-Type": "application/json"}
@@ -64,7 +63,7 @@ class Alertmanager:
 
     def post(self, alerts: list[dict[str, Any]]) -> str | None:
         """Why they were not accepted, if so. No redirect is followed: it would get the login."""
-        kind = _CONNECTIONS[self._scheme]
+        kind = http.client.HTTPSConnection if self._is_secure else http.client.HTTPConnection
         try:
             link = kind(self._host, self._port or kind.default_port, timeout=_TIMEOUT_SECONDS)
             with contextlib.closing(link):

@@ -12,6 +12,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from typing import Any, NoReturn
 
@@ -32,6 +33,8 @@ class Cluster:
         #: Ends the dataflow after one more snapshot.
         self.stop: Callable[[], None] = lambda: None
         self.is_stopping = False
+        #: What this process says to a question.
+        self.answer: Callable[[Any], Any] = lambda _: None
         #: Whether a stop before the end of the input is a success.
         self.may_stop_early = False
         #: What this process is doing, until it is ready for records.
@@ -56,6 +59,10 @@ class Cluster:
     def share(self, value: Any = None) -> Any:
         """Wait for the others, and give them all the value of process 0."""
         return value
+
+    def ask(self, process: int, question: Any, seconds: float) -> Any:
+        """In any thread of process 0: the `answer` of a process, or None if that takes too long."""
+        return self.answer(question)
 
     def meet(self) -> None:
         """Process 0 waits here until the others have come this far."""
@@ -132,6 +139,7 @@ class Leader(Cluster):
         super().__init__(addresses)
         self.offer: Callable[[], dict[str, Any]] = dict
         self._repeats = _Repeats()
+        self._serials, self._awaited = itertools.count(), dict[int, Future[Any]]()
         # Bytewax would wait for ever for processes that cannot reach each other.
         cause = StreamError("the processes of the cluster cannot all reach each other")
         self._deadline = threading.Timer(JOIN_SECONDS, self.fail, [cause])
@@ -145,6 +153,19 @@ class Leader(Cluster):
         self._join()
         self._tell_all("value", value)
         return value
+
+    def ask(self, process: int, question: Any, seconds: float) -> Any:
+        if not process:
+            return self.answer(question)
+        serial = next(self._serials)
+        self._awaited[serial] = awaited = Future[Any]()
+        try:
+            self._links[process].send("question", (serial, question))
+            return awaited.result(seconds)
+        except TimeoutError:
+            return None
+        finally:
+            del self._awaited[serial]
 
     def meet(self) -> None:
         self._gather()
@@ -192,7 +213,12 @@ class Leader(Cluster):
         def log(record: tuple[int, str]) -> None:
             _log.log(record[0], "%s", record[1], extra={"sender": process})
 
-        handlers: Handlers = {"call": call, "log": log, "stop": lambda _: self.request_stop()}
+        def answered(reply: tuple[int, Any]) -> None:
+            if awaited := self._awaited.get(reply[0]):
+                awaited.set_result(reply[1])
+
+        handlers: Handlers = {"call": call, "log": log, "answer": answered}
+        handlers["stop"] = lambda _: self.request_stop()
         self._links[process] = Link(connection, handlers, self.fail)
 
     def _close(self) -> None:
@@ -256,7 +282,13 @@ class Follower(Cluster):
         """Bytewax waits a whole second if it finds that an earlier process does not listen yet."""
 
     def _link(self, connection: Connection) -> None:
-        self._links[0] = Link(connection, {"halt": self._halt}, self.fail)
+        def reply(serial: int, question: Any) -> None:
+            self._links[0].send("answer", (serial, self.answer(question)))
+
+        # Not in the link's thread: an answer may wait for a snapshot, which waits for the link.
+        replies = ThreadPoolExecutor(1, "answers")
+        handlers: Handlers = {"halt": self._halt, "question": lambda q: replies.submit(reply, *q)}
+        self._links[0] = Link(connection, handlers, self.fail)
 
     def _forward(self, record: logging.LogRecord) -> bool:
         if record.levelno < logging.ERROR:

@@ -32,6 +32,7 @@ class Loop:
         self._pipeline = Pipeline(
             parts.settings, parts.outputs.has_ids, parts.checkpoint.snapshot, store_for
         )
+        parts.shards.update(self._pipeline.shards)
         self._writers: dict[str, Any] = {**parts.outputs.writers}
         if parts.rejected:
             self._writers[REJECTED] = parts.rejected

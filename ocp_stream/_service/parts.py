@@ -14,6 +14,7 @@ from ocp_stream._state.checkpoint import Checkpoint
 from ocp_stream._state.files import ReadOnlyFiles, StateFiles
 from ocp_stream._state.rejected import RejectedRecords
 from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._shard import Shard
 
 
 @dataclasses.dataclass
@@ -50,6 +51,8 @@ class Parts:
     outputs: Outputs
     reader: Reader | None
     store: Store | None
+    #: Those of this process, once the driver has started them.
+    shards: dict[int, Shard] = dataclasses.field(default_factory=dict)
     pulse: Pulse | None = None
     summary: Summary | None = None
     rejected: RejectedRecords | None = None

@@ -69,6 +69,17 @@ def rare_collections() -> Iterator[None]:
         gc.set_threshold(*before)
 
 
+@contextlib.contextmanager
+def quick_turns() -> Iterator[None]:
+    """An answer needs Python's lock several times, and would wait 5 ms for it each time."""
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(0.0003)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(before)
+
+
 def console() -> IO[str]:
     """Standard error, also while `quiet_runtime` has diverted it."""
     return _consoles[-1] if _consoles else sys.stderr

@@ -14,10 +14,11 @@ from ocp_stream._optional import FOR_THE_COMMAND, require_bytewax
 from ocp_stream._reading.reader import Inputs
 from ocp_stream._service.alertmanager import Alerts
 from ocp_stream._service.cluster import Cluster
+from ocp_stream._service.desk import Desk
 from ocp_stream._service.loop import Loop
 from ocp_stream._service.outputs import Outputs
 from ocp_stream._service.parts import Parts, Pulse
-from ocp_stream._service.process import is_open_ended, is_pipe
+from ocp_stream._service.process import is_open_ended, is_pipe, quick_turns
 from ocp_stream._service.rounds import Rounds
 from ocp_stream._service.start import Start
 from ocp_stream._service.summary import Summary
@@ -44,6 +45,7 @@ class Run:
     format: str = "jsonl"  # csv or parquet for files whose name does not say, or avro for topics.
     snapshot_seconds: float | None = None
     metrics: tuple[str, int] | None = None
+    asked_at: tuple[str, int] | None = None
     exactly_once: bool = False
     cluster: Cluster = dataclasses.field(default_factory=Cluster)
 
@@ -60,6 +62,7 @@ class Run:
         self.summary = Summary(self.settings, logs_pages=bool(self.metrics))
         self._pulse: Pulse | None = None
         self._service: Any = None
+        self._desk: Desk | None = None
         self._alerts: Alerts | None = None
         self._outputs = Outputs(
             self.outputs, self.inputs, overwrite, self.format, self.settings.given
@@ -92,9 +95,14 @@ class Run:
         kind_of_driver = self._kind_of_driver()
         with contextlib.ExitStack() as stack:
             self._serve_metrics(stack)
+            self._answer_questions(stack)
             what = self.inputs, self._outputs, self.settings, folder, self.exactly_once
-            start = Start(*what, cluster, stack)
+            start = Start(*what, cluster, stack, bool(self.asked_at))
             parts = self._lead(start) if self.leads else self._follow(start)
+            if start.is_asked:
+                stack.enter_context(quick_turns())
+                routing, layout = parts.checkpoint.snapshot.routing, self.inputs.layout
+                self._desk = Desk(cluster, parts.settings, layout, routing, parts.shards)
             stack.push(functools.partial(self._after_failure, start, parts))
             driver = kind_of_driver(parts, cluster, None if parts.is_repeat else folder)
             with cluster.running(), self._progress_bar():
@@ -149,7 +157,7 @@ class Run:
     @property
     def _compiles_ahead(self) -> bool:
         """Otherwise only what the records need is compiled, when they come."""
-        return self._is_open_ended or self.cluster.size > 1 or bool(self.metrics)
+        return self._is_open_ended or self.cluster.size > 1 or bool(self.metrics or self.asked_at)
 
     def _holds_anything(self) -> bool:
         return bool(self.summary.gauge("series") or self.summary.gauge("waiting"))
@@ -183,7 +191,7 @@ class Run:
     def _lead(self, start: Start) -> Parts:
         cluster, is_piped = self.cluster, any(map(is_pipe, self.inputs.paths))
         if is_piped:  # What is taken from a pipe cannot be read again, so none is before this.
-            self._compile(self.settings)
+            self._compile(self.settings, start)
         cluster.preparing = "opening the inputs and outputs"
         parts = start.open()
         assert parts.pulse
@@ -195,7 +203,7 @@ class Run:
         if is_piped:
             cluster.stop_cleanly_from_now_on()
         else:
-            self._compile(self.settings)
+            self._compile(self.settings, start)
         start.lead(parts, self.needs_dataflow)
         if start.folder and parts.keeps_rejected:
             parts.rejected = RejectedRecords(start.folder.path, start.stored.written.get(REJECTED))
@@ -215,13 +223,13 @@ class Run:
 
     def _follow(self, start: Start) -> Parts:
         parts = start.follow()
-        self._compile(parts.settings)
+        self._compile(parts.settings, start)
         return parts
 
-    def _compile(self, settings: Settings) -> None:
+    def _compile(self, settings: Settings, start: Start) -> None:
         if self._compiles_ahead:
             before, self.cluster.preparing = self.cluster.preparing, "compiling"
-            warm_up(settings, self._outputs.has_ids)
+            warm_up(settings, self._outputs.has_ids, start.is_asked)
             self.cluster.preparing = before
 
     def _serve_metrics(self, stack: contextlib.ExitStack) -> None:
@@ -231,6 +239,15 @@ class Run:
             preparing = functools.partial(getattr, self.cluster, "preparing")
             self._service = Service(self.summary, None, bool(self.state), preparing)
             stack.enter_context(serving(self._service, *self.metrics))
+
+    def _answer_questions(self, stack: contextlib.ExitStack) -> None:
+        if self.asked_at:
+            from ocp_stream._service.asking import answering
+
+            def desk() -> Desk | None:
+                return None if self.cluster.preparing else self._desk
+
+            stack.enter_context(answering(desk, *self.asked_at))
 
     @contextlib.contextmanager
     def _progress_bar(self) -> Iterator[None]:

@@ -57,6 +57,8 @@ class Plan(NamedTuple):
     #: The files that earlier checkpoints need.
     spared: Collection[str] = ()
     is_repeat: bool = False
+    #: Whether process 0 will pass on questions.
+    is_asked: bool = False
 
 
 @dataclasses.dataclass
@@ -68,6 +70,8 @@ class Start:
     exactly_once: bool
     cluster: Cluster
     stack: contextlib.ExitStack
+    #: Whether the run answers questions. Other processes learn that from process 0.
+    is_asked: bool = False
     #: In process 0 of a run with state, once that is open.
     course: Course | None = None
 
@@ -89,7 +93,11 @@ class Start:
         written = {**stored.written, **self._places}
         checkpoint = stored._replace(positions=self._first_positions(), written=written)
         self._plan = plan = Plan(
-            self._flags(each_reads), self.settings.identity, each_reads, checkpoint
+            self._flags(each_reads),
+            self.settings.identity,
+            each_reads,
+            checkpoint,
+            is_asked=self.is_asked,
         )
         turns = ColumnTurns()
         if isinstance(cluster, Leader):
@@ -104,7 +112,7 @@ class Start:
         store = Store(folder.files) if folder else None
         if folder and self.course and self.course.repeats_from:
             store = Store(ReadOnlyFiles(Disk(folder.path), folder.holder))
-        return Parts(self.settings, checkpoint, self.outputs, reader, store, Pulse(source))
+        return Parts(self.settings, checkpoint, self.outputs, reader, store, pulse=Pulse(source))
 
     def lead(self, parts: Parts, for_dataflow: bool) -> None:
         """In process 0: take up the state and the files, and bring in the other processes."""
@@ -136,6 +144,7 @@ class Start:
         assert isinstance(cluster, Follower)
         plan: Plan = cluster.share()
         self._require_agreement(plan)
+        self.is_asked = plan.is_asked
         reader, routing = None, plan.checkpoint.snapshot.routing
         if plan.each_reads:
             reader = self._own_reader(plan, cluster.remote("turns"), routing)

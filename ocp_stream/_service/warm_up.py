@@ -5,7 +5,7 @@ from typing import Any
 
 from ocp_stream._decoding.decoder import Decoder
 from ocp_stream.alarms._fleet import FEWEST_SERIES
-from ocp_stream.engine import _segments
+from ocp_stream.engine import _segments, _series
 from ocp_stream.engine._encoding import FORMAT, STORED_STATE
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._fleet import FleetWatch
@@ -28,10 +28,10 @@ def compile_all(method_names: Sequence[str]) -> None:
         for has_ids in (False, True):
             method = make_method(name, {})
             settings = Settings.of(method, [0.5], "auto", True, groups=["group"], expire_after=1)
-            warm_up(settings, has_ids)
+            warm_up(settings, has_ids, is_asked=True)
 
 
-def warm_up(settings: Settings, has_ids: bool) -> None:
+def warm_up(settings: Settings, has_ids: bool, is_asked: bool = False) -> None:
     """Compile what a run with these settings can need."""
     engine, join, fleet = Engine(settings), Join(settings), FleetWatch(settings)
     decoder = Decoder.of(Layout({"id": "id"} if has_ids else {}, features=settings.known.columns))
@@ -42,6 +42,8 @@ def warm_up(settings: Settings, has_ids: bool) -> None:
         for _, part in split(join(decoder.from_items(items, Origin({}))), Routing(1)):
             fleet.add(Steps.of(engine.process(part).steps, part.batch.keys), 0.0)
     fleet.judge_all()
+    if is_asked:
+        _series.describe(_series.alone(engine, "0"), 0)
     reserve(engine.table, rows=len(engine.table.buckets), text=0, pending=0, late=False)  # Grows.
     for partitioner in PARTITIONERS:
         partition_hashes(partitioner, *joined_keys(["key"]))

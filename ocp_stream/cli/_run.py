@@ -64,6 +64,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--snapshot-every", metavar="DURATION", help="default: 1s; 5s for files or --until-end")
     add("--metrics-port", type=int, metavar="PORT", help="serve /metrics, /healthz and /livez")
     add("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: 127.0.0.1")
+    add("--ask-port", type=int, metavar="PORT", help="answer /series and /interval in JSON")
+    add("--ask-host", default="127.0.0.1", metavar="HOST", help="default: 127.0.0.1")
     add("--processes", type=int, metavar="N", help="share the work on this machine (default: 1)")
     add("--addresses", metavar="HOST:PORT,...", help="of a cluster on several machines")
     add("--process-id", type=int, metavar="I", help="this one's place among those, from 0")
@@ -158,8 +160,9 @@ def _run_from(args: argparse.Namespace, cluster: Cluster) -> Any:
     )
     layout = _flags.layout_from(args)
     _given.one_of(args, "forecast", "id_col")
-    if args.metrics_port is not None and not 0 < args.metrics_port < 65_536:
-        raise ValueError(f"--metrics-port must be from 1 to 65535, not {args.metrics_port}")
+    for flag, port in (("--metrics-port", args.metrics_port), ("--ask-port", args.ask_port)):
+        if port is not None and not 0 < port < 65_536:
+            raise ValueError(f"{flag} must be from 1 to 65535, not {port}")
     outputs = {name: getattr(args, name) for name in STREAMS if getattr(args, name)}
     _unused.check_inputs_and_outputs(args, outputs)
     return Run(
@@ -172,6 +175,7 @@ def _run_from(args: argparse.Namespace, cluster: Cluster) -> Any:
         snapshot_seconds=args.snapshot_every
         and parse_duration(args.snapshot_every, "--snapshot-every"),
         metrics=(args.metrics_host, args.metrics_port) if args.metrics_port else None,
+        asked_at=(args.ask_host, args.ask_port) if args.ask_port and not cluster.process else None,
         exactly_once=args.exactly_once,
         cluster=cluster,
     )

@@ -40,6 +40,8 @@ def check_inputs_and_outputs(args: argparse.Namespace, outputs: dict[str, str]) 
         refuse_unused(args, "secret_file", "without --addresses")
     if args.metrics_port is None:
         refuse_unused(args, "metrics_host", "without --metrics-port")
+    if args.ask_port is None:
+        refuse_unused(args, "ask_host", "without --ask-port")
     if not args.state and not topics:  # Offsets are committed at each snapshot, even without state.
         refuse_unused(args, "snapshot_every", "without --state")
     # These do no harm, and one environment often serves both a service and its runs on files.

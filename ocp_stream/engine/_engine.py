@@ -209,6 +209,13 @@ class Engine:
         other.adopt(table, copy.deepcopy(self.tickets), dict(self._message_keys))
         return other
 
+    def copy_of(self, series: Array) -> "Engine":
+        """Likewise, with only the series at these rows."""
+        other = Engine(self.settings, self.index)
+        other.clock = self.clock
+        other.load(_segments.read(self.dump(series), FORMAT, self.settings, STORED_STATE), CHANGED)
+        return other
+
     def adopt(self, table: Table, tickets: Tickets, message_keys: dict[str, bytes]) -> None:
         """Take these in place of all its series."""
         self.table, self.tickets, self._message_keys = table, tickets, message_keys

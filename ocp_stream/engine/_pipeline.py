@@ -81,27 +81,27 @@ class Pipeline:
         room = Room(settings)
         # In the order of their names, as Bytewax takes them. It breaks ties between series.
         names = sorted(range(len(self.engines)), key=str)
-        self._shards = {index: Shard(self.engines[index], room) for index in names}
+        self.shards = {index: Shard(self.engines[index], room) for index in names}
         self._fleet = FleetStage(settings, stored.fleet)
 
     def process(self, item: Batch | Status) -> list[AnyResult]:
         results: list[Result] = []
         for joined in self._join.take(item) if self._join else [item]:
-            shares = dict(route(joined, self._stored.routing, self._shards))
-            for index, shard in self._shards.items():
+            shares = dict(route(joined, self._stored.routing, self.shards))
+            for index, shard in self.shards.items():
                 results += shard.take(shares[index]) if index in shares else ()
         return self._with_fleet(results)
 
     def tick(self) -> list[AnyResult]:
         """Do what has become due with the passing of time."""
         now, fleet = time.monotonic(), self._fleet
-        due = [shard for shard in self._shards.values() if shard.next_sweep <= now]
+        due = [shard for shard in self.shards.values() if shard.next_sweep <= now]
         results = self._with_fleet([shard.sweep() for shard in due])
         return [*results, *fleet.tick()] if fleet.next_tick and fleet.next_tick <= now else results
 
     def sweep(self) -> list[AnyResult]:
         """Sweep every shard now."""
-        return self._with_fleet([shard.sweep() for shard in self._shards.values()])
+        return self._with_fleet([shard.sweep() for shard in self.shards.values()])
 
     def finish(self) -> list[AnyResult]:
         """Decide all that can be, at the end of a run."""
@@ -109,10 +109,14 @@ class Pipeline:
 
     def snapshot(self) -> Snapshot:
         return self._stored._replace(
-            shards={index: store.take() for index, store in enumerate(self._stores)},
+            shards={index: self._stored_shard(index) for index in range(len(self._stores))},
             join=self._join.snapshot() if self._join else self._stored.join,
             fleet=self._fleet.snapshot(),
         )
+
+    def _stored_shard(self, index: int) -> Encoded:
+        with self.shards[index].lock:
+            return self._stores[index].take()
 
     def _with_fleet(self, results: list[Result]) -> list[AnyResult]:
         results = in_order(results)

@@ -10,6 +10,7 @@ from ocp_stream._time_forms import KIND, format_time
 from ocp_stream.engine import _pending
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._phases import next_time
+from ocp_stream.engine._routing import encode_keys
 from ocp_stream.engine._rows import outcomes_since_copy
 from ocp_stream.engine._table import (
     CHANGED,
@@ -18,6 +19,7 @@ from ocp_stream.engine._table import (
     NEW_ROW,
     NEW_TIMELINE,
     NONE,
+    find,
     keys_of,
     timeline_of,
 )
@@ -33,6 +35,7 @@ _LEARNED_OF_A_TIMELINE = (
     *("last_size", "lag", "lag_votes", "backfilled", "is_resending", "hides_lag"),
 )
 _remove = compiled(_pending.remove)
+_find = compiled(find)
 _next_time = compiled(next_time)
 
 
@@ -41,7 +44,15 @@ def keys(engine: Engine) -> list[str]:
 
 
 def row_of(engine: Engine, key: str) -> int | None:
-    return dict(zip(keys(engine), engine.series().tolist(), strict=True)).get(key)
+    encoded = encode_keys([key])
+    row = _find(engine.table, encoded.text, encoded.hashes[0], NO_HORIZON)
+    return None if row == NONE else row
+
+
+def alone(engine: Engine, key: str) -> Engine:
+    """An engine with a copy of one series as its first row, or an empty one if there is none."""
+    row = row_of(engine, key)
+    return engine.copy_of(np.array([] if row is None else [row], np.int64))
 
 
 def has_outcome(engine: Engine, key: str, time: float) -> bool:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 import time
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -35,6 +36,8 @@ class Shard:
 
     def __init__(self, engine: Engine, room: Room, is_listening: bool = False) -> None:
         self.engine, self._room = engine, room
+        #: Held while the engine is in use, so that another thread can copy a series.
+        self.lock = threading.RLock()
         self._serial, self._early_outcomes = 0.0, 0
         self._status: Status | None = None
         self._ticked = time.monotonic()
@@ -46,7 +49,8 @@ class Shard:
         self._advance_clock()
         if isinstance(item, Part):
             self._serial = item.batch.serial
-            return self._room.process(self.engine, item)
+            with self.lock:
+                return self._room.process(self.engine, item)
         if isinstance(item, Status):
             return self._hear(item)
         self._early_outcomes = item.waiting
@@ -56,7 +60,8 @@ class Shard:
         """Raise stale alarms, drop idle series, and count the rest. It is due at `next_sweep`."""
         engine = self.engine
         self._advance_clock()
-        result = engine.sweep(ended_at)
+        with self.lock:
+            result = engine.sweep(ended_at)
         result.gauges[engine.index]["waiting"] += self._early_outcomes
         result.batch.serial = self._serial + 0.5  # Between the batches that it came between.
         result.status = self._status

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ocp_stream.engine._pipeline import Snapshot
 from ocp_stream.engine._segment_files import Files
+from ocp_stream.engine._shard import Shard
 
 Guard = Callable[[], contextlib.AbstractContextManager[Any]]
 
@@ -20,3 +21,5 @@ class Host(NamedTuple):
     files: Files | None
     #: Whatever a shard raises passes through this.
     guard: Guard
+    #: Gets each shard of this process as it starts.
+    shards: dict[int, Shard]

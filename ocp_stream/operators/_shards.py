@@ -153,7 +153,7 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
     def snapshot(self) -> Any:
         if not (self._shard and self._store):
             return self._resumed
-        with self._shared.guard():
+        with self._shared.guard(), self._shard.lock:
             return self._shard.engine.index, self._store.take()
 
     def _require_agreement(self, required: Identity) -> None:
@@ -180,6 +180,8 @@ class _ShardLogic(StatefulBatchLogic[_Work, Result | Wake, Any]):
             if header and self._store:
                 self._store.restore(header)
         self._shard = Shard(engine, shared.room, is_listening=not host)
+        if host:
+            host.shards[index] = self._shard
         return self._shard
 
     def _identity(self, header: Encoded | None, work: _Work | None) -> Identity:

@@ -76,7 +76,8 @@ def _host(parts: Parts, processes: Processes) -> Host:
     fed = range(snapshot.routing.shards)
     if isinstance(parts.reader, ClusterReader):  # Shards go to the processes in turn.
         fed = fed[processes.own :: size]
-    return Host(snapshot, size, fed, parts.store.files if parts.store else None, processes.guard)
+    files = parts.store.files if parts.store else None
+    return Host(snapshot, size, fed, files, processes.guard, parts.shards)
 
 
 def _records(source: Stream[Any], parts: Parts, processes: Processes) -> Stream[Any]:
