@@ -255,7 +255,7 @@ def test_a_folder_in_use_can_be_shown_but_not_shared_and_does_not_grow(cli, driv
             eventually(lambda turn=turn: line_count("out.jsonl") == 1000 * turn)
             sizes.append(sum(size(path) for path in Path("state").rglob("*")))
         assert "in use" in cli(*arguments).refusal()
-        assert "in use" in cli("state", "state", "--forget", "k1").refusal()
+        assert "in use" in cli("state", "state", "--undo").refusal()
         assert json.loads(cli("state", "state").out)["series"] == 1000
     # One size may be from the middle of a snapshot, when the folder has both old files and new.
     assert min(sizes[-10:]) < 1.2 * statistics.median(sizes[25:35])

@@ -16,7 +16,7 @@ from ocp_stream.engine._encoding import decode_snapshot
 from ocp_stream.engine._pipeline import AnyResult, Pipeline, records_in
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._segment_files import SegmentFiles
-from ocp_stream.engine._shard import Notices
+from ocp_stream.engine._shard import Forget, Notices
 from ocp_stream.records._batch import Batch, Status
 
 
@@ -56,14 +56,14 @@ class Loop:
             self._write(pipeline.finish())
             self._store()
 
-    def _polls(self) -> Iterator[list[Batch | Status]]:
+    def _polls(self) -> Iterator[list[Batch | Status | Forget]]:
         while True:
             self._pulse.polled_at = time.monotonic()
             try:
                 items = self._reader.next_batch()
             except StopIteration:
                 return
-            yield items
+            yield [*items, *self._pulse.asked()]
 
     def _write(self, results: list[AnyResult]) -> None:
         outputs, rejected = self._parts.outputs, self._parts.rejected
@@ -92,4 +92,4 @@ class Loop:
             self._folder.store(
                 Checkpoint(snapshot, positions, {**before.written, **written}, before.published)
             )
-        self._pulse.stored_at = time.monotonic()
+        self._pulse.stored()

@@ -13,8 +13,9 @@ from ocp_stream._service.summary import Summary
 from ocp_stream._state.checkpoint import Checkpoint
 from ocp_stream._state.files import ReadOnlyFiles, StateFiles
 from ocp_stream._state.rejected import RejectedRecords
+from ocp_stream._state.requests import Requests
 from ocp_stream.engine._settings import Settings
-from ocp_stream.engine._shard import Shard
+from ocp_stream.engine._shard import Forget, Shard
 
 
 @dataclasses.dataclass
@@ -39,6 +40,17 @@ class Pulse:
     source: Reader | Rounds
     polled_at: float | None = None
     stored_at: float = dataclasses.field(default_factory=time.monotonic)
+    #: Only a service with state takes any. A job has to give the same output if it is repeated.
+    requests: Requests | None = None
+
+    def asked(self) -> list[Forget]:
+        return self.requests.take() if self.requests else []
+
+    def stored(self) -> None:
+        """A snapshot has been stored, with all that was polled so far."""
+        self.stored_at = time.monotonic()
+        if self.requests:
+            self.requests.confirm()
 
 
 @dataclasses.dataclass

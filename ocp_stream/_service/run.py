@@ -26,6 +26,7 @@ from ocp_stream._service.warm_up import warm_up
 from ocp_stream._state.checkpoint import ALERTS, REJECTED
 from ocp_stream._state.folder import StateFolder
 from ocp_stream._state.rejected import RejectedRecords
+from ocp_stream._state.requests import Requests
 from ocp_stream._state.way_back import way_back
 from ocp_stream.engine._fleet_stage import FleetStage
 from ocp_stream.engine._settings import Settings
@@ -205,6 +206,8 @@ class Run:
         else:
             self._compile(self.settings, start)
         start.lead(parts, self.needs_dataflow)
+        if start.folder and self._is_open_ended:
+            parts.pulse.requests = Requests(start.folder.path)
         if start.folder and parts.keeps_rejected:
             parts.rejected = RejectedRecords(start.folder.path, start.stored.written.get(REJECTED))
             self.summary.find_rejected = parts.rejected.whereabouts

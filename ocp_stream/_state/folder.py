@@ -258,6 +258,10 @@ class StateFolder:
         self._replace_manifest(manifest, history.without_last())
         self._keep_only(self._needed_with(name) if name else set())
 
+    def kept_for_history(self) -> set[str]:
+        """The files that it takes to go back."""
+        return {name for run in self.history.runs for name in self._needed_with(run.checkpoint)}
+
     def name_after_migration(self, key: str) -> str:
         """What a series of the verified checkpoint is called from `begin` on."""
         return self._migration.name_of(key) if self._migration else key
@@ -304,9 +308,7 @@ class StateFolder:
     def _keep_only(self, names: set[str]) -> None:
         """Delete all but these files and those that the history needs."""
         files = self.files
-        files.spared = {
-            name for run in self.history.runs for name in self._needed_with(run.checkpoint)
-        }
+        files.spared = self.kept_for_history()
         files.tidy()
         files.disk.keep_only(names.union(files.spared))
         files.disk.delete(Migration.LEFT_OVER)

@@ -1,19 +1,22 @@
-"""Look into a state folder, make it forget one series, or take back its last run."""
+"""Look into a state folder, back it up, make it forget one series, or take back its last run."""
 
 import collections
 import contextlib
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ocp_stream._errors import StreamError
+from ocp_stream._state.backup import open_files, write_backup
 from ocp_stream._state.checkpoint import Checkpoint
-from ocp_stream._state.folder import StateFolder
+from ocp_stream._state.folder import MANIFEST, StateFolder
 from ocp_stream._state.history import KEPT_RUNS, KeptRun
 from ocp_stream._state.lock import is_locked
+from ocp_stream._state.requests import ask_to_forget
 from ocp_stream._state.shards import StoredShards
 from ocp_stream.engine import _series
-from ocp_stream.engine._encoding import encode_snapshot
+from ocp_stream.engine._encoding import FORMAT, encode_snapshot
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._settings import Settings
 
@@ -62,6 +65,17 @@ class Inspection:
     def series(self, key: str) -> dict[str, Any]:
         return _series.describe(*self._find(key))
 
+    def back_up(self, target: Path) -> None:
+        folder = self._folder
+        if target.exists() or folder.path.resolve() in target.resolve().parents:
+            raise StreamError(f"--backup needs a new folder outside the state, not {target}")
+        if self._manifest["format"] != FORMAT:
+            raise StreamError(f"{folder.holder} has an older format; stop its service and copy it")
+        if not self._manifest["settings"]:
+            raise StreamError(f"there is no state in {folder.path}")
+        checkpoint, files = self._from_newest(lambda newest: (newest, open_files(folder, newest)))
+        write_backup(folder, self._settings, checkpoint, files, target)
+
     def forget(self, key: str) -> None:
         folder, settings = self._folder, self._settings
 
@@ -74,8 +88,12 @@ class Inspection:
                 snapshot = snapshot._replace(join=encode_snapshot(join.stored()))
             return checkpoint._replace(snapshot=snapshot)
 
+        if self._running:
+            self._find(key)
+            if ask_to_forget(folder.path, key, (folder.path / MANIFEST).stat()):
+                return
         with folder.editing():
-            self._running = False
+            self._running, self._newest = False, None
             self._find(key)
             folder.verify(settings)
             folder.edit(settings, f"--forget {key}", without_key)

@@ -5,7 +5,7 @@ import logging
 from ocp_stream.engine._encoding import Encoded, decode_snapshot, encode_snapshot
 from ocp_stream.engine._join import Join
 from ocp_stream.engine._settings import Settings
-from ocp_stream.engine._shard import EarlyOutcomes
+from ocp_stream.engine._shard import EarlyOutcomes, Forget
 from ocp_stream.records._batch import Batch, Status
 
 _log = logging.getLogger("ocp_stream")
@@ -16,9 +16,11 @@ class JoinStage:
         self._join = Join(settings, stored and decode_snapshot(stored))
         self._told = 0
 
-    def take(self, item: Batch | Status) -> list[Batch | Status | EarlyOutcomes]:
+    def take(self, item: Batch | Status | Forget) -> list[Batch | Status | EarlyOutcomes | Forget]:
         """Pass an item on, joined, after the count of waiting outcomes if that has changed."""
         join, lacked_age = self._join, self._join.lacked_age
+        if isinstance(item, Forget):
+            join.forget(item.key)
         joined = join(item) if isinstance(item, Batch) else item
         if join.lacked_age and not lacked_age:
             _log.warning("--max-age has no effect on records with an id that have no ts")

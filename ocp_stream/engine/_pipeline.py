@@ -16,7 +16,7 @@ from ocp_stream.engine._results import Result
 from ocp_stream.engine._room import Room
 from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Settings
-from ocp_stream.engine._shard import Shard, in_order, route
+from ocp_stream.engine._shard import Forget, Shard, in_order, route
 from ocp_stream.records._batch import Batch, Status
 from ocp_stream.records._outputs import Records, Sliceable
 
@@ -84,7 +84,7 @@ class Pipeline:
         self.shards = {index: Shard(self.engines[index], room) for index in names}
         self._fleet = FleetStage(settings, stored.fleet)
 
-    def process(self, item: Batch | Status) -> list[AnyResult]:
+    def process(self, item: Batch | Status | Forget) -> list[AnyResult]:
         results: list[Result] = []
         for joined in self._join.take(item) if self._join else [item]:
             shares = dict(route(joined, self._stored.routing, self.shards))

@@ -7,11 +7,12 @@ import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from ocp_stream.engine import _series
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._events import NOT_COMPARED
 from ocp_stream.engine._results import Result, merge
 from ocp_stream.engine._room import Room
-from ocp_stream.engine._routing import Part, Routing, split
+from ocp_stream.engine._routing import Part, Routing, encode_keys, split
 from ocp_stream.records._batch import REPEAT_STATUS_SECONDS, Batch, Status
 
 _log = logging.getLogger("ocp_stream")
@@ -25,7 +26,13 @@ class EarlyOutcomes(NamedTuple):
     waiting: int
 
 
-ShardItem = Part | Status | EarlyOutcomes
+class Forget(NamedTuple):
+    """Starts a series afresh, between two batches."""
+
+    key: str
+
+
+ShardItem = Part | Status | EarlyOutcomes | Forget
 
 
 class Shard:
@@ -53,7 +60,12 @@ class Shard:
                 return self._room.process(self.engine, item)
         if isinstance(item, Status):
             return self._hear(item)
-        self._early_outcomes = item.waiting
+        if isinstance(item, Forget):
+            with self.lock:
+                if (row := _series.row_of(self.engine, item.key)) is not None:
+                    _series.reset(self.engine, row)
+        else:
+            self._early_outcomes = item.waiting
         return []
 
     def sweep(self, ended_at: float = math.nan) -> Result:
@@ -90,11 +102,13 @@ class Shard:
 
 
 def route(
-    item: Batch | Status | EarlyOutcomes, routing: Routing, fed: Iterable[int]
+    item: Batch | Status | EarlyOutcomes | Forget, routing: Routing, fed: Iterable[int]
 ) -> Iterable[tuple[int, ShardItem]]:
     """Give each shard its share of an item. A status is for all that its source feeds."""
     if isinstance(item, Batch):
         return split(item, routing)
+    if isinstance(item, Forget):
+        return [(int(routing.shards_of(encode_keys([item.key]))[0]), item)]
     return [(shard, item) for shard in (fed if isinstance(item, Status) else [0])]
 
 

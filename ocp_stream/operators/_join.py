@@ -11,6 +11,7 @@ from ocp_stream._bytewax.steps import JOIN_STEP, ONLY_KEY
 from ocp_stream.engine._encoding import Encoded
 from ocp_stream.engine._join_stage import JoinStage
 from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._shard import Forget
 from ocp_stream.operators._host import Host
 from ocp_stream.records._batch import Batch
 
@@ -24,6 +25,8 @@ def join_by_id(batches: Stream[Any], settings: Settings, host: Host | None) -> S
 
 
 def _has_ids(item: Any) -> bool:
+    if isinstance(item, Forget):
+        return True
     return item.ids is not None if isinstance(item, Batch) else getattr(item, "has_ids", False)
 
 

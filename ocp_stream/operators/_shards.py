@@ -22,7 +22,15 @@ from ocp_stream.engine._room import Room
 from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._segment_files import SegmentFiles
 from ocp_stream.engine._settings import Identity, Settings
-from ocp_stream.engine._shard import EarlyOutcomes, Notices, Shard, ShardItem, in_order, route
+from ocp_stream.engine._shard import (
+    EarlyOutcomes,
+    Forget,
+    Notices,
+    Shard,
+    ShardItem,
+    in_order,
+    route,
+)
 from ocp_stream.engine._snapshots import is_complete, stored_identity
 from ocp_stream.operators._host import Guard, Host
 from ocp_stream.operators._join import join_by_id
@@ -98,7 +106,7 @@ class _Router:
         shares: list[tuple[int, ShardItem | None]] = [(shard, None) for shard in self._unstarted]
         self._unstarted, required = range(0), self._settings.required
         for item in items:
-            if not isinstance(item, Batch | Status | EarlyOutcomes):
+            if not isinstance(item, Batch | Status | EarlyOutcomes | Forget):
                 raise TypeError(
                     "calibrate_batches takes the batches of a RecordSource, not "
                     f"{type(item).__name__} items; use calibrate for (key, mapping) items"

@@ -23,6 +23,7 @@ from ocp_stream._service.parts import Parts
 from ocp_stream._service.summary import count
 from ocp_stream._state.rejected import as_json_lines
 from ocp_stream.engine._fleet_stage import ReadUntil
+from ocp_stream.engine._shard import Forget
 from ocp_stream.operators._calibrate import records_of
 from ocp_stream.operators._fleet import watch_fleet
 from ocp_stream.operators._host import Host
@@ -86,7 +87,8 @@ def _records(source: Stream[Any], parts: Parts, processes: Processes) -> Stream[
     records, reports = read_own_partitions(source, parts.reader, processes)
     rounds = parts.pulse and parts.pulse.source
     op.output("reports", reports, SinkStep(rounds, processes.guard, stores=False))
-    return records
+    asked = op.filter("asked", source, lambda item: type(item) is Forget)
+    return op.merge("with_asked", records, asked)
 
 
 def _messages(encode: MessageEncoder, processes: Processes, item: Any) -> list[Outgoing]:

@@ -47,6 +47,8 @@ class DataflowRun:
             )
         if parts.store:
             parts.store.stored()
+        if parts.pulse:
+            parts.pulse.stored()
         if parts.reader:
             parts.reader.commit()
 

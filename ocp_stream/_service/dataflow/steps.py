@@ -110,12 +110,12 @@ class SourceStep(_SinglePart, FixedPartitionedSource[Any, Any], StatefulSourcePa
 
     def next_batch(self) -> list[Any]:
         assert self._pulse
-        self._pulse.polled_at = now = time.monotonic()
+        self._pulse.polled_at = time.monotonic()
         with self._caught():
             items = self._opened.next_batch()
         if items and type(items[0]) is NewEpoch:
-            self._pulse.stored_at = now
-        return items
+            self._pulse.stored()
+        return [*items, *self._pulse.asked()]
 
     def next_awake(self) -> datetime | None:
         return self._opened.next_awake()
