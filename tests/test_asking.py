@@ -21,9 +21,11 @@ from tests.helpers import (
 )
 from tests.test_pages import spiky
 
-RECORDS = noisy(8 * 62, keys=8)
+RECORDS = [own | {"n": n % 3} for n, own in enumerate(noisy(8 * 62, keys=8))]
 PAST = RECORDS[: 8 * 60]
-FORECASTS = [{name: own[name] for name in ("key", "ts", "y_pred")} for own in RECORDS[8 * 60 :]]
+FORECASTS = [
+    {name: own[name] for name in ("key", "ts", "y_pred", "n")} for own in RECORDS[8 * 60 :]
+]
 
 
 def ask(port, path, body=None):
@@ -55,10 +57,12 @@ def service(records, *flags):
 
 
 @pytest.mark.parametrize(
-    "flags", [[], ["--id-col", "id"], ["--processes", 2, "--state", "state"]], ids=str
+    "flags",
+    [["--feature-col", "n"], ["--id-col", "id"], ["--processes", 2, "--state", "state"]],
+    ids=str,
 )
 def test_the_answer_is_what_the_forecast_then_gets_and_asking_changes_nothing(cli, flags):
-    later = [*FORECASTS, {"key": "new", "ts": FORECASTS[0]["ts"], "y_pred": 1.0}]
+    later = [*FORECASTS, {"key": "new", "ts": FORECASTS[0]["ts"], "y_pred": 1.0, "n": 1}]
     records = [own | {"id": n} for n, own in enumerate([*PAST, *later])]
     flags, answers = [*flags, "--quantiles", "0.9"], []
     with service(records[: len(PAST)], *flags) as (port, send):
