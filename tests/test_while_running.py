@@ -109,3 +109,22 @@ def test_a_backup_is_private_can_be_taken_back_and_is_whole_or_absent(cli):
         path.write_bytes(path.read_bytes()[:-9])
     assert "state is damaged" in cli("state", "state", "--backup", "more/copy").refusal()
     assert not list(Path("more").iterdir())
+
+
+def test_a_backup_of_a_service_that_publishes_exactly_once_goes_on_when_told(cli, real_kafka):
+    kafka, source, target = real_kafka, real_kafka.topic(1), real_kafka.topic(1)
+    run = ["run", kafka.url(source), "--intervals", kafka.url(target), "--exactly-once"]
+    kafka.produce(source, RECORDS[:200])
+    with started(*run, "--state", "state", *OFTEN) as process:
+        eventually(lambda: outcomes(cli, "k19") == 10)
+        assert cli("state", "state", "--backup", "copy").status == 0
+        kafka.produce(source, RECORDS[200:400])
+        eventually(lambda: outcomes(cli, "k19") == 20)
+        process.terminate()
+        assert finished(process).status == 0
+    run += ["--state", "copy", "--until-end"]
+    assert "old copy" in cli(*run).refusal()
+    restored = cli(*run, "--start", "earliest")
+    assert restored.status == 0, restored.err
+    published = kafka.records(target)
+    assert len(published) == 600 and published[400:] == published[200:400]
