@@ -54,7 +54,8 @@ def test_files_give_the_same_bytes_through_both(cli, case, request):
         words = [word for name in STREAMS for word in (f"--{name}", f"{folder}/{name}")]
         outcome = cli("run", "in.jsonl", *flags, *words, "--state", f"{folder}/state")
         assert outcome.status == 0, outcome.err
-        summary = [line for line in outcome.err.splitlines() if "ocp-stream: " not in line]
+        lines = outcome.err.replace(f"{folder}/state", "state").splitlines()
+        summary = [line for line in lines if "ocp-stream: " not in line]
         files = {name: Path(folder, name).read_bytes() for name in STREAMS}
         return files, summary, cli("state", f"{folder}/state").out
 
