@@ -187,6 +187,15 @@ def test_the_real_collections_gain_and_the_hours_of_the_bikes_are_covered(refere
     assert len(scores) == 3 and np.mean(scores) <= 0.96
 
 
+@pytest.mark.parametrize("rows", [[3], [1, 5], range(0, 1500, 30)])
+def test_wild_numbers_do_not_hide_the_effect_of_the_others(rows):
+    frame = deliveries(1500)
+    wetness = (frame["weather"] == "rain").to_numpy() + np.random.default_rng(1).random(1500) / 5
+    wetness[list(rows)] = -9999
+    frame = frame.with_columns(wetness=wetness)
+    assert relative_score(judged(frame, ["wetness"], []), judged(frame, [], [])) < 0.8
+
+
 def test_every_horizon_follows_them():
     days = deliveries(700).with_columns(horizon=pl.lit([1, 2, 3])).explode("horizon")
     frame = days.with_columns(cutoff=pl.col("ts") - pl.col("horizon"))

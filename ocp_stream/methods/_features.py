@@ -19,7 +19,7 @@ from ocp_stream.methods._intervals import forecast_of
 from ocp_stream.methods._known import LARGEST_NUMBER
 from ocp_stream.methods._units import error_in_units
 
-_VALUES, _KNOTS = 64, 5
+_VALUES, _KNOTS, _FIRST_NUMBERS = 64, 5, 7
 _OTHERS, _FIRST_VALUE, _FIRST_KNOT = 0, 1, 1 + _VALUES  # Places among a column's cells.
 _TERMS, _BY_VALUE = 2, 0  # The other term is the line.
 _EFFECTS, _SIZE, _MEAN = 2, 0, 1
@@ -37,6 +37,7 @@ ERRORS = extended(
 COLUMN = np.dtype(
     [
         *((name, "f8") for name in ("numbers", "mean", "variance")),
+        ("first_numbers", "f8", (_FIRST_NUMBERS,)),  # In ascending order.
         ("codes", "f8", (_VALUES,)),
         ("cells", _CELL, (_FIRST_KNOT + _KNOTS,)),
         ("evidence", _EVIDENCE, (4,)),  # This and `NOTED` have an entry for each term and effect.
@@ -54,7 +55,7 @@ _DOUBT, _EAGERNESS = 2.25, 1.3  # Standard errors that count as chance; the weig
 _RESERVE, _LARGE_EFFECT = 0.25, 0.6
 _MOST_LOG_FACTOR, _MOST_ERROR, _GLITCH = 2.0, 7.0, 10.0
 _SWELL_RATE, _LEAST_SWELL, _DRIFT_RATE = 0.2, 0.1, 0.1
-_CROWDING = 1 / 16
+_CROWDING, _MOST_DEVIATIONS = 1 / 16, 3.5
 
 
 @inlined
@@ -212,12 +213,7 @@ def _trust(evidence: Struct, guess: float) -> float:
 def _admit(column: Struct, code: float) -> None:
     """Count a number among those of its column, and give a new text or whole number a cell."""
     if code <= LARGEST_NUMBER:
-        column.numbers = min(column.numbers + 1, _NUMBER_MEMORY)
-        gap, rate = code - column.mean, 1 / column.numbers
-        if column.variance > 0 and column.numbers > _PRIOR_COUNT:
-            gap = _clip(gap, _GLITCH * math.sqrt(column.variance))
-        column.mean += gap * rate
-        column.variance += (gap * gap * (1 - rate) - column.variance) * rate
+        _follow_numbers(column, code)
     if code != np.floor(code) or _place(column, _BY_VALUE, code)[0] != _OTHERS:
         return
     free = column.used
@@ -230,6 +226,27 @@ def _admit(column: Struct, code: float) -> None:
         column.codes[free], column.used = code, max(column.used, free + 1)
         cell, others = column.cells[_FIRST_VALUE + free], column.cells[_OTHERS].effects
         cell.count, cell.effects[_SIZE], cell.effects[_MEAN] = 1, others[_SIZE], others[_MEAN]
+
+
+@inlined
+def _follow_numbers(column: Struct, number: float) -> None:
+    """Keep a mean and a variance that wild numbers, such as -9999, cannot carry off."""
+    first, place = column.first_numbers, int(column.numbers)
+    column.numbers = min(column.numbers + 1, _NUMBER_MEMORY)
+    if column.numbers > _FIRST_NUMBERS:
+        gap, rate = number - column.mean, 1 / column.numbers
+        if column.variance > 0:
+            gap = _clip(gap, _MOST_DEVIATIONS * math.sqrt(column.variance))
+        column.mean += gap * rate
+        column.variance += (gap * gap * (1 - rate) - column.variance) * rate
+        return
+    while place and first[place - 1] > number:
+        first[place], place = first[place - 1], place - 1
+    first[place] = number
+    if column.numbers == _FIRST_NUMBERS:
+        column.mean = middle = first[_FIRST_NUMBERS // 2]
+        below, above = middle - first[1], first[_FIRST_NUMBERS - 2] - middle
+        column.variance = (min(below, above) or max(below, above)) ** 2
 
 
 @inlined
