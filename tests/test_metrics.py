@@ -14,7 +14,7 @@ from river import checks, dummy, stats
 
 from benchmarks import metrics as benchmark
 from benchmarks.real_series import Collection
-from ocp_stream import Calibrator, ConformalDetector, PretrainedUP
+from ocp_stream import Bands, Calibrator, ConformalDetector, PretrainedUP
 from ocp_stream.evaluation._series import Prompt
 from tests.helpers import Fleet, by_key, command, episodes, jsonl, read_jsonl
 from tests.test_engine import mixed_stream, outputs
@@ -224,11 +224,22 @@ def test_one_wild_value_does_no_lasting_harm(at, wild):
     assert widths[1] < 1.15 * widths[0]
 
 
+@pytest.mark.parametrize("length", [2, 5, 30])
+@pytest.mark.parametrize("size", [5e4, 4e12])
+def test_nor_does_a_burst_of_them(length, size):
+    y = daily_shape(800)
+    y[400 : 400 + length] = size * np.random.default_rng(0).uniform(1, 2, length)
+    recovered = 402 + length if length < 10 else 550  # After a long one, it learns anew.
+    usual = errors(hourly(daily_shape(800)))[400:].mean()
+    assert errors(hourly(y))[recovered:].mean() < 1.2 * usual
+
+
 def test_a_new_level_is_followed_at_once_and_spikes_that_recur_are_learned():
     y = daily_shape(600)
     assert errors(hourly(np.where(np.arange(600) < 300, y, y + 1e6)))[301:].max() < 150
     noise = np.random.default_rng(0).normal(size=900)
-    assert errors(hourly(noise + 500 * (np.arange(900) % 24 == 9)))[-200:].max() < 10
+    for hours in ([9], [9, 10, 11]):
+        assert errors(hourly(noise + 500 * np.isin(np.arange(900) % 24, hours)))[-200:].max() < 10
 
 
 def test_a_true_value_that_looks_like_a_marker_stops_nothing():
@@ -286,3 +297,15 @@ def test_the_detector_passes_rivers_checks_and_scores_an_odd_value_highest(regre
     assert scores[10:].argmax() == 190 and ((scores >= 0) & (scores <= 1)).all()
     with pytest.raises(ValueError, match="y must"):
         detector.learn_one({}, math.inf)
+
+
+def test_the_detector_finds_the_features_of_its_bands_in_x():
+    detector, rng = ConformalDetector(method=Bands(features=["busy"])), np.random.default_rng(0)
+    for busy in rng.random(800) < 0.3:
+        detector.learn_one({"busy": busy}, rng.normal(50, 6 if busy else 1))
+    assert (
+        detector.score_one({"busy": True}, 56)
+        < 0.9
+        < 0.99
+        < detector.score_one({"busy": False}, 56)
+    )

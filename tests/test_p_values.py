@@ -79,6 +79,16 @@ def test_a_late_outcome_is_measured_by_what_was_issued():
     assert bands.p_value(0.0, 4.0) > 0.5
 
 
+@pytest.mark.parametrize("given", [{"lower": -9.0, "upper": 9.0}, {"x": {"sky": "wet"}}])
+def test_what_a_forecast_came_with_need_not_be_repeated(given):
+    bands = Bands(p_values=True, features=list(given.get("x", ())))
+    for y in OUTCOMES["normal"][:50]:
+        bands.learn_one(0.0, y, **given)
+    given = given | ({"upper": 90.0} if "upper" in given else {})
+    bands.predict_one(0.0, **given)
+    assert bands.p_value(0.0, 3.0) == bands.p_value(0.0, 3.0, **given)
+
+
 def test_each_horizon_of_a_backtest_has_its_own():
     errors = iter(OUTCOMES["normal"].tolist())
     records = [

@@ -11,6 +11,7 @@ from ocp_stream._jit import Floats, compiled
 from ocp_stream._pickling import Versioned, pack, unpack
 from ocp_stream._structs import as_floats
 from ocp_stream._time import parse_time
+from ocp_stream.learners._awaited import reads_x
 from ocp_stream.learners._regressor import check_method
 from ocp_stream.methods import Bands, Method, _forecaster
 from ocp_stream.methods._forecaster import FORECASTER
@@ -45,6 +46,7 @@ class ConformalDetector(Versioned, base.SupervisedAnomalyDetector):
         its own values, and `x` may be None.
     method
         A method or `Bands`, of which only the settings are used; `PretrainedUP()` by default.
+        The features and groups of `Bands` are found in `x`.
 
     Examples
     --------
@@ -68,7 +70,9 @@ class ConformalDetector(Versioned, base.SupervisedAnomalyDetector):
     def score_one(self, x: Any, y: Any, ts: Any = None) -> float:
         """From 0 to 1. With its time `ts`, a gap before this value does not shift the seasons."""
         y, y_pred = check_value("y", y), self._forecast(x, ts)
-        return 0.0 if math.isnan(y_pred) else 1 - self._bands.p_value(y_pred, y, ts=ts)
+        if math.isnan(y_pred):
+            return 0.0
+        return 1 - self._bands.p_value(y_pred, y, ts=ts, x=self._known_in(x))
 
     def learn_one(self, x: Any, y: Any, ts: Any = None) -> None:
         """Take the next value. One that repeats a recent `ts` and its value is skipped."""
@@ -76,11 +80,14 @@ class ConformalDetector(Versioned, base.SupervisedAnomalyDetector):
         if _is_repeat(state, y, _seconds(ts)):
             return
         if not math.isnan(y_pred := self._forecast(x, ts)):
-            self._bands.learn_one(y_pred, y, ts=ts)
+            self._bands.learn_one(y_pred, y, ts=ts, x=self._known_in(x))
         if self.regressor is None:
             _learn(state, y, _seconds(ts))
         else:
             self.regressor.learn_one(x, y)
+
+    def _known_in(self, x: Any) -> Any:
+        return x if reads_x(self._bands) else None
 
     def _forecast(self, x: Any, ts: Any) -> float:
         if self.regressor is None:

@@ -195,7 +195,7 @@ class Bands(OneSeries):
             raise ValueError("these Bands have no p-values: pass p_values=True")
         spec, y = self._spec, check_value("y", y)
         if id is None:
-            floats = self._issue(y_pred, ts, lower, upper, self._issued, ALONE, x)
+            floats = self._issue_again(y_pred, ts, lower, upper, x)
         else:
             floats = self._pending_under(id)
         issued = floats.view(self._issued_dtype)

@@ -19,13 +19,15 @@ _SMOOTHERS, _HISTORY = len(_SMOOTHING_RATES), max(_SEASONS)
 _GUESSES = _SMOOTHERS + len(_SEASONS) * len(_DIFFERENCE_RATES)
 _ERROR_RATE, _SHARPNESS, _FEWEST_ERRORS = 0.01, 6, 3
 _CLEARLY_BETTER, _LEASH = 0.9, 3.0
-_WILD, _PEAK_FADES, _FIRST_VALUES = 10.0, 0.999, 3
+_WILD, _PEAK_FADES, _FIRST_VALUES, _LONGEST_BURST = 10.0, 0.999, 3, 12
 _SAME_STEP, _MOST_VOTES, _MOST_STEPS = 0.25, 16, 2.0**52
 
 #: A new series has 0 throughout. The first guess is the last value.
 FORECASTER = float_struct(
     *("values", "time", "step", "step_votes", "place"),
-    *("peak_error", "was_wild", "had_negative"),
+    *("peak_error", "had_negative"),
+    *("burst", "last_wild"),  # How many wild values have come in a row, and the last of them.
+    *("former", "former_limit"),  # The level that a long burst left, and how near counts as back.
     offsets=_GUESSES,  # A smoothed value, or a difference from the value of a season ago.
     errors=_GUESSES,
     counts=_GUESSES,
@@ -49,6 +51,8 @@ def addresses() -> Array:
 def forecast(state: Floats, time: float) -> float:
     """The next value, or NaN before the first. Its `time` may be NaN."""
     own = struct_at(state, 0, FORECASTER)
+    if own.burst > 1:
+        return own.last_wild
     return _blend(own, _steps_to(own, time)) if own.values else math.nan
 
 
@@ -64,23 +68,32 @@ def is_repeat(state: Floats, y: float, time: float) -> int:
 
 @inlined
 def learn(state: Floats, y: float, time: float) -> None:
-    """Take the next value. A wild one is left out, but a second in a row starts a new series."""
+    """Take the next value. Wild ones are left out, until so many in a row start a new series.
+
+    So does a return to the level before them, or their errors would long outweigh the usual ones.
+    """
     own = struct_at(state, 0, FORECASTER)
     steps = _steps_to(own, time)
-    error = abs(y - _blend(own, steps)) if own.values else 0.0
-    limit = own.peak_error if own.was_wild else _WILD * own.peak_error
+    if abs(y - own.former) < own.former_limit:
+        own.peak_error, own.former_limit = own.former_limit, 0.0
+        own.values = 0
+    expected = _blend(own, steps) if own.values else y
+    error = abs(y - expected)
+    limit = own.peak_error if own.burst else _WILD * own.peak_error
     is_wild = own.values >= _FIRST_VALUES and error > 0 and error >= limit
     _follow_time(own, time)
-    if is_wild and not own.was_wild:
-        # The limit rises, so that spikes which keep coming are learned.
-        own.was_wild, own.peak_error = True, limit or error
+    if is_wild and own.burst < _LONGEST_BURST:
+        # The limit rises once for each burst, so that those which keep coming are learned.
+        own.burst, own.last_wild, own.peak_error = own.burst + 1, y, limit or error
         _remember(own, steps, math.nan)
         return
+    if is_wild and (own.values > _HISTORY or not own.former_limit):
+        own.former, own.former_limit = expected, own.peak_error
     if is_wild or not own.values:
         _start(own)
-    if own.values >= _FIRST_VALUES or is_wild:
+    if own.values >= _FIRST_VALUES:
         own.peak_error = max(own.peak_error * _PEAK_FADES, error)
-    own.values, own.was_wild = own.values + 1, False
+    own.values, own.burst = own.values + 1, 0
     own.had_negative = own.had_negative or y < 0
     if own.values > _FIRST_VALUES:
         _teach_guesses(own, steps, y)

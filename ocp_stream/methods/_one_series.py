@@ -180,10 +180,8 @@ class OneSeries(Stateful):
     ) -> None:
         y = check_value("y", y)
         if id is None:
-            lower, upper = self._bounds_as_issued(check_value("y_pred", y_pred), lower, upper)
-            if x is None and self._asked_with_x and self._asked_with_x[0] == y_pred:
-                x = self._asked_with_x[1]
-            self._learn_issued(self._issue(y_pred, ts, lower, upper, self._issued, ALONE, x), y)
+            self._check_turn(check_value("y_pred", y_pred), lower, upper)
+            self._learn_issued(self._issue_again(y_pred, ts, lower, upper, x), y)
         else:
             issued = self._release(id)
             if lower is not None and not _forecast_of(issued)["has_bounds"]:
@@ -191,19 +189,25 @@ class OneSeries(Stateful):
             learn_issued(self._spec.packed, self._floats, issued, y)
         self._asked = self._asked_with_bounds = self._asked_with_x = None
 
-    def _bounds_as_issued(
-        self, y_pred: float, lower: float | None, upper: float | None
-    ) -> tuple[float | None, float | None]:
-        """The model's bounds need not be given a second time."""
+    def _issue_again(
+        self, y_pred: float, ts: Any, lower: float | None, upper: float | None, x: Features
+    ) -> Floats:
+        """For an outcome without an id. Its forecast's bounds and `x` need not be given again."""
+        with_bounds, with_x = self._asked_with_bounds, self._asked_with_x
+        if lower is None and upper is None and with_bounds and with_bounds[0] == y_pred:
+            _, lower, upper = with_bounds
+        if x is None and with_x and with_x[0] == y_pred:
+            x = with_x[1]
+        return self._issue(y_pred, ts, lower, upper, self._issued, ALONE, x)
+
+    def _check_turn(self, y_pred: float, lower: float | None, upper: float | None) -> None:
+        """Note an outcome whose forecast is not the one that was last asked about."""
         asked, *bounds = self._asked_with_bounds or (self._asked, None, None)
         if asked == y_pred:
-            if lower is None and upper is None:
-                return bounds[0], bounds[1]
-            if [lower, upper] != bounds:
+            if [lower, upper] not in (bounds, [None, None]):
                 self._warn_of_other_bounds()
         elif asked is not None:
             self._pass_over(asked)
-        return lower, upper
 
     def _warn_of_other_bounds(self) -> None:
         if self._spec.model_bounds != "ignore":
