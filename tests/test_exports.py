@@ -404,9 +404,7 @@ def test_a_horizon_that_looks_like_hours_is_refused(cli):
     with pytest.raises(ValueError, match=r"look like hours.*freq="):
         Calibrator().fit(rows)
     records = cli("run", file(rows), "--freq", "1h").records
-    assert {(own["horizon"], own["warm"]) for own in records[-3:]} == {
-        (h, True) for h in (24, 48, 72)
-    }
+    assert {own["horizon"]: own["warm"] for own in records} == dict.fromkeys((24, 48, 72), True)
 
 
 def test_a_count_that_tells_the_forecasts_of_one_outcome_apart_is_refused(cli):

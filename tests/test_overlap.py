@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ocp_stream import PretrainedUP
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._files import sorter
 from ocp_stream._files.input import Files
 from ocp_stream.records._batch import VALUES, Batch
 from ocp_stream.records._fields import Layout
-from tests.helpers import Fleet, by_key, command, jsonl
+from tests.helpers import Fleet, command, jsonl
 from tests.test_forecast_files import ERRORS, as_an_earlier_release_stored
 
 STATE = ["--state", "state"]
@@ -61,15 +62,19 @@ def unnumbered(records):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_overlapping_exports_give_what_one_run_would(cli, kind):
-    published = cli("run", jsonl("monday", history(kind, 0, 40)), *STATE).records
+    # These exports end partway through windows, whose other rows then come too late to share.
+    is_cut = kind == "with horizons"
+    flags = ["--param", "weights=1"] if is_cut else []
+    published = cli("run", jsonl("monday", history(kind, 0, 40)), *STATE, *flags).records
     for name, start, stop, overlap in (("tuesday", 5, 50, 35), ("tuesday", 20, 60, 30)):
         outcome = cli("run", jsonl(name, history(kind, start, stop)), *STATE)
         old = history(kind, 0, overlap)
         assert outcome.summary("duplicates").split()[0] == str(len(old) - len(forecasts_in(old)))
         assert outcome.err.count(SKIPPED) == 1
         published += without_repeats(outcome.records, history(kind, start, start + overlap))
-    whole = Fleet().feed(history(kind, 0, 60)).intervals
-    assert unnumbered(by_key(published)) == unnumbered(by_key(whole))
+    whole = Fleet(PretrainedUP(weights=1) if is_cut else None).feed(history(kind, 0, 60)).intervals
+    in_order = operator.itemgetter("key", *(("ts", "horizon") if is_cut else ("seq",)))
+    assert unnumbered(sorted(published, key=in_order)) == unnumbered(sorted(whole, key=in_order))
     again = history(kind, 58, 60)
     assert without_repeats(cli("run", jsonl("again", again), *STATE).records, again) == []
 
@@ -104,7 +109,8 @@ def test_yesterdays_forecasts_get_their_outcomes_in_todays_export(cli, horizons)
     ahead = [(41, 1), (42, 1), (42, 2), (43, 2), (44, 1), (45, 2)]
     implied = [*((t, None) for t in range(10, 41)), *ahead, (46, None), (47, None)]
     named = [(t, h) for t in range(10, 48) for h in horizons]
-    assert [at for at, _ in judged] == (implied if horizons == [None] else named)
+    found = [at for at, _ in judged]
+    assert found == implied if horizons == [None] else sorted(found) == named
     assert all(issued.get(at, upper) == upper for at, upper in judged)
 
 

@@ -20,14 +20,19 @@ from ocp_stream._files.backtest import (
 )
 from ocp_stream._jit import Array
 from ocp_stream.engine._calendar import StepEstimate
-from ocp_stream.engine._order import due_times, leads
+from ocp_stream.engine._order import due_in_backtest, due_times, is_paired_ahead, leads
 from ocp_stream.records._batch import NO_HORIZON, USABLE, VALUES, Batch, Origin
 from ocp_stream.records._freq import Freq
 
 _BATCH_RECORDS = 10_000
 _TABLES = """
-    CREATE TABLE records (key TEXT, time REAL, due REAL, lead REAL, cutoff REAL, record BLOB);
+    CREATE TABLE records (
+        key TEXT, time REAL, due REAL, lead REAL, cutoff REAL, ahead INT, paired INT, record BLOB
+    );
     CREATE TABLE steps (key TEXT PRIMARY KEY, step REAL);
+    CREATE TABLE origins (
+        key TEXT, time REAL, ahead INT, origin REAL, PRIMARY KEY (key, time, ahead)
+    ) WITHOUT ROWID;
     CREATE TABLE targets (
         key TEXT, cutoff REAL, time REAL, PRIMARY KEY (key, cutoff, time)
     ) WITHOUT ROWID;
@@ -36,6 +41,10 @@ _TABLES = """
     ) WITHOUT ROWID;
 """
 _TIMES = "SELECT DISTINCT key, time FROM records WHERE time < ? ORDER BY key, time"
+_AHEAD = f"""
+    SELECT key, time, IFNULL(ahead, {NO_HORIZON}), MAX(paired), step
+    FROM records JOIN steps USING (key) WHERE time < ? GROUP BY key, time, ahead ORDER BY key, time
+"""
 _SIZES = "SELECT key, COUNT(*) AS size, MIN(time) AS first FROM targets GROUP BY key, cutoff"
 # The series whose cutoffs differ in their number of rows or share their first time, or else are
 # all short of a known size, or so few that one or two dates could be missing from them all.
@@ -54,7 +63,9 @@ _ONE_SERIES = f"""
 _SORTED = """
     SELECT key, record, horizon FROM records
     LEFT JOIN steps USING (key) LEFT JOIN horizons USING (key, cutoff, time)
-    ORDER BY due - lead * IFNULL(step, 0), time, records.rowid LIMIT -1 OFFSET ?
+    LEFT JOIN origins USING (key, time, ahead)
+    ORDER BY IFNULL(origin, due - lead * IFNULL(step, 0)), time, paired AND origin NOTNULL,
+        records.rowid LIMIT -1 OFFSET ?
 """
 
 
@@ -64,7 +75,7 @@ class Sorter:
         self.window, self._freq = window, freq
         self._origins: list[Origin] = []
         self._known: list[str] = []
-        self._last_due, self._needs_steps = -math.inf, False
+        self._last_due, self._needs_steps, self._needs_origins = -math.inf, False, False
         # An empty name is a temporary file that SQLite removes even after a crash.
         self._database = sqlite3.connect("", check_same_thread=False)
         self._database.executescript(_TABLES)
@@ -77,8 +88,10 @@ class Sorter:
             self._origins.append(batch.origins[0])
             self._last_due = -math.inf
         # The steps are known only at the end, so the leads are kept apart until then.
-        due, ahead = due_times(batch.values, 0.0, self._last_due), leads(batch.values)
-        self._last_due, self._needs_steps = due[-1], self._needs_steps or bool(ahead.any())
+        due, lead = due_times(batch.values, 0.0, self._last_due), leads(batch.values)
+        paired = is_paired_ahead(batch.values)
+        self._last_due, self._needs_steps = due[-1], self._needs_steps or bool(lead.any())
+        self._needs_origins |= bool(paired.any())
         times = np.nan_to_num(batch.values["time"], nan=math.inf).tolist()
         values = batch.values.view(f"V{VALUES.itemsize}").tolist()
         origins = [len(self._origins) - 1] * len(batch)
@@ -88,9 +101,11 @@ class Sorter:
         records = map(pickle.dumps, zip(*parts, *known, strict=True))
         # SQLite stores NaN as NULL, which joins with nothing.
         cutoffs = np.where(lacks_horizon(batch.values), batch.values["cutoff"], math.nan).tolist()
-        rows = zip(batch.keys, times, due.tolist(), ahead.tolist(), cutoffs, records, strict=True)
+        ahead = np.where(paired | (lead > 0), batch.values["horizon"], math.nan).tolist()
+        columns = times, due.tolist(), lead.tolist(), cutoffs, ahead, paired.tolist()
+        rows = zip(batch.keys, *columns, records, strict=True)
         with _reporting():
-            self._database.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?, ?)", rows)
+            self._database.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
         self.add_context(batch)
 
     def add_context(self, batch: Batch) -> None:
@@ -105,9 +120,12 @@ class Sorter:
 
     def batches(self, skip: int) -> Iterator[Batch]:
         with _reporting():
-            if self._needs_steps:
-                self._database.executemany("INSERT INTO steps VALUES (?, ?)", self._steps())
-            self._database.executemany("INSERT INTO horizons VALUES (?, ?, ?, ?)", self._horizons())
+            insert = self._database.executemany
+            if self._needs_steps or self._needs_origins:
+                insert("INSERT INTO steps VALUES (?, ?)", self._steps())
+            if self._needs_origins:
+                insert("INSERT INTO origins VALUES (?, ?, ?, ?)", self._due_in_backtests())
+            insert("INSERT INTO horizons VALUES (?, ?, ?, ?)", self._horizons())
             sizes = [size for (size,) in self._database.execute(_FULL_SIZES)]
             first = targets_in(self._database.execute(_ONE_SERIES))
             self.window = window_after(self.window, sizes, first)
@@ -134,6 +152,14 @@ class Sorter:
             for _, time in rows:
                 estimate.add(time)
             yield key, self._freq.step if self._freq else estimate.usual_step
+
+    def _due_in_backtests(self) -> Iterator[tuple[str, float, float, float]]:
+        found = self._database.execute(_AHEAD, [math.inf])
+        for key, rows in itertools.groupby(found, operator.itemgetter(0)):
+            times, ahead, paired, steps = np.array([row[1:] for row in rows]).T
+            due = due_in_backtest(times, ahead.astype(int), paired > 0, steps[0], self._freq)
+            for row in np.column_stack([times, ahead, due])[~np.isnan(due)].tolist():
+                yield key, *row
 
     def _horizons(self) -> Iterator[tuple[str, float, float, int]]:
         doubtful = self._database.execute(_DOUBTFUL, [self.window and self.window.size])

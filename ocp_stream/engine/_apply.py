@@ -20,6 +20,7 @@ from ocp_stream.engine._events import add_notice, reject
 from ocp_stream.engine._overlap import LEAP, reach, was_learned
 from ocp_stream.engine._resolve import Resolved
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
+from ocp_stream.engine._sharing import goes_by_horizon
 from ocp_stream.engine._table import EVERY_PHASE, LEARNED, NONE, timeline_of
 from ocp_stream.records._batch import NO_HORIZON
 
@@ -82,8 +83,12 @@ def _move_on(context: KernelContext, series: int, record: Struct, resolved: Reso
     table, spec, config, output = context
     row, has_y, has_cutoff = resolved.row, not math.isnan(record.y), not math.isnan(record.cutoff)
     _silence.hear(config, output, table.rows[series], record)
-    if timeline_of(table, series).deferred:
-        if has_y and row != series and not (has_cutoff or resolved.is_implied):
+    late = timeline_of(table, series)
+    if has_y and row != series and not resolved.is_implied:
+        late.lacks_cutoffs = not has_cutoff
+        late.counts_from_zero |= record.horizon == 0 and not has_cutoff
+    if late.deferred:
+        if row != series and row != NONE and goes_by_horizon(late, record):
             _late.release_before_horizon(context, series, row, record.time)
         else:
             _late.release(context, series, record.cutoff if has_cutoff else record.time)

@@ -37,6 +37,7 @@ from ocp_stream.engine._pending import (
 from ocp_stream.engine._repeats import drop_repeat, is_same_forecast, publish_pending, take_twin
 from ocp_stream.engine._running_totals import begin_total, next_forecast, pass_total_on
 from ocp_stream.engine._settle import KernelContext, issue, learn, publish
+from ocp_stream.engine._sharing import first_unknown
 from ocp_stream.engine._table import CHANGED, NONE, Table, timeline_of
 from ocp_stream.engine._windows import goes_one_at_a_time, implies_horizons
 from ocp_stream.methods._intervals import forecast_of
@@ -254,13 +255,13 @@ def release_before_horizon(context: KernelContext, series: int, row: int, time: 
     """
     table = context.table
     late, horizon, waiting = timeline_of(table, series), table.rows[row].horizon, 0
-    known_until = time - (horizon - 0.5) * late.step if late.step else -math.inf
-    at = late.first
+    unknown, at = first_unknown(table, series, time, horizon), late.first
+    horizon += late.counts_from_zero
     while at != NONE and table.pending[at].time < time:
         waiting += table.pending[at].row == row and is_deferred(table.pending[at])
         at = table.pending[at].after
     at = late.first
-    while waiting and (waiting >= horizon or table.pending[at].time <= known_until):
+    while waiting and (waiting >= horizon or table.pending[at].time < unknown):
         following = table.pending[at].after
         if table.pending[at].row == row and is_deferred(table.pending[at]):
             _learn_pending(context, series, at)

@@ -10,6 +10,7 @@ import numpy as np
 from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._overlap import LEAP, OVER_A_MONTH, the_present
 from ocp_stream.records._batch import NO_HORIZON, USABLE, Batch
+from ocp_stream.records._freq import Freq
 
 _HOUR = 3600
 _EARLIEST_DATE = 1e8  # Smaller times count steps.
@@ -39,6 +40,31 @@ def leads(values: Array) -> Floats:
     """How many of its series' steps before its time each record is due."""
     by_horizon = np.isnan(values["y"]) & np.isnan(values["cutoff"]) & ~np.isnan(values["time"])
     return np.maximum(values["horizon"] - 0.5, 0) * by_horizon
+
+
+def is_paired_ahead(values: Array) -> Array:
+    """Which records are rows of a backtest that have only a horizon to tell their origin by."""
+    is_paired = ~np.isnan(values["y"] + values["y_pred"] + values["time"])
+    return is_paired & np.isnan(values["cutoff"]) & (values["horizon"] != NO_HORIZON)
+
+
+def due_in_backtest(
+    times: Floats, horizons: Array, paired: Array, step: float, freq: Freq | None
+) -> Floats:
+    """When such rows of one series are due, and the forecasts among them; NaN for its others.
+
+    Horizons share what they learn only in order of origin. An origin is counted back in the series'
+    own times, which passes over closed hours. `horizons` is NO_HORIZON for what is neither kind.
+    """
+    if not paired.any() or horizons[paired].min() == horizons[paired].max():
+        return np.full(len(times), math.nan)
+    distinct, places = np.unique(times, return_inverse=True)
+    places = places - horizons
+    origins = distinct.take(places, mode="clip") + np.minimum(places, 0) * step
+    if freq and not freq.skips_weekends:  # The rows may be many steps apart.
+        origins = np.maximum(origins, times - horizons * freq.step)
+    is_among = (horizons != NO_HORIZON) & (times <= times[paired].max())
+    return np.where(is_among, np.nextafter(origins, math.inf), math.nan)
 
 
 class InputEnd:
@@ -82,13 +108,16 @@ class OrderWatch:
     def __init__(self, is_forecast: bool = False) -> None:
         self._is_forecast = is_forecast
         self._paired, self._outcomes, self._forecasts = _Times(), _Times(), _Times()
+        self._horizons: set[int] = set()
 
     def finds_disorder(self, batch: Batch) -> bool:
         """Whether the next batch shows that the file needs sorting."""
         values = batch.values
         has_y, has_forecast = ~np.isnan(values["y"]), ~np.isnan(values["y_pred"])
         has_forecast |= has_y & self._is_forecast
-        if (has_y & ~np.isnan(values["cutoff"])).any():
+        if (values["horizon"] != NO_HORIZON).any():
+            self._horizons.update(values["horizon"][is_paired_ahead(values)].tolist())
+        if (has_y & ~np.isnan(values["cutoff"])).any() or len(self._horizons) > 1:
             return True
         if batch.ids and not has_y.all():
             return False  # An outcome may have the time of its request, and come much later.

@@ -33,6 +33,7 @@ _LEARNED_OF_LATE = ("phases", "cold_from", "copied")
 _LEARNED_OF_A_TIMELINE = (
     *("learned_until", "cutoff", "rank", "lent", "window_size"),
     *("last_size", "lag", "lag_votes", "backfilled", "is_resending", "hides_lag"),
+    *("lacks_cutoffs", "counts_from_zero"),
 )
 _remove = compiled(_pending.remove)
 _find = compiled(find)

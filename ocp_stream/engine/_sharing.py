@@ -36,10 +36,18 @@ def share(
 
 @inlined
 def comes_before_its_window(table: Table, series: int, record: Struct) -> bool:
-    """Whether a paired record is at horizon 1, and has an outcome that the next must not see."""
+    """Whether a paired record is at horizon 0 or 1, and the next must not see its outcome."""
     late = timeline_of(table, series)
     has_others = late.shared_at != NONE and late.horizons > 1
-    return has_others and record.horizon == 1 and not math.isnan(record.time)
+    is_second = late.counts_from_zero and record.horizon == 1
+    return (is_second or (has_others and 0 <= record.horizon <= 1)) and not math.isnan(record.time)
+
+
+@inlined
+def goes_by_horizon(late: Struct, record: Struct) -> bool:
+    """Whether a record is among the rows of a backtest whose origins only their horizons tell."""
+    is_among = not math.isnan(record.y) or (late.lacks_cutoffs and late.deferred > 0)
+    return is_among and record.horizon != NO_HORIZON and math.isnan(record.cutoff)
 
 
 @kernel
@@ -57,12 +65,12 @@ def catch_up(table: Table, spec: CompiledSpec, series: int, record: Struct, hori
         return known.time <= record.cutoff
     if math.isnan(record.time) or record.role != BY_TIME:
         return not is_paired  # It is made as it comes.
-    if not is_paired and known.time < record.time:
+    if not (is_paired or goes_by_horizon(late, record)) and known.time < record.time:
         is_implied = record.horizon == NO_HORIZON
         steps = steps_between(known.time, record.time, late.usual_step, late.weekdays)
         if is_implied or steps >= horizon:
             return True
-    unknown, at = _first_unknown(table, series, record.time, horizon), late.first
+    unknown, at = first_unknown(table, series, record.time, horizon), late.first
     while at != NONE and table.pending[at].time < unknown:
         pending = table.pending[at]
         if is_deferred(pending):
@@ -71,10 +79,11 @@ def catch_up(table: Table, spec: CompiledSpec, series: int, record: Struct, hori
     return known.time < unknown
 
 
-@inlined
-def _first_unknown(table: Table, series: int, time: float, horizon: int) -> float:
+@kernel
+def first_unknown(table: Table, series: int, time: float, horizon: int) -> float:
     """All before this was known a horizon before a time, by the records' count or by the clock."""
-    step, at = timeline_of(table, series).step, seek(table, series, time, OUTCOME)
+    late, at = timeline_of(table, series), seek(table, series, time, OUTCOME)
+    step, horizon = late.step, horizon + late.counts_from_zero
     by_clock = time - max(horizon - 0.5, 0.0) * step if step else -math.inf
     while horizon > 1 and at != NONE and time > by_clock:
         horizon -= table.pending[at].time < time

@@ -96,6 +96,8 @@ TIMELINE = np.dtype(
         ("is_resending", "?"),  # Whether its last forecast in this reading was a repeat.
         ("shared_at", "i4"),  # Its place in the table's `shared`, or NONE.
         ("hides_lag", "?"),  # Whether it was stored when forecasts that come alone had no horizon.
+        ("lacks_cutoffs", "?"),  # Whether the last row of its backtest had only a horizon.
+        ("counts_from_zero", "?"),  # Whether such a row has had horizon 0.
     ]
 )
 # A forecast or an outcome that is waiting, in its series' list by time and then horizon.

@@ -23,7 +23,7 @@ from ocp_stream._files.backtest import (
 from ocp_stream._files.sorter import lacks_horizon
 from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._calendar import StepEstimate
-from ocp_stream.engine._order import due_times, leads
+from ocp_stream.engine._order import due_in_backtest, due_times, is_paired_ahead, leads
 from ocp_stream.frames._decoding import ORIGIN, Decoded
 from ocp_stream.records._batch import NO_HORIZON, VALUES, Batch
 
@@ -67,10 +67,9 @@ class Batches:
     def _batches_of(self, rows: Array) -> Iterator[FrameBatch]:
         decoded = self._decoded
         values, models = self._records_of(rows)
-        steps = self._steps_of(values["number"]) if leads(values).any() else 0.0
-        due = due_times(values, steps, -math.inf)
-        order = np.lexsort((np.nan_to_num(values["time"], nan=math.inf), due))
         owners = decoded.series.of_row[values["number"]]
+        due = self._due_times(values, owners)
+        order = np.lexsort((np.nan_to_num(values["time"], nan=math.inf), due))
         for start in range(0, len(order), _BATCH_RECORDS):
             chosen = order[start : start + _BATCH_RECORDS]
             # One series after another, so that its horizons stay in the processor's cache.
@@ -82,6 +81,21 @@ class Batches:
             batch = Batch(keys, raw_ts, [None] * size, [ORIGIN] * size, own)
             batch.known = {name: row[own["number"]].tolist() for name, row in decoded.known.items()}
             yield FrameBatch(batch, models[chosen], turns, share)
+
+    def _due_times(self, values: Array, series: Array) -> Floats:
+        paired, times = is_paired_ahead(values), values["time"]
+        is_ahead = paired | (leads(values) > 0)
+        steps = self._steps_of(values["number"]) if is_ahead.any() else 0.0
+        due = due_times(values, steps, -math.inf)
+        if paired.any():
+            freq = self._decoded.choice.sample.layout._freq
+            horizons = np.where(is_ahead, values["horizon"], NO_HORIZON)
+            timed, steps = np.flatnonzero(~np.isnan(times)), np.broadcast_to(steps, len(due))
+            timed = timed[series[timed].argsort(kind="stable")]
+            for own in np.split(timed, np.flatnonzero(np.diff(series[timed])) + 1):
+                found = due_in_backtest(times[own], horizons[own], paired[own], steps[own[0]], freq)
+                due[own] = np.where(np.isnan(found), due[own], found)
+        return due
 
     @functools.cached_property
     def _keys(self) -> Array:
