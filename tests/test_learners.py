@@ -128,6 +128,7 @@ def test_rolling_metrics_match_a_plain_count():
         for metric in rolling:
             metric.update(ys[i], Interval(0, uppers[i]))
         y, upper = ys[max(0, i - 19) : i + 1], uppers[max(0, i - 19) : i + 1]
-        score = np.mean(upper + 40 * np.maximum(y - upper, 0))
-        expected = [np.mean(y <= upper), upper.mean(), score, longest_run(y > upper)]
+        counted = np.isfinite(upper) | np.isinf(upper).all()
+        score = np.mean(upper + 40 * np.maximum(y - upper, 0), where=counted)
+        expected = [np.mean(y <= upper), upper.min(), score, longest_run(y > upper)]
         assert [metric.get() for metric in rolling] == pytest.approx(expected)

@@ -259,3 +259,13 @@ def test_an_unbounded_interval_covers_and_stays_out_of_means():
         for metric in metrics:
             metric.update(1, interval)
     assert [metric.get() for metric in metrics] == [1, 3, 3] and metrics[1].unbounded == 1
+
+
+@pytest.mark.parametrize("limit", [{"floor": 0}, {"ceiling": 9}, {"floor": 0, "sides": "upper"}])
+def test_so_does_one_that_a_floor_or_a_ceiling_cuts(limit):
+    first = Bands(**limit).predict_one(0.0)
+    for metric in (MeanWidth(), IntervalScore()):
+        metric.update(1, first)
+        assert metric.get() == math.inf  # As for single bounds, which have no width to average.
+        metric.update(1, Interval(0, 2))
+        assert (metric.get(), metric.unbounded) == (2, 1)

@@ -3,7 +3,8 @@
 Each takes `update(y_true, interval)`, can be added to another, and can be wrapped in
 `river.utils.Rolling`. An outcome that is missing (None, NaN or `pandas.NA`) is not counted.
 `Coverage`, `LongestMissRun` and `MeanSetSize` take a set of labels in place of the interval.
-`MeanWidth` and `IntervalScore` leave out an interval with no bound, and count it in `unbounded`.
+`MeanWidth` and `IntervalScore` leave out an interval that lacks a bound, and count it in
+`unbounded`. They are infinite only if all have been so, and some had one bound.
 """
 
 import abc
@@ -57,11 +58,17 @@ class _IntervalMetric(Versioned, Metric):
 
 
 class _Mean(_IntervalMetric):
-    #: How many intervals were left out of a mean of sizes, for having no bound at all.
+    #: How many intervals were left out of a mean of sizes, for lacking a bound.
     unbounded = 0
 
     def __init__(self) -> None:
-        self._total, self._count, self._infinite = 0.0, 0.0, 0
+        self._total, self._count, self._one_sided = 0.0, 0.0, 0
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(stored)
+        if "_infinite" in vars(self):  # These were once part of the count.
+            self._one_sided = self.unbounded = vars(self).pop("_infinite")
+            self._count -= self.unbounded
 
     @abc.abstractmethod
     def _value(self, y_true: Any, interval: Any) -> float: ...
@@ -73,22 +80,19 @@ class _Mean(_IntervalMetric):
         self._add(y_true, y_pred, w, -1)
 
     def get(self) -> float:
-        if self._infinite:
-            return math.inf
-        return self._total / self._count if self._count > 0 else 0.0
+        if self._count > 0:
+            return self._total / self._count
+        return math.inf if self._one_sided > 0 else 0.0
 
     def _add(self, y_true: Any, interval: Any, w: float, sign: int) -> None:
         if is_missing_value(y_true) or (w != 1 and not check_positive("w", w, or_zero=True)):
             return
         value = self._value(y_true, interval)
-        if math.isinf(value) and (interval.lower, interval.upper) == (-math.inf, math.inf):
+        if math.isinf(value):  # A floor or a ceiling gives even an unbounded interval one bound.
             self.unbounded += sign
-            return
-        self._count += sign * w
-        # Counted apart, since infinity could not be taken off the total again.
-        if math.isinf(value):
-            self._infinite += sign
+            self._one_sided += sign * any(map(math.isfinite, (interval.lower, interval.upper)))
         else:
+            self._count += sign * w
             self._total += sign * w * value
 
 
