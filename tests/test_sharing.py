@@ -269,3 +269,31 @@ def test_so_does_one_that_a_floor_or_a_ceiling_cuts(limit):
         assert metric.get() == math.inf  # As for single bounds, which have no width to average.
         metric.update(1, Interval(0, 2))
         assert (metric.get(), metric.unbounded) == (2, 1)
+
+
+@pytest.mark.parametrize("scale", [2.0**-30, 2.0**30])
+@pytest.mark.parametrize(
+    "errors",
+    [[0.14, 0, 0, 0, 0.06], [*[0.01, -0.02] * 4, 0.9, *[0.01, -0.02] * 4]],
+    ids=["exact forecasts", "a peak"],
+)
+def test_what_is_wild_beside_a_models_own_bounds_is_so_in_any_unit(errors, scale):
+    def widths(unit):
+        bands, own = Bands(), {"lower": 0.9375 * unit, "upper": 1.0625 * unit}
+        for error in errors:
+            yield bands.predict_one(unit, **own).width / unit
+            bands.learn_one(unit, (1 + error) * unit, **own)
+
+    assert list(widths(scale)) == list(widths(1.0))
+
+
+def test_an_exact_forecast_is_exact_though_the_middle_of_its_bounds_is_rounded():
+    y_pred = 0.9175675907008832
+    own = {"y_pred": y_pred, "lower": y_pred - 0.7, "upper": y_pred + 0.7}
+    assert (own["lower"] + own["upper"]) / 2 != y_pred
+    for rows in (
+        [{"y": y_pred}, {"y": 1.2}],
+        [{"y": y_pred, "cutoff": t // 2 * 2, "ts": t + 1} for t in range(4)],
+    ):
+        records = Fleet().feed([own | row for row in rows]).intervals
+        assert records[-1]["upper"] - records[-1]["lower"] > 0.2

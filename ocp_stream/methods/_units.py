@@ -60,6 +60,13 @@ def error_in_units(forecast: Struct, y: float) -> float:
 
 
 @inlined
+def without_rounding(forecast: Struct, y: float) -> float:
+    """The outcome, or the middle of the model's bounds if only rounding sets the two apart."""
+    rounding = 1e-15 * (abs(forecast.anchor) + half_width_of(forecast))
+    return forecast.anchor if forecast.has_bounds and abs(y - forecast.anchor) <= rounding else y
+
+
+@inlined
 def outcome_at(forecast: Struct, error: float) -> float:
     """The inverse of `error_in_units`."""
     return forecast.anchor + min(max(error * forecast.unit, -4 * LARGEST), 4 * LARGEST)

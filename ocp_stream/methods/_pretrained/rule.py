@@ -40,7 +40,7 @@ from ocp_stream.methods._pretrained.levels import CORRECTION, TARGET, Scales
 from ocp_stream.methods._pretrained.shared import SHARED
 from ocp_stream.methods._pretrained.summary import NOTED, NOTED_AMONG, SETUP, SUMMARY
 from ocp_stream.methods._season_length import SeasonLength
-from ocp_stream.methods._units import error_in_units, outcome_at
+from ocp_stream.methods._units import error_in_units, outcome_at, without_rounding
 
 _LAYOUT = extended(
     SETUP,
@@ -263,6 +263,9 @@ def _update(
 ) -> None:
     layout, noted = struct_at(params, 0, _LAYOUT), struct_at(issued, 0, _NOTED)
     memory, targets, corrections, kept = _parts(params, state, issued)
+    outcome, unit = y, 1.0  # State with the first weights goes on exactly as it began.
+    if layout.version > 1:
+        y, unit = without_rounding(forecast, y), forecast.unit
     known, size = struct_at(state, 0, SUMMARY), abs(error_in_units(forecast, y))
     # No stretch could have covered an outcome without a unit, or below the floor.
     has_stretch = noted.unit > 0 and y >= noted.floor
@@ -270,7 +273,7 @@ def _update(
     has_bet = (has_stretch and 0 < noted.cap >= size) or wild.was_pardoned(known)
     is_tie = y == noted.floor or y == forecast.anchor
     for level in range(layout.levels):
-        below, above = y < kept[level].lower, y > kept[level].upper
+        below, above = outcome < kept[level].lower, outcome > kept[level].upper
         for side in range(layout.per_level):
             missed = (above if side else below) if layout.per_level == 2 else below or above
             correction = corrections[level * layout.per_level + side]
@@ -280,7 +283,7 @@ def _update(
                 levels.move_stretch(targets[level], correction, missed, is_tie, lag)
     is_doubted = False
     if wild.is_on_trial(known, size):
-        is_doubted, is_due = wild.judge(known, forecast, noted, y, lag)
+        is_doubted, is_due = wild.judge(known, forecast, noted, y, lag, unit)
         # The guarantee needs the largest error and the floor to stand while a bet is large.
         if is_due and not levels.has_large_bet(targets, corrections, layout.per_level):
             was_old = wild.pardon(layout, known, memory, forecast, noted, y)

@@ -14,6 +14,7 @@ from ocp_stream.methods._interface import SHARED_PROGRESS
 from ocp_stream.methods._pretrained import means
 from ocp_stream.methods._pretrained.means import MEANS
 from ocp_stream.methods._pretrained.summary import NOTED_AMONG
+from ocp_stream.methods._units import without_rounding
 
 SHARED = extended(
     SHARED_PROGRESS,
@@ -35,7 +36,7 @@ _NEARLY_ALL = 0.999
 
 def learn(state: Floats, forecast: Struct, issued: Floats, y: float, time: float) -> None:
     shared, horizon = struct_at(state, 0, SHARED), forecast.horizon
-    noted = struct_at(issued, 0, NOTED_AMONG)
+    noted, y = struct_at(issued, 0, NOTED_AMONG), without_rounding(forecast, y)
     if not shared.outcomes:
         shared.time, shared.nearest = -np.inf, horizon
     is_new_time = time > shared.time

@@ -49,9 +49,12 @@ def is_on_trial(known: Struct, size: float) -> bool:
 
 @kernel
 def judge(
-    known: Struct, forecast: Struct, noted: Struct, y: float, lag: float
+    known: Struct, forecast: Struct, noted: Struct, y: float, lag: float, unit: float
 ) -> tuple[bool, bool]:
-    """Weigh an error before it is learned. Returns whether it is doubted, and a pardon is due."""
+    """Weigh an error before it is learned. Returns whether it is doubted, and a pardon is due.
+
+    Errors are multiplied by `unit` where they are compared with the series' values.
+    """
     past, trial, size = known.errors, known.trial, abs(error_in_units(forecast, y))
     if not trial.calm and trial.since:
         _after_pardon(known, noted, lag)
@@ -68,7 +71,8 @@ def judge(
             known.values.had_negative = _DOUBTED_NEGATIVE * (known.values.had_negative > 0)
         return False, False
     elif not _is_alike(known, size, calm / density):
-        return False, _weigh_calm(known, size, y == known.values.last_y and known.values.count > 0)
+        is_repeat = y == known.values.last_y and known.values.count > 0
+        return False, _weigh_calm(known, size, is_repeat, unit)
     elif not trial.wild:
         _close(known)
         return False, False
@@ -141,7 +145,7 @@ def _is_alike(known: Struct, size: float, usual: float) -> bool:
 
 
 @inlined
-def _weigh_calm(known: Struct, size: float, is_repeat: bool) -> bool:
+def _weigh_calm(known: Struct, size: float, is_repeat: bool, unit: float) -> bool:
     """Count an error that is unlike the doubted one, and say whether a pardon is due."""
     past, trial, density = known.errors, known.trial, _density(known)
     if is_repeat and not trial.wild:  # A lull says nothing against the errors before it.
@@ -152,10 +156,10 @@ def _weigh_calm(known: Struct, size: float, is_repeat: bool) -> bool:
     calm += (size - calm) * max(1 / 32, 1 / others)
     _set_calm(known, calm, past.top)
     needed, limit = (
-        (_CALM, _new_limit(known, calm)) if trial.wild else (_LONG_CALM, _old_limit(trial))
+        (_CALM, _new_limit(known, calm, unit)) if trial.wild else (_LONG_CALM, _old_limit(trial))
     )
     # Without any other error, only the size of the values can show that this one was wild.
-    usual = calm / density or abs(known.values.last_y) * _ABSURD / limit
+    usual = calm / density or abs(known.values.last_y) / unit * _ABSURD / limit
     is_wild = past.top > limit * usual > 0
     is_absurd = past.top > _ABSURD * usual > 0
     is_early = trial.since * density < needed or others < _FEWEST_OTHERS
@@ -168,25 +172,25 @@ def _weigh_calm(known: Struct, size: float, is_repeat: bool) -> bool:
 
 
 @inlined
-def _new_limit(known: Struct, calm: float) -> float:
+def _new_limit(known: Struct, calm: float, unit: float) -> float:
     """How far a new error must stand out. It does more harm to a young series."""
     if known.trial.history >= _PARDONED + _MOST_PARDONS:
         return math.inf
-    if _may_be_peak(known, calm):
+    if _may_be_peak(known, calm * unit, known.errors.top * unit):
         return _BEYOND_PEAK
     return _WILD if known.errors.age < _GROWN else _WILD_IF_GROWN
 
 
 @inlined
-def _may_be_peak(known: Struct, calm: float) -> bool:
+def _may_be_peak(known: Struct, calm: float, top: float) -> bool:
     """Demand that is hard to forecast has true peaks of a hundred times its usual error.
 
     An older series would have had one before.
     """
     seen = known.values
-    is_above = seen.high - seen.last_forecast > known.errors.top / 2
+    is_above = seen.high - seen.last_forecast > top / 2
     is_promotion = is_above and not seen.had_negative and calm > _VOLATILE * seen.size > 0
-    in_proportion = calm > _VOLATILE_IF_VARIED * seen.size or known.errors.top < seen.size / 2
+    in_proportion = calm > _VOLATILE_IF_VARIED * seen.size or top < seen.size / 2
     is_varied = seen.log_size_square > 1 and in_proportion
     return (is_promotion or is_varied) and known.errors.age < _PEAK_AGE
 
