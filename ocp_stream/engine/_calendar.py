@@ -47,7 +47,7 @@ def steps_between(start: float, end: float, step: float, weekdays: int) -> int:
         return 1
     if not 0.9 * DAY < step < 4.5 * DAY:
         return max(1, int(min((end - start) / step + 0.5, _MOST_STEPS)))
-    if _open_days(0, 7, weekdays) < 5:
+    if _open_days(0, 7, weekdays & EVERY_DAY) < 5:
         weekdays |= WORKDAYS
     first, days = _day(start) + 1, _day(end) - _day(start)
     days = days // 7 * _open_days(0, 7, weekdays) + _open_days(first, days % 7, weekdays)

@@ -11,7 +11,7 @@ from ocp_stream._time_forms import KIND
 from ocp_stream.engine._overlap import LEAP, OVER_A_YEAR, follows_a_rejected_time
 from ocp_stream.engine._table import CHANGED, NONE, Table
 
-_is_moment = inlined(is_moment)
+is_dated = inlined(is_moment)
 _NEIGHBOURS = 16
 # A count of steps is absurd if it is both so many times the last, and so many steps after it.
 _TIMES_THE_COUNT, _STEPS_AHEAD = 100, 1000
@@ -34,7 +34,7 @@ def is_far_ahead(table: Table, series: int, record: Struct, present: float) -> b
         whole.seq >= _FEWEST_STEPS
         and record.time > _TIMES_THE_COUNT * abs(whole.newest)
         and leap > _STEPS_AHEAD * whole.last_gap
-        and not _is_moment(whole.newest, whole.form & KIND)
+        and not is_dated(whole.newest, whole.form & KIND)
     )
 
 

@@ -21,7 +21,7 @@ from ocp_stream.engine._settle import KernelContext
 from ocp_stream.engine._table import CHANGED, LEARNED, NONE, Table, find, look_ahead, timeline_of
 from ocp_stream.engine._tickets import Slots
 from ocp_stream.methods._intervals import WATCH, CompiledSpec
-from ocp_stream.records._batch import BY_TIME, EMPTY, FORECAST, NO_HORIZON, REJECTED, WAITED
+from ocp_stream.records._batch import BY_TIME, EMPTY, FORECAST, NO_HORIZON, REJECTED, USABLE, WAITED
 
 _AHEAD = 3  # Records; with many series, waiting for memory is most of the work.
 
@@ -191,7 +191,7 @@ def _waiting(table: Table, series: int) -> int:
 @inlined
 def is_simple(record: Struct) -> bool:
     """Whether a record can be dealt with without the table's second part."""
-    return record["status"] in (EMPTY, REJECTED) or (
+    return record["status"] != USABLE or (
         record["horizon"] == NO_HORIZON
         and math.isnan(record["cutoff"])
         and not math.isnan(record["y"] + record["y_pred"])

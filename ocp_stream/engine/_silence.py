@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from ocp_stream._jit import Array, Struct, compiled, inlined, kernel
-from ocp_stream._time import is_moment
 from ocp_stream._time_forms import KIND
 from ocp_stream.alarms._stale import learn_gap, patience
 from ocp_stream.engine._events import ALARM, NO_OUTCOMES, NO_ROOM, SILENCE, STALE, Output, add_event
+from ocp_stream.engine._far_times import is_dated
 from ocp_stream.engine._overlap import LEAP, OVER_A_YEAR
 from ocp_stream.engine._settings import EngineConfig
 from ocp_stream.engine._settle import KernelContext
@@ -32,7 +32,6 @@ from ocp_stream.records._batch import NO_HORIZON
 _SHORTEST_SILENCE = 60
 _FEWEST_UNANSWERED = 50
 _LONG_WEEKEND = 5 * 86_400
-_is_moment = inlined(is_moment)
 
 GAUGES = np.dtype([(name, "i8") for name in ("series", "pending", "waiting", "stale")])
 
@@ -57,7 +56,7 @@ def hear(config: EngineConfig, output: Output, series: Struct, record: Struct) -
         learn_gap(series.pace, config.log_threshold, gap)
         series.heard_at = clock
     # A series that is delivered faster than it happens is still expected only that often.
-    if _is_moment(record.time, record.form & KIND) and record.time > series.time:
+    if is_dated(record.time, record.form & KIND) and record.time > series.time:
         between, longest = record.time - series.time, series.pace.longest
         # A gap that is far longer may be an outage, or a wrong time.
         if between <= (max(LEAP * longest, _LONG_WEEKEND) if longest else OVER_A_YEAR):
@@ -77,7 +76,7 @@ def count_forecast(context: KernelContext, row: int, most_pending: int) -> None:
     limit = min(usual, most_pending * max(1, late.horizons))
     if series.stale == HEARD and late.unanswered > limit:
         series.stale = UNANSWERED
-        _alarm(context.output, series, NO_OUTCOMES, late.unanswered, limit)
+        _alarm(context.output, series, NO_OUTCOMES, float(late.unanswered), limit)
         if late.first != NONE:
             newest = context.output.events[context.output.cursor[0].events - 1]
             unknown = math.isnan(late.learned_until)
@@ -89,7 +88,7 @@ def lack_room(output: Output, series: Struct, late: Struct) -> None:
     """Raise the alarm on a series whose forecasts expire for want of memory."""
     if series.stale == HEARD:
         series.stale = CROWDED
-        _alarm(output, series, NO_ROOM, late.unanswered, math.nan)
+        _alarm(output, series, NO_ROOM, float(late.unanswered), math.nan)
 
 
 @inlined
@@ -97,7 +96,7 @@ def count_outcome(context: KernelContext, row: int) -> None:
     series, late = context.table.rows[row], timeline_of(context.table, row)
     if series.stale >= UNANSWERED:
         series.stale = HEARD
-        _alarm(context.output, series, NO_OUTCOMES, late.unanswered, math.nan)
+        _alarm(context.output, series, NO_OUTCOMES, float(late.unanswered), math.nan)
     if late.unanswered:
         learn_gap(late.pace, context.config.log_threshold, late.unanswered)
         late.unanswered = 0
