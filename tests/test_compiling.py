@@ -165,3 +165,18 @@ def test_only_a_change_that_a_kernel_reads_compiles_it_again():
 def test_a_kernel_from_another_package_is_not_cached():
     with pytest.raises(UnknownSource):
         fingerprint(work_of)
+
+
+BOTH_WAYS = """
+import ctypes, numba
+from ocp_stream._jit import address_of, compiled
+from ocp_stream.methods._pretrained.vectors import log2
+
+address = address_of(log2, numba.float64, numba.float64)
+print(compiled(log2)(8.0), ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(address)(8.0))
+"""
+
+
+def test_a_kernel_can_be_called_both_from_python_and_by_its_address():
+    done = subprocess.run([sys.executable, "-c", BOTH_WAYS], capture_output=True, text=True)
+    assert list(map(float, done.stdout.split())) == pytest.approx([3, 3]), done.stderr

@@ -26,12 +26,12 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wra
 
 class _Dispatcher(CPUDispatcher):
     def enable_caching(self) -> None:
-        self._cache = KernelCache(self.py_func)
+        self._cache = KernelCache(self.py_func, "compiled")
 
 
 class _Callback(CFunc):
     def enable_caching(self) -> None:
-        self._cache = KernelCache(self.__wrapped__)
+        self._cache = KernelCache(self.__wrapped__, "callback")
 
 
 def kernel(function: F) -> F:

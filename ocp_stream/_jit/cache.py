@@ -37,8 +37,9 @@ class KernelCache(caching.NullCache):
     #: Set by `store_ahead`.
     required_folder: ClassVar[Path | None] = None
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], use: str) -> None:
+        """One function has other machine code for each `use`."""
+        self._function, self._use = function, use
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
@@ -67,7 +68,8 @@ class KernelCache(caching.NullCache):
 
     def _name(self, signature: Any, target: tuple[str, str, str]) -> str:
         arguments, _ = sigutils.normalize_signature(signature)
-        return f"{self._function.__name__}-{fingerprint((self._function, (*arguments,), target))}"
+        digest = fingerprint((self._function, self._use, (*arguments,), target))
+        return f"{self._function.__name__}-{digest}"
 
 
 @contextlib.contextmanager
