@@ -183,3 +183,11 @@ def test_a_redelivery_on_a_topic_is_dropped_though_the_origin_has_moved():
 def test_requests_with_an_id_get_no_horizon():
     requests = [{**record, "id": record["ts"]} for record in one_at_a_time([3] * 20)]
     assert set(horizons(Fleet(id_col="id").feed(requests).intervals)) == {None}
+
+
+@pytest.mark.parametrize(("last", "pattern"), [(202112, "%Y%m"), (202152, "%G%V")])
+def test_a_year_with_its_month_or_week_is_not_counted_as_a_number(cli, last, pattern):
+    name = jsonl("next", forecasts([last - 1, last, 202201]))
+    assert "--time-format" in cli("run", name).refusal()
+    assert horizons(cli("run", name, "--time-format", pattern).records) == [1, 2, 3]
+    assert horizons(cli("run", name, "--freq", 1).records)[:2] == [1, 2]

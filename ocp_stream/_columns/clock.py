@@ -14,7 +14,7 @@ from ocp_stream._columns.choice import Choice
 from ocp_stream._columns.memory import Memory
 from ocp_stream._time import DATE, NUMBER, TimeFormat, is_moment, parse_time, read_time
 from ocp_stream._time_forms import KIND, utc_offset
-from ocp_stream.records._batch import USABLE, Batch
+from ocp_stream.records._batch import NO_HORIZON, USABLE, Batch, lone_forecasts
 from ocp_stream.records._fields import brief, time_spelling
 from ocp_stream.records._spelling import find_date_order
 from ocp_stream.records._zones import DAY, HOUR, are_alike, zone_that_repeats
@@ -24,6 +24,7 @@ _log = logging.getLogger("ocp_stream")
 Readings = dict[str, list[tuple[str, float]]]
 _PLACE = ["y", "horizon", "cutoff", "time"]
 _DATE_AND_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d(\d\d){0,2}")
+_YEAR_AND_PART = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
 _SATURDAY_NIGHT = 2 * DAY + 23 * HOUR  # The first of 1970. Clocks go back in the hours after one.
 _TELLING_TIMES, _KEPT_TIMES = 200, 20
 
@@ -45,6 +46,7 @@ def check_times(choice: Choice, batch: Batch, durations: Sequence[str], memory: 
             f"--freq {freq.spelled} has no unit, but times such as {brief(first.raw_ts[0])} are "
             "dates. Give one, as in 15min, 1h, 1d, B, W or MS"
         )
+    _require_countable_steps(choice, first)
     refuse_repeated_hour(choice, batch)
     _require_the_same_reading(choice, first, memory.time_readings)
     _require_the_same_zone(choice, first, memory)
@@ -96,6 +98,21 @@ def _require_a_unit(choice: Choice, first: Batch, duration: str) -> None:
             "unit. Name it with --time-format: days (since 1970, as in Debezium), excel (a "
             "spreadsheet's dates), s, ms, us, ns, or a pattern such as %Y%m%d. If they count "
             "steps, give a plain number of steps in place of the duration"
+        )
+
+
+def _require_countable_steps(choice: Choice, first: Batch) -> None:
+    """Stop where horizons would be counted in numbers that leap at New Year, as 202412 does."""
+    values, sample = first.values, choice.sample
+    if sample.is_live or sample.layout.time_format or sample.layout._freq or first.ids:
+        return
+    lacks_origin = np.isnan(values["cutoff"]) & (values["horizon"] == NO_HORIZON)
+    is_counted = (lone_forecasts(values) & lacks_origin).any()
+    if is_counted and all(_YEAR_AND_PART.fullmatch(f"{time:g}") for time in values["time"]):
+        raise sample.error(
+            f"times such as {brief(first.raw_ts[0])} may be a year with a month or a week, and "
+            "horizons are counted from them. Pass --time-format '%Y%m' or '%G%V', also for the "
+            "backtest. If they only count steps, pass --freq 1"
         )
 
 
