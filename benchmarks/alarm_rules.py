@@ -7,12 +7,13 @@ import numpy as np
 from river import drift
 
 from benchmarks.faults import Series
+from ocp_stream.alarms._fleet import CHANGE, FLEET, PACE, PACES, judge
+from ocp_stream.alarms._fleet_signal import Limits
 from ocp_stream.engine._engine import Engine
-from ocp_stream.engine._fleet import FleetWatch
 from ocp_stream.engine._results import Result
 from ocp_stream.engine._routing import Part
 from ocp_stream.engine._settings import Settings
-from ocp_stream.engine._steps import Steps
+from ocp_stream.engine._steps import Steps, join
 from ocp_stream.evaluation._series import records_of
 from ocp_stream.records._batch import Batch
 
@@ -38,10 +39,20 @@ def ours(fleet: list[Series]) -> list[list[int]]:
     return found
 
 
+def fleet_steps(fleet: list[Series]) -> np.ndarray:
+    """The sums that the fleet alarm sees, in time order."""
+    result = result_of(fleet)
+    return join([Steps.of(result.steps, result.batch.keys)]).sums
+
+
+def rung_at(steps: np.ndarray, limits: Limits) -> np.ndarray:
+    fleet, paces, changes = np.zeros(1, FLEET), np.zeros(PACES, PACE), np.empty(len(steps), CHANGE)
+    changes = changes[: judge(fleet, paces, steps, np.arange(len(steps)), limits, changes)]
+    return steps["time"][changes["step"][changes["raised"]]]
+
+
 def fleet_alarms(fleet: list[Series]) -> list[float]:
-    result, watch = result_of(fleet), FleetWatch(Settings.of())
-    watch.add(Steps.of(result.steps, result.batch.keys), 0.0)
-    return [alarm.place for alarm in watch.judge_all() if alarm.record.state == "raised"]
+    return rung_at(fleet_steps(fleet), Limits()).tolist()
 
 
 def peers() -> dict[str, Iterator[tuple[str, Rule]]]:

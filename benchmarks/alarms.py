@@ -8,7 +8,7 @@ from river import drift
 from scipy.signal import lfilter
 
 from benchmarks import real_alarms
-from benchmarks.alarm_rules import alarms_of, fleet_alarms, ours
+from benchmarks.alarm_rules import alarms_of, ours
 from benchmarks.common import Context
 from benchmarks.faults import Series
 from ocp_stream.alarms import ErrorGrowthDetector, UndercoverageDetector
@@ -47,16 +47,7 @@ def run(context: Context) -> Iterator[str]:
         rows.append([name, f"{caught:.0%}", f"{np.median(delays):.0f}", f"{rate:.2f}"])
     yield table(["errors double", f"caught within {WITHIN}", "median delay", "false in 100k"], rows)
     yield from beside_river(context, rng)
-    yield healthy_fleets(context)
     yield from real_alarms.run(context)
-
-
-def healthy_fleets(context: Context) -> str:
-    rng, steps, rows = np.random.default_rng(0), context.size(20_000, 50), []
-    for size in (5, 20, 100):
-        fleet = [Series(rng.normal(size=steps), np.zeros(steps)) for _ in range(size)]
-        rows.append([str(size), str(len(fleet_alarms(fleet)))])
-    return "\n" + table(["Gaussian series", f"fleet alarms in {steps:,} steps"], rows)
 
 
 def beside_river(context: Context, rng: np.random.Generator) -> Iterator[str]:

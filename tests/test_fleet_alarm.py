@@ -10,7 +10,12 @@ from bytewax.dataflow import Dataflow
 from bytewax.testing import TestingSink, TestingSource, run_main
 
 from benchmarks import faults, real_alarms
-from benchmarks.alarm_rules import fleet_alarms
+from benchmarks.alarm_rules import fleet_alarms, fleet_steps
+from benchmarks.fleet import by_last_value, made_up
+from ocp_stream._structs import field_list, float_struct
+from ocp_stream.engine._fleet import FleetWatch
+from ocp_stream.engine._settings import Settings
+from ocp_stream.engine._steps import Steps
 from ocp_stream.operators import calibrate
 from tests.helpers import cluster, episodes, finished, jsonl, read_jsonl
 
@@ -63,7 +68,35 @@ def test_a_healthy_fleet_is_quiet(ring):
 
 def test_the_noise_of_a_small_fleet_is_not_taken_for_a_fault():
     errors = np.random.default_rng(3).normal(size=(20, 10_000))
-    assert len(fleet_alarms([faults.Series(own, np.zeros(len(own))) for own in errors])) <= 1
+    assert len(fleet_alarms(fleet_of(errors))) <= 1
+
+
+def fleet_of(errors):
+    return [faults.Series(own, np.zeros(len(own))) for own in errors]
+
+
+@pytest.mark.parametrize("size", [9, 36])
+@pytest.mark.parametrize("name", ["larger on workdays", "correlated", "volatile together"])
+def test_errors_that_move_together_seldom_ring(name, size):
+    assert len(fleet_alarms(made_up(3000)[name][:size])) <= 9
+
+
+@pytest.mark.parametrize("start", range(400, 424, 6))
+@pytest.mark.parametrize(("growth", "bias"), [(1.6, 0.0), (1.0, 0.5)])
+def test_a_daily_cycle_hides_no_fault_and_does_not_repeat_it(start, growth, bias):
+    day = np.sin(np.arange(600) * np.pi / 12)
+    errors = np.random.default_rng(0).normal(size=(100, 600)) * (1 + 0.5 * day) + 0.5 * day
+    errors[:, start : start + 16] = errors[:, start : start + 16] * growth + bias
+    (raised,) = [time for time in fleet_alarms(fleet_of(errors)) if time > 100]
+    assert start <= raised < start + 16
+
+
+def test_a_long_fault_does_not_hide_the_next():
+    errors = np.random.default_rng(0).normal(size=(100, 500))
+    errors[:, 100:200] *= 1.5
+    errors[:, 300:320] *= 1.5
+    first, second = fleet_alarms(fleet_of(errors))
+    assert 100 <= first < 106 and 300 <= second < 308
 
 
 @pytest.mark.parametrize(
@@ -124,6 +157,25 @@ def test_it_survives_restarts_even_within_a_step(ring, cli):
     assert ring(records, "--state", "state") == ring(records)
 
 
+def test_an_alarm_of_format_2_stays_open_until_its_fault_is_mended():
+    errors = np.random.default_rng(0).normal(size=(100, 200))
+    errors[:, 100:150] *= 1.5
+    steps, keys = fleet_steps(fleet_of(errors)), np.full((200, 3), "k", object)
+    before, watch = steps["time"] < 120, FleetWatch(Settings.of())
+    watch.add(Steps(steps[before], keys[: before.sum()]), 0.0)
+    assert [alarm.record.state for alarm in watch.judge_all()] == ["raised"]
+    signal = float_struct("mean", "deviation", "recent", "wander", total=2, burst=2, past_burst=2)
+    numbers = [(name, "f8") for name in ("series", "time", "age", "in_trouble")]
+    size, lean = (1.0, 0.06, 2.9, 0.3, (11, 0), (13, 0), (3, 0)), (0, 0.1, 0, 0.1, 0, 0, (1, 2))
+    pace = np.array([(100, 119, 97, 0, size, lean)], [*numbers, ("size", signal), ("lean", signal)])
+    stored = watch.stored() | {"paces": (pace.tobytes(), field_list(pace.dtype))}
+    watch = FleetWatch(Settings.of())
+    watch.restore(stored, 0.0)
+    watch.add(Steps(steps[~before], keys[: (~before).sum()]), 0.0)
+    (cleared,) = watch.judge_all()
+    assert cleared.record.state == "cleared" and 150 < cleared.place < 180
+
+
 def test_a_cluster_raises_the_same(ring):
     alone = ring(deployed(growth=1.4))
     with cluster("run", "in.jsonl", "--alarms", "both.jsonl") as (first, second):
@@ -145,4 +197,7 @@ def test_calibrate_has_it_and_its_page():
 def test_real_fleets(reference):
     collections = faults.collections_in(reference / "data")
     found = [real_alarms.measure_fleet(name, collections[name]) for name in real_alarms.FLEETS]
-    assert sum(one.caught for one in found) >= 16 and sum(one.early_alarms for one in found) <= 5
+    assert sum(one.caught for one in found) >= 18 and sum(one.early_alarms for one in found) <= 5
+    for name in ("nab", "pedestrians", "wind_power"):
+        for fleet in (collections[name][:9], by_last_value(collections[name][:9])):
+            assert len(fleet_alarms(fleet)) <= 3 / 1000 * len(fleet_steps(fleet))

@@ -35,7 +35,12 @@ LAYERS += ["learners", "alarms", "methods", "_pickling", "_structs"]
 LAYERS += ["_intrinsics", "_jit", "_checks", "_time_forms", "_time", "_names", "_errors"]
 LAYERS += ["_optional"]
 # These run whenever something is loaded, so each is in the layer that loads it.
-MIGRATIONS = {"segments": "engine", "incidents": "alarms", "format_1": "_pickling"}
+MIGRATIONS = {
+    "segments": "engine",
+    "fleet": "engine",
+    "incidents": "alarms",
+    "format_1": "_pickling",
+}
 PUBLIC = [
     "",
     ".alarms",

@@ -6,13 +6,15 @@ different steps, and each pace is tested against its own past.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ocp_stream._jit import Array, Struct, compiled, inlined
+from ocp_stream.alarms import _fleet_signal
 from ocp_stream.alarms._alarm import Description
 from ocp_stream.alarms._episode import UNCHANGED, switch
+from ocp_stream.alarms._fleet_signal import LEAN, SIGNAL, SIZE, Limits
 
 KINDS = ("fleet_error_growth", "fleet_bias", "fleet_incidents")
 _GROWTH, _BIAS, _INCIDENTS = range(len(KINDS))
@@ -30,16 +32,10 @@ STEP = np.dtype(
         ("names", "i8", (NAMED,)),
     ]
 )
-_SIGNAL = np.dtype(
-    [
-        *((name, "f8") for name in ("mean", "deviation", "recent", "wander")),
-        *((name, "f8", (2,)) for name in ("total", "burst", "past_burst")),  # Up, and down.
-    ]
-)
 PACE = np.dtype(
     [
         *((name, "f8") for name in ("series", "time", "age", "in_trouble")),
-        *(("size", _SIGNAL), ("lean", _SIGNAL)),
+        *(("steps", "i8"), ("size", SIGNAL), ("lean", SIGNAL)),
     ]
 )
 FLEET = np.dtype(
@@ -57,52 +53,21 @@ CHANGE = np.dtype(
     ]
 )
 
-_FIRST_STEPS, _WATCHED_FROM, _MEMORY, _CALM_STEPS, _GONE_AFTER = 8, 16, 256.0, 8, 64
+_WATCHED_FROM, _MEMORY, _CALM_STEPS, _CALM_SCORE, _GONE_AFTER = 16, 256.0, 8, 0.5, 64
 _LEAST_SHARE_OF_STEP, _LEAST_SHARE_OF_FLEET, _SHARE_IN_TROUBLE = 0.25, 0.1, 0.2
-_CALM_SCORE, _MOST_DEVIATIONS, _YOUTH, _WANDER_MARGIN = 0.5, 3.0, 24, 0.7
 _RECENT_STEPS, _TROUBLE_STEPS = 8, 16  # How many steps the quicker averages are of.
-_WEIGHT_IF_OPEN, _CAUTION = 1 / 8, 3  # So that a fault is slow to become the usual.
-_MOST_LEARNED, _LEAST_LEARNED = 1.25, 0.01  # Of one step: in deviations, and the least of those.
-
-
-class _Cusum(NamedTuple):
-    """How a signal is tested. Its slack and its limit are in deviations."""
-
-    sides: int
-    least_deviation: float
-    deviation_of_one_series: float  # About how much it varies there by chance.
-    slack: float
-    least_limit: float
-    burst_margin: float
-
-
-_SIZE = _Cusum(
-    sides=1,
-    least_deviation=0.01,
-    deviation_of_one_series=0.85,
-    slack=0.5,
-    least_limit=7.0,
-    burst_margin=0.75,
-)
-_LEAN = _Cusum(
-    sides=2,
-    least_deviation=0.1,
-    deviation_of_one_series=1.2,
-    slack=0.6,
-    least_limit=3.0,
-    burst_margin=2.5,
-)
+_WEIGHT_IF_OPEN = 1 / 8  # So that a fault is slow to become the usual.
 
 
 @compiled
 def judge(
-    fleets: Array, paces: Array, sums: Array, order: Array, strictness: float, changes: Array
+    fleets: Array, paces: Array, sums: Array, order: Array, limits: Limits, changes: Array
 ) -> int:
     """Take the steps in this order. Returns how many `changes` were written."""
     fleet, count = fleets[0], 0
     for place in range(len(order)):
         step = sums[order[place]]
-        if _counts(paces, step) and _judge_step(fleet, paces, step, strictness, changes[count]):
+        if _counts(paces, step) and _judge_step(fleet, paces, step, limits, changes[count]):
             changes[count].step = place
             count += 1
     return count
@@ -131,17 +96,13 @@ def _is_gone(paces: Array, pace: int, step: Struct) -> bool:
 
 
 @inlined
-def _judge_step(
-    fleet: Struct, paces: Array, step: Struct, strictness: float, change: Struct
-) -> bool:
+def _judge_step(fleet: Struct, paces: Array, step: Struct, limits: Limits, change: Struct) -> bool:
     index = step.id % PACES
     pace, share = paces[index], step.in_trouble / step.count
     size, lean = step.size / ONE / step.count, step.lean / ONE / step.count
-    growth = bias = 0.0
-    if pace.age >= _FIRST_STEPS:
-        trust = math.sqrt(min(step.count / pace.series, 1.0))
-        growth = _score(pace.size, _SIZE, size, trust, pace, strictness)
-        bias = _score(pace.lean, _LEAN, lean, trust, pace, strictness)
+    pace.steps += 1
+    growth = _fleet_signal.score(pace.size, SIZE, size, step.count, pace, limits)
+    bias = _fleet_signal.score(pace.lean, LEAN, lean, step.count, pace, limits)
     many = max(_SHARE_IN_TROUBLE * step.count, FEWEST_SERIES)
     incidents = (share - pace.in_trouble) * step.count / many if pace.age else 0.0
     score = max(max(growth, bias) if pace.age >= _WATCHED_FROM else 0.0, incidents)
@@ -156,67 +117,30 @@ def _judge_step(
         has_changed = switch(fleet, score >= 1, fleet.calm >= _CALM_STEPS) != UNCHANGED
     if has_changed:
         if fleet.open:
-            leans = abs(lean - pace.lean.mean) > 2 * (size - pace.size.mean)
+            leans = abs(lean - pace.lean.expected) > 2 * (size - pace.size.expected)
             fleet.cause = _INCIDENTS if score == incidents else _BIAS if leans else _GROWTH
         _fill(change, fleet, pace, step.count, size, lean, share)
 
-    cautious = _WEIGHT_IF_OPEN if fleet.open else 1 / (1 + _CAUTION * score**2)
-    weight = 1.0 if pace.age < _WATCHED_FROM else cautious
+    weight = _WEIGHT_IF_OPEN if fleet.open and pace.age >= _WATCHED_FROM else 1.0
     pace.age = min(pace.age + weight, _MEMORY)
-    _learn(pace.size, size, weight, pace.age)
-    _learn(pace.lean, lean, weight, pace.age)
+    _fleet_signal.learn(pace.size, size, weight, pace)
+    _fleet_signal.learn(pace.lean, lean, weight, pace)
     pace.in_trouble += (share - pace.in_trouble) * max(weight / pace.age, weight / _TROUBLE_STEPS)
     return has_changed
-
-
-@inlined
-def _score(
-    signal: Struct, test: _Cusum, value: float, trust: float, pace: Struct, strictness: float
-) -> float:
-    """Add a step's value to a signal's evidence, and return that as a share of its limit."""
-    # The mean of a small fleet is noisy, and a smaller deviation would take that noise for a fault.
-    noise = test.deviation_of_one_series / math.sqrt(pace.series)
-    deviation = max(signal.deviation + test.least_deviation, noise)
-    z = min(max(trust * (value - signal.mean) / deviation, -_MOST_DEVIATIONS), _MOST_DEVIATIONS)
-    margin = (1 + _YOUTH / pace.age) * (1 + _WANDER_MARGIN * signal.wander)
-    signal.recent += (z - signal.recent) / _RECENT_STEPS
-    score = 0.0
-    for side in range(test.sides):
-        limit = test.least_limit * margin + test.burst_margin * signal.past_burst[side]
-        limit *= strictness
-        total = max(signal.total[side] + (-z if side else z) - test.slack, 0.0)
-        signal.total[side], signal.burst[side] = min(total, limit), max(signal.burst[side], total)
-        signal.past_burst[side] *= 1 - 1 / _MEMORY
-        if total == 0:
-            signal.past_burst[side] = max(signal.past_burst[side], signal.burst[side])
-            signal.burst[side] = 0.0
-        score = max(score, total / limit)
-    return score
-
-
-@inlined
-def _learn(signal: Struct, value: float, weight: float, age: float) -> None:
-    offset, most = value - signal.mean, _MOST_LEARNED * (signal.deviation + _LEAST_LEARNED)
-    if age > _FIRST_STEPS:
-        offset = min(max(offset, -most), most)
-    signal.mean += offset * weight / age
-    signal.wander += (signal.recent**2 - signal.wander) * weight / age
-    if age > 1:
-        signal.deviation += (abs(offset) - signal.deviation) * weight / (age - 1)
 
 
 @inlined
 def _fill(
     change: Struct, fleet: Struct, pace: Struct, count: int, size: float, lean: float, share: float
 ) -> None:
-    change.observed, change.expected = size, pace.size.mean
+    change.observed, change.expected = size, pace.size.expected
     if fleet.cause == _BIAS:
-        change.observed, change.expected = lean, pace.lean.mean
+        change.observed, change.expected = lean, pace.lean.expected
     elif fleet.cause == _INCIDENTS:
         change.observed, change.expected = share, pace.in_trouble
     if fleet.open:
         # As for one series, with the harm added up over all of them.
-        fleet.severity = math.log2(count * max(size / max(pace.size.mean, 0.1), 1.0))
+        fleet.severity = math.log2(count * max(size / max(pace.size.expected, 0.1), 1.0))
     change.raised, change.cause, change.severity = fleet.open, fleet.cause, fleet.severity
     change.seq, change.since, change.events = fleet.seq - 1, fleet.since, fleet.events
     change.count = count

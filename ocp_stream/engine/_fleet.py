@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ocp_stream._jit import Array
+from ocp_stream._migrations.fleet import load_paces
 from ocp_stream._structs import copy_of, field_list, load_by_name
 from ocp_stream._time_forms import format_time
 from ocp_stream.alarms import _fleet
-from ocp_stream.alarms._episode import strictness
 from ocp_stream.alarms._fleet import CHANGE, FLEET, NAMED, PACE, PACES, STEP
+from ocp_stream.alarms._fleet_signal import Limits
 from ocp_stream.engine._pager import TimedAlarm
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._steps import NO_STEPS, Steps, join
@@ -93,7 +94,8 @@ class FleetWatch:
             data, fields = stored[name]
             return copy_of(load_by_name(data, fields, np.zeros(1, dtype)))
 
-        self._fleet, self._paces[stored["known_paces"]] = load("fleet", FLEET), load("paces", PACE)
+        self._fleet = load("fleet", FLEET)
+        self._paces[stored["known_paces"]] = load_paces(*stored["paces"])
         keys = np.array(stored["keys"], object).reshape(-1, NAMED)
         self._steps = Steps(load("steps", STEP), keys)
         self.touch(now)
@@ -111,8 +113,8 @@ class FleetWatch:
         if not (self._steps.sums["count"][order] >= _fleet.FEWEST_SERIES).any():
             return np.zeros(0, CHANGE)  # A run of a few series need not even compile the alarm.
         changes = np.empty(len(order), CHANGE)
-        factor = strictness(self._settings.false_alarm_every)
-        return changes[: _fleet.judge(fleet, paces, self._steps.sums, order, factor, changes)]
+        limits = Limits.of(self._settings.false_alarm_every)
+        return changes[: _fleet.judge(fleet, paces, self._steps.sums, order, limits, changes)]
 
     def _judge(self, chosen: Array) -> list[TimedAlarm]:
         if not len(chosen):
