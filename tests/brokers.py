@@ -105,9 +105,12 @@ class Kafka:
         return [json.loads(message.value()) for message in self.messages(topic)]
 
     def committed(self, topic, group):
-        request = ck.ConsumerGroupTopicPartitions(group)
-        found = ask(self.admin.list_consumer_group_offsets, [request])
-        return sum(p.offset for p in found.topic_partitions if p.topic == topic)
+        """The admin client would crash while a broker is not yet the group's coordinator."""
+        config = self.config | {"group.id": group, "isolation.level": "read_uncommitted"}
+        with contextlib.closing(ck.Consumer(config)) as consumer:
+            partitions = consumer.list_topics(topic, 30).topics[topic].partitions or [0]
+            found = consumer.committed([ck.TopicPartition(topic, p) for p in partitions], 120)
+        return sum(max(partition.offset, 0) for partition in found)
 
 
 class SharedBroker(NamedTuple):
