@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 from ocp_stream import Calibrator
 
 MODEL, LEVEL = "LGBM", 95
-# It must stay the same from day to day. A bucket of 10,000 series needs about 1 GB.
+# It must stay the same from day to day. A bucket's rows and series must fit one executor.
 BUCKETS = 200
 
 

@@ -32,6 +32,7 @@ from ocp_stream.frames._running_totals import as_running_totals
 from ocp_stream.frames._state import FilesInMemory, State, read_folder
 from ocp_stream.frames._total_rows import as_given
 from ocp_stream.frames._totals import groupings_in, with_totals
+from ocp_stream.frames._views import Views
 from ocp_stream.methods import Method
 from ocp_stream.records._input import Positions
 
@@ -42,7 +43,7 @@ _ARGUMENTS = "calibrator"
 _AWAITED_TOTALS = "totals"
 
 
-class Calibrator:
+class Calibrator(Views):
     """Intervals for forecasts in pandas or Polars frames, or Arrow tables.
 
     Each series learns from its own errors, at each horizon and for each model. The numbers are
@@ -107,12 +108,8 @@ class Calibrator:
         named: dict[str, Any] = {"level": level, "quantiles": quantiles, "method": method}
         named |= {"key_col": key_col, "time_col": time_col, "y_col": y_col, "pred_col": pred_col}
         named |= {"cutoff_col": cutoff_col, "horizon_col": horizon_col}
-        named |= {
-            "cumulative": cumulative,
-            "totals": totals,
-            "features": features,
-            "groups": groups,
-        }
+        named |= {"cumulative": cumulative, "totals": totals}
+        named |= {"features": features, "groups": groups}
         self._groupings = groupings_in([] if totals is None else totals)
         self._arguments = _arguments.checked(named | options)
         with _naming_arguments():
@@ -245,62 +242,6 @@ class Calibrator:
         vars(made[0]).update(_state=state, _folder_versions={version})
         return made[0]
 
-    def backtest(self) -> Any:
-        """The frame that `fit` was given, with the interval that each forecast would have had.
-
-        It also has columns such as `LGBM-covered-95`.
-        """
-        if not self._history.backtest_frame:
-            raise ValueError("only the calibrator that was fitted has its backtest")
-        return self._history.backtest_frame().to_native()
-
-    def coverage(self, by: str | Sequence[str] | None = None) -> Any:
-        """A frame with the coverage and the width of each model's intervals, at each level.
-
-        `by` is `"horizon"`, `"series"`, a column of `groups`, or a list of those. It counts the
-        backtest and the forecasts that this object has settled since, of which it keeps the last
-        million or so. The widths leave out the intervals that are counted as `unbounded`.
-        """
-        names = [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
-        if not set(names) <= {"horizon", "series", *self._settings.known.groups}:
-            raise ValueError(
-                f"by must be 'horizon', 'series', a column of groups or a list of those, not {by!r}"
-            )
-        return self._history.coverage_frame(names).to_native()
-
-    def alarms(self) -> Any:
-        """A frame of the alarms that were raised or cleared since `fit` or `load`.
-
-        Its columns are the fields of the command's alarm records.
-        """
-        return self._seen().alarm_frame().to_native()
-
-    def restated(self) -> Any:
-        """A frame of the outcomes since `load` that differ from those learned for their times."""
-        return self._seen().restated_frame().to_native()
-
-    def plot(
-        self, series: Any = None, model: str | None = None, *, last: int = 100, ax: Any = None
-    ) -> Any:
-        """Draw one series with its past intervals, and its last forecast in a fan of the levels.
-
-        It returns a figure of Matplotlib.
-
-        Parameters
-        ----------
-        series
-            Its value in the key column, or a tuple for several columns. By default, the first.
-        model
-            By default, the first.
-        last
-            How many outcomes to show.
-        ax
-            Axes of Matplotlib to draw in.
-        """
-        from ocp_stream.frames._plot import plot
-
-        return plot(self._history, series, model, last, ax)
-
     def __repr__(self) -> str:
         settings, models = self._state.settings, self._models
         parts = [f"level {', '.join(map(level_name, settings.alphas))}"]
@@ -404,11 +345,6 @@ class Calibrator:
             warnings.warn(in_python(line), stacklevel=3)
         if remember:
             self._state, self._history = outputs.state, history
-
-    def _seen(self) -> History:
-        if not self._history.library:
-            raise ValueError("this calibrator has not been given a frame yet")
-        return self._history
 
 
 def _models_of(decoded: Decoded) -> list[str]:
