@@ -57,9 +57,7 @@ def test_examples_with_a_broker(page, real_kafka, request):
         kafka.produce(topics["demand"], [(own["key"], write(own)) for own in plain(20)])
 
     def here(text):
-        text = re.sub(
-            rf'(?:(?<=9092/)|(?<=send\("))({"|".join(names)})\b', lambda m: topics[m[1]], text
-        )
+        text = re.sub(r'(?:(?<=9092/)|(?<=send\("))[\w-]+', lambda m: topics.get(m[0], m[0]), text)
         return text.replace(BROKER, kafka.address).replace(
             REGISTRY, registry.url if registry else ""
         )
