@@ -42,6 +42,7 @@ def warm_up(settings: Settings, has_ids: bool, is_asked: bool = False) -> None:
         for _, part in split(join(decoder.from_items(items, Origin({}))), Routing(1)):
             fleet.add(Steps.of(engine.process(part).steps, part.batch.keys), 0.0)
     fleet.judge_all()
+    _series.row_of(engine, "0")  # For the summary, after a restated outcome.
     if is_asked:
         _series.describe(_series.alone(engine, "0"), 0)
     reserve(engine.table, rows=len(engine.table.buckets), text=0, pending=0, late=False)  # Grows.

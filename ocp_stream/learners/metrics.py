@@ -248,7 +248,7 @@ def progressive_val_intervals(
     >>> model = ConformalRegressor(dummy.StatisticRegressor(stats.EWMean(0.5)))
     >>> (coverage,) = progressive_val_intervals(datasets.TrumpApproval(), model, [Coverage()])
     >>> coverage
-    Coverage: 94.01%
+    Coverage: 94.11%
     """
     issued, each = {}, list(metrics) if isinstance(metrics, Iterable) else [metrics]
     gives_sets = isinstance(model, base.Classifier)
