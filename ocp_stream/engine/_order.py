@@ -1,18 +1,17 @@
 """When each record would have arrived live, by which separate inputs are merged."""
 
-import collections
-import itertools
 import math
-from typing import Any
 
 import numpy as np
 
 from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._overlap import LEAP, OVER_A_MONTH, the_present
+from ocp_stream.engine._routing import encode_keys
 from ocp_stream.records._batch import NO_HORIZON, USABLE, Batch
 from ocp_stream.records._freq import Freq
 
 _HOUR = 3600
+_MOST_UNSORTED = 500_000
 _EARLIEST_DATE = 1e8  # Smaller times count steps.
 _STRAGGLERS, _FEWEST_STEPS = 0.02, 4
 _NEWEST_TIMES = 16
@@ -131,34 +130,53 @@ class OrderWatch:
 
 
 class _Times:
-    """The last time of each series and horizon."""
+    """The last time of each series and horizon, which are known by a hash.
+
+    Most files never go back in time at all, so batches are sorted in only when one does.
+    """
 
     def __init__(self) -> None:
-        self._rows: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
-        self._last, self._newest = np.zeros(0), -math.inf
+        self._names, self._last, self._newest = np.zeros(0, np.uint64), np.zeros(0), -math.inf
+        self._unsorted: list[tuple[Array, Floats]] = []
 
     def steps_back(self, batch: Batch, chosen: Array) -> tuple[float, Floats, Floats]:
         """The share of the steps within a series that go back in time, and their two ends."""
-        times, known = batch.values["time"][chosen], len(self._last)
-        rows = self._rows_of(batch, chosen)
-        self._last = np.append(self._last, np.full(len(self._rows) - known, -math.inf))
-        before = after = times[:0]
-        if not (np.diff(times, prepend=self._newest) >= 0).all():
-            order = np.argsort(rows, kind="stable")
-            after = times[order]
-            is_first = np.diff(rows[order], prepend=-1) > 0
-            before = np.where(is_first, self._last[rows[order]], np.roll(after, 1))
-        self._last[rows], self._newest = times, times.max(initial=self._newest)
-        back, steps = after < before, len(times) - (len(self._rows) - known)
+        times = batch.values["time"][chosen]
+        if not len(times):
+            return 0.0, times, times
+        names = (encode_keys(batch.keys).hashes + batch.values["horizon"].astype("u8"))[chosen]
+        goes_on = (np.diff(times, prepend=self._newest) >= 0).all()
+        self._newest = times.max(initial=self._newest)
+        if not goes_on or sum(len(own) for own, _ in self._unsorted) > _MOST_UNSORTED:
+            self._sort_in()
+        self._unsorted.append((names, times))
+        if goes_on:
+            return 0.0, times[:0], times[:0]
+        order = names.argsort(kind="stable")
+        names, after = names[order], times[order]
+        places, is_known = self._find(names)
+        before, is_first = np.roll(after, 1), np.append(True, names[1:] != names[:-1])
+        before[is_first] = -math.inf
+        before[is_first & is_known] = self._last[places[is_first & is_known]]
+        back, steps = after < before, np.isfinite(before).sum()
         return back.sum() / max(steps, _FEWEST_STEPS), before[back], after[back]
 
-    def _rows_of(self, batch: Batch, chosen: Array) -> Array:
-        horizons = batch.values["horizon"][chosen]
-        names: Any = batch.keys if chosen.all() else itertools.compress(batch.keys, chosen.tolist())
-        if (horizons != NO_HORIZON).any():
-            pairs = zip(names, horizons.tolist(), strict=True)
-            names = (key if horizon == NO_HORIZON else (key, horizon) for key, horizon in pairs)
-        return np.fromiter(map(self._rows.__getitem__, names), np.int64, len(horizons))
+    def _find(self, names: Array) -> tuple[Array, Array]:
+        places = self._names.searchsorted(names)
+        return places, self._names.searchsorted(names, "right") > places
+
+    def _sort_in(self) -> None:
+        if not self._unsorted:
+            return
+        names, times = map(np.concatenate, zip(*self._unsorted, strict=True))
+        order, self._unsorted = names.argsort(), []
+        starts = np.flatnonzero(np.append(True, np.diff(names[order]) > 0))
+        lasts = np.maximum.reduceat(order, starts)
+        names, times = names[lasts], times[lasts]
+        places, is_known = self._find(names)
+        self._last[places[is_known]] = times[is_known]
+        self._names = np.insert(self._names, places[~is_known], names[~is_known])
+        self._last = np.insert(self._last, places[~is_known], times[~is_known])
 
 
 def _are_clock_changes(before: Floats, after: Floats) -> bool:

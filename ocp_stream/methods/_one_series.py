@@ -34,6 +34,15 @@ ALONE = Place(np.zeros(0), NO_HORIZON)
 
 
 @compiled
+def _issue_alone(
+    spec: Floats, state: Floats, issued: Floats, y_pred: float, low: float, up: float, step: float
+) -> None:
+    """Each array that Python passes takes time, so this has no shared state."""
+    shared = _intervals.nothing_shared(state)
+    _intervals.issue(unpacked(spec), state, shared, issued, y_pred, low, up, step, NO_HORIZON)
+
+
+@compiled
 def _issue(
     spec: Floats,
     state: Floats,
@@ -86,7 +95,7 @@ class OneSeries(Stateful):
 
     def __init__(self, spec: IntervalSpec) -> None:
         Stateful.__init__(self, spec.initial_state, spec.issued)
-        self._spec = spec
+        self._spec, self._needs_x = spec, any(spec.known)
         self._issued = 0  # How many forecasts there have been, which is the next one's step.
         # The newest forecast since the last outcome, if it had bounds.
         self._asked_with_bounds: tuple[float, float, float | None] | None = None
@@ -235,9 +244,12 @@ class OneSeries(Stateful):
         seconds = seconds_of(ts) if spec.step_seconds else 0.0
         step = _intervals.step_for(spec.step_seconds, float(counted_step), seconds)
         y_pred = check_value("y_pred", y_pred)
-        if x is not None or any(spec.known):
+        if x is not None or self._needs_x:
             self._add_known(issued, x)
-        _issue(spec.packed, self._floats, *place, issued, y_pred, low, high, step)
+        if place is ALONE:
+            _issue_alone(spec.packed, self._floats, issued, y_pred, low, high, step)
+        else:
+            _issue(spec.packed, self._floats, *place, issued, y_pred, low, high, step)
         return issued
 
     def _add_known(self, issued: Floats, x: Features) -> None:

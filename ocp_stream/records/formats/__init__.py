@@ -1,6 +1,6 @@
 """The formats that a message can have, on a topic or as a line of a file: one to a file.
 
-Those that need a schema registry are in `connectors/_registry`.
+Those that need a schema registry are in `_kafka/registry`.
 """
 
 from ocp_stream.records.formats._interface import Format
