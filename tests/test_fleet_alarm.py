@@ -91,6 +91,20 @@ def test_a_daily_cycle_hides_no_fault_and_does_not_repeat_it(start, growth, bias
     assert start <= raised < start + 16
 
 
+@pytest.mark.parametrize("lost", [6, 12, 31])
+def test_an_outage_does_not_shift_the_daily_cycle(ring, lost):
+    day = np.sin(np.arange(500) * np.pi / 12)
+    errors = np.random.default_rng(0).normal(size=(60, 500)) * (1 + 0.5 * day) + 0.5 * day
+    errors[:, 470:] *= 1.6
+    records = [
+        {"key": f"k{i}", "ts": hour(step), "residual": error}
+        for step in (*range(400), *range(400 + lost, 500))
+        for i, error in enumerate(errors[:, step])
+    ]
+    (raised,) = [alarm["ts"] for alarm in ring(records) if alarm["ts"] > hour(400)]
+    assert hour(470) <= raised < hour(486)
+
+
 def test_a_long_fault_does_not_hide_the_next():
     errors = np.random.default_rng(0).normal(size=(100, 500))
     errors[:, 100:200] *= 1.5

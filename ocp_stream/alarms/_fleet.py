@@ -35,6 +35,7 @@ STEP = np.dtype(
 PACE = np.dtype(
     [
         *((name, "f8") for name in ("series", "time", "age", "in_trouble")),
+        *(("gap", "f8"), ("judged_at", "f8")),  # The usual time between steps, and the last one's.
         *(("steps", "i8"), ("size", SIGNAL), ("lean", SIGNAL)),
     ]
 )
@@ -57,6 +58,8 @@ _WATCHED_FROM, _MEMORY, _CALM_STEPS, _CALM_SCORE, _GONE_AFTER = 16, 256.0, 8, 0.
 _LEAST_SHARE_OF_STEP, _LEAST_SHARE_OF_FLEET, _SHARE_IN_TROUBLE = 0.25, 0.1, 0.2
 _RECENT_STEPS, _TROUBLE_STEPS = 8, 16  # How many steps the quicker averages are of.
 _WEIGHT_IF_OPEN = 1 / 8  # So that a fault is slow to become the usual.
+_LONGEST_GAP = 1.94  # Times its pace. Series with a longer one have the next pace.
+_MOST_SKIPPED = 2.0**40
 
 
 @compiled
@@ -100,7 +103,13 @@ def _judge_step(fleet: Struct, paces: Array, step: Struct, limits: Limits, chang
     index = step.id % PACES
     pace, share = paces[index], step.in_trouble / step.count
     size, lean = step.size / ONE / step.count, step.lean / ONE / step.count
-    pace.steps += 1
+    # The seasons go on through an outage, so the steps that it took are counted too.
+    elapsed, passed = step.time - pace.judged_at, 1.0
+    if pace.age and 0 < elapsed < _LONGEST_GAP * 2.0 ** (index - PACES // 2):
+        pace.gap += (elapsed - pace.gap) / _RECENT_STEPS if pace.gap else elapsed
+    elif pace.gap:
+        passed = min(max(elapsed / pace.gap, -_MOST_SKIPPED), _MOST_SKIPPED)
+    pace.steps, pace.judged_at = pace.steps + math.floor(passed + 0.5), step.time
     growth = _fleet_signal.score(pace.size, SIZE, size, step.count, pace, limits)
     bias = _fleet_signal.score(pace.lean, LEAN, lean, step.count, pace, limits)
     many = max(_SHARE_IN_TROUBLE * step.count, FEWEST_SERIES)
