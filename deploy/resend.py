@@ -56,7 +56,9 @@ def main() -> None:
     for error in map(json.loads, filter(str.strip, sys.stdin)):
         if set(error["position"]) != {"topic", "partition", "offset"}:
             sys.exit(f"{error['position']}: is not in a topic; nothing was sent")
-        errors.setdefault(json.dumps(error["position"]), error)
+        first = errors.setdefault(json.dumps(error["position"]), error)
+        if args.mended and error["payload"] != first["payload"]:
+            sys.exit(f"{error['position']}: has two payloads; join them in one; nothing was sent")
     producer = Producer(config | {"enable.idempotence": True})
     reading = {"group.id": "ocp-stream-resend", "enable.auto.commit": False}
     consumer = Consumer(config | reading | {"fetch.wait.max.ms": 10})

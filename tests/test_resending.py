@@ -38,3 +38,12 @@ def test_an_error_record_is_enough_to_send_its_message_again(cli, real_kafka):
     mended = misspelt | {"payload": misspelt["payload"].replace('"l2"', "12")}
     assert resend(MENDED, mended).returncode == 0
     assert [(own["key"], own["seq"], own["y"]) for own in cli(*run).records] == [("a", 1, 12)]
+
+
+def test_a_second_mended_payload_of_a_message_is_not_dropped():
+    position = {"topic": "forecasts", "partition": 0, "offset": 7}
+    errors = [{"key": key, "position": position, "payload": key} for key in "ab"]
+    words = [sys.executable, ROOT / "deploy/resend.py", "", "--mended"]  # It needs no broker.
+    given = Path(jsonl("chosen.jsonl", errors)).read_text()
+    done = subprocess.run(words, input=given, capture_output=True, text=True, timeout=20)
+    assert done.returncode == 1 and "has two payloads" in done.stderr and not done.stdout
