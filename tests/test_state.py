@@ -313,7 +313,7 @@ def test_a_state_folder_that_cannot_be_written_is_one_line(cli, driver):
 
 def test_a_database_that_cannot_be_made_is_one_line(cli, through_bytewax):
     def tiny_files():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (12_000, 12_000))  # A checkpoint still fits.
 
     arguments = ["run", jsonl("in.jsonl", noisy(9)), "--state", "state"]
     assert cli(*arguments).status == 0

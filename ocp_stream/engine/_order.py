@@ -6,7 +6,6 @@ import numpy as np
 
 from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._overlap import LEAP, OVER_A_MONTH, the_present
-from ocp_stream.engine._routing import encode_keys
 from ocp_stream.records._batch import NO_HORIZON, USABLE, Batch
 from ocp_stream.records._freq import Freq
 
@@ -136,7 +135,7 @@ class _Times:
     """
 
     def __init__(self) -> None:
-        self._names, self._last, self._newest = np.zeros(0, np.uint64), np.zeros(0), -math.inf
+        self._names, self._last, self._newest = np.zeros(0, np.int64), np.zeros(0), -math.inf
         self._unsorted: list[tuple[Array, Floats]] = []
 
     def steps_back(self, batch: Batch, chosen: Array) -> tuple[float, Floats, Floats]:
@@ -144,7 +143,8 @@ class _Times:
         times = batch.values["time"][chosen]
         if not len(times):
             return 0.0, times, times
-        names = (encode_keys(batch.keys).hashes + batch.values["horizon"].astype("u8"))[chosen]
+        hashes = np.fromiter(map(hash, batch.keys), np.int64, len(batch))
+        names = (hashes + batch.values["horizon"])[chosen]
         goes_on = (np.diff(times, prepend=self._newest) >= 0).all()
         self._newest = times.max(initial=self._newest)
         if not goes_on or sum(len(own) for own, _ in self._unsorted) > _MOST_UNSORTED:
@@ -170,7 +170,7 @@ class _Times:
             return
         names, times = map(np.concatenate, zip(*self._unsorted, strict=True))
         order, self._unsorted = names.argsort(), []
-        starts = np.flatnonzero(np.append(True, np.diff(names[order]) > 0))
+        starts = np.flatnonzero(np.append(True, np.diff(names[order]) != 0))
         lasts = np.maximum.reduceat(order, starts)
         names, times = names[lasts], times[lasts]
         places, is_known = self._find(names)
