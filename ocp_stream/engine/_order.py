@@ -120,12 +120,17 @@ class OrderWatch:
         if batch.ids and not has_y.all():
             return False  # An outcome may have the time of its request, and come much later.
         timed = ~np.isnan(values["time"]) & (values["status"] == USABLE)
-        share, before, after = self._paired.steps_back(batch, timed & has_y & has_forecast)
+        names = np.fromiter(map(hash, batch.keys), np.int64, len(batch)) + values["horizon"]
+
+        def steps_back(times: _Times, kind: Array) -> tuple[float, Floats, Floats]:
+            return times.steps_back(names[timed & kind], values["time"][timed & kind])
+
+        share, before, after = steps_back(self._paired, has_y & has_forecast)
         if share > _STRAGGLERS or not _are_clock_changes(before, after):
             return True
         # Apart, they may well arrive out of order, but not newest first.
         alone = (self._outcomes, has_y & ~has_forecast), (self._forecasts, has_forecast & ~has_y)
-        return any(times.steps_back(batch, timed & kind)[0] > 0.75 for times, kind in alone)
+        return any(steps_back(times, kind)[0] > 0.75 for times, kind in alone)
 
 
 class _Times:
@@ -138,13 +143,10 @@ class _Times:
         self._names, self._last, self._newest = np.zeros(0, np.int64), np.zeros(0), -math.inf
         self._unsorted: list[tuple[Array, Floats]] = []
 
-    def steps_back(self, batch: Batch, chosen: Array) -> tuple[float, Floats, Floats]:
+    def steps_back(self, names: Array, times: Floats) -> tuple[float, Floats, Floats]:
         """The share of the steps within a series that go back in time, and their two ends."""
-        times = batch.values["time"][chosen]
         if not len(times):
             return 0.0, times, times
-        hashes = np.fromiter(map(hash, batch.keys), np.int64, len(batch))
-        names = (hashes + batch.values["horizon"])[chosen]
         goes_on = (np.diff(times, prepend=self._newest) >= 0).all()
         self._newest = times.max(initial=self._newest)
         if not goes_on or sum(len(own) for own, _ in self._unsorted) > _MOST_UNSORTED:

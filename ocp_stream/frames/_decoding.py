@@ -64,7 +64,9 @@ class Decoded(NamedTuple):
 
     def numbers_of(self, model: Model, field: str) -> Floats:
         """One for each row, also where the frame lacks the field."""
-        return model.numbers.get(field, np.full(len(model.is_empty), math.nan))
+        if field in model.numbers:
+            return model.numbers[field]
+        return np.full(len(model.is_empty), math.nan)
 
     def columns_for(self, *fields: str) -> list[Any]:
         """The frame's own names for the columns of some fields."""
