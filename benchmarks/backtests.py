@@ -1,21 +1,21 @@
 """The default method on multi-step backtests, beside pooled split conformal and the first weights.
 
 A cell is the interval score over that of the yardstick (`evaluation/_yardstick.py`), and then the
-coverage. Collections count alike. `--data` is a folder of unique_id,ds,cutoff,y,y_pred files.
+coverage. Collections count alike. `--data` is a folder of unique_id,ds,cutoff,y,y_pred files,
+or of key,ts,y,y_pred files, from whose outcomes backtests are then made.
 """
 
 import csv
 import functools
 import gzip
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from time import process_time
 
 import numpy as np
 
 from benchmarks.common import Context
-from benchmarks.real_series import Cells, overall
+from benchmarks.real_series import Cells, Collection, collections_in, columns_of, row_of, summary
 from ocp_stream import PretrainedUP
 from ocp_stream.engine._events import ALARM
 from ocp_stream.engine._pipeline import Pipeline
@@ -36,7 +36,7 @@ from ocp_stream.records._batch import Batch
 from training.backtests import holt_winters
 
 SEEN = {"1 to 2 windows": (1, 2), "3 to 5": (3, 5), "6 to 11": (6, 11)}
-_ROLLED_SERIES, _PERIODS = 100, (1, 4, 7, 12, 24)
+_ROLLED_SERIES, _PERIODS, _WINDOWS = 100, (1, 4, 7, 12, 24), 12
 
 
 def read(path: Path) -> Backtest:
@@ -54,9 +54,41 @@ def read(path: Path) -> Backtest:
     return Backtest(series, cutoff, time, (time - cutoff).astype(int), y, y_pred)
 
 
+def forecast(outcomes: Iterable[np.ndarray], steps: int, origins: slice) -> Backtest:
+    """By Holt-Winters, from these of each series' origins, which are counted from its last."""
+    parts = []
+    for y in outcomes:
+        period = min(
+            _PERIODS, key=lambda lag: np.abs(y[lag:] - y[:-lag]).mean() if lag < len(y) else np.inf
+        )
+        own = np.arange(2 * period - 1, len(y) - steps)[::-1][origins][::-1]
+        if len(own):
+            y_pred = holt_winters(y, 0.2, 0.0, 0.2 * (period > 1), 1.0, period, own, steps)
+            cutoff, ahead = own.repeat(steps), np.tile(np.arange(1, steps + 1), len(own))
+            rows = (
+                np.full_like(cutoff, len(parts)),
+                cutoff,
+                cutoff + ahead,
+                ahead,
+                y[cutoff + ahead],
+            )
+            parts.append((*rows, y_pred.ravel().clip(min(y.min(), 0))))
+    return Backtest(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def made_from(collection: Collection) -> Backtest:
+    """The last windows of each series, which do not overlap."""
+    steps = 12 if collection.kind == "long" else 4
+    return forecast((one.y for one in collection.series), steps, slice(0, _WINDOWS * steps, steps))
+
+
+def holds_backtests(folder: Path | None) -> bool:
+    return folder is not None and any("cutoff" in columns_of(p) for p in folder.glob("*.csv*"))
+
+
 def backtests_in(folder: Path | None, quick: bool) -> dict[str, Backtest]:
-    if folder is None:
-        sys.exit("this benchmark needs --data, a folder of unique_id,ds,cutoff,y,y_pred files")
+    if folder is None or not holds_backtests(folder):
+        return {each.name: made_from(each) for each in collections_in(folder, quick)}
     paths = sorted(folder.glob("*.csv*"))[-2 if quick else 0 :]
     return {path.name.split(".")[0]: read(path) for path in paths}
 
@@ -98,10 +130,6 @@ def by_windows_seen(backtest: Backtest) -> list[np.ndarray]:
     return [(least <= window) & (window <= most) for least, most in SEEN.values()]
 
 
-def _row(name: str, found: Cells) -> list[str]:
-    return [name, *(f"{ratio:.3f} / {coverage:.1%}" for ratio, coverage in found)]
-
-
 def fixed_windows(backtests: dict[str, Backtest], alpha: float) -> str:
     rules = {
         "the yardstick": lambda backtest: yardstick_bounds(backtest, alpha),
@@ -114,8 +142,8 @@ def fixed_windows(backtests: dict[str, Backtest], alpha: float) -> str:
             name: cells(backtest, bounds_of(backtest), alpha, by_windows_seen(backtest))
             for name, backtest in backtests.items()
         }
-        rows.append(_row(rule, overall(found.values())))
-    rows += [_row(f"  {name}", own) for name, own in found.items()]
+        rows += summary(rule, found.values())
+    rows += [row_of(f"  {name}", own) for name, own in found.items()]
     return table([f"alpha {alpha}", *SEEN], rows) + "\n"
 
 
@@ -132,17 +160,9 @@ def running_totals(backtest: Backtest) -> Backtest:
 
 def rolling(backtest: Backtest) -> Backtest:
     """Some of the same series, forecast by Holt-Winters from a new origin at every step."""
-    steps, parts = int(backtest.horizon.max()), []
-    for series in np.unique(backtest.series)[:_ROLLED_SERIES]:
-        y = backtest.y[backtest.series == series]
-        period = min(_PERIODS, key=lambda lag: np.abs(y[lag:] - y[:-lag]).mean())
-        origins = np.arange(2 * period - 1, len(y) - steps)
-        if len(origins):
-            y_pred = holt_winters(y, 0.2, 0.0, 0.2 * (period > 1), 1.0, period, origins, steps)
-            cutoff, ahead = origins.repeat(steps), np.tile(np.arange(1, steps + 1), len(origins))
-            own = np.full_like(cutoff, series), cutoff, cutoff + ahead, ahead, y[cutoff + ahead]
-            parts.append((*own, y_pred.ravel().clip(min(y.min(), 0))))
-    return Backtest(*map(np.concatenate, zip(*parts, strict=True)))
+    chosen = np.unique(backtest.series)[:_ROLLED_SERIES]
+    outcomes = (backtest.y[backtest.series == series] for series in chosen)
+    return forecast(outcomes, int(backtest.horizon.max()), slice(None))
 
 
 def _beside_first_weights(backtest: Backtest) -> Cells:
@@ -156,8 +176,8 @@ def _beside_first_weights(backtest: Backtest) -> Cells:
 
 def rolling_origins(backtests: dict[str, Backtest]) -> str:
     found = {name: _beside_first_weights(rolling(own)) for name, own in backtests.items()}
-    rows = [_row("the default", overall(found.values()))]
-    rows += [_row(f"  {name}", own) for name, own in found.items()]
+    rows = summary("the default", found.values())
+    rows += [row_of(f"  {name}", own) for name, own in found.items()]
     header = ["every origin, over weights 1", "from the second", "after 1 window", "after 5"]
     return table(header, rows) + "\n"
 
@@ -168,7 +188,7 @@ def totals(backtests: dict[str, Backtest]) -> str:
         window = windows_of(backtest)[0]
         rows = [(least <= window) & (window <= most) for least, most in parts.values()]
         found.append(cells(backtest, bounds_by(PretrainedUP(), backtest), 0.05, rows))
-    return table(["running totals", *parts], [_row("the default", overall(found))]) + "\n"
+    return table(["running totals", *parts], summary("the default", found)) + "\n"
 
 
 def warm_intervals(backtests: dict[str, Backtest]) -> Iterator[str]:

@@ -8,7 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.common import Context
-from benchmarks.real_series import Collection, collections_in, overall, rolling_quantile, run_late
+from benchmarks.real_series import (
+    Collection,
+    collections_in,
+    rolling_quantile,
+    row_of,
+    run_late,
+    summary,
+)
 from ocp_stream import AdaptiveUP, PretrainedUP
 from ocp_stream.evaluation._figures import geometric_mean
 from ocp_stream.evaluation._series import Prompt
@@ -38,13 +45,10 @@ def compare(collections: list[Collection], alpha: float, lag: int = 0) -> str:
     for length in ("short", "long", "mixed"):
         own = [each for each in collections if each.kind == length]
         found = {each.name: [measure(each, kind, alpha, lag) for kind in KINDS] for each in own}
-        if len(found) > 1:
-            found[f"ALL {length}"] = overall(found.values())
-        for name, cells in found.items():
-            quotient = f"{cells[0][0] / cells[1][0]:.3f}"
-            rows.append([name, *(f"{r:.3f} / {c:.1%}" for r, c in cells), quotient])
+        rows += [row_of(name, cells) for name, cells in found.items()]
+        rows += summary(f"ALL {length}", found.values()) if len(found) > 1 else []
     title = f"alpha {alpha}" + (f", {lag} steps late" if lag else "")
-    return table([title, *NAMES, "quotient"], rows) + "\n"
+    return table([title, *NAMES], rows) + "\n"
 
 
 def by_age(collections: list[Collection], alpha: float) -> str:

@@ -12,11 +12,7 @@ import numpy as np
 
 from benchmarks.real_series import MOST_SERIES
 
-LONG = (
-    *("river_flow", "pedestrians", "wind_power", "ms_cloud_hourly", "nab", "entsoe_published"),
-    *("stocks", "covid", "intermittent"),
-)
-SHORT = ("m3_monthly", "tourism_quarterly", "hospital", "pbs_scripts", "orange_juice", "raf_spares")
+_LEFT_OUT = ("elec2", "pid_published")  # `pid_published` repeats series, `elec2` among them.
 #: The step at which a fault starts, and how many outcomes an alarm has to catch it.
 LONG_FAULT, SHORT_FAULT = (400, 100), (40, 24)
 DEPLOY_STEPS, AFTER_INCIDENT = 12, 50
@@ -72,6 +68,10 @@ FAULTS: dict[str, Fault] = GROWN | {
 DEPLOYS = ((_grown(1.5), 1), (_biased(0.5), 1), (_grown(3), 3))
 
 
+def is_long(fleet: list[Series]) -> bool:
+    return any(len(one.y) >= sum(LONG_FAULT) for one in fleet)
+
+
 def with_fault(one: Series, fault: Fault, at: int, steps: int) -> Series:
     """Up to the fault's last step."""
     one = one.until(at + steps)
@@ -88,8 +88,8 @@ def deploys(fleet: list[Series], at: int) -> Iterator[list[Series]]:
 
 
 def collections_in(folder: Path) -> dict[str, list[Series]]:
-    paths = {path.name.split(".")[0]: path for path in folder.rglob("*.csv.gz")}
-    return {name: _read(paths[name]) for name in (*LONG, *SHORT) if name in paths}
+    paths = {path.name.split(".")[0]: path for path in sorted(folder.rglob("*.csv.gz"))}
+    return {name: _read(path) for name, path in paths.items() if name not in _LEFT_OUT}
 
 
 def _read(path: Path) -> list[Series]:

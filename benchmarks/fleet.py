@@ -103,11 +103,11 @@ def made_up(steps: int, series: int = 36) -> dict[str, list[Series]]:
     return {name: [Series(row, np.zeros(steps)) for row in rows] for name, rows in errors.items()}
 
 
-def cases_of(name: str, fleet: list[Series], grid: list[Limits]) -> list[Counts]:
+def cases_of(fleet: list[Series], is_real: bool, grid: list[Limits]) -> list[Counts]:
     """The whole fleet, small ones, and for real series small ones with last-value forecasts."""
-    starts, small = SHORT_STARTS if name in faults.SHORT else LONG_STARTS, small_fleets(fleet)
+    starts, small = LONG_STARTS if faults.is_long(fleet) else SHORT_STARTS, small_fleets(fleet)
     cases = [[fleet], small]
-    if name in (*faults.LONG, *faults.SHORT):
+    if is_real:
         cases.append([by_last_value(one) for one in small])
     return [measure(fleets, starts, grid) for fleets in cases]
 
@@ -119,7 +119,7 @@ def run(context: Context) -> Iterator[str]:
     if context.quick:
         real = {name: [one.until(80) for one in fleet[:6]] for name, fleet in real.items()}
     invented, grid = made_up(context.size(3000, 80)), GRID[: context.size(len(GRID), 2)]
-    found = {name: cases_of(name, fleet, grid) for name, fleet in (real | invented).items()}
+    found = {name: cases_of(fleet, name in real, grid) for name, fleet in (real | invented).items()}
     worth = {name: np.mean([one.worth for one in cases], 0) for name, cases in found.items()}
     total = np.sum(list(worth.values()), 0)
     yield f"\nChosen on all collections: {grid[total.argmax()]}"

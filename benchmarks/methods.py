@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from benchmarks.common import Context
 from benchmarks.default import ALPHA, measure
-from benchmarks.real_series import collections_in, overall
+from benchmarks.real_series import collections_in, overall, row_of
 from ocp_stream._names import METHOD_NAMES
 from ocp_stream.evaluation._text import table
 from ocp_stream.methods._method import METHODS
@@ -33,7 +33,6 @@ def run(context: Context) -> Iterator[str]:
 
 def by_method(title: str, columns: dict[str, list[tuple[float, float]]]) -> str:
     rows = [
-        [name, *(f"{ratio:.3f} / {coverage:.1%}" for ratio, coverage in cells)]
-        for name, *cells in zip(METHOD_NAMES, *columns.values(), strict=True)
+        row_of(name, cells) for name, *cells in zip(METHOD_NAMES, *columns.values(), strict=True)
     ]
     return table([title, *columns], rows) + "\n"

@@ -12,7 +12,7 @@ from statsforecast.utils import ConformalIntervals
 
 from benchmarks.backtests import SEEN, backtests_in, bounds_by, by_windows_seen, cells
 from benchmarks.common import Context
-from benchmarks.real_series import Cells, overall
+from benchmarks.real_series import row_of, summary
 from ocp_stream import PretrainedUP
 from ocp_stream.evaluation._text import table
 from ocp_stream.evaluation._yardstick import Backtest, yardstick_bounds
@@ -52,11 +52,6 @@ RULES = {
 }
 
 
-def _table(title: str, found: dict[str, Cells]) -> str:
-    rows = [[name, *(f"{r:.2f} / {c:.1%}" for r, c in own)] for name, own in found.items()]
-    return table([title, *SEEN], rows) + "\n"
-
-
 def run(context: Context) -> Iterator[str]:
     backtests = backtests_in(context.data, context.quick)
     found = {
@@ -66,7 +61,7 @@ def run(context: Context) -> Iterator[str]:
         }
         for rule, bounds_of in RULES.items()
     }
-    totals = {rule: overall(own.values()) for rule, own in found.items()}
-    yield _table(f"{len(backtests)} collections", totals)
+    rows = [row for rule, own in found.items() for row in summary(rule, own.values())]
+    yield table([f"{len(backtests)} collections", *SEEN], rows) + "\n"
     for name in backtests:
-        yield _table(name, {rule: own[name] for rule, own in found.items()})
+        yield table([name, *SEEN], [row_of(rule, own[name]) for rule, own in found.items()]) + "\n"

@@ -1,9 +1,8 @@
 """Interval score, coverage and cost beside other tools, which get environments of their own.
 
-If `--data` holds backtests, the tool is statsforecast, in `peer_backtests.py`.
+On backtests the tool is statsforecast, in `peer_backtests.py`.
 """
 
-import gzip
 import json
 import subprocess
 import sys
@@ -15,8 +14,16 @@ from typing import Any
 import numpy as np
 
 from benchmarks import peer_backtests
+from benchmarks.backtests import holds_backtests
 from benchmarks.common import Context
-from benchmarks.real_series import Collection, collections_in, overall, rolling_quantile, run_late
+from benchmarks.real_series import (
+    Collection,
+    collections_in,
+    rolling_quantile,
+    row_of,
+    run_late,
+    summary,
+)
 from ocp_stream import UPOCP, AdaptiveUP, PretrainedUP
 from ocp_stream.evaluation._figures import Scored, geometric_mean
 from ocp_stream.evaluation._series import Prompt
@@ -31,7 +38,7 @@ _INSTALLS = {
     ],
     "chronos_runner": [["chronos-forecasting"]],
 }
-ALPHA, START, LENGTH, EACH = 0.05, 100, 1500, 2
+ALPHA, START, LENGTH, EACH = 0.05, 100, 1500, 6
 SAMPLED_ALPHAS, SAMPLED_POINTS, HISTORY = (0.2, 0.05), 400, 256
 
 
@@ -62,12 +69,14 @@ def events_a_second(kind: type, series: list[Prompt]) -> float:
 
 
 def on_whole_series(context: Context, collections: list[Collection]) -> str:
-    series, length = [], context.size(LENGTH, 150)
+    series, owners, length = [], [], context.size(LENGTH, 150)
     for collection in collections:
         usable = [
             s for s in collection.series if len(s.y) >= 300 and (s.y - s.y_pred)[:START].any()
         ]
-        series += [Prompt(s.y[:length], s.y_pred[:length]) for s in usable[:EACH]]
+        chosen = usable[:: max(len(usable) // EACH, 1)][:EACH]
+        series += [Prompt(s.y[:length], s.y_pred[:length]) for s in chosen]
+        owners += [collection.name] * len(chosen)
     found = {}
     for kind in (PretrainedUP, AdaptiveUP, UPOCP):
         runs = [run_late(kind(ALPHA), one, 0).take(slice(START, None)) for one in series]
@@ -80,14 +89,16 @@ def on_whole_series(context: Context, collections: list[Collection]) -> str:
         runs = [Scored.from_radii(s, np.where(np.isinf(r), s.max(), r)) for s, r in pairs]
         infinite = np.mean([np.isinf(r).mean() for _, r in pairs])
         found[name] = runs, sum(map(len, scores)) / seconds, infinite
-    rows, reference = [], None
+    rows, ours = [], np.array([run.interval_score(ALPHA) for run in found["PretrainedUP"][0]])
+    parts = [np.array(owners) == name for name in dict.fromkeys(owners)]
     for name, (runs, rate, infinite) in found.items():
-        own = np.array([run.interval_score(ALPHA) for run in runs])
-        reference = own if reference is None else reference
-        relative, coverage = geometric_mean(list(own / reference)), Scored.join(runs).covered.mean()
-        rows.append([name, f"{rate:,.0f}", f"{relative:.2f}", f"{coverage:.1%}", f"{infinite:.1%}"])
-    header = [f"{len(series)} series", "events/s", "interval score", "coverage", "infinite"]
-    return table(header, rows) + "\n"
+        ratios = np.array([run.interval_score(ALPHA) for run in runs]) / ours
+        coverages = np.array([run.covered.mean() for run in runs])
+        cells = [[(geometric_mean(list(ratios[own])), coverages[own].mean())] for own in parts]
+        mean, spread = summary(name, cells)
+        rows.append([*mean, spread[1], f"{rate:,.0f}", f"{infinite:.1%}"])
+    title = f"{len(series)} series of {len(parts)} collections"
+    return table([title, "score / coverage", "range", "a CPU-second", "infinite"], rows) + "\n"
 
 
 def sample(collection: Collection, count: int) -> list[tuple[Prompt, int]]:
@@ -128,26 +139,17 @@ def on_sampled_points(context: Context, collections: list[Collection]) -> Iterat
             collection.name: cells_at(own, collection.skip, alpha, theirs[:, level])
             for collection, own, theirs in zip(collections, points, bounds, strict=True)
         }
+        rows = [row_of(name, cells) for name, cells in found.items()]
         for length in {each.kind: None for each in collections}:
             own = [found[each.name] for each in collections if each.kind == length]
-            found[f"ALL {length}"] = overall(own)
-        rows = [[name, *(f"{r:.2f} / {c:.1%}" for r, c in cells)] for name, cells in found.items()]
+            rows += summary(f"ALL {length}", own)
         yield table([f"alpha {alpha}", "PretrainedUP", "AdaptiveUP", "Chronos-2"], rows) + "\n"
     yield f"Chronos-2: {len(histories):,} points, {len(histories) / seconds:.0f} a CPU-second"
 
 
-def holds_backtests(folder: Path | None) -> bool:
-    for path in sorted(folder.glob("*.csv*")) if folder else ():
-        with (gzip.open if path.suffix == ".gz" else open)(path, "rt") as file:
-            return "cutoff" in file.readline()
-    return False
-
-
 def run(context: Context) -> Iterator[str]:
-    if holds_backtests(context.data):
-        yield from peer_backtests.run(context)
-        return
-    yield "For statsforecast and the yardstick, run this again with --data a folder of backtests.\n"
-    collections = list(collections_in(context.data, context.quick))
-    yield on_whole_series(context, collections)
-    yield from on_sampled_points(context, collections)
+    yield from peer_backtests.run(context)
+    if not holds_backtests(context.data):
+        collections = list(collections_in(context.data, context.quick))
+        yield on_whole_series(context, collections)
+        yield from on_sampled_points(context, collections)

@@ -8,12 +8,11 @@ import numpy as np
 from benchmarks import alarm_rules, faults
 from benchmarks.alarm_rules import Rule
 from benchmarks.common import Context
-from benchmarks.faults import DEPLOY_STEPS, FAULTS, GROWN, LONG, LONG_FAULT, SHORT_FAULT, Series
+from benchmarks.faults import DEPLOY_STEPS, FAULTS, GROWN, LONG_FAULT, SHORT_FAULT, Series
 from ocp_stream.alarms._fleet import FEWEST_SERIES
 from ocp_stream.evaluation._text import table
 
-#: Their series belong together, and are many.
-FLEETS = ("river_flow", "ms_cloud_hourly", "covid", *faults.SHORT)
+_FEW_SERIES, _UNRELATED = 10, ("nab", "intermittent")
 
 
 class Found(NamedTuple):
@@ -22,6 +21,7 @@ class Found(NamedTuple):
     rate: float  # In 100,000 ordinary events.
     caught: dict[str, float]  # The share of each fault.
     labelled: int
+    is_long: bool
 
 
 class FoundInFleet(NamedTuple):
@@ -33,8 +33,13 @@ class FoundInFleet(NamedTuple):
     steps: int
 
 
-def fault_of(name: str) -> tuple[int, int]:
-    return LONG_FAULT if name in LONG else SHORT_FAULT
+def fault_of(fleet: list[Series]) -> tuple[int, int]:
+    return LONG_FAULT if faults.is_long(fleet) else SHORT_FAULT
+
+
+def fleets_among(collections: dict[str, list[Series]]) -> dict[str, list[Series]]:
+    """Those whose series belong together, and are many."""
+    return {n: c for n, c in collections.items() if len(c) > _FEW_SERIES and n not in _UNRELATED}
 
 
 def rate_of(fleet: list[Series], alarms: list[list[int]]) -> float:
@@ -50,9 +55,9 @@ def labelled_of(fleet: list[Series], alarms: list[list[int]]) -> int:
     )
 
 
-def measure(rule: Rule, name: str, fleet: list[Series]) -> Found:
+def measure(rule: Rule, fleet: list[Series]) -> Found:
     """A fault counts as caught if it brings an alarm sooner than the untouched series has one."""
-    untouched, (at, steps) = rule(fleet), fault_of(name)
+    untouched, (at, steps) = rule(fleet), fault_of(fleet)
     chosen = [i for i, one in enumerate(fleet) if len(one.y) >= at + steps]
 
     def firsts(alarms: list[list[int]]) -> np.ndarray:
@@ -62,14 +67,19 @@ def measure(rule: Rule, name: str, fleet: list[Series]) -> Found:
     for fault, make in FAULTS.items() if chosen else ():
         broken = [faults.with_fault(fleet[i], make, at, steps) for i in chosen]
         caught[fault] = float(np.mean(firsts(rule(broken)) < anyway))
-    return Found(rate_of(fleet, untouched), caught, labelled_of(fleet, untouched))
+    return Found(
+        rate_of(fleet, untouched), caught, labelled_of(fleet, untouched), faults.is_long(fleet)
+    )
 
 
-def share_caught(found: dict[str, Found], names: tuple[str, ...], kinds: dict) -> str:
-    shares = [
-        share for n in names if n in found for k, share in found[n].caught.items() if k in kinds
-    ]
-    return f"{np.mean(shares):.0%}" if shares else ""
+def mean_and_range(figures: list[float], form: str) -> str:
+    return f"{np.mean(figures):{form}} ({min(figures):{form}} to {max(figures):{form}})"
+
+
+def share_caught(found: dict[str, Found], is_long: bool, kinds: dict) -> str:
+    own = [one.caught for one in found.values() if one.caught and one.is_long == is_long]
+    shares = [np.mean([caught[kind] for kind in kinds]) for caught in own]
+    return mean_and_range(shares, ".0%") if shares else ""
 
 
 def rules_for(collections: dict[str, list[Series]]) -> Iterator[tuple[str, Rule]]:
@@ -94,7 +104,7 @@ def run(context: Context) -> Iterator[str]:
     if context.quick:
         collections = {n: [one.until(600) for one in c[:6]] for n, c in collections.items()}
     found = {
-        label: {name: measure(rule, name, fleet) for name, fleet in collections.items()}
+        label: {name: measure(rule, fleet) for name, fleet in collections.items()}
         for label, rule in rules_for(collections)
     }
     incidents = {name: sum(len(one.incidents) for one in c) for name, c in collections.items()}
@@ -103,10 +113,10 @@ def run(context: Context) -> Iterator[str]:
     rows = [
         [
             label,
-            f"{np.mean([one.rate for one in own.values()]):.1f}",
-            share_caught(own, LONG, FAULTS),
-            share_caught(own, LONG, GROWN),
-            share_caught(own, faults.SHORT, FAULTS),
+            mean_and_range([one.rate for one in own.values()], ".1f"),
+            share_caught(own, True, FAULTS),
+            share_caught(own, True, GROWN),
+            share_caught(own, False, FAULTS),
             *(str(own[name].labelled) for name in labelled),
         ]
         for label, own in found.items()
@@ -118,11 +128,12 @@ def run(context: Context) -> Iterator[str]:
         if one.caught
     ]
     yield "\n" + table(["ocp-stream", "alarms in 100k", *FAULTS], rows)
-    yield "\n" + fleet_table({name: collections[name] for name in FLEETS if name in collections})
+    if fleets := fleets_among(collections):
+        yield "\n" + fleet_table(fleets)
 
 
-def measure_fleet(name: str, fleet: list[Series]) -> FoundInFleet:
-    at, untouched = fault_of(name)[0], alarm_rules.fleet_alarms(fleet)
+def measure_fleet(fleet: list[Series]) -> FoundInFleet:
+    at, untouched = fault_of(fleet)[0], alarm_rules.fleet_alarms(fleet)
     anyway, end = min((t for t in untouched if t >= at), default=np.inf), at + DEPLOY_STEPS
     caught = [
         any(at <= t < anyway for t in alarm_rules.fleet_alarms(deployed))
@@ -134,7 +145,7 @@ def measure_fleet(name: str, fleet: list[Series]) -> FoundInFleet:
 
 
 def fleet_table(fleets: dict[str, list[Series]]) -> str:
-    rows = {name: list(measure_fleet(name, fleet)) for name, fleet in fleets.items()}
+    rows = {name: list(measure_fleet(fleet)) for name, fleet in fleets.items()}
     rows["all"] = np.sum(list(rows.values()), axis=0).tolist()
     header = ["fleet", *(field.replace("_", " ") for field in FoundInFleet._fields)]
     return table(header, [[name, *map(str, row)] for name, row in rows.items()])

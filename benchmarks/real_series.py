@@ -1,5 +1,7 @@
 """The real series of --data, and how the intervals of a method fare on one."""
 
+import csv
+import gzip
 import math
 import sys
 from collections.abc import Iterable, Iterator
@@ -36,12 +38,18 @@ class Collection(NamedTuple):
         return 50 if self.kind == "long" else 5
 
 
+def columns_of(path: Path) -> set[str]:
+    with (gzip.open if path.suffix == ".gz" else open)(path, "rt") as file:
+        return set(next(csv.reader(file)))
+
+
 def collections_in(folder: Path | None, quick: bool) -> Iterator[Collection]:
     """Each file in the folder and below it."""
     if folder is None:
         sys.exit("this benchmark needs --data, a folder of key,ts,y,y_pred files")
     for path in sorted(folder.rglob("*.csv*"))[-2 if quick else 0 :]:
-        found = from_file(str(path), Layout(), "never").values()
+        others = sorted(columns_of(path) - {"key", "ts", "y", "y_pred"})
+        found = from_file(str(path), Layout(ignore_col=others), "never").values()
         prompt = [one for one in found if isinstance(one, Prompt)][: 3 if quick else MOST_SERIES]
         cut = [Prompt(one.y[:MOST_POINTS], one.y_pred[:MOST_POINTS]) for one in prompt]
         yield Collection(path.name.split(".")[0], cut)
@@ -66,6 +74,20 @@ def overall(rows: Iterable[Cells]) -> Cells:
     """Of several collections, each of which counts alike."""
     by_method = np.array(list(rows)).transpose(1, 2, 0)
     return [(geometric_mean(list(ratios)), coverages.mean()) for ratios, coverages in by_method]
+
+
+def summary(name: str, rows: Iterable[Cells]) -> list[list[str]]:
+    """Two rows of a table: the mean of several collections, and their range."""
+    found = np.array(list(rows))
+    ranges = [
+        f"{low[0]:.2f} to {high[0]:.2f} / {low[1]:.1%} to {high[1]:.1%}"
+        for low, high in zip(found.min(0), found.max(0), strict=True)
+    ]
+    return [row_of(name, overall(found)), ["  range", *ranges]]
+
+
+def row_of(name: str, cells: Cells) -> list[str]:
+    return [name, *(f"{ratio:.3f} / {coverage:.1%}" for ratio, coverage in cells)]
 
 
 def rolling_quantile(series: Prompt, alpha: float, lag: int = 0) -> Scored:

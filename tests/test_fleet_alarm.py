@@ -210,7 +210,7 @@ def test_calibrate_has_it_and_its_page():
 
 def test_real_fleets(reference):
     collections = faults.collections_in(reference / "data")
-    found = [real_alarms.measure_fleet(name, collections[name]) for name in real_alarms.FLEETS]
+    found = list(map(real_alarms.measure_fleet, real_alarms.fleets_among(collections).values()))
     assert sum(one.caught for one in found) >= 18 and sum(one.early_alarms for one in found) <= 5
     for name in ("nab", "pedestrians", "wind_power"):
         for fleet in (collections[name][:9], by_last_value(collections[name][:9])):

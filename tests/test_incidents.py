@@ -215,9 +215,9 @@ def test_a_series_takes_little_memory():
 
 def test_real_series(reference):
     collections = faults.collections_in(reference / "data")
-    found = {n: real_alarms.measure(alarm_rules.ours, n, c) for n, c in collections.items()}
+    found = {n: real_alarms.measure(alarm_rules.ours, c) for n, c in collections.items()}
     caught = {name: np.mean(list(own.caught.values())) for name, own in found.items()}
     assert np.mean([own.rate for own in found.values()]) <= 32
-    assert np.mean([caught[name] for name in faults.LONG]) >= 0.78
-    assert np.mean([caught[name] for name in faults.SHORT]) >= 0.5
+    assert np.mean([caught[name] for name in found if found[name].is_long]) >= 0.78
+    assert np.mean([caught[name] for name in found if not found[name].is_long]) >= 0.5
     assert sum(own.labelled for own in found.values()) >= 93

@@ -1,9 +1,10 @@
-"""The benchmark gives statsforecast the intervals that its own models give."""
+"""The benchmarks' backtests, and the intervals that they give statsforecast."""
 
 import numpy as np
 from statsforecast.models import Naive
 from statsforecast.utils import ConformalIntervals
 
+from benchmarks.backtests import backtests_in
 from benchmarks.peer_backtests import statsforecast_bounds
 from ocp_stream.evaluation._yardstick import Backtest
 
@@ -16,3 +17,12 @@ def test_the_replayed_intervals_are_those_of_a_real_model():
     real = model.forecast(y[:13], h=3, level=[95])
     found = statsforecast_bounds(backtest, 0.05)[:, -3:]
     np.testing.assert_allclose(found, [real["lo-95"], real["hi-95"]])
+
+
+def test_a_backtest_is_made_from_the_last_outcomes_without_seeing_them(tmp_path):
+    rows = [f"a,{t},{1 if t < 96 else 9},0,1\n" for t in range(100)]
+    (tmp_path / "sales.csv").write_text("".join(["key,ts,y,y_pred,horizon\n", *rows]))
+    backtest = backtests_in(tmp_path, quick=False)["sales"]
+    assert backtest.time.tolist() == list(range(52, 100))
+    assert backtest.horizon.tolist() == [1, 2, 3, 4] * 12
+    assert backtest.y[-5:].tolist() == [1, 9, 9, 9, 9] and (backtest.y_pred == 1).all()
