@@ -2,6 +2,7 @@
 
 A transaction leaves a gap for its marker and for what it aborted. Compaction leaves one for each
 record that a later one with its message key has replaced, which is a loss if that key is a series.
+A topic counts as keyed by series if its message keys hold the series' name. A hash of it does not.
 """
 
 import functools

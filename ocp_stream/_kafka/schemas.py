@@ -1,4 +1,7 @@
-"""Keeps a topic's messages back until their schemas have been fetched."""
+"""Keeps a topic's messages back until their schemas have been fetched.
+
+So parsing never waits for the network, and an outage is never mistaken for a bad record.
+"""
 
 import logging
 import time

@@ -1,4 +1,8 @@
-"""The bulk of a state folder: files that are written once, and named by snapshots."""
+"""The bulk of a state folder: files that are written once, and named by snapshots.
+
+`checkpoint-*` names the others. `series-*` are segments, and `output-*` waits to be published.
+Bytewax's database, `dataflow-*`, lies beside them during a dataflow, and after the crash of one.
+"""
 
 import contextlib
 import itertools

@@ -3,7 +3,7 @@
 Each is read off a guess at the outcome's distribution, at the normal score of its probability plus
 an offset. The offset takes gradient steps on the pinball loss of the value that was published.
 Scores that would cross are pooled first, as in MultiQT (Ding, Gibbs and Tibshirani); sorting them
-instead would send each one's feedback to the other. docs/quantiles.md has the rule in words.
+instead would send each one's feedback to the other. A rule that has no guess gets a bell curve.
 
 Their fields come last in a series' state and in an issued interval:
 

@@ -6,6 +6,9 @@ rule has learned holds in only one unit, so the other cases are fitted to the on
 - A forecast without bounds gets the series' usual unit.
 - Bounds that begin midway are scaled so that their usual width is the unit so far.
 - Bounds far narrower than usual are believed only as far as their errors bear them out.
+
+Conformalised quantile regression would add a margin to the bounds. Here their width is multiplied,
+because the methods need a score that is never negative.
 """
 
 import math

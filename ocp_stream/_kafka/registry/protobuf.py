@@ -1,4 +1,7 @@
-"""The bodies of Protobuf messages, read by descriptors that are built from their schema."""
+"""The bodies of Protobuf messages, read by descriptors that are built from their schema.
+
+A body has no length of its own, so one that is cut between two fields passes as whole.
+"""
 
 import base64
 import contextlib
