@@ -81,6 +81,27 @@ def test_the_answer_is_what_the_forecast_then_gets_and_asking_changes_nothing(cl
     assert by_key(published) == by_key(unasked)
 
 
+def test_without_a_forecast_the_answer_is_what_the_next_value_then_gets(cli):
+    values = [{"key": own["key"], "ts": own["ts"], "y": own["y"]} for own in RECORDS]
+    values = [*values[:-16], *values[-8:]]  # Each series skips a step.
+    flags, answers = ["--forecast", "auto", "--p-values", "--quantiles", "0.9"], []
+    paired = [own | {"y_pred": 0} for own in values[:8]]  # So that each gives a line.
+    with service([*paired, *values[8:-8]], *flags) as (port, send):
+        for value in values[-8:]:
+            answers += ask(port, "/interval", value | {"y": None})[1]["intervals"]
+            send([value])
+        assert ask(port, "/interval", {"key": "k1"})[1]["intervals"][0]["warm"]
+        assert ask(port, "/interval", {"key": "k1", "y_pred": 3})[1]["intervals"][0]["y_pred"] == 3
+        assert ask(port, "/interval", {"key": "new"}) == (
+            404,
+            {"error": "there is no series 'new'"},
+        )
+        for refused in ({"y": 1}, {"horizon": 3, "ts": "2025-01-01"}):
+            assert "give a y_pred" in ask(port, "/interval", {"key": "k1", **refused})[1]["error"]
+    unknown = dict.fromkeys(["y", "covered", "next_radius", "p_value"])
+    assert answers == [own | unknown for own in read_jsonl("out")[-8:]]
+
+
 def test_a_series_is_shown_with_its_alarms_and_bad_requests_are_refused(cli):
     records = spiky({(3, 60): 1e6}, keys=5, steps=61)
     records = [own | {"key": f"{own['key']} é&"} for own in records]
@@ -96,6 +117,7 @@ def test_a_series_is_shown_with_its_alarms_and_bad_requests_are_refused(cli):
             (400, "try GET", "/interval", "[1]"),
             (400, "try GET", "/interval", '{"a":' * 3000),
             (400, "y_pred", "/interval", {"key": "k1", "y_pred": "much"}),
+            (400, "y_pred", "/interval", {"key": "k1"}),
             (400, "no y", "/interval", {"key": "k1", "y_pred": 1, "y": 1}),
             (400, "key", "/interval", {"key": [[]], "y_pred": 1}),
         ]:

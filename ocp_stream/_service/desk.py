@@ -1,6 +1,8 @@
 """Answers questions about the series of a running service, each from a copy of its series."""
 
 import dataclasses
+import math
+import sys
 from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any, NamedTuple
@@ -10,6 +12,7 @@ from ocp_stream._service.cluster import Cluster
 from ocp_stream.engine import _series
 from ocp_stream.engine._engine import Engine
 from ocp_stream.engine._join import Join
+from ocp_stream.engine._own_forecasts import lacks_forecast
 from ocp_stream.engine._routing import Part, Routing, encode_keys
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._shard import Shard
@@ -30,7 +33,7 @@ class Answer(NamedTuple):
 class Question(NamedTuple):
     shard: int
     key: str
-    #: Without one, the series is described.
+    #: Or a value that is to get our own. Without either, the series is described.
     forecast: Batch | None
 
 
@@ -38,6 +41,8 @@ STARTING = Answer.refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the service is starti
 _BUSY = Answer.refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the service is busy; ask again")
 _PATIENCE_SECONDS = 2
 _UNUSED_TICKET = 2**62
+# An interval never depends on its outcome. This one is no marker, and repeats no true value.
+_ANY_VALUE = sys.float_info.min
 
 
 class Desk:
@@ -61,11 +66,14 @@ class Desk:
         return self._ask(key, None)
 
     def interval(self, record: dict[str, Any]) -> Answer:
-        item = record.get("key", ""), {**record, "id": "asked"} if self._has_ids else record
+        has_value = any(record.get(name) is not None for name in ("y", "y_pred", "residual"))
+        asks_ours = self._settings.forecast and not has_value
+        added = {"y": _ANY_VALUE} if asks_ours else {"id": "asked"} if self._has_ids else {}
+        item = record.get("key", ""), record | added
         batch = Decoder.of(self._layout).from_items([item], Origin({}))
         if batch.values["status"][0] == REJECTED:
             return Answer.refusal(HTTPStatus.BAD_REQUEST, batch.payloads[0].reason)
-        if not lone_forecasts(batch.values).all():
+        if not (lacks_forecast(batch.values[0]) if asks_ours else lone_forecasts(batch.values)[0]):
             return Answer.refusal(HTTPStatus.BAD_REQUEST, "give a y_pred, and no y or residual")
         return self._ask(batch.keys[0], batch)
 
@@ -83,7 +91,7 @@ class Desk:
             engine = _series.alone(shard.engine, question.key)
         finally:
             shard.lock.release()
-        if question.forecast:
+        if question.forecast and (engine.rows or lone_forecasts(question.forecast.values)[0]):
             return self._interval(engine, question.forecast)
         if not engine.rows:
             return Answer.refusal(HTTPStatus.NOT_FOUND, f"there is no series {question.key!r}")
@@ -99,6 +107,8 @@ class Desk:
             result = engine.process(Part(forecast))
         for error in result.error_records():
             return Answer.refusal(HTTPStatus.BAD_REQUEST, error.reason)
+        if not lone_forecasts(forecast.values)[0]:
+            result.intervals["y"] = result.intervals["next_radius"] = math.nan
         records = list(Records(result.interval_records()))
         for record in records:
             record.pop("id", None)
