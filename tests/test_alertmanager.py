@@ -4,6 +4,7 @@ import contextlib
 import json
 import subprocess
 from pathlib import Path
+from unittest.mock import ANY
 
 import pytest
 
@@ -54,7 +55,7 @@ def test_a_page_waits_out_an_outage_and_a_crash_and_is_resolved_when_cleared(dri
             (alert,) = eventually(firing)
             assert alert["labels"] == {
                 **{"alertname": "OcpStreamPage", "service": "ocp-stream", "severity": "page"},
-                **{"scope": "series", "key": "k3", "kind": "jump"},
+                **{"scope": "series", "key": "k3", "kind": "jump", "instance": ANY},
             }
             assert "error" in alert["annotations"]["summary"]
             send(process, CALM[20:])
@@ -67,7 +68,7 @@ def test_an_open_page_is_renewed_for_an_alertmanager_that_has_forgotten_it(monke
     monkeypatch.setattr("ocp_stream._service.alertmanager._RENEW_SECONDS", 0.05)
     page = AlarmRecord("", 1, 1, "fleet_bias", "raised", 0.05, None, 1, 1, 1, 1, "x", "fleet", 9)
     port = free_port()
-    alerts = Alerts(Alertmanager(f"http://127.0.0.1:{port}/"), "own", None, [page])
+    alerts = Alerts(Alertmanager(f"http://127.0.0.1:{port}/"), "own", "1", None, [page])
     with alertmanager(port) as firing:
         alerts.start()
         (first,) = eventually(firing)
@@ -95,6 +96,22 @@ def test_jobs_resolve_an_earlier_jobs_page_and_deliver_one_that_was_missed(cli, 
         assert job("third", later, "state").status == 0 and not firing()
         # It was cleared long ago, and still has to be seen.
         assert job("later", later, "missed").status == 0 and len(firing()) == 1
+
+
+def test_services_of_one_group_keep_their_pages_apart(cli):
+    port = free_port()
+
+    def job(name, records, *flags):
+        run = ["run", jsonl(name, records), "--pages", f"http://127.0.0.1:{port}", *flags]
+        assert cli(*run).status == 0
+        return {alert["labels"]["instance"] for alert in firing()}
+
+    with alertmanager(port) as firing:
+        first = job("north", UNTIL_SPIKE)
+        assert len(first) == 1 and job("north", UNTIL_SPIKE) == first
+        assert job("south-1", UNTIL_SPIKE, "--state", "south") > first
+        Path("south").rename("moved")
+        assert job("south-2", CALM, "--state", "moved") == first
 
 
 def test_a_login_is_used_and_is_neither_logged_nor_stored(cli):

@@ -6,6 +6,7 @@ pages again and again, and a cleared one until it has been accepted.
 
 import base64
 import contextlib
+import hashlib
 import http.client
 import json
 import logging
@@ -99,22 +100,39 @@ class _Alert(msgspec.Struct, frozen=True):
         }
 
 
+class _Stored(msgspec.Struct):
+    instance: str
+    alerts: list[_Alert] = []
+
+
+def instance_of(places: Iterable[object]) -> str:
+    """A label for the service that uses these places, which gives none of them away."""
+    return hashlib.sha256(" ".join(sorted(map(ascii, places))).encode()).hexdigest()[:12]
+
+
 class Alerts:
     """The sink of pages. Writing to it never waits for the network.
 
     The `open_pages` overrule what it has `stored`, since runs between may have had other outputs.
+    The stored `instance` stays, so that a job can resolve its page although its files have changed.
     """
 
     def __init__(
-        self, target: Alertmanager, service: str, stored: Any, open_pages: Iterable[AlarmRecord]
+        self,
+        target: Alertmanager,
+        service: str,
+        instance: str,
+        stored: Any,
+        open_pages: Iterable[AlarmRecord],
     ) -> None:
-        self.target, self._service = target, service
+        before = msgspec.convert(stored, _Stored) if stored else _Stored(instance)
+        self.target, self._sender = target, {"service": service, "instance": before.instance}
         self._lock, self._has_news = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._keep_sending, name="pages", daemon=True)
         self._is_over = False
         #: Why the last attempt failed.
         self.trouble: str | None = None
-        self._alerts = {own.name: own for own in msgspec.convert(stored or [], list[_Alert])}
+        self._alerts = {own.name: own for own in before.alerts}
         opened = [self._alert_of(msgspec.structs.asdict(page)) for page in open_pages]
         for name in self._alerts.keys() - {alert.name for alert in opened}:
             self._clear(name)
@@ -138,7 +156,7 @@ class Alerts:
             self._has_news.set()
 
     def stored(self) -> Any:
-        return msgspec.to_builtins(self._listed())
+        return msgspec.to_builtins(_Stored(self._sender["instance"], self._listed()))
 
     def snapshot(self) -> Encoded:
         return encode_snapshot(self.stored())
@@ -156,7 +174,7 @@ class Alerts:
         def texts(*names: str) -> dict[str, str]:
             return {name: str(page[name]) for name in names if page[name] not in (None, "")}
 
-        labels = {"alertname": "OcpStreamPage", "service": self._service, "severity": "page"}
+        labels = {"alertname": "OcpStreamPage", "severity": "page", **self._sender}
         return _Alert(
             labels | texts("scope", "key", "kind", "horizon"),
             {"summary": page["message"], **texts("ts", "since", "severity")},

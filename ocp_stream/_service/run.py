@@ -12,7 +12,7 @@ from ocp_stream._errors import StreamError
 from ocp_stream._files.input import LateDisorder, OutOfOrder
 from ocp_stream._optional import FOR_THE_COMMAND, require_bytewax
 from ocp_stream._reading.reader import Inputs
-from ocp_stream._service.alertmanager import Alerts
+from ocp_stream._service.alertmanager import Alerts, instance_of
 from ocp_stream._service.cluster import Cluster
 from ocp_stream._service.desk import Desk
 from ocp_stream._service.loop import Loop
@@ -160,6 +160,16 @@ class Run:
         """Otherwise only what the records need is compiled, when they come."""
         return self._is_open_ended or self.cluster.size > 1 or bool(self.metrics or self.asked_at)
 
+    @property
+    def _instance(self) -> str:
+        """Tells its pages from those of other services. Two that read pipes differ in the rest."""
+        paths = [
+            *self.inputs.paths,
+            self.state,
+            *(own.path for own in self._outputs.files.values()),
+        ]
+        return instance_of([*self.inputs.addresses, *map(os.path.abspath, filter(None, paths))])
+
     def _holds_anything(self) -> bool:
         return bool(self.summary.gauge("series") or self.summary.gauge("waiting"))
 
@@ -214,7 +224,8 @@ class Run:
         if target := self._outputs.alertmanager:
             stored, fleet = parts.checkpoint.written.get(ALERTS), parts.checkpoint.snapshot.fleet
             open_pages = FleetStage(self.settings, fleet).open_pages()
-            self._alerts = alerts = Alerts(target, self.inputs.kafka.group, stored, open_pages)
+            sender = self.inputs.kafka.group, self._instance
+            self._alerts = alerts = Alerts(target, *sender, stored, open_pages)
             parts.alerts, self.summary.count_unsent = alerts, lambda: alerts.unsent
             alerts.start()
             start.stack.callback(alerts.finish)
