@@ -55,6 +55,20 @@ def test_the_oldest_go_once_the_limit_is_reached(cli, monkeypatch):
     assert "the newest are kept" in outcome.summary("errors")
 
 
+def test_a_backup_has_them_all_and_goes_on_with_them(cli, monkeypatch):
+    monkeypatch.setattr(rejected, "FILE_BYTES", 2**16)
+
+    def kept_in(folder):
+        return [Path(folder, name).read_bytes() for name in (rejected.OLDER, rejected.NEWEST)]
+
+    assert cli("run", jsonl("in.jsonl", RECORDS[:1000]), "--state", "state").status == 0
+    assert cli("state", "state", "--backup", "copy").status == 0
+    assert kept_in("copy") == kept_in("state")
+    for folder in ("state", "copy"):
+        assert cli("run", jsonl("in.jsonl", RECORDS[:1010]), "--state", folder).status == 0
+    assert kept_in("copy") == kept_in("state")
+
+
 def test_a_first_run_that_used_nothing_keeps_them_until_it_is_tried_again(cli):
     arguments = ["run", jsonl("in.jsonl", [{"load": 1, "fc": 2}] * 9), "--state", "state"]
     for _ in range(2):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ocp_stream._errors import StreamError
+from ocp_stream._state import rejected
 from ocp_stream._state.access import open_private
 from ocp_stream._state.checkpoint import Checkpoint
 from ocp_stream._state.folder import StateFolder
@@ -16,7 +17,7 @@ from ocp_stream.engine._settings import Settings
 
 
 def open_files(folder: StateFolder, checkpoint: Checkpoint) -> dict[str, BinaryIO]:
-    """All that a checkpoint and the history need. Once open, they outlast being deleted."""
+    """Those of a checkpoint, the history and the rejected records. They then outlast deletion."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):  # A folder can have thousands.
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
@@ -27,6 +28,10 @@ def open_files(folder: StateFolder, checkpoint: Checkpoint) -> dict[str, BinaryI
         except FileNotFoundError as error:
             name = Path(error.filename).name
             raise StreamError(f"{folder.holder} is damaged: {name} is missing") from None
+        # In this order, none is lost if a service renames the one to the other meanwhile.
+        for name in (rejected.NEWEST, rejected.OLDER):
+            with contextlib.suppress(FileNotFoundError):
+                files[name] = stack.enter_context(open(folder.path / name, "rb"))
         stack.pop_all()
     return dict(files)
 
