@@ -2,11 +2,13 @@
 
 import json
 import random
+import warnings
 from datetime import date, timedelta
 
 import pandas as pd
 import pytest
 
+from ocp_stream import Calibrator
 from ocp_stream._columns.chooser import Chooser
 from ocp_stream._columns.sample import Sample
 from ocp_stream.connectors import Layout
@@ -427,3 +429,28 @@ def test_keys_that_look_alike_are_one_series(cli, kind):
 def test_keys_that_differ_in_case_or_punctuation_stay_apart(cli, keys, warns):
     outcome = cli("run", table({"key": keys * 20, "y": OUTCOMES, "y_pred": FORECASTS}))
     assert outcome.summary("series") == "2" and ("differ only in case" in outcome.err) == warns
+
+
+@pytest.mark.parametrize("known", [{"y": OUTCOMES}, {}], ids=["history", "forecasts"])
+def test_a_column_that_may_be_another_model_is_not_left_out_quietly(known):
+    frame = pd.DataFrame({"unique_id": "mill", "ds": DAYS, **known, "LGBM": FORECASTS})
+    frame["price"] = [error / 100 for error in ERRORS]
+    read = Calibrator.fit if known else Calibrator.predict
+    with warnings.catch_warnings(action="error"):
+        read(Calibrator(), frame)
+        read(Calibrator(pred_col=["LGBM", "Ridge"]), frame.assign(Ridge=frame["LGBM"] + 3))
+    with pytest.warns(UserWarning, match="not reading .*'Ridge' as a model's .* every model with"):
+        read(Calibrator(), frame.assign(Ridge=frame["LGBM"] + 3))
+
+
+def test_a_daily_log_may_repeat_its_outcomes_and_forecast_a_time_again(cli):
+    rows = []
+    for today in range(2, 20):
+        rows += [{"ts": DAYS[day], "y": OUTCOMES[day]} for day in range(today - 2, today + 1)]
+        rows += [{"ts": DAYS[today + h], "y_pred": FORECASTS[today] + h} for h in range(1, 8)]
+    log = pd.DataFrame(rows).assign(key="mill", unit="MW")
+    outcome = cli("run", table(log))
+    assert "repeat a series" not in outcome.err and outcome.summary("rejected") == "0"
+    # No single column tells these series apart.
+    parts = [{"ts": DAYS[0], "y_pred": 5, "a": a, "b": b} for a in "klmnop" for b in "klmnop"]
+    assert "many records repeat a series" in cli("run", table(parts), "--state", "state").err

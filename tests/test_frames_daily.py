@@ -36,9 +36,8 @@ def test_a_repeat_gets_the_same_intervals_and_nothing_is_learned_twice(fitted):
 
 
 def test_a_row_that_one_frame_has_twice_gets_its_interval_twice(fitted):
-    with pytest.warns(UserWarning, match="repeat a series and a time"):
-        found = fitted.predict(pd.concat([forecasts()] * 2))
-        twice = Calibrator().fit(pd.concat([backtest()] * 2))
+    found = fitted.predict(pd.concat([forecasts()] * 2))
+    twice = Calibrator().fit(pd.concat([backtest()] * 2))
     assert found[BOUNDS].notna().all(axis=None)
     assert_frame_equal(found[:9], found[9:])
     assert_frame_equal(twice.backtest()[BOUNDS], pd.concat([fitted.backtest()[BOUNDS]] * 2))

@@ -81,8 +81,7 @@ def test_a_total_waits_for_all_of_its_outcomes_and_counts_each_once(both):
     own.save("state")
     own = pickle.loads(pickle.dumps(Calibrator.load("state")))
     stranger = outcomes("z", on=19)
-    with pytest.warns(UserWarning, match="repeat a series and a time"):
-        settled = own.update(pd.concat([first, first, stranger]))
+    settled = own.update(pd.concat([first, first, stranger]))
     assert set(settled["unique_id"]) == {"d", *NAMES[1:]}
     plain.update(by_hand(first))
     assert own.update(first).empty

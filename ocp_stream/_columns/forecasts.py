@@ -49,8 +49,12 @@ def choose_models(choice: Choice, remembered: Collection[str]) -> None:
     if found:
         choice.found["y_pred"] = found
         if left := [column for column in spare if column not in found]:
-            said = choice.warnings if "cutoff" in choice else choice.notes
-            said.append(f"not reading {listed(left)} as a model's forecast (--pred-col)")
+            # Without a cutoff, a column of the forecasts' size is as likely a model as its input.
+            may_be_model = "cutoff" in choice or not all(far_apart(found[0], c) for c in left)
+            (choice.warnings if may_be_model else choice.notes).append(
+                f"not reading {listed(left)} as a model's forecast. Name every model with "
+                "--pred-col, or hide other columns with --ignore-col"
+            )
 
 
 def check_bounds(choice: Choice) -> None:

@@ -17,6 +17,7 @@ from ocp_stream.records._message_keys import MessageKey
 from ocp_stream.records._spelling import is_blank
 
 _REPEATED_TIMES = 0.3
+_LEFT_IF_TOLD = 0.75  # Of the repeats, once columns that tell them apart are counted in.
 _FEWEST_KEYS, _MOST_MODELS = 4, 20
 _PUNCTUATION = re.compile(r"[\W_]+(?!\d)|(?<=[^\W\d_])[\W_]+")  # But for that in 1-11 and 11-1.
 Cells = Sequence[Any]
@@ -94,14 +95,24 @@ def _repeats(choice: Choice, keys: Cells) -> Iterator[Doubt]:
     kinds = _kinds(choice)
     targets = list(zip(places, kinds, strict=True))
     timed = [row for row, kind in enumerate(kinds) if any(kind) and not is_blank(times[row])]
+    outcomes = [column for field in ("y", "residual") for column in choice.found.get(field, ())]
+
+    def repeats_in(rows: list[int], columns: Sequence[Column]) -> int:
+        cells = _joined(columns) or times
+        return len(rows) - len({(targets[row], cells[row]) for row in rows})
+
     # A long history must not hide that the forecasts repeat.
     for rows in (timed, [row for row in timed if any(kinds[row][1:])]):
-        repeats = len(rows) - len({targets[row] for row in rows})
-        if repeats > _REPEATED_TIMES * len(rows):
+        repeats = repeats_in(rows, [])
+        # Rows that differ in their forecasts at most were sent again or revised, as in a daily log.
+        if (
+            repeats > _REPEATED_TIMES * len(rows)
+            and repeats_in(rows, [*outcomes, *choice.unused_leaves]) < _LEFT_IF_TOLD * repeats
+        ):
             telling = {}
             for column in choice.unused_leaves:
-                cells = _joined([column])
-                if len(rows) - len({(targets[row], cells[row]) for row in rows}) < 0.75 * repeats:
+                if repeats_in(rows, [column]) < _LEFT_IF_TOLD * repeats:
+                    cells = _joined([column])
                     telling[column] = len({cells[row] for row in rows}) / len(rows)
             doubt = _of_repeats(choice, telling)
             is_bare = choice.alone and not (choice.has_forecasts or choice.sample.layout._forecasts)
