@@ -87,8 +87,17 @@ def test_a_daily_cycle_hides_no_fault_and_does_not_repeat_it(start, growth, bias
     day = np.sin(np.arange(600) * np.pi / 12)
     errors = np.random.default_rng(0).normal(size=(100, 600)) * (1 + 0.5 * day) + 0.5 * day
     errors[:, start : start + 16] = errors[:, start : start + 16] * growth + bias
-    (raised,) = [time for time in fleet_alarms(fleet_of(errors)) if time > 100]
+    (raised,) = fleet_alarms(fleet_of(errors))
     assert start <= raised < start + 16
+
+
+def test_the_first_peaks_of_a_daily_cycle_seldom_ring():
+    noise, alarms = np.random.default_rng(0).normal(size=(100, 100)), []
+    for first_hour in range(0, 24, 6):
+        day = np.sin((first_hour + np.arange(100)) * np.pi / 12)
+        for growth, bias in [(0.8, 0.0), (0.0, 1.5), (0.8, 1.5)]:
+            alarms += fleet_alarms(fleet_of(noise * (1 + growth * day) + bias * day))
+    assert len(alarms) <= 1
 
 
 @pytest.mark.parametrize("lost", [6, 12, 31])

@@ -14,7 +14,7 @@ from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.alarms import _fleet_signal
 from ocp_stream.alarms._alarm import Description
 from ocp_stream.alarms._episode import UNCHANGED, switch
-from ocp_stream.alarms._fleet_signal import LEAN, SIGNAL, SIZE, Limits
+from ocp_stream.alarms._fleet_signal import LEAN, SIGNAL, SIZE, YOUTH, Limits
 
 KINDS = ("fleet_error_growth", "fleet_bias", "fleet_incidents")
 _GROWTH, _BIAS, _INCIDENTS = range(len(KINDS))
@@ -54,7 +54,7 @@ CHANGE = np.dtype(
     ]
 )
 
-_WATCHED_FROM, _MEMORY, _CALM_STEPS, _CALM_SCORE, _GONE_AFTER = 16, 256.0, 8, 0.5, 64
+_MEMORY, _CALM_STEPS, _CALM_SCORE, _GONE_AFTER = 256.0, 8, 0.5, 64
 _LEAST_SHARE_OF_STEP, _LEAST_SHARE_OF_FLEET, _SHARE_IN_TROUBLE = 0.25, 0.1, 0.2
 _RECENT_STEPS, _TROUBLE_STEPS = 8, 16  # How many steps the quicker averages are of.
 _WEIGHT_IF_OPEN = 1 / 8  # So that a fault is slow to become the usual.
@@ -114,7 +114,7 @@ def _judge_step(fleet: Struct, paces: Array, step: Struct, limits: Limits, chang
     bias = _fleet_signal.score(pace.lean, LEAN, lean, step.count, pace, limits)
     many = max(_SHARE_IN_TROUBLE * step.count, FEWEST_SERIES)
     incidents = (share - pace.in_trouble) * step.count / many if pace.age else 0.0
-    score = max(max(growth, bias) if pace.age >= _WATCHED_FROM else 0.0, incidents)
+    score = max(max(growth, bias) if pace.age >= YOUTH else 0.0, incidents)
 
     fleet.seq += 1
     has_changed = False
@@ -130,7 +130,7 @@ def _judge_step(fleet: Struct, paces: Array, step: Struct, limits: Limits, chang
             fleet.cause = _INCIDENTS if score == incidents else _BIAS if leans else _GROWTH
         _fill(change, fleet, pace, step.count, size, lean, share)
 
-    weight = _WEIGHT_IF_OPEN if fleet.open and pace.age >= _WATCHED_FROM else 1.0
+    weight = _WEIGHT_IF_OPEN if fleet.open and pace.age >= YOUTH else 1.0
     pace.age = min(pace.age + weight, _MEMORY)
     _fleet_signal.learn(pace.size, size, weight, pace)
     _fleet_signal.learn(pace.lean, lean, weight, pace)

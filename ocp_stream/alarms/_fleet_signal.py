@@ -24,7 +24,9 @@ SIGNAL = np.dtype(
     ]
 )
 
-_FIRST_STEPS, _YOUTH, _RECORD_FADE, _SEASON_RATE = 8, 24, 1 - 1 / 1000, 0.3
+#: In steps. Until a daily cycle has come round once, its first peak looks just like a fault.
+YOUTH = 24
+_FIRST_STEPS, _RECORD_FADE, _SEASON_RATE = 8, 1 - 1 / 1000, 0.3
 _NOISE_OF_ONE_SERIES = 1.0
 _MOST_COUNTED, _MOST_LEARNED = 4.0, 1.5  # Of one step, in deviations.
 _LEAST_LEARNED = 0.01  # Or else a deviation of 0 would never grow.
@@ -70,14 +72,15 @@ def score(
     deviation = max(signal.deviation + kind.least_deviation, noise)
     z = math.sqrt(min(count / pace.series, 1.0)) * (value - signal.expected) / deviation
     z = min(max(z, -_MOST_COUNTED), _MOST_COUNTED)
-    limit = limits.least * (1 + _YOUTH / pace.age) + limits.record_margin * signal.record
+    limit = limits.least * (1 + YOUTH / pace.age) + limits.record_margin * signal.record
     signal.record *= _RECORD_FADE
     most = 0.0
     for side in range(kind.sides):
         total = max(signal.total[side] + (-z if side else z) - limits.slack, 0.0)
         # Evidence stops at the limit, so that a long fault does not hide all later ones.
         signal.total[side], signal.burst[side] = min(total, limit), max(signal.burst[side], total)
-        if total == 0:
+        # A stretch counts as usual once it is over, but in a young fleet at once.
+        if total == 0 or pace.age < YOUTH:
             signal.record, signal.burst[side] = max(signal.record, signal.burst[side]), 0.0
         most = max(most, total)
     return most / limit
