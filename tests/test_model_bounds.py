@@ -102,6 +102,20 @@ def test_bounds_of_any_size_leave_ordered_intervals(rows, delay):
 
 
 @pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
+@pytest.mark.parametrize("y_pred", [0.0, 50.0])
+def test_first_bounds_of_no_width_bring_in_no_unit(y_pred):
+    def intervals(unit):
+        bands, found = Bands(), []
+        for half, error in zip([0, 0, *SCALES[:30]], NORMAL, strict=False):
+            bounds = {"lower": (y_pred - half) * unit, "upper": (y_pred + half) * unit}
+            interval = bands.predict_one(y_pred * unit, **bounds)
+            found.append((interval.lower / unit, interval.upper / unit))
+            bands.learn_one(y_pred * unit, (y_pred + error) * unit)
+        return found
+
+    assert intervals(2.0**-30) == intervals(1.0) == intervals(2.0**30)
+
+
 def test_bounds_need_not_be_repeated_to_learn_one():
     once, twice = Bands(), Bands()
     for t, (error, scale) in enumerate(zip(NORMAL[:300] * SCALES[:300], SCALES, strict=False)):

@@ -157,7 +157,8 @@ def _write_bounds(
     layout, known = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
     noted, past, sides = struct_at(issued, 0, _NOTED), known.errors, layout.sides
     _, targets, corrections, kept = _parts(params, state, issued)
-    is_blind = not (scales.unit or past.age or has_others) and layout.version > 1
+    has_hint = scales.unit or past.age or has_others or forecast.has_bounds
+    is_blind = not has_hint and layout.version > 1
     alone = math.isnan(forecast.y_pred)
     # Sparse demand rarely misses above, and must not spend its misses on runs of zeros instead.
     usual_low = known.values.low if known.values.share_at_low > _MOSTLY else math.inf

@@ -175,8 +175,8 @@ def _describe_past(named: Struct, summary: Struct, age: int) -> None:
 
 @inlined
 def _first_unit(seen: Struct, forecast: Struct, centre: float) -> float:
-    """Until a forecast is wrong, only its size says how wrong it could be."""
-    if forecast.has_bounds:
+    """Until a forecast is wrong, only its size or its bounds' width says how wrong it could be."""
+    if half_width_of(forecast):
         return _FIRST_UNIT_OF_BOUNDS
     return _FIRST_UNIT * (abs(centre) or seen.size) / forecast.unit
 
