@@ -1,5 +1,7 @@
 """Positions and series' names from earlier formats go on as they did."""
 
+import itertools
+
 import pytest
 
 from ocp_stream._columns.chooser import Chooser
@@ -40,6 +42,37 @@ def test_todays_positions_stay_as_they_are():
 def test_a_second_migration_changes_nothing(old):
     once = migrated_positions(old, ["a/A", "a/B"])
     assert COLUMNS not in old and migrated_positions(once, []) == once and not renamer(once)
+
+
+def rows_read(positions, batches):
+    """The lines of the next few batches of a sorted file."""
+    files = Files(["in"], Chooser(Layout(), memory=Memory(positions)), "always", positions, True)
+    read = itertools.islice(filter(None, (files.poll(0) for _ in range(99))), batches)
+    lines = [line for batch in read for line in batch.values["number"].tolist()]
+    files.snapshot(positions, {})
+    files.close()
+    return lines
+
+
+BACKTEST = [{"ts": t, "horizon": h, "y": 1, "y_pred": 2} for t in range(6) for h in (1, 2, 3)]
+# Formats 1 and 2 took the step to be 10, and not 1, so the forecasts are due at 28.
+GAPS = [{"ts": t, "y": 1} for t in (0, 1, 2, 3, 13, 23)]
+GAPS += [*({"ts": 33, "horizon": 1, "y_pred": y_pred} for y_pred in (1, 2))]
+GAPS += [{"key": "other", "ts": t, "y": 1} for t in (29, 30, 31, 32)]
+
+
+@pytest.mark.parametrize("rows", [BACKTEST, GAPS])
+def test_a_sort_that_was_interrupted_ends_in_the_order_that_it_began_in(rows, monkeypatch):
+    """The rows are in the order of formats 1 and 2, which is not today's."""
+    monkeypatch.setattr("ocp_stream._files.sorter._BATCH_RECORDS", 1)
+    jsonl("in", rows)
+    lines, today = list(range(1, len(rows) + 1)), {"files": {}, "sorting": None}
+    first = rows_read(today, 1)
+    old = migrated_positions(
+        today | {"sorting": {"sizes": today["sorting"]["sizes"], "done": 1}}, ()
+    )
+    assert [1, *rows_read(old, 2), *rows_read(migrated_positions(old, ()), 99)] == lines
+    assert lines != (now := first + rows_read(today, 99)) and sorted(now) == lines
 
 
 def test_old_state_has_read_its_times_without_a_format():

@@ -36,6 +36,7 @@ LAYERS += ["_intrinsics", "_jit", "_checks", "_time_forms", "_time", "_names", "
 LAYERS += ["_optional"]
 # These run whenever something is loaded, so each is in the layer that loads it.
 MIGRATIONS = {
+    "sorting": "_files",
     "segments": "engine",
     "fleet": "engine",
     "incidents": "alarms",

@@ -17,6 +17,7 @@ from ocp_stream._files.reader import FileReader, open_files
 from ocp_stream._files.sorter import Sorter, lacks_horizon
 from ocp_stream._files.spool import Spool
 from ocp_stream._files.typed_tables import Frame
+from ocp_stream._migrations.sorting import SorterByTime
 from ocp_stream.engine._order import OrderWatch, needs_sorting
 from ocp_stream.records._batch import USABLE, Batch, lone_forecasts
 from ocp_stream.records._input import Positions
@@ -83,6 +84,7 @@ class Files:
         self._window = self._next_window = None if window is None else Window(*window)
         self._held = self._staged_ended = False
         self._done = self._resumed_count(stored["sorting"])
+        self._by_origin = not stored["sorting"] or stored["sorting"]["by_origin"]
         self._spooled_line = self._first_lines[0]
         self._sorts = len(paths) > 1 or not alone or bool(stored["sorting"])
         self._sorts = self._sorts or self._wants_sorting(sort, late_disorder)
@@ -160,7 +162,8 @@ class Files:
                     place["can_be_asked_again"] = True
                 positions["files"][os.path.normpath(raw.path)] = place
         resumable = midway and done and None not in self._sizes()
-        positions["sorting"] = {"sizes": self._sizes(), "done": done} if resumable else None
+        sorting = {"sizes": self._sizes(), "done": done, "by_origin": self._by_origin}
+        positions["sorting"] = sorting if resumable else None
 
     def commit(self, positions: Positions) -> None:
         """Nobody else keeps a file's position."""
@@ -220,7 +223,7 @@ class Files:
 
     def _sort(self, read_before: Iterable[Batch] = ()) -> Iterator[Batch | None]:
         """Yields None while it reads, so that the dataflow stays responsive."""
-        sorter = Sorter(self._window, self._freq)
+        sorter = (Sorter if self._by_origin else SorterByTime)(self._window, self._freq)
         for batch in read_before:
             sorter.add(batch)
             yield None

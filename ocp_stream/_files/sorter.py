@@ -148,10 +148,13 @@ class Sorter:
     def _steps(self) -> Iterator[tuple[str, float]]:
         times = self._database.execute(_TIMES, [math.inf])
         for key, rows in itertools.groupby(times, operator.itemgetter(0)):
-            estimate = StepEstimate()
-            for _, time in rows:
-                estimate.add(time)
-            yield key, self._freq.step if self._freq else estimate.usual_step
+            yield key, self._step_of(time for _, time in rows)
+
+    def _step_of(self, times: Iterator[float]) -> float:
+        estimate = StepEstimate()
+        for time in times:
+            estimate.add(time)
+        return self._freq.step if self._freq else estimate.usual_step
 
     def _due_in_backtests(self) -> Iterator[tuple[str, float, float, float]]:
         found = self._database.execute(_AHEAD, [math.inf])

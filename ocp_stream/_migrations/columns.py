@@ -36,6 +36,8 @@ def migrated_positions(positions: Positions, keys: Collection[str]) -> Positions
         place.setdefault("models", ["", *columns["suffixes"], *columns["endings"]])
     if files:  # An empty window goes on numbering the rows of a cutoff by their place.
         positions.setdefault("window", list(Window()))
+    if positions.get("sorting"):
+        positions["sorting"].setdefault("by_origin", False)
     return positions
 
 
