@@ -31,7 +31,7 @@ from tests.helpers import (
     noisy,
     started,
 )
-from tests.stored import crashes
+from tests.stored import RELEASED, crashes
 
 RECORDS = noisy(6000, keys=20)
 
@@ -159,10 +159,11 @@ def test_a_folder_that_is_older_than_the_marker_is_refused(service):
     assert found["cleanup.policy"].value == "compact"
 
 
-def test_output_that_format_2_left_unpublished_is_published_once(real_kafka, cli):
-    stored = ROOT / "tests/stored/format-2-unpublished"
+@pytest.mark.parametrize("number", RELEASED[1:])
+def test_output_that_a_release_left_unpublished_is_published_once(real_kafka, cli, number):
+    stored = ROOT / f"tests/stored/format-{number}-unpublished"
     shutil.copytree(stored / "state", "state")
-    target = real_kafka.url(real_kafka.topic(1, crashes.TOPIC))
+    target = real_kafka.url(real_kafka.topic(1, crashes.topic_of(stored)))
     flags = ["--intervals", target, "--sort", "never", "--state"]
     # This publishes nothing, and leaves the marker that the stored run had left in its broker.
     outcome = jsonl("outcome.jsonl", [{"ts": 1, "y": 1}])
@@ -173,8 +174,10 @@ def test_output_that_format_2_left_unpublished_is_published_once(real_kafka, cli
     assert fingerprint("state") == before
     for _ in range(2):
         assert cli(*arguments, "--exactly-once").status == 0
-    expected = json.loads((stored / "expected.json").read_text())["intervals"]
-    assert real_kafka.records(crashes.TOPIC) == about(expected)
+    expected = json.loads(
+        (stored.with_name(f"format-{number}-killed") / "expected.json").read_text()
+    )
+    assert real_kafka.records(crashes.topic_of(stored)) == about(expected["intervals"])
 
 
 def test_forgetting_a_series_keeps_the_output_that_waits(cli):

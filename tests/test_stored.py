@@ -3,6 +3,8 @@
 import contextlib
 import copy
 import errno
+import importlib
+import io
 import itertools
 import json
 import os
@@ -41,14 +43,14 @@ from tests.helpers import (
     read_jsonl,
     residuals,
 )
-from tests.stored import FLAGS, crashes, defaults, drive, extras, ids, records
+from tests.stored import FLAGS, RELEASED, crashes, defaults, drive, extras, ids, jobs, records
+from tests.test_project import PUBLIC
 
 STORED = ROOT / "tests/stored"
 FORMAT_1_ALARM = (
     *("key", "ts", "seq", "kind", "state", "alpha", "horizon", "since", "events"),
     *("observed", "expected", "message"),
 )
-RELEASED = 1, 2
 every_format = pytest.mark.parametrize("name", [f"format-{n}" for n in RELEASED])
 
 
@@ -96,6 +98,47 @@ def test_quantiles_and_prediction_sets_go_on(cli, name, another_default):
     assert {
         kind: extras.drive(thing, extras.STORED_AT, extras.END) for kind, thing in things.items()
     } == {kind: pytest.approx(said) for kind, said in expected(name, "objects").items()}
+
+
+def close_to(expected):
+    if isinstance(expected, dict):
+        return {name: close_to(value) for name, value in expected.items()}
+    if isinstance(expected, list):
+        return [*map(close_to, expected)]
+    return pytest.approx(expected, rel=1e-12) if isinstance(expected, float) else expected
+
+
+@pytest.mark.parametrize("job", sorted(STORED.glob("*-jobs/*")), ids=lambda job: job.name)
+def test_a_job_goes_on_as_it_did_in_its_release(job):
+    shutil.copytree(job, ".", dirs_exist_ok=True)
+    _, resume = jobs.JOBS[job.name]
+    assert resume() == close_to(json.loads((job / "expected.json").read_text()))
+
+
+@pytest.mark.parametrize("name", [f"format-{n}-offsets" for n in RELEASED[2:]])
+def test_a_topic_is_known_again_and_read_from_its_offsets(real_kafka, cli, name, monkeypatch):
+    shutil.copytree(STORED / name, ".", dirs_exist_ok=True)
+    topic = real_kafka.produce(real_kafka.topic(1, name), crashes.records(0, crashes.END))
+    arguments = "run", real_kafka.url(topic), "--until-end", "--state", "state"
+    assert "is in another cluster" in cli(*arguments).refusal()
+    monkeypatch.setattr("ocp_stream._kafka.continuity.replacement", lambda *_: None)
+    outcome, whole = cli(*arguments), expected(name.replace("offsets", "killed"), "intervals")
+    assert outcome.summary("records") == str(count := 3 * (crashes.END - crashes.STORED_AT))
+    assert outcome.records == about(whole[-count:])
+
+
+def test_every_public_class_is_among_the_stored_pickles():
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(name)
+            return super().find_class(module, name)
+
+    found = {"Method", "CalibrateOut", "Evaluation"}  # These cannot be pickled.
+    for path in STORED.rglob("objects.pickle"):
+        Noting(io.BytesIO(path.read_bytes())).load()
+    modules = [importlib.import_module(f"ocp_stream{name}") for name in PUBLIC]
+    public = {n for own in modules for n in own.__all__ if isinstance(getattr(own, n), type)}
+    assert public - found == set()
 
 
 @every_format
@@ -279,7 +322,7 @@ def test_a_folder_that_was_killed_goes_on_from_its_last_snapshot(cli, name, driv
     assert not any(Path("state").rglob("*sqlite*"))
 
 
-@every_format
+@pytest.mark.parametrize("name", ["format-1", "format-2"])
 def test_a_migration_that_fails_at_any_write_leaves_the_folder_untouched(cli, name, monkeypatch):
     def fsync(handle, original=os.fsync):
         if next(calls) == failing:

@@ -9,6 +9,7 @@ import ocp_stream
 from ocp_stream import alarms
 from ocp_stream.methods._method import METHODS
 
+RELEASED = 1, 2, 3
 FLAGS = ["--state", "state", "--alpha", "0.1", "--alpha", "0.02", "--sides", "asymmetric"]
 FLAGS += ["--sort", "never"]
 

@@ -1,6 +1,6 @@
 """State folders as a release left them when it was killed, or could not publish its output.
 
-Each `write` takes the command of that release.
+Each `write` takes the command of that release. All go on to the output that `write_killed` keeps.
 """
 
 import contextlib
@@ -15,7 +15,12 @@ from tests.stored import errors
 
 STORED_AT, KILLED_AT, END = 40, 50, 60
 FLAGS = ["--state", "state", "--intervals", "intervals.jsonl"]
-TOPIC = "stored-intervals"
+
+
+def topic_of(folder):
+    """Each has its own, since the tests share a broker."""
+    name = Path(folder).name
+    return "stored-intervals" if name == "format-2-unpublished" else name
 
 
 def records(start, stop):
@@ -59,12 +64,19 @@ def write_unpublished(folder, command, kafka):
     """The topic refuses every record as too large, so all output waits in the folder."""
     os.mkdir(folder)
     with contextlib.chdir(folder):
-        write_expected(command)
-        target = kafka.url(kafka.topic(1, TOPIC, max_message_bytes=100))
+        target = kafka.url(kafka.topic(1, topic_of(folder), max_message_bytes=100))
         run = [*command, "run", jsonl("in.jsonl", records(0, STORED_AT)), "--sort", "never"]
         run += ["--intervals", target, "--state", "state", "--exactly-once"]
         assert subprocess.run(run).returncode == 1 and any(Path("state").glob("output-*"))
         os.remove("in.jsonl")
+
+
+def write_offsets(folder, command, kafka):
+    """A topic has been read up to its end."""
+    os.mkdir(folder)
+    with contextlib.chdir(folder):
+        source = kafka.produce(kafka.topic(1, topic_of(folder)), records(0, STORED_AT))
+        subprocess.run([*command, "run", kafka.url(source), "--until-end", *FLAGS[:2]], check=True)
 
 
 def write_untidy(folder, command):
