@@ -83,7 +83,7 @@ spec:
             defaultMode: 0440
       containers:
         - name: ocp-stream
-          image: ocp-stream:0.2.0
+          image: ocp-stream:0.3.0
           env:
             - {name: OCP_STREAM_INPUTS, value: "kafka://kafka:9092/forecasts"}
             - {name: OCP_STREAM_INTERVALS, value: "kafka://kafka:9092/intervals"}
