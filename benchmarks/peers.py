@@ -58,7 +58,7 @@ def ask(context: Context, runner: str, task: dict[str, Any]) -> Any:
 
 def events_a_second(kind: type, series: list[Prompt]) -> float:
     pairs = [list(zip(one.y_pred.tolist(), one.y.tolist(), strict=True)) for one in series]
-    kind().learn_one(0.0, kind().predict_one(0.0).upper)
+    kind().learn_one(1.0, kind().predict_one(1.0).upper)  # So that compiling is not timed.
     start = time.process_time()
     for own in pairs:
         method = kind(ALPHA)
