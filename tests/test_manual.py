@@ -90,7 +90,7 @@ def test_what_is_only_shown_is_valid_too(page, cli):
 def test_the_table_in_the_readme_repeats_that_of_the_peers():
     def figures(page):
         rows = re.findall(r"(?m)^\|.*\|$", (ROOT / page).read_text())
-        return [set(re.findall(r"\| \**([\d.,]+%?)\** (?=\|)", row)) for row in rows]
+        return [set(re.findall(r"\| \**(\d[^|*]*?)\** (?=\|)", row)) for row in rows]
 
     shown = [row for row in figures("README.md") if row]
     assert len(shown) == 5
