@@ -17,12 +17,12 @@ import msgspec
 from ocp_stream._errors import StreamError
 from ocp_stream.engine._encoding import encode_snapshot
 from ocp_stream.records._encode import (
-    chunks_of,
     csv_header,
     csv_rows,
     first_columns,
     format_of,
     json_lines,
+    records_in,
 )
 from ocp_stream.records._outputs import IntervalRecord, columns_of, quantile_column
 
@@ -152,12 +152,10 @@ class FileOutput:
     def encode(self, value: Any) -> bytes:
         if isinstance(value, bytes):
             return value
-        return b"".join(map(self._encode_chunk, chunks_of(value)))
-
-    def _encode_chunk(self, records: Sequence[Any]) -> bytes:
+        records = records_in(value)
         if not self._csv:
             return json_lines(records)
-        self._fields = self._fields or _fields_of(records[0])
+        self._fields = self._fields or _fields_of(next(iter(records)))
         return csv_rows(records, self._fields)
 
 

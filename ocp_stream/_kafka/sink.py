@@ -2,13 +2,16 @@
 
 import operator
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from ocp_stream._kafka.client import ClientError, Outgoing, Producer
 from ocp_stream._kafka.options import Address, KafkaOptions
-from ocp_stream.records._encode import chunks_of, json_messages
+from ocp_stream.records._batch import CHUNK_RECORDS
+from ocp_stream.records._encode import json_messages, records_in
 from ocp_stream.records._fields import Layout
 from ocp_stream.records._message_keys import MessageKey, has_message_keys
+from ocp_stream.records._outputs import Records
 
 
 class MessageEncoder:
@@ -31,11 +34,12 @@ class MessageEncoder:
 
     def __call__(self, key: str, value: Any) -> Iterator[Outgoing]:
         """The messages for one item of a stream."""
-        for records in chunks_of(value):
-            keys = [key] if records[0] is value else [record.key for record in records]
+        records = iter(records_in(value))
+        names = value._keys() if isinstance(value, Records) else iter([key])
+        while keys := list(islice(names, CHUNK_RECORDS)):
             if has_message_keys(keys):
                 keys = [self._bytes_of(own) if type(own) is MessageKey else own for own in keys]
-            yield Outgoing(self._topic, keys, self._encode(records))
+            yield Outgoing(self._topic, keys, self._encode(islice(records, len(keys))))
 
 
 class KafkaWriter:

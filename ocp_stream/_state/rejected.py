@@ -5,14 +5,14 @@ from typing import Any
 
 from ocp_stream._errors import StreamError
 from ocp_stream._files.sink import FileOutput, Place
-from ocp_stream.records._encode import chunks_of, json_lines
+from ocp_stream.records._encode import json_lines, records_in
 
 NEWEST, OLDER = "rejected.jsonl", "rejected-older.jsonl"
 FILE_BYTES = 16 * 2**20
 
 
 def as_json_lines(records: Any) -> bytes:
-    return b"".join(map(json_lines, chunks_of(records)))
+    return json_lines(records_in(records))
 
 
 class RejectedRecords:

@@ -108,7 +108,7 @@ class Engine:
         records, chosen = part.batch.values, part.chosen
         if len(chosen) and not len(self._output.intervals):
             self._make_room(records, chosen)  # Or the wrong loop might be compiled.
-        self._prepare_ledger(records, chosen)
+        self._prepare_ledger(part)
         if self.settings.known.columns:
             self._prepare_known(part.batch, chosen)
         used = None if part.batch.ids is None else self.tickets.assign(records, chosen)
@@ -240,9 +240,9 @@ class Engine:
         self.load(_segments.read(stored, FORMAT, self.settings, STORED_STATE), CHANGED)
         self.rebuilds += 1
 
-    def _prepare_ledger(self, records: Array, chosen: Array) -> None:
+    def _prepare_ledger(self, part: Part) -> None:
         """Make room for the fates of some records. Topics end the ledger, or it would be a drag."""
-        is_kept = self.settings.keeps_ledger and records["reading"].any()
+        is_kept, chosen = self.settings.keeps_ledger and part.has_readings, part.chosen
         self._output.fates.resize(len(chosen) if is_kept else 0, refcheck=False)
         if len(chosen) and not is_kept:
             self.ledger.clear()

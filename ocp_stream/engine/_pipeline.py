@@ -18,11 +18,11 @@ from ocp_stream.engine._routing import Routing
 from ocp_stream.engine._settings import Settings
 from ocp_stream.engine._shard import Forget, Shard, in_order, route
 from ocp_stream.records._batch import Batch, Status
-from ocp_stream.records._outputs import Records, Sliceable
+from ocp_stream.records._outputs import Records, Structs
 
 AnyResult = Result | FleetResult
 #: For each kind of result, the output streams that it has records of.
-STREAMS_OF: dict[type, dict[str, Callable[[Any], Sliceable]]] = {
+STREAMS_OF: dict[type, dict[str, Callable[[Any], Structs]]] = {
     Result: {
         "intervals": Result.interval_records,
         "alarms": Result.alarm_records,

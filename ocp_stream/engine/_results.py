@@ -127,10 +127,10 @@ class Restated(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class IntervalRecords:
-    """Makes the records only as they are sliced, so that a sink can take a chunk at a time."""
+    """Makes each record only when it is asked for, so that it stays in the processor's cache."""
 
     intervals: Array
-    keys: list[str]
+    batch_keys: list[str]
     raw_ts: list[Any]
     alphas: Sequence[float]
     ids: list[Any] | None
@@ -143,41 +143,43 @@ class IntervalRecords:
     def __len__(self) -> int:
         return len(self.intervals)
 
-    def __getitem__(self, part: slice) -> list[IntervalRecord]:
-        intervals, alphas = self.intervals[part], self.alphas
-        sources = intervals["record"]
-        if len(sources) and (np.diff(sources) == 1).all():
-            span = slice(sources[0], sources[-1] + 1)
-            keys, raw_ts = self.keys[span], self.raw_ts[span]
-        else:
-            places = sources.tolist()
-            keys, raw_ts = [self.keys[i] for i in places], [self.raw_ts[i] for i in places]
+    def keys(self) -> Iterator[str]:
+        return self._of_each(self.batch_keys)
+
+    def __iter__(self) -> Iterator[IntervalRecord]:
+        intervals, alphas = self.intervals, self.alphas
         unknown, unset = np.isnan(intervals["y"]), intervals["horizon"] < 0
         columns = (
-            keys,
-            raw_ts,
-            intervals["seq"].tolist(),
-            np.take(alphas, intervals["level"]).tolist() if alphas[1:] else repeat(alphas[0]),
-            intervals["y_pred"].tolist(),
+            self.keys(),
+            self._of_each(self.raw_ts),
+            intervals["seq"].data,
+            np.take(alphas, intervals["level"]).data if alphas[1:] else repeat(alphas[0]),
+            intervals["y_pred"].data,
             _finite_values(intervals["lower"]),
             _finite_values(intervals["upper"]),
             _values(intervals["y"], unknown),
             _values(intervals["covered"], unknown),
             _finite_values(intervals["next_radius"]),
-            intervals["warm"].tolist(),
+            intervals["warm"].data,
             _values(intervals["horizon"], unset),
         )
-        last: list[Any] = [map(self.ids.__getitem__, sources.tolist())] if self.ids else []
+        last: list[Any] = [self._of_each(self.ids)] if self.ids else []
         if self.quantiles is not None:
-            names, rows = list(map(str, self.probabilities)), self.quantiles[part].tolist()
+            names, rows = list(map(str, self.probabilities)), self.quantiles.tolist()
             last = [*(last or [repeat(None)]), map(dict, map(zip, repeat(names), rows))]
         if self.p_values is not None:
-            last = [*last, *[repeat(None)] * (2 - len(last)), _values(self.p_values[part], unknown)]
+            last = [*last, *[repeat(None)] * (2 - len(last)), _values(self.p_values, unknown)]
         if self.groups is not None:
-            rows = [[name.decode() for name in row] for row in self.groups[part].tolist()]
+            rows = [[name.decode() for name in row] for row in self.groups.tolist()]
             last += [repeat(None), repeat(None), repeat(msgspec.UNSET)][len(last) :]
             last.append(map(dict, map(zip, repeat(self.group_columns), rows)))
-        return list(map(IntervalRecord, *columns, *last))
+        return map(IntervalRecord, *columns, *last)
+
+    def _of_each(self, column: list[Any]) -> Iterator[Any]:
+        """What the record of each interval has in a column of the batch."""
+        sources = self.intervals["record"]
+        is_one_each = len(sources) == len(column) and (np.diff(sources) == 1).all()
+        return iter(column) if is_one_each else map(column.__getitem__, sources.data)
 
 
 @dataclasses.dataclass(eq=False)
@@ -368,10 +370,7 @@ def _values(column: Array, absent: Array) -> Iterable[Any]:
     count = np.count_nonzero(absent)
     if count == len(column):
         return repeat(None)
-    if count:
-        column = column.astype(object)
-        column[absent] = None
-    return column.tolist()
+    return np.where(absent, np.array(None), column).tolist() if count else column.data
 
 
 def _finite_values(column: Array) -> Iterable[Any]:

@@ -55,6 +55,7 @@ class Part:
     def __init__(self, batch: Batch) -> None:
         self.batch, self.keys, self.chosen = batch, encode_keys(batch.keys), np.arange(len(batch))
         self.has_message_keys = has_message_keys(batch.keys)
+        self.has_readings = bool(batch.values["reading"].any())
 
     def only(self, chosen: Array) -> "Part":
         part = object.__new__(Part)

@@ -86,7 +86,9 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, sums: Array, keys: Sequence[str] | Array) -> "Steps":
         """From steps whose `names` are places in `keys`."""
-        return cls(sums, np.asarray(keys, object).take(sums["names"]))
+        names = sums["names"]
+        named = np.fromiter(map(keys.__getitem__, names.ravel().tolist()), object, names.size)
+        return cls(sums, named.reshape(names.shape))
 
     def take(self, places: Array) -> "Steps":
         return Steps(self.sums.take(places), self.keys.take(places, axis=0))

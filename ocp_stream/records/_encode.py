@@ -28,12 +28,12 @@ def format_of(path: str, otherwise: str = "jsonl") -> str:
     return kind
 
 
-def chunks_of(value: Any) -> Iterable[Sequence[Any]]:
+def records_in(value: Any) -> Iterable[Any]:
     """The records in one stream item: a batch of them, or a single mapping."""
-    return value._chunks() if isinstance(value, Records) else [[value]]
+    return value._structs if isinstance(value, Records) else [value]
 
 
-def json_lines(records: Sequence[Any]) -> bytes:
+def json_lines(records: Iterable[Any]) -> bytes:
     return _json.encode_lines(records)
 
 
@@ -46,9 +46,8 @@ def from_written(stored: bytes) -> Any:
     return msgspec.json.decode(stored)
 
 
-def json_messages(records: Sequence[Any]) -> list[bytes]:
-    # Quicker than encoding one by one, and than bytes.split.
-    return list(map(bytes.rstrip, io.BytesIO(json_lines(records))))
+def json_messages(records: Iterable[Any]) -> list[bytes]:
+    return list(map(_json.encode, records))
 
 
 def csv_header(fields: Sequence[str]) -> bytes:

@@ -1,12 +1,10 @@
 """The records that go out."""
 
-import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
 import msgspec
 
-from ocp_stream.records._batch import CHUNK_RECORDS
 from ocp_stream.records._limits import MAX_PAYLOAD_CHARS
 
 _OPTIONAL = ("id", "quantiles", "p_value", "groups")
@@ -92,32 +90,32 @@ def group_column(name: str) -> str:
     return f"group_{name}"
 
 
-class Sliceable(Protocol):
-    """A list of records, or something that makes them when it is sliced."""
+class Structs(Protocol):
+    """A list of records, or something that makes them one by one, and has their `keys()`."""
 
     def __len__(self) -> int: ...
 
-    def __getitem__(self, part: slice, /) -> list[Any]: ...
+    def __iter__(self) -> Iterator[Any]: ...
 
 
 class Records:
     """Output records of one kind, in order. Iterating gives each as a dict."""
 
-    def __init__(self, structs: Sliceable) -> None:
+    def __init__(self, structs: Structs) -> None:
         self._structs = structs
 
     def __len__(self) -> int:
         return len(self._structs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Records, (self._structs[:],)
+        return Records, (list(self._structs),)
 
-    def _chunks(self) -> Iterator[list[Any]]:
-        for start in range(0, len(self), CHUNK_RECORDS):
-            yield self._structs[start : start + CHUNK_RECORDS]
+    def _keys(self) -> Iterator[str]:
+        structs: Any = self._structs
+        return (own.key for own in structs) if isinstance(structs, list) else structs.keys()
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        for struct in itertools.chain.from_iterable(self._chunks()):
+        for struct in self._structs:
             record = msgspec.structs.asdict(struct)
             if type(struct) is IntervalRecord and struct.horizon is None:
                 del record["horizon"]

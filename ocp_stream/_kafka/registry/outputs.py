@@ -7,7 +7,7 @@ import itertools
 import json
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import fastavro
@@ -72,7 +72,8 @@ class AvroEncoder:
         self._key_frames: dict[tuple[str, bytes], bytes] = {}
         self.register = functools.cache(self._register)
 
-    def __call__(self, records: Sequence[Any]) -> list[bytes]:
+    def __call__(self, chunk: Iterable[Any]) -> list[bytes]:
+        records = list(chunk)
         is_struct = isinstance(records[0], msgspec.Struct)
         rows: list[Any] = list(map(msgspec.structs.asdict if is_struct else dict, records))
         has_p_values = rows[0].get("p_value", msgspec.UNSET) is not msgspec.UNSET
