@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ocp_stream._intrinsics import array_at, call
+from ocp_stream._intrinsics import array_at, call, prefetch
 from ocp_stream._jit import Array, Struct, compiled, inlined
 from ocp_stream.engine import _events, _own_forecasts
 from ocp_stream.engine._apply import apply, apply_simple
@@ -18,12 +18,21 @@ from ocp_stream.engine._pending import awaits_outcome
 from ocp_stream.engine._resolve import resolve
 from ocp_stream.engine._rows import add_row
 from ocp_stream.engine._settle import KernelContext
-from ocp_stream.engine._table import CHANGED, LEARNED, NONE, Table, find, look_ahead, timeline_of
+from ocp_stream.engine._table import (
+    CACHE_LINE,
+    CHANGED,
+    LEARNED,
+    NONE,
+    Table,
+    find,
+    look_ahead,
+    timeline_of,
+)
 from ocp_stream.engine._tickets import Slots
 from ocp_stream.methods._intervals import WATCH, CompiledSpec
 from ocp_stream.records._batch import BY_TIME, EMPTY, FORECAST, NO_HORIZON, REJECTED, USABLE, WAITED
 
-_AHEAD = 3  # Records; with many series, waiting for memory is most of the work.
+_AHEAD = 2  # Records; with many series, waiting for memory is most of the work.
 
 
 @compiled
@@ -46,8 +55,16 @@ def process(
     table, spec, config, output = context
     cursor = output.cursor[0]
     for done in range(len(chosen)):
-        if done + 2 * _AHEAD < len(chosen):
-            look_ahead(table, hashes[chosen[done + _AHEAD]], hashes[chosen[done + 2 * _AHEAD]])
+        if done + 4 * _AHEAD < len(chosen):
+            # Each fetch needs what an earlier one has brought.
+            near, far = chosen[done + 3 * _AHEAD], chosen[done + 4 * _AHEAD]
+            prefetch(hashes, far, 0)
+            prefetch(ends, far, 0)
+            prefetch(text, ends[near], 0)
+            for offset in range(0, records.itemsize + CACHE_LINE - 1, CACHE_LINE):
+                prefetch(records, near, offset)
+            following, soon = chosen[done + _AHEAD], chosen[done + 2 * _AHEAD]
+            look_ahead(table, hashes[following], hashes[soon], hashes[near])
         cursor.record = index = chosen[done]
         record = records[index]
         key = array_at(text, ends[index], ends[index + 1] - ends[index], np.uint8)

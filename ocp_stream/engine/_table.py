@@ -19,7 +19,7 @@ from ocp_stream.records._batch import NO_HORIZON
 
 NONE = -1
 CHANGED = 255  # The segment index of a series that has changed since the last snapshot.
-_CACHE_LINE, _MOST_FETCHED = 64, 512
+CACHE_LINE, _MOST_FETCHED = 64, 512
 HEARD, SILENT, UNANSWERED, CROWDED = range(4)
 EVERY_PHASE = 2**32 - 1
 UNKNOWN_ERROR = -(2**15)
@@ -274,17 +274,19 @@ def find(table: Table, key: Array, hashed: np.uint64, horizon: int) -> int:
 
 
 @inlined
-def look_ahead(table: Table, soon: np.uint64, later: np.uint64) -> None:
-    """Fetch from memory the likely row of one key's hash, and the index bucket of a later one."""
+def look_ahead(table: Table, following: np.uint64, soon: np.uint64, later: np.uint64) -> None:
+    """Fetch from memory the likely key, row and bucket of three hashes, in the order of need."""
     mask = len(table.buckets) - 1
+    held = table.rows[max(table.buckets[np.int64(following) & mask] - 1, 0)]
+    prefetch(table.text, held.key_at, 0)
     prefetch(table.buckets, np.int64(later) & mask, 0)
     row = table.buckets[np.int64(soon) & mask] - 1
-    for offset in range(0, table.rows.itemsize + _CACHE_LINE - 1, _CACHE_LINE):
+    for offset in range(0, table.rows.itemsize + CACHE_LINE - 1, CACHE_LINE):
         prefetch(table.rows, row, offset)
-    for offset in range(0, table.alarm_states.shape[1] + _CACHE_LINE - 1, _CACHE_LINE):
+    for offset in range(0, table.alarm_states.shape[1] + CACHE_LINE - 1, CACHE_LINE):
         prefetch(table.alarm_states, row, offset)
     for offset in range(
-        0, min(8 * table.states.shape[1], _MOST_FETCHED) + _CACHE_LINE - 1, _CACHE_LINE
+        0, min(8 * table.states.shape[1], _MOST_FETCHED) + CACHE_LINE - 1, CACHE_LINE
     ):
         prefetch(table.states, row, offset)
 
