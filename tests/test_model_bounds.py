@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ocp_stream import KT, OSD, UPOCP, AdaptiveUP, Bands
+from ocp_stream import KT, OSD, UPOCP, AdaptiveUP, Bands, PretrainedUP
 from tests.helpers import Fleet, coverage, mean_width, residuals
 
 RNG = np.random.default_rng(5)
@@ -114,6 +114,11 @@ def test_first_bounds_of_no_width_bring_in_no_unit(y_pred):
         return found
 
     assert intervals(2.0**-30) == intervals(1.0) == intervals(2.0**30)
+
+
+def test_the_first_weights_treat_bounds_of_no_width_as_their_release_did():
+    interval = Bands(PretrainedUP(weights=1)).predict_one(50.0, lower=50.0, upper=50.0)
+    assert (interval.lower, interval.upper) == (46.88035616781989, 57.02895988240782)
 
 
 def test_bounds_need_not_be_repeated_to_learn_one():

@@ -62,4 +62,4 @@ def _replay(
             summary.learn(setup[0], state[0], memory, due, noted[learned], y[learned], lag)
             learned += 1
         forecasts[t].learned = learned
-        summary.describe(setup[0], state[0], memory, forecasts[t], noted[t], inputs[t])
+        summary.describe(setup[0], state[0], memory, forecasts[t], noted[t], inputs[t], 1)

@@ -222,7 +222,7 @@ def ask_network(
     layout, known = struct_at(params, 0, _LAYOUT), struct_at(state, 0, SUMMARY)
     noted, memory = struct_at(issued, 0, _NOTED), _parts(params, state, issued)[0]
     inputs, past = network.new_inputs(), known.errors
-    ahead = summary.describe(layout, known, memory, forecast, noted, inputs)
+    ahead = summary.describe(layout, known, memory, forecast, noted, inputs, layout.version)
     network.evaluate(layout.weights, inputs, outputs)
     noted.padding, noted.cap = 0.0, 2 * past.top
     centre = regression.predict(noted.guesses, outputs)

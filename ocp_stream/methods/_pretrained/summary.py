@@ -91,7 +91,13 @@ def _parts(setup: Struct, memory: Floats) -> tuple[Floats, Array]:
 
 @inlined
 def describe(
-    setup: Struct, summary: Struct, memory: Floats, forecast: Struct, noted: Struct, inputs: Array
+    setup: Struct,
+    summary: Struct,
+    memory: Floats,
+    forecast: Struct,
+    noted: Struct,
+    inputs: Array,
+    version: int,
 ) -> float:
     """Write the network's inputs for a forecast, and note what `learn` will need.
 
@@ -104,7 +110,7 @@ def describe(
     step = summary.next_step if alone and setup.timed else forecast.step
     noted.log_size = log_size = values.log_size(seen, centre)
     factor = values.error_factor(seen, log_size)
-    noted.unit = past.unit * factor or _first_unit(seen, forecast, centre)
+    noted.unit = past.unit * factor or _first_unit(seen, forecast, centre, version)
     is_positive = forecast.y_pred >= 0 and forecast.anchor >= 0 and not seen.had_negative
     noted.floor = 0.0 if is_positive else -math.inf
     noted.steps = 1.0 if setup.timed else min(max(step + 1 - summary.next_step, 1.0), 1e3)
@@ -174,9 +180,10 @@ def _describe_past(named: Struct, summary: Struct, age: int) -> None:
 
 
 @inlined
-def _first_unit(seen: Struct, forecast: Struct, centre: float) -> float:
+def _first_unit(seen: Struct, forecast: Struct, centre: float, version: int) -> float:
     """Until a forecast is wrong, only its size or its bounds' width says how wrong it could be."""
-    if half_width_of(forecast):
+    # State with the first weights goes on as it began, when bounds of no width counted too.
+    if half_width_of(forecast) or (forecast.has_bounds and version == 1):
         return _FIRST_UNIT_OF_BOUNDS
     return _FIRST_UNIT * (abs(centre) or seen.size) / forecast.unit
 
