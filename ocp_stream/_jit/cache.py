@@ -20,6 +20,7 @@ import numba
 import numpy as np
 from numba.core import caching, codegen, config, serialize, sigutils
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
 from ocp_stream._errors import StreamError
 from ocp_stream._jit.fingerprint import UnknownSource, fingerprint
@@ -42,7 +43,8 @@ class KernelCache(caching.NullCache):
         self._function, self._use = function, use
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # Numba itself would load all that compiling needs, which is a third of a short run.
+        rtsys.initialize(target_context)
         system, processor, features = target_context.codegen().magic_tuple()
         for place, target in (
             (self.required_folder or folder(), (system, processor, features)),
