@@ -24,9 +24,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=names)
     parser.add_argument("--quick", action="store_true", help="tiny sizes: checks that they run")
     parser.add_argument("--data", type=Path, help="a folder of key,ts,y,y_pred files")
-    parser.add_argument(
-        "--baseline", type=Path, help="another checkout, for formats to compare with"
-    )
+    parser.add_argument("--baseline", type=Path, help="another checkout, for kafka to compare with")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/out"), help="for the plot")
     args = parser.parse_args()
     if unknown := set(args.names) - {*SPEED, *OTHERS}:

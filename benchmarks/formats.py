@@ -42,18 +42,14 @@ def run(context: Context) -> Iterator[Ratio | str]:
         def topic_of(encode: Callable[[Record], Any]) -> str:
             return filled_topic(broker, records(count, context.size(100_000)), encode)
 
-        def seconds(topic: str, *flags: str, **where: Any) -> Callable[[], float]:
+        def seconds(topic: str, *flags: str) -> Callable[[], float]:
             source = url(broker, topic)
-            return lambda: run_usage(context, source, "--until-end", *flags, **where).cpu
+            return lambda: run_usage(context, source, "--until-end", *flags).cpu
 
         def rates(*measures: Callable[[], float]) -> list[float]:
             return [count / own for own in context.medians(*measures)]
 
         flat = topic_of(json.dumps)
-        if context.baseline:
-            before = seconds(flat, checkout=context.baseline)
-            before()  # Compiles its kernels.
-            yield Ratio("flat JSON", "the baseline checkout", *rates(seconds(flat), before), 1)
         nested = seconds(topic_of(as_telegraf), *TELEGRAF.split())
         theirs, *ours = rates(seconds(flat), nested, seconds(topic_of(in_envelope)))
         for name, own in zip(("Telegraf's JSON", "Connect's envelopes"), ours, strict=True):

@@ -1,7 +1,9 @@
 """The command between two topics of a real broker, start-up included."""
 
+import functools
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -15,9 +17,10 @@ def run(context: Context) -> Iterator[Ratio | str]:
     warm_up(context)
     with broker_for(context) as broker:
 
-        def ours(source: str, client: str, *flags: str) -> Usage:
+        def ours(source: str, client: str, *flags: str, checkout: Path | None = None) -> Usage:
             target = ["--intervals", url(broker, new_topic(broker)), "--kafka-client", client]
-            return run_usage(context, url(broker, source), "--until-end", *target, *flags)
+            words = url(broker, source), "--until-end", *target, *flags
+            return run_usage(context, *words, checkout=checkout)
 
         def theirs(source: str, baseline: str, last: object) -> Usage:
             return usage_of(*BASELINE, baseline, broker.address, source, new_topic(broker), last)
@@ -41,6 +44,11 @@ def run(context: Context) -> Iterator[Ratio | str]:
                 f"by wall time, exactly once has {usual.wall / once.wall:.2f} of the speed; it "
                 f"peaks at {once.peak_bytes / 1e6:.0f} MB, beside {usual.peak_bytes / 1e6:.0f}"
             )
+            if context.baseline and client == "confluent":
+                now = functools.partial(ours, source, client)
+                now(checkout=context.baseline)  # Compiles its kernels.
+                pairs = [(now().cpu, now(checkout=context.baseline).cpu) for _ in range(5)]
+                yield Ratio(work, "the baseline checkout", *count / np.median(pairs, axis=0), 1.2)
 
         count = context.size(100_000)  # This peer is slow, so start-up weighs on our side.
         source = filled_topic(broker, records(count, count // 5))
