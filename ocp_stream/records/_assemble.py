@@ -136,6 +136,9 @@ def _reject_unless(batch: Batch, index: int, check: Any, *arguments: Any) -> Non
 
 def _set_times(batch: Batch, cutoffs: list[Any] | None, spelling: Spelling) -> None:
     values, raw_times = batch.values, batch.raw_ts
+    if raw_times and type(raw_times[0]) is str and raw_times.count(raw_times[0]) == len(raw_times):
+        # As when a fleet reports. One object stays in the processor's cache until it is written.
+        raw_times[:] = raw_times[:1] * len(raw_times)
     values["time"], values["form"] = parse_times(raw_times, spelling, forms_of)
     untimed = np.isnan(values["time"])
     is_strict = isinstance(spelling, TimeFormat)

@@ -47,7 +47,8 @@ def from_written(stored: bytes) -> Any:
 
 
 def json_messages(records: Iterable[Any]) -> list[bytes]:
-    return list(map(_json.encode, records))
+    # Quicker than encoding one by one, and than bytes.split.
+    return list(map(bytes.rstrip, io.BytesIO(json_lines(records))))
 
 
 def csv_header(fields: Sequence[str]) -> bytes:
