@@ -15,8 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocp_stream.evaluation._sources import prompt_scores
-
 COMMAND = [sys.executable, "-m", "ocp_stream"]
 
 
@@ -38,13 +36,6 @@ class Context:
 
     def fresh(self) -> Path:
         return Path(tempfile.mkdtemp(dir=self.folder))
-
-    def collections(self) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
-        """The scores of each series in each file of --data."""
-        if self.data is None:
-            sys.exit("this benchmark needs --data, a folder of key,ts,y,y_pred files")
-        for path in sorted(self.data.glob("*.csv*"))[-1 if self.quick else 0 :]:
-            yield path.name.split(".")[0], prompt_scores(str(path))
 
 
 class Ratio(NamedTuple):

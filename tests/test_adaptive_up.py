@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-from benchmarks import yardstick
-from benchmarks.common import Context
 from benchmarks.real_series import run_late
-from ocp_stream import AdaptiveUP
-from ocp_stream.evaluation._figures import geometric_mean
+from ocp_stream import SFOGD, AdaptiveUP, PControl
+from ocp_stream.evaluation._figures import SKIP, Scored, geometric_mean
 from ocp_stream.evaluation._series import Prompt
+from ocp_stream.evaluation._sources import prompt_scores
 from tests.helpers import Fleet, coverage, mean_width, residuals
 
 
@@ -130,12 +129,33 @@ def test_covers_a_random_walk_24_steps_late():
 
 @pytest.fixture(scope="module")
 def collections(reference):
-    return dict(Context(False, reference / "data", reference).collections())
+    paths = sorted((reference / "data").glob("*.csv*"))
+    return {path.name.split(".")[0]: prompt_scores(str(path)) for path in paths}
 
 
-def test_the_yardstick(collections):
+def score_and_coverage(method, scores):
+    run = Scored.from_radii(scores[SKIP:], method.update_many(scores)[SKIP:])
+    return run.interval_score(method.alpha), np.mean(run.covered)
+
+
+def best_in_hindsight(scores):
+    rates = [0.01, 0.1, 0.25, 1, 10, 25, 100, *(np.array([0.3, 1, 3, 10]) * scores.mean())]
+    baselines = [PControl(0.05, lr) for lr in (0.05, 0.1, 0.5, 1)]
+    baselines += [SFOGD(0.05, lr) for lr in rates]
+    return min(score_and_coverage(method, scores)[0] for method in baselines)
+
+
+def beside_the_best(series, methods):
+    """Each method's relative score and its coverage, on one collection."""
+    usable = [scores for scores in series.values() if len(scores) >= 300 and scores.any()]
+    best = np.array([best_in_hindsight(scores) for scores in usable])
+    found = np.array([[score_and_coverage(own.clone(), s) for s in usable] for own in methods])
+    return [(geometric_mean(list(own[:, 0] / best)), own[:, 1].mean()) for own in found]
+
+
+def test_beats_baselines_that_are_tuned_in_hindsight(collections):
     methods = [AdaptiveUP(), AdaptiveUP(season=48)]
-    found = {name: yardstick.measure(series, methods) for name, series in collections.items()}
+    found = {name: beside_the_best(series, methods) for name, series in collections.items()}
     assert geometric_mean([default[0] for default, _ in found.values()]) <= 0.80
     assert geometric_mean([told[0] for _, told in found.values()]) <= 0.81
     assert found["elec2"][1][0] <= 0.60

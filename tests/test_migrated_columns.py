@@ -38,6 +38,18 @@ def test_todays_positions_stay_as_they_are():
     assert migrated_positions(positions, ["a/A", "a/B"]) == positions and not renamer(positions)
 
 
+def test_what_format_3_remembers_of_columns_is_still_read():
+    """The stored folders go on alike without these entries, so they would not miss them."""
+    columns = {"key": "origin", "model": None, "suffixes": ["A", "B"], "endings": ["C"]}
+    columns |= {"awaiting": ["B"], "bounded": ["A"], "topics": {"t": {"y": ["sold"]}}}
+    columns |= {"paired_topics": ["t"], "time_readings": {}}
+    positions = migrated_positions({"files": {}, "sorting": None, "columns": columns}, [])
+    memory = Memory(positions)
+    assert (memory.models, memory.bounded) == (["A", "B", "C"], ["A"])
+    assert (memory.topics, memory.paired_topics) == ({"t": {"y": ["sold"]}}, ["t"])
+    assert keys_read(positions, {"origin": "a", "ts": 1, "y": 2}) == ["a/B"]
+
+
 @pytest.mark.parametrize("old", [OF_FILES, OF_A_TOPIC])
 def test_a_second_migration_changes_nothing(old):
     once = migrated_positions(old, ["a/A", "a/B"])

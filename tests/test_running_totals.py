@@ -103,7 +103,8 @@ def test_the_state_knows_that_it_holds_totals(cli):
     fitted().save("state")
     assert Calibrator.load("state").predict(forecasts()).equals(fitted().predict(forecasts()))
     forecasts().to_csv("new.csv", index=False)
-    assert "cumulative" in cli("run", "new.csv", "--state", "state").refusal()
+    refusal = cli("run", "new.csv", "--state", "state").refusal()
+    assert "cumulative was True" in refusal and "with Calibrator.load" in refusal
     Calibrator().fit(backtest()).save("plain")
     with pytest.raises(Exception, match="cumulative was False"):
         Calibrator.load("plain", cumulative=True)

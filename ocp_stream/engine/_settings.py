@@ -302,9 +302,12 @@ class Settings:
         quantiles, p_values = stored.get("quantiles", ()), stored.get("p_values", False)
         settings = self.at_levels(stored["alphas"], quantiles, p_values)
         if differences := settings.differences(stored):
+            advice = "Use those settings"
+            if stored.get("cumulative") and not self.cumulative:
+                advice = "Go on from its running totals with Calibrator.load in Python"
             raise StreamError(
                 f"{holder} was made with other settings: {'; '.join(differences)}. "
-                "Use those settings, or start with new state"
+                f"{advice}, or start with new state"
             )
         return settings
 
