@@ -170,7 +170,7 @@ class Start:
             return self.stored.positions
         positions = copy.deepcopy(self.stored.positions) or no_positions()
         if inputs.kafka.start and all(a.topic in positions["topics"] for a in inputs.addresses):
-            _log.info("the state has offsets, which come before --start")
+            _log.info("the state has offsets, so --start counts only if they are an old copy")
         if outputs:
             path = folder.path if folder else None
             self._claim = Claim(inputs.addresses, outputs, inputs.kafka, path)
