@@ -109,7 +109,17 @@ class Kafka:
         config = self.config | {"group.id": group, "isolation.level": "read_uncommitted"}
         with contextlib.closing(ck.Consumer(config)) as consumer:
             partitions = consumer.list_topics(topic, 30).topics[topic].partitions or [0]
-            found = consumer.committed([ck.TopicPartition(topic, p) for p in partitions], 120)
+
+            def answer():
+                try:
+                    return consumer.committed(
+                        [ck.TopicPartition(topic, p) for p in partitions], 120
+                    )
+                except ck.KafkaException as error:
+                    if error.args[0].code() != ck.KafkaError.NOT_COORDINATOR:
+                        raise
+
+            found = eventually(answer)
         return sum(max(partition.offset, 0) for partition in found)
 
 
