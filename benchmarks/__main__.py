@@ -14,7 +14,7 @@ from ocp_stream.evaluation._text import table
 
 SPEED = ["library", "frames", "operators", "files", "first_run", "scale"]
 SPEED += ["kafka", "cluster", "formats", "latency"]
-OTHERS = ["default", "methods", "backtests", "running_totals", "late"]
+OTHERS = ["default", "methods", "backtests", "backtest_alarms", "running_totals", "late"]
 OTHERS += ["quantiles", "features", "sets", "metrics", "alarms", "fleet", "peers", "soak"]
 
 

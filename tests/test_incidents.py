@@ -221,3 +221,47 @@ def test_real_series(reference):
     assert np.mean([caught[name] for name in found if found[name].is_long]) >= 0.78
     assert np.mean([caught[name] for name in found if not found[name].is_long]) >= 0.5
     assert sum(own.labelled for own in found.values()) >= 93
+
+
+GROSS = {
+    "errors x10": lambda y, y_pred: y_pred + 10 * (y - y_pred),
+    "shift": lambda y, y_pred: y + 20,
+    "stuck at 0": lambda y, y_pred: 0 * y,
+}
+
+
+def with_gross(fault, at, length):
+    one = healthy(length)
+    one.y[at:] = GROSS[fault](one.y, one.y_pred)[at:]
+    return one
+
+
+def windows(one, count, horizons):
+    return [
+        {"cutoff": cutoff, "ts": t, "y": one.y[t], "y_pred": one.y_pred[t]}
+        for cutoff in range(0, count * horizons, horizons)
+        for t in range(cutoff + 1, cutoff + horizons + 1)
+    ]
+
+
+def raised_at(given):
+    return [int(alarm["ts"]) for alarm in incidents(given) if alarm["state"] == "raised"]
+
+
+@pytest.mark.parametrize("fault", GROSS)
+def test_a_short_backtest_rings_once_and_about_as_soon_as_without_horizons(fault):
+    one = with_gross(fault, 57, 113)
+    (at,), (plain,) = raised_at(windows(one, 8, 14)), raised_at(records(one))
+    assert 0 <= at - 57 <= 1.5 * (plain - 57)
+    assert raised_at(windows(healthy(113), 8, 14)) == []
+
+
+@pytest.mark.parametrize("fault", GROSS)
+def test_the_daily_runs_after_a_short_backtest_ring_once_and_as_soon(fault):
+    one = with_gross(fault, 43, 130)
+    given = windows(one, 3, 14)
+    for t in range(42, 110):
+        given += [{"ts": t + h, "y_pred": one.y_pred[t + h]} for h in range(1, 15)]
+        given.append({"ts": t + 1, "y": one.y[t + 1]})
+    (at,), (plain,) = raised_at(given), raised_at(records(one))
+    assert 43 <= at <= plain + 2

@@ -17,6 +17,7 @@ OUTCOME = np.dtype(
     [
         *((name, "f8") for name in ("y", "y_pred", "lower", "upper", "time")),
         ("lag", "f8"),  # The outcomes that were learned while this one was awaited.
+        ("slack", "f8"),  # In usual errors: what it may owe to an origin that it shares.
         *((name, "f8") for name in (*FIGURES, *SIGNS)),
         ("shared", "u2"),  # The outcomes that the series' horizons had shared by its origin.
         ("missed", "?"),
@@ -60,7 +61,7 @@ class Alarm(NamedTuple):
     describe: Callable[[Episode, float], Description]
     #: The kinds that an episode's `cause` chooses from.
     causes: tuple[str, ...] = ()
-    #: Whether it stays quiet while it is open at another horizon of the series.
+    #: Whether it also watches all horizons as one, and stays quiet while it is open at another.
     once_a_series: bool = False
 
     @property

@@ -52,13 +52,15 @@ def learn_growth(growth: Struct, ratio: float, rate: float, has_moved: bool) -> 
 
 
 @inlined
-def bias_score(bias: Struct, lean: float, age: float, sparsity: float, strictness: float) -> float:
+def bias_score(
+    bias: Struct, lean: float, slack: float, age: float, sparsity: float, strictness: float
+) -> float:
     """Only a move away from 0 counts: losing a bias is no fault."""
     limit = _BIAS_LIMIT * (1 + _BIAS_YOUTH / age) * (1 + _WANDER_MARGIN * bias.wander)
     limit += _SPARSE_MARGIN * sparsity
     most, limit = limit / _FEWEST_LARGE, limit * strictness
-    above = max(bias.above + min(lean - max(bias.mean, 0.0) - _BIAS_SLACK, most), 0.0)
-    below = max(bias.below + min(min(bias.mean, 0.0) - lean - _BIAS_SLACK, most), 0.0)
+    above = max(bias.above + min(lean - max(bias.mean, 0.0) - _BIAS_SLACK - slack, most), 0.0)
+    below = max(bias.below + min(min(bias.mean, 0.0) - lean - _BIAS_SLACK - slack, most), 0.0)
     bias.above, bias.below = min(above, limit), min(below, limit)
     bias.recent += _BIAS_RATE * (lean - bias.mean - bias.recent)
     return max(above, below) / limit

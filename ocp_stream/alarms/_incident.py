@@ -73,9 +73,9 @@ def _observe(state: Struct, params: Struct, outcome: Struct) -> int:
     at_rest = state.growth.total == 0 and max(state.bias.above, state.bias.below) < _BIAS_AT_REST
     if is_tested:
         # Outcomes that were awaited together have much the same error.
-        age = state.age / (1 + outcome.lag)
-        growth = _evidence.growth_score(state.growth, abs(lean), sparsity, params.strictness)
-        bias = _evidence.bias_score(state.bias, lean, age, sparsity, params.strictness)
+        age, slack, strictness = state.age / (1 + outcome.lag), outcome.slack, params.strictness
+        growth = _evidence.growth_score(state.growth, abs(lean) - slack, sparsity, strictness)
+        bias = _evidence.bias_score(state.bias, lean, slack, age, sparsity, strictness)
     _extend(
         state, (at_rest and repeating < _REPEATS_AT_REST) or jump >= 1, outcome.time, error, ratio
     )

@@ -219,7 +219,7 @@ def is_simple(record: Struct) -> bool:
 @inlined
 def room_for(waiting: int, levels: int, alarms: int) -> tuple[int, int]:
     """The most intervals and events that one record can cause. Steps are fewer than intervals."""
-    return (waiting + 2) * levels, (2 * alarms + 1) * (waiting + 1) + 10
+    return (waiting + 2) * levels, (2 * alarms + 3) * (waiting + 1) + 10
 
 
 @inlined

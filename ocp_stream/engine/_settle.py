@@ -9,7 +9,7 @@ from ocp_stream.engine._phases import next_time
 from ocp_stream.engine._settings import EngineConfig
 from ocp_stream.engine._sharing import catch_up, share, shared_of
 from ocp_stream.engine._steps import add_outcome
-from ocp_stream.engine._table import Table
+from ocp_stream.engine._table import Table, timeline_of
 from ocp_stream.engine._watch import watch
 from ocp_stream.methods import _intervals
 from ocp_stream.methods._intervals import CompiledSpec, bounds_of, covers, forecast_of
@@ -106,10 +106,16 @@ def learn(
     outcome.warm &= _has_caught_up(config, table.states[row], 0)
     share(table, spec, series, issued, y, time)
     outcome.lag = _intervals.learn(spec, table.states[row], issued, y)
-    table.rows[row].misses += outcome.missed
-    outcome.size = math.nan
-    watch(table, config, output, series, row, seq)
-    add_outcome(output.steps, output.cursor[0], table.rows[series], outcome, forecast.learned)
+    whole, entry = table.rows[series], table.rows[row]
+    entry.misses += outcome.missed
+    outcome.size, outcome.slack = math.nan, 0.0
+    watch(table, config, output, series, row, seq, True)
+    is_news = row != series and time > whole.outcome_time
+    add_outcome(output.steps, output.cursor[0], whole, outcome, forecast.learned)
+    if is_news and not time <= timeline_of(table, series).learned_until:
+        # A horizon may have few outcomes, so the series is watched too, once at each time.
+        outcome.slack = 1 - 1 / max(entry.horizon, 1)
+        watch(table, config, output, series, series, seq, False)
 
 
 @inlined

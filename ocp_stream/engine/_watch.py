@@ -22,11 +22,14 @@ def episode_of(config: EngineConfig, states: Array, index: int) -> Struct:
 
 @inlined
 def watch(
-    table: Table, config: EngineConfig, output: Output, series: int, row: int, seq: int
+    table: Table, config: EngineConfig, output: Output, series: int, row: int, seq: int, own: bool
 ) -> None:
+    """An outcome that is not the row's `own` says nothing about its coverage."""
     outcome, entry = output.outcome[0], table.rows[row]
     for index in range(len(config.alarms)):
         alarm, change = config.alarms[index], OVERTAKEN
+        if not (own or alarm.once_a_series):
+            continue
         episode = episode_of(config, table.alarm_states[row], index)
         params = struct_at(config.alarm_params, alarm.params_at, _EPISODE)
         while change == OVERTAKEN:
