@@ -265,3 +265,19 @@ def test_the_daily_runs_after_a_short_backtest_ring_once_and_as_soon(fault):
         given.append({"ts": t + 1, "y": one.y[t + 1]})
     (at,), (plain,) = raised_at(given), raised_at(records(one))
     assert 43 <= at <= plain + 2
+
+
+def test_flat_windows_after_one_step_forecasts_are_not_frozen():
+    y = 100 + np.random.default_rng(0).normal(size=400)
+    origins = [max(t - 1, 0) if t <= 280 else (t - 1) // 14 * 14 for t in range(400)]
+    one = Series(y, 100 + y[origins] / 1000)
+    given = records(one)[:281] + windows(one, 28, 14)[280:]
+    assert raised_at(given) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_horizon_does_not_ring_again_for_a_shift_that_has_become_usual(seed):
+    one = healthy(1500, seed)
+    one.y[400:] += 12
+    found = incidents(windows(one, 62, 24))
+    assert episodes(found) == [("bias", "raised"), ("bias", "cleared")]

@@ -14,7 +14,7 @@ FALSE_ALARM_EVERY = 1e6
 EPISODE = [
     *(("open", "?"), ("since", "f8"), ("events", "u4"), ("total", "f4")),
     ("cause", "u1"),
-    ("muted", "?"),  # Open, but not published.
+    ("muted", "?"),  # Not published if open. If not, its evidence is of a fault that was told.
     ("severity", "u1"),  # In tenths.
 ]
 

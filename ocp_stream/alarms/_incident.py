@@ -154,11 +154,14 @@ def _is_another_fault(state: Struct, jump: float, ratio: float, strictness: floa
 
 @inlined
 def _follow(state: Struct, outcome: Struct) -> bool:
-    """Whether the outcome has moved. A forecast may well stand still while the outcome does."""
+    """Whether the outcome has moved.
+
+    A forecast may well stand still while the outcome does, or along the horizons of one origin.
+    """
     outcomes, is_first = state.outcomes, state.seen == 0
     state.seen = min(state.seen + 1, _FIRST_OUTCOMES)
     has_moved = _usual.follow(outcomes, outcome.y, is_first, True)
-    _usual.follow(state.forecasts, outcome.y_pred, is_first, has_moved)
+    _usual.follow(state.forecasts, outcome.y_pred, is_first, has_moved & (outcome.slack == 0))
     if not state.open:
         state.zeros += ((outcome.y == 0) - state.zeros) / max(state.age, state.seen)
     return has_moved

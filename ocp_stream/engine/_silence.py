@@ -120,7 +120,7 @@ def sweep(
     cursor, found = output.cursor[0], gauges[0]
     for row in range(table.counts[0].rows):
         for index in range(len(config.alarms)):
-            episode = episode_of(config, table.alarm_states[row], index)
+            episode = episode_of(table.alarm_states, row, config.alarms[index])
             if episode.open and not episode.muted:
                 open_alarms[config.alarms[index].first_kind + episode.cause] += 1
         series = table.rows[row]
@@ -155,7 +155,7 @@ def clear_alarms(table: Table, config: EngineConfig, output: Output, dropped: Ar
             _alarm(output, whole, SILENCE, cursor.clock - whole.heard_at, math.nan)
         while row != NONE:
             for index in range(len(config.alarms)):
-                episode = episode_of(config, table.alarm_states[row], index)
+                episode = episode_of(table.alarm_states, row, config.alarms[index])
                 if episode.open and not episode.muted:
                     kind, episode.open = config.alarms[index].first_kind + episode.cause, False
                     horizon = table.rows[row].horizon
