@@ -1,5 +1,7 @@
 """One fault of one series is one incident."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -10,7 +12,7 @@ from ocp_stream import AdaptiveUP
 from ocp_stream._migrations.incidents import take_over
 from ocp_stream.alarms import ErrorGrowthDetector, _incident
 from ocp_stream.alarms._registry import ALARMS, state_of
-from tests.helpers import Fleet, episodes, residuals
+from tests.helpers import Fleet, episodes, jsonl, residuals
 
 CAUSES = {
     "errors x3": "error_growth",
@@ -281,3 +283,11 @@ def test_a_horizon_does_not_ring_again_for_a_shift_that_has_become_usual(seed):
     one.y[400:] += 12
     found = incidents(windows(one, 62, 24))
     assert episodes(found) == [("bias", "raised"), ("bias", "cleared")]
+
+
+def test_the_state_lists_an_open_incident_of_the_whole_series(cli):
+    given = [{"key": "a", **row} for row in windows(with_gross("shift", 57, 113), 6, 14)]
+    cli("run", jsonl("in.jsonl", given), "--state", "state", "--intervals", "out.jsonl")
+    rows = json.loads(cli("state", "state", "--key", "a").out)["horizons"]
+    listed = [(row["horizon"], kind) for row in rows for kind in row["open_alarms"]]
+    assert listed == [(None, "bias")]

@@ -75,7 +75,11 @@ def describe(engine: Engine, series: int) -> dict[str, Any]:
         "last_ts": format_time(float(entry["time"]), int(entry["form"]) & KIND),
         "stale": bool(entry["stale"]),
         "pending_forecasts": pending + len(engine.tickets.of_rows(_rows(engine, series))),
-        "horizons": [row for row in rows if row["horizon"] or row["outcomes"] or len(rows) == 1],
+        "horizons": [
+            row
+            for row in rows
+            if row["horizon"] or row["outcomes"] or row["open_alarms"] or len(rows) == 1
+        ],
     }
 
 
