@@ -291,3 +291,18 @@ def test_the_state_lists_an_open_incident_of_the_whole_series(cli):
     rows = json.loads(cli("state", "state", "--key", "a").out)["horizons"]
     listed = [(row["horizon"], kind) for row in rows for kind in row["open_alarms"]]
     assert listed == [(None, "bias")]
+
+
+@pytest.mark.parametrize("has_cutoffs", [True, False])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_walk_that_goes_from_one_step_to_windows_does_not_ring(seed, has_cutoffs):
+    y = 100 + np.random.default_rng(seed).normal(size=500).cumsum()
+    given = [{"ts": t, "y": y[t], "y_pred": y[t - 1]} for t in range(1, 281)]
+    for origin in range(280, 480, 14):
+        times = range(origin + 1, origin + 15)
+        given += [
+            {"ts": t, "y_pred": y[origin]} | {"cutoff": origin if has_cutoffs else None}
+            for t in times
+        ]
+        given += [{"ts": t, "y": y[t]} for t in times]
+    assert raised_at(given) == []

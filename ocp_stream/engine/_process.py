@@ -61,8 +61,9 @@ def process(
             prefetch(hashes, far, 0)
             prefetch(ends, far, 0)
             prefetch(text, ends[near], 0)
-            for offset in range(0, records.itemsize + CACHE_LINE - 1, CACHE_LINE):
-                prefetch(records, near, offset)
+            prefetch(records, near, 0)
+            prefetch(records, near, CACHE_LINE)
+            prefetch(records, near + 1, -1)
             following, soon = chosen[done + _AHEAD], chosen[done + 2 * _AHEAD]
             look_ahead(table, hashes[following], hashes[soon], hashes[near])
         cursor.record = index = chosen[done]

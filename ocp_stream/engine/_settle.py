@@ -9,7 +9,7 @@ from ocp_stream.engine._phases import next_time
 from ocp_stream.engine._settings import EngineConfig
 from ocp_stream.engine._sharing import catch_up, share, shared_of
 from ocp_stream.engine._steps import add_outcome
-from ocp_stream.engine._table import Table, timeline_of
+from ocp_stream.engine._table import LEARNED, Table, timeline_of
 from ocp_stream.engine._watch import watch
 from ocp_stream.methods import _intervals
 from ocp_stream.methods._intervals import CompiledSpec, bounds_of, covers, forecast_of
@@ -110,7 +110,9 @@ def learn(
     entry.misses += outcome.missed
     outcome.size, outcome.slack = math.nan, 0.0
     watch(table, config, output, series, row, seq, True)
-    is_news = row != series and time > whole.outcome_time
+    # A series that is used to one-step errors would take those further ahead for a fault.
+    is_alike = entry.horizon <= 1 or table.states[series, LEARNED] < config.warm_after
+    is_news = row != series and is_alike and time > whole.outcome_time
     add_outcome(output.steps, output.cursor[0], whole, outcome, forecast.learned)
     if is_news and not time <= timeline_of(table, series).learned_until:
         # A horizon may have few outcomes, so the series is watched too, once at each time.
