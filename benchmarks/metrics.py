@@ -10,7 +10,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from benchmarks import faults
 from benchmarks.common import Context
-from benchmarks.real_series import Collection, collections_in
+from benchmarks.real_series import Collection, collections_in, overall, row_of
 from ocp_stream import ConformalDetector, PretrainedUP
 from ocp_stream._jit import Array, Floats
 from ocp_stream.engine._pipeline import Pipeline
@@ -106,9 +106,8 @@ def compare_bands(collection: Collection) -> list[tuple[float, float]]:
 
 def band_table(collections: list[Collection], title: str) -> str:
     found = {each.name: compare_bands(each) for each in collections}
-    by_band = np.array(list(found.values())).transpose(1, 2, 0)
-    found["ALL"] = [(geometric_mean(list(ratios)), shares.mean()) for ratios, shares in by_band]
-    rows = [[name, *(f"{r:.3f} / {c:.1%}" for r, c in cells)] for name, cells in found.items()]
+    found["ALL"] = overall(found.values())
+    rows = [row_of(name, cells) for name, cells in found.items()]
     return table([f"{title}: score over the last value's / covered", *BANDS], rows) + "\n"
 
 

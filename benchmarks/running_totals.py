@@ -11,7 +11,7 @@ import pandas as pd
 
 from benchmarks.backtests import backtests_in
 from benchmarks.common import Context
-from benchmarks.real_series import Cells, overall
+from benchmarks.real_series import Cells, overall, row_of
 from ocp_stream import Calibrator
 from ocp_stream.evaluation._text import table
 from ocp_stream.evaluation._yardstick import Backtest, interval_scores, relative_score, windows_of
@@ -44,8 +44,5 @@ def cells(backtest: Backtest) -> Cells:
 
 def run(context: Context) -> Iterator[str]:
     found = {name: cells(own) for name, own in backtests_in(context.data, context.quick).items()}
-    rows = [
-        [name, *(f"{ratio:.3f} / {coverage:.1%}" for ratio, coverage in own)]
-        for name, own in ({"all": overall(found.values())} | found).items()
-    ]
+    rows = [row_of(name, own) for name, own in ({"all": overall(found.values())} | found).items()]
     yield table(["", "summed bounds", "cumulative", "summed, last step", "cumulative"], rows)
